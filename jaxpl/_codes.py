@@ -1,0 +1,42 @@
+"""Groupings of rows as integer codes 0, 1, 2, ..."""
+
+import numpy as np
+
+
+def n_levels(codes: np.ndarray) -> int:
+    return int(codes.max(initial=-1)) + 1
+
+
+def compact(keys: np.ndarray) -> np.ndarray:
+    """Renumber integer keys from 0, keeping their order."""
+    if len(keys) and (keys[1:] >= keys[:-1]).all():  # Survey files are usually sorted already.
+        codes = np.zeros(len(keys), np.int32)
+        np.cumsum(keys[1:] != keys[:-1], out=codes[1:])
+        return codes
+    if len(keys) and keys.min() >= 0 and keys.max() < 4 * len(keys):
+        seen = np.zeros(int(keys.max()) + 1, bool)
+        seen[keys] = True
+        return (np.cumsum(seen, dtype=np.int32) - 1)[keys]
+    return np.unique(keys, return_inverse=True)[1].astype(np.int32)
+
+
+def combine(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Codes for the combinations that occur."""
+    return compact(first.astype(np.int64) * n_levels(second) + second)
+
+
+def per_level(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each level, the value in one of its rows."""
+    chosen = np.zeros((n_levels(codes), *values.shape[1:]), values.dtype)
+    chosen[codes] = values
+    return chosen
+
+
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether each level of `inner` lies within one level of `outer`."""
+    return bool((per_level(inner, outer)[inner] == outer).all())
+
+
+def count_pairs(codes: np.ndarray) -> int:
+    sizes = np.bincount(codes)
+    return int((sizes * (sizes - 1) // 2).sum())

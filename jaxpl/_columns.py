@@ -1,0 +1,95 @@
+"""Take columns out of whatever data frame the user brings."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxpl._codes import compact
+from jaxpl._errors import InputError, first_few, suggest
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """A pandas frame that later changes to `data` cannot reach."""
+    if isinstance(data, pd.DataFrame):
+        # From pandas 3 on, a shallow copy is copied on the first write to either side.
+        return data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    if hasattr(data, "to_pandas"):
+        try:
+            return data.to_pandas()
+        except ImportError:  # polars converts through pyarrow, which may be absent.
+            return pd.DataFrame(data.to_dict(as_series=False))
+    raise InputError(f"{argument} must be a pandas or polars data frame, not {type(data).__name__}.")
+
+
+def column(frame: pd.DataFrame, name: Hashable, error: type[InputError] = InputError) -> pd.Series:
+    if not isinstance(name, Hashable):
+        raise error(f"Expected a column name, not a {type(name).__name__}. Add it to the data and name it.")
+    if name not in frame.columns:
+        raise error(f"There is no column {name!r} in the data.{suggest(name, frame.columns)}")
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise error(f"The data have {values.shape[1]} columns named {name!r}. Rename or drop the extra ones.")
+    return values
+
+
+def name_rows(index: pd.Index, offending: Any) -> str:
+    """Words for the rows that a mask picks."""
+    labels = index[np.asarray(offending)]
+    return f"{'row' if len(labels) == 1 else 'rows'} {first_few(labels)}"
+
+
+def is_missing(values: pd.Series) -> np.ndarray:
+    missing = values.isna().to_numpy()
+    if types.is_float_dtype(values) and not isinstance(values.dtype, np.dtype):
+        # Nullable and Arrow floats can hold NaN apart from their own missing value.
+        return np.isnan(values.to_numpy(float, na_value=np.nan))
+    return missing
+
+
+def numbers(values: pd.Series, role: str, error: type[InputError] = InputError) -> np.ndarray:
+    """A column as floats, NaN where missing. Anything that is not a number is an error that names it."""
+    if not types.is_numeric_dtype(values) or types.is_complex_dtype(values):
+        held = values.astype(object)
+        values = pd.to_numeric(held.map(_number_or_text), errors="coerce")
+        stray = (values.isna() & held.notna()).to_numpy()
+        if stray.any():
+            raise error(
+                f"{role} {values.name!r} must be numeric, but holds {held[stray].iloc[0]!r} "
+                f"({name_rows(values.index, stray)}). Correct those cells or mark them as missing."
+            )
+    return values.to_numpy(float, na_value=np.nan)
+
+
+def _number_or_text(cell: Any) -> Any:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return str(cell)
+
+
+def label_codes(labels: pd.Series) -> np.ndarray:
+    """Codes in the labels' sorted order, so that row order does not matter; -1 where missing or blank."""
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iu":
+        return compact(labels.to_numpy())
+    codes, levels = pd.factorize(labels, sort=True)
+    missing = is_missing(labels)
+    if not types.is_numeric_dtype(labels):
+        missing = missing | np.isin(codes, np.flatnonzero(levels.astype(str).str.strip() == ""))
+    result = np.full(len(codes), -1, np.int32)
+    result[~missing] = compact(codes[~missing])
+    return result
+
+
+def aligned(table: pd.Series | pd.DataFrame, index: pd.Index, what: str) -> Any:
+    """Put rows that carry their own index into the order of the data."""
+    if table.index.equals(index):
+        return table
+    if table.index.is_unique and index.is_unique and index.isin(table.index).all():
+        return table.reindex(index)
+    raise InputError(
+        f"The index of {what} does not match that of the design's data. "
+        "Take it from the same frame, or pass `.to_numpy()` to match rows by position."
+    )

@@ -1,0 +1,84 @@
+"""Errors and warnings, and the helpers that word them."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, design, formula or an option cannot be used as given."""
+
+
+class DesignError(InputError):
+    """The survey design is inconsistent or incomplete."""
+
+
+class FormulaError(InputError):
+    """The formula cannot be read, or asks for something the data cannot estimate."""
+
+
+class SeparationError(InputError):
+    """A fixed effect predicts some outcomes perfectly, so its estimate is infinite."""
+
+
+class LimitError(InputError):
+    """The problem is larger than a stated limit."""
+
+
+class FileError(InputError):
+    """A data file is unreadable or ambiguous."""
+
+
+class JaxplWarning(UserWarning):
+    """Base class of every warning that jaxpl gives."""
+
+
+class DesignWarning(JaxplWarning):
+    """The design is usable, but may not be what was meant."""
+
+
+class CollinearityWarning(JaxplWarning):
+    """Redundant fixed-effect columns were dropped."""
+
+
+class ConvergenceWarning(JaxplWarning):
+    """A fit, or some replicate fits, did not reach a verified optimum."""
+
+
+class QuadratureWarning(JaxplWarning):
+    """The estimates move when the pair integrals use more nodes."""
+
+
+def warn(message: str, category: type[JaxplWarning]) -> None:
+    """Warn at the first caller outside the package."""
+    package = Path(__file__).parent
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and (
+        package in Path(frame.f_code.co_filename).parents or frame.f_globals["__name__"] == "contextlib"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def first_few(items: Sequence[Any], shown: int = 5) -> str:
+    """List the first items and count the rest."""
+    listed = ", ".join(str(item) for item in items[:shown])
+    return listed if len(items) <= shown else f"{listed} and {len(items) - shown:,} more"
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    by_folded = {str(item).casefold(): item for item in known}
+    near = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
+
+
+def check_choice(argument: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise InputError(f"{argument} must be one of {listed}, not {value!r}.")

@@ -1,0 +1,17 @@
+"""Sizes past which jaxpl refuses at once instead of exhausting time or memory."""
+
+from jaxpl._errors import LimitError
+
+FIXED_COLUMNS = 1_000
+RANDOM_COLUMNS = 30
+GROUPING_FACTORS = 8
+FORMULA_LENGTH = 20_000
+FORMULA_NESTING = 20
+REPLICATES = 100_000
+LINKED_EFFECTS = 15_000
+DEFAULT_MAX_PAIRS = 10_000_000_000
+
+
+def check_limit(count: int, limit: int, what: str, advice: str = "") -> None:
+    if count > limit:
+        raise LimitError(f"{what}: {count:,}, and the limit is {limit:,}. {advice}".rstrip())

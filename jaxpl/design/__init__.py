@@ -1,0 +1,1 @@
+"""Sampling designs, pair probabilities, design-based variances and replicate weights."""

@@ -1,0 +1,124 @@
+"""Split an lme4 formula into its outcome, fixed part, offsets and bar terms."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxpl import _limits
+from jaxpl._errors import FormulaError
+
+# Backticks and quotes hide what is inside them.
+_TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\|\||.""", re.DOTALL)
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+class BarTerm(NamedTuple):
+    effects: str
+    group: tuple[str, ...]  # The columns whose combinations are the groups.
+    correlated: bool
+
+
+class Syntax(NamedTuple):
+    outcome: str
+    fixed: str
+    offsets: tuple[str, ...]
+    bars: tuple[BarTerm, ...]
+
+
+def _tokens(text: str) -> Iterator[tuple[int, str, int]]:
+    """Each token's position, its text, and how many brackets enclose it."""
+    open_brackets: list[str] = []
+    for match in _TOKEN.finditer(text):
+        token = match.group()
+        if token in "`\"'":
+            raise FormulaError(f"The {token} at character {match.start() + 1} of {text!r} is never closed.")
+        if token in _CLOSERS.values() and (not open_brackets or _CLOSERS[open_brackets.pop()] != token):
+            raise FormulaError(f"The {token} at character {match.start() + 1} of {text!r} closes nothing.")
+        yield match.start(), token, len(open_brackets)
+        if token in _CLOSERS:
+            open_brackets.append(token)
+            _limits.check_limit(
+                len(open_brackets), _limits.FORMULA_NESTING, "The formula's brackets nest too deep"
+            )
+    if open_brackets:
+        raise FormulaError(f"A {open_brackets[-1]} in {text!r} is never closed.")
+
+
+def _split(text: str, separators: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Cut at separators outside all brackets. Each piece comes with the separator before it."""
+    pieces, start, before = [], 0, ""
+    for position, token, depth in _tokens(text):
+        if depth == 0 and token in separators:
+            pieces.append((before, text[start:position].strip()))
+            start, before = position + len(token), token
+    return [*pieces, (before, text[start:].strip())]
+
+
+def _inside(text: str, prefix: str = "") -> str | None:
+    """The content of `prefix(...)`, if the text is just that."""
+    rest = text.removeprefix(prefix).lstrip()
+    if not text.startswith(prefix) or not rest.startswith("("):
+        return None
+    return rest[1:-1].strip() if sum(depth == 0 for _, _, depth in _tokens(rest)) == 2 else None
+
+
+def _unwrapped(text: str) -> str:
+    return text if (inside := _inside(text)) is None else _unwrapped(inside)
+
+
+def _group_column(text: str) -> str:
+    text = _inside(text, "factor") or _inside(text, "C") or text
+    if not re.fullmatch(r"`[^`]+`|[\w.]+", text):
+        raise FormulaError(
+            f"A grouping factor must be a column name, or names joined by : or /, not {text!r}. "
+            "Put a name with spaces or symbols in backticks."
+        )
+    return text.strip("`")
+
+
+def _groups(text: str) -> list[tuple[str, ...]]:
+    """`a/b` is a and a:b."""
+    groups: list[tuple[str, ...]] = []
+    for _, level in _split(_unwrapped(text), ("/",)):
+        names = [_group_column(name) for _, name in _split(_unwrapped(level), (":",))]
+        groups.append(tuple(dict.fromkeys([*(groups[-1] if groups else ()), *names])))
+    return groups
+
+
+def _bar_terms(term: str) -> list[BarTerm]:
+    sides = _split(_unwrapped(term), ("|", "||"))
+    if len(sides) == 1:
+        return []
+    if len(sides) > 2 or _inside(term) is None or not sides[0][1]:
+        raise FormulaError(
+            f"Cannot read {term!r}. Write each random term in its own brackets, as in (1 + x | g)."
+        )
+    return [BarTerm(sides[0][1], group, sides[1][0] == "|") for group in _groups(sides[1][1])]
+
+
+def parse(formula: object) -> Syntax:
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The formula must be a string such as 'y ~ x + (1 | g)', not {type(formula).__name__}."
+        )
+    _limits.check_limit(len(formula), _limits.FORMULA_LENGTH, "The formula has too many characters")
+    sides = [side for _, side in _split(formula, ("~",))]
+    if len(sides) != 2 or not all(sides):
+        raise FormulaError(
+            f"The formula needs an outcome, one ~ and a model, as in 'y ~ x + (1 | g)': {formula!r}."
+        )
+    fixed, offsets, bars = [], [], []
+    for sign, term in _split(sides[1], ("+", "-")):
+        found, offset = _bar_terms(term), _inside(term, "offset")
+        if sign == "-" and (found or offset):
+            raise FormulaError(f"{term} cannot be subtracted. Leave it out instead.")
+        if sign and not term:
+            raise FormulaError(f"A {sign} in the formula has nothing after it: {formula!r}.")
+        bars += found
+        offsets += [offset] if offset else []
+        fixed += [] if found or offset else [sign, term]
+    if not bars:
+        raise FormulaError(
+            f"The formula has no random term: {formula!r}. A mixed model needs one, such as (1 | school)."
+        )
+    return Syntax(sides[0], " ".join(fixed).strip().removeprefix("+") or "1", tuple(offsets), tuple(bars))

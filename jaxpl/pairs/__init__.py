@@ -1,0 +1,1 @@
+"""Turn grouping factors into padded tiles of pairs."""

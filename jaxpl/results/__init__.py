@@ -1,0 +1,1 @@
+"""The fit object, and inference, prediction and display from it."""

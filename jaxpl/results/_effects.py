@@ -1,0 +1,146 @@
+"""Plug-in predictions of the group effects.
+
+With b = Λu and u standard normal, the conditional mode of u solves (Λ'Z'WZΛ + I) u = Λ'Z'W r, as in lme4.
+Sampling weights play no part.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from jaxpl import _limits
+from jaxpl._errors import InputError
+from jaxpl.core._arrays import in_float64
+from jaxpl.core._discrete import response_of
+from jaxpl.pairs._relatedness import connected_blocks
+from jaxpl.results._records import Estimate
+
+_ENTRIES_PER_SLICE = 2**23
+
+
+class Effects(NamedTuple):
+    """Per grouping factor, shaped [levels, its columns of Z]."""
+
+    means: list[np.ndarray]
+    variances: list[np.ndarray] | None
+
+
+def _by_blocks(matrix: Any, function: Any) -> sparse.csr_array:
+    """Apply a function of dense matrices to each connected block of a sparse symmetric one."""
+    largest = np.bincount(csgraph.connected_components(matrix, directed=False)[1]).max()
+    advice = "ranef(sd=False) and predict() have no such limit, except for relatives."
+    _limits.check_limit(
+        largest, _limits.LINKED_EFFECTS, "Too many group effects depend on one another", advice
+    )
+    order, parts = [], []
+    for members, blocks in connected_blocks(matrix):
+        order.append(members.ravel())
+        steps = np.arange(len(blocks) + 1)
+        parts.append(sparse.bsr_array((function(blocks), steps[:-1], steps), (members.size, members.size)))
+    back = np.argsort(np.concatenate(order))
+    return sparse.csr_array(sparse.block_diag(parts, "csr"))[back][:, back]
+
+
+def _root(blocks: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(blocks)
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def _factor_matrices(estimate: Estimate, parameters: np.ndarray) -> tuple[list[Any], list[Any]]:
+    """Each factor's Λ and ZΛ."""
+    structure, frame = estimate.structure, estimate.source.frame
+    factor = np.tril(structure.matrix(structure.theta_of(parameters[structure.components])))
+    lambdas, loaded = [], []
+    for index, (codes, related) in enumerate(
+        zip(frame.matrices.groups, estimate.counts.relatedness, strict=True)
+    ):
+        columns, n_levels = structure.factor_columns(index), len(frame.recipe.factors[index].levels)
+        q = len(columns)
+        positions = (codes[:, None].astype(np.int64) * q + np.arange(q)).ravel()
+        z = sparse.csr_array(
+            (frame.matrices.z[:, columns].ravel(), positions, np.arange(len(codes) + 1) * q),
+            (len(codes), n_levels * q),
+        )
+        root = sparse.eye_array(n_levels) if related is None else _by_blocks(related, _root)
+        lambdas.append(sparse.csr_array(sparse.kron(root, factor[np.ix_(columns, columns)])))
+        loaded.append(z @ lambdas[-1])
+    return lambdas, loaded
+
+
+def _solve(precision: Any, right: np.ndarray) -> np.ndarray:
+    """Conjugate gradients: crossed factors would fill a factorisation in."""
+    jacobi = sparse.diags_array(1 / precision.diagonal())
+    solution, failed = linalg.cg(precision, right, rtol=1e-13, maxiter=5000, M=jacobi)
+    return linalg.spsolve(sparse.csc_array(precision), right) if failed else solution
+
+
+def _mode(estimate: Estimate, parameters: np.ndarray, loaded: Any) -> tuple[np.ndarray, Any]:
+    """The conditional mode of u, and its precision there."""
+    source, structure, response = estimate.source, estimate.structure, response_of(estimate.source.family)
+    matrices, identity = source.frame.matrices, sparse.eye_array(loaded.shape[1])
+    fixed = matrices.x @ parameters[structure.fixed] + (0 if matrices.offset is None else matrices.offset)
+    if response is None:
+        if not structure.has_residual:
+            raise InputError("This family gives only pair likelihoods, so group effects cannot be predicted.")
+        sigma2 = parameters[structure.components.stop]
+        precision = sparse.csr_array(loaded.T @ loaded / sigma2 + identity)
+        return _solve(precision, loaded.T @ (source.y - fixed) / sigma2), precision
+    u = np.zeros(loaded.shape[1])
+    for _ in range(500):
+        slope, bend = (
+            np.asarray(part) for part in response.slopes(source.y, jnp.asarray(fixed + loaded @ u))
+        )
+        precision = sparse.csr_array(loaded.T @ (sparse.diags_array(bend) @ loaded) + identity)
+        step = _solve(precision, loaded.T @ slope - u)
+        move = np.abs(loaded @ step).max()
+        u += step / max(move, 1)
+        if move < 1e-9:
+            return u, precision
+    raise InputError("The group effects' conditional modes did not converge.")
+
+
+def _quadratic_diagonal(outer: Any, inner: Any) -> np.ndarray:
+    """The diagonal of outer @ inner @ outer', a slice of rows at a time."""
+    outer = sparse.csr_array(outer)
+    inner = inner.toarray() if inner.nnz > 0.25 * inner.shape[0] ** 2 else inner
+    step = max(
+        _ENTRIES_PER_SLICE
+        // (inner.shape[0] if isinstance(inner, np.ndarray) else int(np.diff(inner.indptr).max())),
+        1,
+    )
+    slices = (outer[start : start + step] for start in range(0, outer.shape[0], step))
+    return np.concatenate([part.multiply(part @ inner).sum(1) for part in slices])
+
+
+def _conditional_variances(precision: Any, lambdas: list[Any]) -> np.ndarray:
+    """diag(Λ precision⁻¹ Λ'). The largest factor's block is easy to invert, which leaves a smaller one."""
+    sizes = [matrix.shape[0] for matrix in lambdas]
+    largest = np.repeat(np.arange(len(sizes)) == np.argmax(sizes), sizes)
+    first, rest = np.flatnonzero(largest), np.flatnonzero(~largest)
+    whole = sparse.csr_array(sparse.block_diag(lambdas, "csr"))
+    inverse = _by_blocks(precision[first][:, first], np.linalg.inv)
+    variances = _quadratic_diagonal(whole[:, first], inverse)
+    if len(rest):
+        cross = precision[first][:, rest]
+        complement = _by_blocks(precision[rest][:, rest] - cross.T @ inverse @ cross, np.linalg.inv)
+        variances += _quadratic_diagonal(whole[:, rest] - whole[:, first] @ inverse @ cross, complement)
+    return variances
+
+
+@in_float64
+def predict_effects(estimate: Estimate, parameters: np.ndarray, with_variances: bool) -> Effects:
+    lambdas, loaded = _factor_matrices(estimate, parameters)
+    u, precision = _mode(estimate, parameters, sparse.csr_array(sparse.hstack(loaded)))
+    stops = np.cumsum([matrix.shape[0] for matrix in lambdas])[:-1]
+
+    def split(values: np.ndarray) -> list[np.ndarray]:
+        factors = estimate.source.frame.recipe.factors
+        return [
+            part.reshape(len(f.levels), -1) for part, f in zip(np.split(values, stops), factors, strict=True)
+        ]
+
+    means = split(sparse.block_diag(lambdas, "csr") @ u)
+    return Effects(means, split(_conditional_variances(precision, lambdas)) if with_variances else None)
