@@ -1,6 +1,7 @@
 """Mixed models for complex survey data, by weighted pairwise likelihood in JAX."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from jaxpl._errors import (
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from jaxpl.results._fit import Fit
     from jaxpl.results._pool import pool
 
-# Loaded on first use, so that `jaxpl --help` needs no JAX and `jaxpl.core` no pandas.
+# These can be loaded on first use, so that `jaxpl --help` needs no JAX and `jaxpl.core` no pandas.
 _SUBMODULES = ("core", "datasets", "simulate")
 _HOMES = {
     "Family": "core._family",
@@ -88,3 +89,8 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+# Neither reason to wait applies once pandas is in use, and JAX's import belongs here, not in the first fit.
+if "pandas" in sys.modules:
+    importlib.import_module("jaxpl.models._api")

@@ -6,58 +6,62 @@ pairs, its scaled eigenvectors. The ordinary kernels then run on those, whatever
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpl.core._arrays import Array
+from jaxpl.core._arrays import Array, Pair
 from jaxpl.core._kernels import across_rows, to_left, to_right
-from jaxpl.core._pairs import ByGroup, Chunk, Kernel, Model, Pairs, Rows, Tiles
+from jaxpl.core._pairs import ByGroup, Chunk, Kernel, Model, Pairs, Rows, Tiles, sides
 
 Patterns = tuple[tuple[bool, ...], ...]
 
 
-def _partner_sums(
-    chunk: Chunk, n_classes: int, pattern: tuple[bool, ...], alone: bool
-) -> tuple[Array, Array]:
+def _pattern_weights(chunk: Chunk, patterns: Patterns) -> list[Array]:
+    if len(patterns) == 1:
+        return [chunk.weight]
+    return [
+        math.prod(
+            (link if shared else 1 - link for link, shared in zip(chunk.links, pattern, strict=True)),
+            start=chunk.weight,
+        )
+        for pattern in patterns
+    ]
+
+
+def _partner_sums(weight: Array, member: Array, columns: Array) -> Pair:
     """Per row and class of partner: for left rows [u Σw, Σ w u_partner, Σw], and for right rows u Σw."""
-    weight = chunk.weight
-    for link, shared in () if alone else zip(chunk.links, pattern, strict=True):
-        weight = weight * (link if shared else 1 - link)
-    left_class, right_class = (
-        jax.nn.one_hot(rows.z_class, n_classes, dtype=weight.dtype) for rows in (chunk.left, chunk.right)
-    )
-    left, right = (_columns(rows)[..., None, :] for rows in (chunk.left, chunk.right))
+    (left_class, right_class), (left, right) = sides(member), sides(columns[..., None, :])
     partners = right_class[..., None] * right
     partners = to_left(weight, partners.reshape(*weight.shape[:2], -1)).reshape(partners.shape)
     own = left[..., :-1] * partners[..., -1:]
     return jnp.concatenate([own, partners], -1), right[..., :-1] * to_right(weight, left_class)[..., None]
 
 
-def _columns(rows: Rows) -> Array:
-    return jnp.concatenate([rows.x, rows.y[..., None], jnp.ones_like(rows.y)[..., None]], -1)
-
-
 @functools.cache
 def _kernel(n_classes: int, patterns: Patterns, by_psu: bool) -> Kernel:
-    def reduce(rows: Any, sums: Array, n_psus: int) -> Any:
-        """Shaped [own class, own column, pattern × partner's class × partner sums]."""
-        columns, sums = _columns(rows), sums.reshape(*sums.shape[:2], -1)
-        if by_psu:
-            products = columns[..., :, None] * sums[..., None, :]
-            return ByGroup(rows.psu * n_classes + rows.z_class, products, n_psus * n_classes)
-        marked = jax.nn.one_hot(rows.z_class, n_classes, dtype=sums.dtype)[..., None] * columns[..., None, :]
-        return across_rows(marked.reshape(*sums.shape[:2], -1), sums)
-
     @jax.jit
-    def class_sums(chunk: Chunk) -> tuple[Any, ...]:
-        sides = zip(*(_partner_sums(chunk, n_classes, p, len(patterns) == 1) for p in patterns), strict=True)
-        return tuple(
-            reduce(rows, jnp.stack(sums, 2), chunk.model.n_psus)
-            for rows, sums in zip((chunk.left, chunk.right), sides, strict=True)
+    def class_sums(chunk: Chunk) -> list[Any]:
+        """For each side: [own class, own column of (X, y, 1), pattern × partner's class × partner sums]."""
+        rows: Any = chunk.rows
+        member = jax.nn.one_hot(rows.z_class, n_classes, dtype=rows.y.dtype)
+        columns = jnp.concatenate([rows.x, rows.y[..., None], jnp.ones_like(rows.y)[..., None]], -1)
+        by_side = zip(
+            *(_partner_sums(weight, member, columns) for weight in _pattern_weights(chunk, patterns)),
+            strict=True,
         )
+        sums = [jnp.stack(parts, 2).reshape(*chunk.weight.shape[:2], -1) for parts in by_side]
+        if by_psu:
+            groups, count = sides(rows.psu * n_classes + rows.z_class), chunk.model.n_psus * n_classes
+            products = (
+                own[..., :, None] * side[..., None, :] for own, side in zip(sides(columns), sums, strict=True)
+            )
+            return [ByGroup(*both, count) for both in zip(groups, products, strict=True)]
+        marked = (member[..., None] * columns[..., None, :]).reshape(*rows.y.shape, -1)
+        return [across_rows(*both) for both in zip(sides(marked), sums, strict=True)]
 
     return class_sums
 

@@ -1,8 +1,10 @@
 """What a family of pair likelihoods is, and the Gaussian one."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 
+import jax
 import jax.numpy as jnp
 
 from jaxpl._errors import InputError
@@ -48,6 +50,7 @@ class Family:
         object.__setattr__(self, "parameters", dict(sorted(self.parameters.items())))
 
 
+@functools.partial(jax.jit, inline=True)
 def _from_products(squares: Pair, product: Array, variances: Pair, covariance: Array) -> Array:
     """Bivariate normal log-density in the residuals' squares and product, the 2x2 inverse written out."""
     determinant = variances[0] * variances[1] - covariance * covariance

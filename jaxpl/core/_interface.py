@@ -84,7 +84,7 @@ def profile_deviance(pairs: Pairs, theta: Array) -> Array:
 @in_float64
 def psu_scores(pairs: Pairs, parameters: Array) -> Array:
     """T_a = Σ w U_jk over the pairs with a member in PSU a, shaped [PSUs, parameters]."""
-    return pairs.total(_kernels.psu_scores, _parameters(pairs, parameters))
+    return pairs.total(_kernels.psu_scores, _parameters(pairs, parameters))[1]
 
 
 @in_float64
@@ -106,8 +106,8 @@ def pair_terms(pairs: Pairs, parameters: Array, chunk: int) -> PairTerms:
     def cells(at: Array) -> Array:
         return over_pairs(_kernels.pair_function(gathered), gathered, moments(gathered, at)).ravel()
 
-    left, right = (jnp.asarray(pairs.blocks)[jnp.asarray(side)[chunk]] for side in pairs.tiles[:2])
-    first, second = jnp.broadcast_arrays(_pairs.as_left(left), _pairs.as_right(right))
+    rows = jnp.asarray(pairs.blocks)[jnp.concatenate([jnp.asarray(side)[chunk] for side in pairs.tiles[:2]])]
+    first, second = jnp.broadcast_arrays(_pairs.as_left(rows), _pairs.as_right(rows))
     score = jax.jacfwd(cells)
     values = cells(parameters), score(parameters), -jax.jacfwd(score)(parameters)
     return PairTerms(first.ravel(), second.ravel(), gathered.weight.ravel(), *values)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpl.core._arrays import Array
-from jaxpl.core._moments import Leg, legs, mean_legs, moments, over_pairs
-from jaxpl.core._pairs import ByGroup, Chunk, same
+from jaxpl.core._moments import MEANS, Leg, legs, moments, over_pairs, row_legs
+from jaxpl.core._pairs import ByGroup, Chunk, same, sides
 
 
 def _grouped(chunk: Chunk, values: tuple[Array, ...]) -> tuple[Any, ...]:
@@ -53,6 +53,8 @@ def to_left(cells: Array, right: Array | None) -> Array:
     """Σ_k cells_jk right_k."""
     if right is None:
         return cells.sum(2)[..., None]
+    if right.shape[-1] == 1:  # XLA's batched matrix-vector product is slow.
+        return to_left(cells * right[:, None, :, 0], None)
     return jnp.einsum("tjk,tkf->tjf", cells, right, precision="highest")
 
 
@@ -60,22 +62,27 @@ def to_right(cells: Array, left: Array | None) -> Array:
     """Σ_j cells_jk left_j."""
     if left is None:
         return cells.sum(1)[..., None]
+    if left.shape[-1] == 1:
+        return to_right(cells * left, None)
     return jnp.einsum("tjk,tjf->tkf", cells, left, precision="highest")
 
 
-def across_rows(first: Array, second: Array) -> Array:
-    """Σ over a chunk's rows of first ⊗ second."""
-    return jnp.einsum("tjf,tjg->fg", first.astype(float), second.astype(float))
+def across_rows(first: Array, second: Array, output: str = "fg") -> Array:
+    """Σ first ⊗ second over a chunk's rows, or with `output="tfg"` over each tile's."""
+    return jnp.einsum(f"tjf,tjg->{output}", first.astype(float), second.astype(float))
 
 
 def _total(cells: Array) -> Array:
     return cells.sum(2).astype(float).sum()
 
 
-def _first_order(cells: Array, leg: Leg) -> Array:
-    if leg.left is None:
-        return across_rows(to_right(cells, None), leg.right).ravel()
-    return across_rows(leg.left, to_left(cells, leg.right)).ravel()
+def _first_order(cells: Array, leg: Leg, output: str = "fg") -> Array:
+    """Σ_jk cells_jk (the leg's features)."""
+    factors = (
+        (to_right(cells, None), leg.right) if leg.left is None else (leg.left, to_left(cells, leg.right))
+    )
+    sums = across_rows(*factors, output)
+    return sums.reshape(*sums.shape[:-2], -1)
 
 
 def _second_order(cells: Array, first: Leg, second: Leg) -> Array:
@@ -85,8 +92,8 @@ def _second_order(cells: Array, first: Leg, second: Leg) -> Array:
     if first.left is None and second.left is None:
         return across_rows(first.right * to_right(cells, None), second.right)
     left, right = _outer(first.left, second.left), _outer(first.right, second.right)
-    sides = first.left, second.left, first.right, second.right
-    widths = [1 if side is None else side.shape[-1] for side in sides]
+    parts = first.left, second.left, first.right, second.right
+    widths = [1 if side is None else side.shape[-1] for side in parts]
     sums = across_rows(left, to_left(cells, right)).reshape(widths)
     return sums.transpose(0, 2, 1, 3).reshape(widths[0] * widths[2], -1)
 
@@ -152,8 +159,8 @@ def variance_gradient(chunk: Chunk, parameters: Array) -> tuple[Array, Array]:
 @jax.jit
 def gram(chunk: Chunk, parameters: Array) -> tuple[Array, Array]:
     """Σ w [X y]'Ξ⁻¹[X y], which is minus the Gaussian Hessian in the means, and 2 Σ w."""
-    left, right = (jnp.concatenate([rows.x, rows.y[..., None]], -1) for rows in (chunk.left, chunk.right))
-    chosen = mean_legs(left, right, np.eye(left.shape[-1]))
+    columns = jnp.concatenate([chunk.rows.x, chunk.rows.y[..., None]], -1)
+    chosen = row_legs(MEANS, columns, np.eye(columns.shape[-1]))
     return _negative_hessian(chunk, parameters, chosen, expected=False), 2 * _total(chunk.weight)
 
 
@@ -174,15 +181,24 @@ def observed_information(chunk: Chunk, parameters: Array) -> Array:
 
 
 @jax.jit
-def psu_scores(chunk: Chunk, parameters: Array) -> ByGroup:
-    """For each PSU, Σ w U over the pairs with a member in it."""
-    chosen, spans = legs(chunk, True), chunk.model.spans_psus
-    _, slopes = _slopes(chunk, parameters, chosen)
+def psu_scores(chunk: Chunk, parameters: Array) -> tuple[Array, ByGroup]:
+    """Σ w ℓ, and for each PSU Σ w U over the pairs with a member in it."""
+    chosen = legs(chunk, True)
+    values, slopes = _slopes(chunk, parameters, chosen)
+    return _total(chunk.weight * values), _by_psu(chunk, slopes, chosen)
+
+
+def _by_psu(chunk: Chunk, slopes: list[Array], chosen: list[Leg]) -> ByGroup:
+    spans = chunk.model.spans_psus
+    if not chunk.model.mixes_psus:
+        sums = jnp.concatenate([_first_order(*both, "tfg") for both in zip(slopes, chosen, strict=True)], -1)
+        psus = sides(chunk.rows.psu)[0][:, 0]
+        return ByGroup(psus, sums @ np.vstack([leg.loading for leg in chosen]), chunk.model.n_psus)
     lefts, rights = [], []
     for cells, leg in zip(slopes, chosen, strict=True):
         # Both rows receive a pair that may span PSUs; otherwise whichever is cheaper does.
         if spans:
-            cells = jnp.where(same(chunk.left.psu, chunk.right.psu), cells / 2, cells)
+            cells = jnp.where(same(chunk.rows.psu), cells / 2, cells)
         if spans or leg.left is not None:
             lefts.append((_outer(leg.left, to_left(cells, leg.right)), leg.loading))
         if spans or leg.left is None:
@@ -192,5 +208,4 @@ def psu_scores(chunk: Chunk, parameters: Array) -> ByGroup:
         @ np.vstack([loading for _, loading in side])
         for side in (lefts, rights)
     ]
-    psus = jnp.concatenate([chunk.left.psu, chunk.right.psu])
-    return ByGroup(psus, jnp.concatenate(scores), chunk.model.n_psus)
+    return ByGroup(chunk.rows.psu, jnp.concatenate(scores), chunk.model.n_psus)

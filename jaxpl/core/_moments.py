@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpl.core._arrays import Array
-from jaxpl.core._pairs import Chunk, Rows, as_left, as_right
+from jaxpl.core._pairs import Chunk, Rows, as_left, as_right, sides
 from jaxpl.core._structure import Structure
 
 # Positions in the tuple of moments. A family's own parameters follow the covariance.
@@ -46,53 +46,53 @@ def _variance_features(rows: Rows, structure: Structure) -> Array:
 
 def moments(chunk: Chunk, parameters: Array) -> tuple[Array, ...]:
     """(mean_j, mean_k, v_j, v_k, c_jk, the family's own parameters...)."""
-    structure, sides = chunk.model.structure, (chunk.left, chunk.right)
+    structure, rows = chunk.model.structure, chunk.rows
     parameters = parameters.astype(chunk.weight.dtype)
-    means = [
-        _dot(rows.x, parameters[structure.fixed]) + (0 if rows.offset is None else rows.offset)
-        for rows in sides
-    ]
-    variances = [_dot(_variance_features(rows, structure), parameters[structure.variances]) for rows in sides]
+    means = _dot(rows.x, parameters[structure.fixed]) + (0 if rows.offset is None else rows.offset)
+    variances = _dot(_variance_features(rows, structure), parameters[structure.variances])
     matrix = structure.matrix(parameters[structure.components])
     covariance = sum(
         link
         * sum(
-            as_left(_dot(chunk.left.z, matrix[column])) * as_right(chunk.right.z[..., column])
-            for column in structure.factor_columns(factor)
+            as_left(_dot(rows.z, matrix[i])) * as_right(rows.z[..., i])
+            for i in structure.factor_columns(factor)
         )
         for factor, link in enumerate(chunk.links)
     )
-    return (*means, *variances, covariance, *parameters[structure.extras])
+    return (*sides(means), *sides(variances), covariance, *parameters[structure.extras])
 
 
 def over_pairs(function: Callable[..., Any], chunk: Chunk, values: tuple[Array, ...]) -> Any:
     """Apply `function(y_j, y_k, *moments)` to every cell of a chunk."""
+    # Traced once as a scalar function, it is much quicker to batch.
+    function = jax.jit(function, inline=True)
     extras = (None,) * chunk.model.structure.n_extra
     for axes in ((None, 0) * 3, (0, None) * 3, (0, 0) * 3):
         function = jax.vmap(function, (*axes, 0, *extras))
-    return function(chunk.left.y, chunk.right.y, *values)
+    return function(*sides(chunk.rows.y), *values)
 
 
-def mean_legs(left: Array, right: Array, loading: np.ndarray) -> list[Leg]:
-    return [Leg(MEANS[0], loading, left=left), Leg(MEANS[1], loading, right=right)]
+def row_legs(moment: tuple[int, int], features: Array, loading: np.ndarray) -> list[Leg]:
+    """The two legs of a moment that each row has on its own."""
+    left, right = sides(features)
+    return [Leg(moment[0], loading, left=left), Leg(moment[1], loading, right=right)]
 
 
 def legs(chunk: Chunk, with_fixed: bool) -> list[Leg]:
     """The Jacobian of the moments in all parameters, or in those after β."""
-    structure, left, right = chunk.model.structure, chunk.left, chunk.right
+    structure, rows = chunk.model.structure, chunk.rows
     select = np.eye(structure.n_parameters)[:, 0 if with_fixed else structure.n_fixed :]
-    found = mean_legs(left.x, right.x, select[structure.fixed]) if with_fixed and structure.n_fixed else []
-    found += [
-        Leg(VARIANCES[0], select[structure.variances], left=_variance_features(left, structure)),
-        Leg(VARIANCES[1], select[structure.variances], right=_variance_features(right, structure)),
-    ]
+    found = row_legs(MEANS, rows.x, select[structure.fixed]) if with_fixed and structure.n_fixed else []
+    found += row_legs(VARIANCES, _variance_features(rows, structure), select[structure.variances])
+    # With one plain factor the link is 1 wherever the weight is not 0.
+    plain = len(chunk.links) == 1 and rows.self_relatedness is None and rows.single_weight is None
     for factor, link in enumerate(chunk.links):
         columns = structure.factor_columns(factor)
         basis = structure.basis[:, columns][:, :, columns].reshape(len(structure.basis), -1)
-        sides = (rows.z if len(chunk.links) == 1 else rows.z[..., columns] for rows in (left, right))
-        # With one factor and no relatedness the link is 1 wherever the weight is not 0.
-        plain = len(chunk.links) == 1 and left.self_relatedness is None and left.single_weight is None
-        found.append(Leg(COVARIANCE, basis.T @ select[structure.components], *sides, None if plain else link))
-    ones = jnp.ones_like(left.weight)[..., None]
+        z = rows.z if len(chunk.links) == 1 else rows.z[..., columns]
+        found.append(
+            Leg(COVARIANCE, basis.T @ select[structure.components], *sides(z), None if plain else link)
+        )
+    ones = jnp.ones_like(chunk.weight[..., :1])
     extras = enumerate(select[structure.extras], COVARIANCE + 1)
     return found + [Leg(moment, loading[None], left=ones) for moment, loading in extras]

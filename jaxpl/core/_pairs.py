@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpl.core._arrays import Array, namespace
+from jaxpl.core._arrays import Array, Pair, namespace
 from jaxpl.core._family import Family
 from jaxpl.core._structure import Structure
 
@@ -71,7 +71,8 @@ class Model:
     structure: Structure
     family: Family
     n_psus: int = 1
-    spans_psus: bool = False
+    spans_psus: bool = False  # Some pair has its rows in two PSUs.
+    mixes_psus: bool = True  # Some tile has rows of two PSUs.
     factor_order: tuple[int, ...] = (0,)
     precision: str = "float64"
     n_rows: int = 0  # Before padding. Left at 0 inside a fit, so that similar sizes share compiled code.
@@ -127,10 +128,13 @@ class Pairs:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Chunk:
-    """Gathered tiles: rows shaped [tiles, block size, ...] and pairs shaped [tiles, left, right]."""
+    """Gathered tiles. Pairs are shaped [tiles, left row, right row].
 
-    left: Rows
-    right: Rows
+    Rows are shaped [2 × tiles, block size, ...], the left blocks and then the right ones, so that what is
+    done to both sides is compiled once.
+    """
+
+    rows: Rows
     weight: Array
     links: tuple[Array, ...]  # Per factor: 1 or the relatedness if the pair shares it, else 0.
     model: Model = field(metadata={"static": True})
@@ -175,16 +179,21 @@ def _zeros(pairs: Pairs, kernel: Kernel, args: tuple) -> Any:
     )
 
 
+def sides(values: Array) -> Pair:
+    """Per-row values of the left blocks, and of the right ones."""
+    return values[: len(values) // 2], values[len(values) // 2 :]
+
+
 def as_left(values: Array) -> Array:
-    return values[:, :, None]
+    return sides(values)[0][:, :, None]
 
 
 def as_right(values: Array) -> Array:
-    return values[:, None, :]
+    return sides(values)[1][:, None, :]
 
 
-def same(left: Array, right: Array) -> Array:
-    return as_left(left) == as_right(right)
+def same(labels: Array) -> Array:
+    return as_left(labels) == as_right(labels)
 
 
 def _take(array: Array, index: Array) -> Array:
@@ -199,31 +208,31 @@ def gather(pairs: Pairs, tiles: Tiles) -> Chunk:
     def lower(array: Array) -> Array:
         return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
-    def side(blocks: Array) -> Rows:
-        index = _take(pairs.blocks, blocks)
-        return jax.tree.map(lambda array: lower(_take(array, index)), pairs.rows)
-
-    left, right, tiles = side(tiles.left), side(tiles.right), jax.tree.map(lower, tiles)
-    related = tiles.relatedness or (None,) * len(left.groups)
+    index = _take(pairs.blocks, jnp.concatenate([tiles.left, tiles.right]))
+    rows, tiles = (
+        jax.tree.map(lambda array: lower(_take(array, index)), pairs.rows),
+        jax.tree.map(lower, tiles),
+    )
+    related = tiles.relatedness or (None,) * len(rows.groups)
     shared = [
-        same(first, second) if matrix is None else matrix != 0
-        for first, second, matrix in zip(left.groups, right.groups, related, strict=True)
+        same(group) if matrix is None else matrix != 0
+        for group, matrix in zip(rows.groups, related, strict=True)
     ]
     size = pairs.blocks.shape[-1]
     row, column = (jax.lax.broadcasted_iota(jnp.int32, (1, size, size), axis) for axis in (1, 2))
     counted = (tiles.left != tiles.right)[:, None, None] | (row < column)
     counted &= _owned(shared, tiles.owner, pairs.model.factor_order)
-    weight = jnp.where(counted, _pair_weight(left, right, tiles.weight), 0)
+    weight = jnp.where(counted, _pair_weight(rows, tiles.weight), 0)
     if tiles.kind is not None:
         kind = tiles.kind[:, None, None]
         weight = jnp.where(kind == TileKind.SUBTRACTED, -weight, weight)
-        weight = jnp.where(kind == TileKind.SINGLE, (row == column) * as_left(left.single_weight), weight)
+        weight = jnp.where(kind == TileKind.SINGLE, (row == column) * as_left(rows.single_weight), weight)
         counted &= kind == TileKind.CORRELATED
     links = tuple(
         (counted & link).astype(dtype) if matrix is None else counted * matrix
         for link, matrix in zip(shared, related, strict=True)
     )
-    return Chunk(left, right, weight, links, pairs.model)
+    return Chunk(rows, weight, links, pairs.model)
 
 
 def _owned(shared: list[Array], owner: Array | None, order: tuple[int, ...]) -> Array:
@@ -235,19 +244,19 @@ def _owned(shared: list[Array], owner: Array | None, order: tuple[int, ...]) -> 
     return first_shared == owner[:, None, None]
 
 
-def _pair_weight(left: Rows, right: Rows, known: Array | None) -> Array:
+def _pair_weight(rows: Rows, known: Array | None) -> Array:
     """1/π_jk, stage by stage."""
-    weight = as_left(left.weight) * as_right(right.weight)
-    for first, second in zip(left.stages, right.stages, strict=True):
+    weight = as_left(rows.weight) * as_right(rows.weight)
+    for stage in rows.stages:
         correction = 1.0
-        if first.dependence is not None:
-            product = as_left(first.dependence) * as_right(second.dependence)
-            if first.cell is not None:
-                product = jnp.where(same(first.cell, second.cell), product, 0)
+        if stage.dependence is not None:
+            product = as_left(stage.dependence) * as_right(stage.dependence)
+            if stage.cell is not None:
+                product = jnp.where(same(stage.cell), product, 0)
             # A stratum's only unit has a = 1, but then no other unit to be paired with.
             correction = 1 / jnp.where(product < 1, 1 - product, 1)
-        if first.unit is not None:
-            correction = jnp.where(same(first.unit, second.unit), as_left(first.probability), correction)
+        if stage.unit is not None:
+            correction = jnp.where(same(stage.unit), as_left(stage.probability), correction)
         weight = weight * correction
     return weight if known is None else weight * known
 

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpl.core._arrays import Array
 from jaxpl.core._compile import compiled, in_background, n_workers, run, to_host
+from jaxpl.core._kernels import psu_scores, variance_gradient
 from jaxpl.core._objective import Objective, Total, search
 from jaxpl.core._optimiser import Evaluation, Metric, Search, Settings, advance, begin
 from jaxpl.core._pairs import Kernel, Pairs
@@ -21,6 +22,7 @@ _SHARDED = PartitionSpec(None, _AXIS)
 _CHUNKS_PER_SLICE = 128
 # Below this many Gaussian cells a pass is over before optimising its code would pay.
 QUICK_CELLS = 2**18
+_FEW_SCORES = 2**17
 
 
 def range_total(
@@ -83,6 +85,9 @@ class PairRunner:
         self._mesh = None if devices is None else Mesh(np.array(devices), (_AXIS,))
         # XLA barely threads a cache-sized chunk, but runs whole slices side by side.
         self._threaded = threaded and self._mesh is None and jax.default_backend() == "cpu"
+        # Scores by PSU then cost no more than their sum, so one kernel and one pass can serve for both.
+        model, n_scores = pairs.model, pairs.model.n_psus * pairs.structure.n_parameters
+        self._sums_scores = self._mesh is None and not model.mixes_psus and n_scores <= _FEW_SCORES
         if self._mesh is None:
             self._pairs = jax.device_put(pairs)
         else:
@@ -95,10 +100,14 @@ class PairRunner:
 
     def prepare(self, kernel: Kernel, *args: Any) -> Future:
         """Start compiling a kernel that will be needed."""
+        kernel = psu_scores if kernel is variance_gradient and self._sums_scores else kernel
         return compiled(range_total, (kernel, self._mesh), self._arguments(0, 0, args), self._quick)
 
     def __call__(self, kernel: Kernel, *args: Any) -> Any:
         """The sum, without a new pass if this kernel's last one had the same arguments."""
+        if kernel is variance_gradient and self._sums_scores:
+            loglik, scores = self(psu_scores, *args)
+            return loglik, scores[:, self._pairs.structure.n_fixed :].sum(0)
         known, sums = self._latest.get(kernel, (None, None))
         if known is None or not all(
             np.allclose(*both, rtol=1e-15, atol=0) for both in zip(known, args, strict=True)

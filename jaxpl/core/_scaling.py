@@ -7,7 +7,7 @@ import numpy as np
 from jaxpl.core._arrays import Array, namespace
 from jaxpl.core._structure import Structure
 
-_BLOCK_ROWS = 1024
+_BLOCK_ROWS = 256
 
 
 class Units(NamedTuple):

@@ -43,6 +43,19 @@ class Clusters:
         return kernel(self, *args)
 
 
+def _regress(
+    columns: np.ndarray, z: np.ndarray, cluster: np.ndarray, weight: np.ndarray, n_clusters: int
+) -> tuple[np.ndarray, ...]:
+    """Per cluster R', its inverse where it has one, and the between observations R⁻ᵀZ'w[X y]."""
+    starts, shape = np.arange(len(z) + 1), (n_clusters, len(z))
+    sums = [sparse.csc_array((weight * column, cluster, starts), shape) for column in z.T]
+    lower = semidefinite_cholesky(np.stack([add @ z for add in sums], 1), 1e-10)
+    # A unit pivot in place of a zero one solves the rank-deficient clusters too.
+    deficient = (np.diagonal(lower, axis1=1, axis2=2) == 0)[:, :, None]
+    inverse = np.linalg.inv(lower + deficient * np.eye(z.shape[1])) * ~deficient
+    return lower, inverse, inverse @ np.stack([add @ columns for add in sums], 1)
+
+
 def summarise(
     structure: Structure,
     columns: np.ndarray,
@@ -50,26 +63,31 @@ def summarise(
     cluster: np.ndarray,
     row_weight: np.ndarray,
     cluster_weight: np.ndarray,
-) -> tuple[Clusters, np.ndarray]:
-    """Reduce rows [X y] to their clusters' statistics. Also returns the weighted within-cluster residuals."""
-    n_clusters, (n_rows, q) = len(cluster_weight), z.shape
-    starts, shape = np.arange(n_rows + 1), (n_clusters, n_rows)
-    sums = [sparse.csc_array((row_weight * z[:, a], cluster, starts), shape) for a in range(q)]
-    lower = semidefinite_cholesky(np.stack([add @ z for add in sums], 1), 1e-10)
-    cross = np.stack([add @ columns for add in sums], 1)
-    # A unit pivot in place of a zero one solves the rank-deficient clusters too.
-    deficient = np.diagonal(lower, axis1=1, axis2=2) == 0
-    inverse = np.linalg.inv(lower + deficient[:, :, None] * np.eye(q)) * ~deficient[:, :, None]
-    between = inverse @ cross
-    slopes = inverse.transpose(0, 2, 1) @ between
-    spread = sparse.csr_array((z.ravel(), (cluster[:, None] * q + np.arange(q)).ravel(), starts * q),
-                              (n_rows, n_clusters * q))  # fmt: skip
-    within = columns - spread @ slopes.reshape(n_clusters * q, -1)
-    within *= np.sqrt(row_weight * cluster_weight[cluster])[:, None]
-    count = np.bincount(cluster, row_weight, n_clusters) - q
+) -> Clusters:
+    """Reduce the rows [X y] to their clusters' statistics."""
+    n_clusters = len(cluster_weight)
+    lower, _, between = _regress(columns, z, cluster, row_weight, n_clusters)
+    weight = row_weight * cluster_weight[cluster]
+    total = (columns if (weight == 1).all() else columns * weight[:, None]).T @ columns
+    within_gram = total - np.tensordot(between * cluster_weight[:, None, None], between, ((0, 1), (0, 1)))
+    count = np.bincount(cluster, row_weight, n_clusters) - z.shape[1]
     per_cluster = cluster_weight, lower.transpose(0, 2, 1), between, count
     weight, root, between, count = (pad_rows(array, round_up(n_clusters, 256)) for array in per_cluster)
-    return Clusters(weight, root, between, count, within.T @ within, structure), within
+    return Clusters(weight, root, between, count, within_gram, structure)
+
+
+def within_residuals(
+    columns: np.ndarray,
+    z: np.ndarray,
+    cluster: np.ndarray,
+    row_weight: np.ndarray,
+    cluster_weight: np.ndarray,
+) -> np.ndarray:
+    """What is left of [X y] after each cluster's own regression on Z, times the root of the whole weight."""
+    _, inverse, between = _regress(columns, z, cluster, row_weight, len(cluster_weight))
+    slopes = inverse.transpose(0, 2, 1) @ between
+    fitted = sum(column[:, None] * slopes[cluster, i] for i, column in enumerate(z.T))
+    return (columns - fitted) * np.sqrt(row_weight * cluster_weight[cluster])[:, None]
 
 
 def _covariance(clusters: Clusters, variances: Array) -> Array:
@@ -140,8 +158,8 @@ def observed_information(clusters: Clusters, parameters: Array) -> Array:
     return -jax.hessian(_loglik, 1)(clusters, parameters)
 
 
-def psu_scores(clusters: Clusters, parameters: Array) -> Array:
-    """Each PSU's score: the gradient in that PSU's own copy of the parameters."""
+def psu_scores(clusters: Clusters, parameters: Array) -> tuple[Array, Array]:
+    """The log-likelihood, and each PSU's score: the gradient in that PSU's own copy of the parameters."""
 
     def loglik(copies: Array) -> Array:
         contrast, variances = _split(clusters, copies)
@@ -150,7 +168,7 @@ def psu_scores(clusters: Clusters, parameters: Array) -> Array:
         squares = (within * within / variances[clusters.row_psu, -1]).sum()
         return _loglik_of(clusters, variances[clusters.psu], between, squares)
 
-    return jax.grad(loglik)(jnp.tile(parameters[None, :], (clusters.n_psus, 1)))
+    return jax.value_and_grad(loglik)(jnp.tile(parameters[None, :], (clusters.n_psus, 1)))
 
 
 STAGEWISE = LinearKernels(gram, variance_gradient, variance_information, observed_information, psu_scores)

@@ -53,8 +53,8 @@ class Problem(ABC):
         """`arrays()` for each row of replicate ratios, given per PSU or per row of the design."""
 
     @abstractmethod
-    def rough_start(self) -> np.ndarray:
-        """Starting parameters that cost no fit."""
+    def start(self) -> np.ndarray:
+        """Standardised starting parameters."""
 
     def refits(self, replicates: Replicates, start: np.ndarray) -> Any:
         """Batches of each replicate's standardised parameters and status."""
@@ -125,7 +125,7 @@ def conclude(
     if status != Status.CONVERGED:
         warn(f"The fit did not converge. {_MESSAGES[status]}", ConvergenceWarning)
     inverse = _inverse(objective.information(total, parameters, estimator.options.information))
-    influence = scores(objective.score_kernel, parameters) @ (inverse @ units.matrix.T)
+    influence = scores(objective.score_kernel, parameters)[1] @ (inverse @ units.matrix.T)
 
     def deviance(at: Evaluation) -> float:
         return float(objective.deviance(at) + 2 * at.count * np.log(units.y_scale))

@@ -166,7 +166,9 @@ def pair_arrays_of(
     )
     tiling = tile(links, pairing.order, workload, known, options.pairs == "all")
     spans = not all(is_nested(cluster, np.asarray(rows.psu)) for cluster in clusters)
-    static = Model(structure, family, len(design._psus), spans, pairing.order, options.precision)
+    psus = np.append(rows.psu, -1)[np.minimum(tiling.blocks, len(y))]
+    mixes = spans or bool(((psus != psus[:, :1]) & (psus >= 0)).any())
+    static = Model(structure, family, len(design._psus), spans, mixes, pairing.order, options.precision)
     return Pairs(
         _padded(rows, tiling.n_padded_rows), tiling.blocks, tiling.tiles, static
     ), pairing.n_plain_pairs + tiling.n_related_pairs

@@ -22,7 +22,7 @@ from jaxpl.models._estimator import Estimator, Problem, conclude
 from jaxpl.models._pairing import find_pairs, pair_arrays_of
 from jaxpl.models._progress import Report, progress_bar
 from jaxpl.models._standardise import standardise
-from jaxpl.models._start import UnweightedStart, plain_start
+from jaxpl.models._start import plain_start, unweighted_start
 from jaxpl.results._records import Counts, Estimate, parameter_names
 
 # Passes this costly are shown, and refitted one replicate at a time so that they can be interrupted.
@@ -70,8 +70,8 @@ class PairProblem(Problem):
     def arrays(self) -> Pairs:
         return self._compress(self.pairs)
 
-    def rough_start(self) -> np.ndarray:
-        return plain_start(self.data.structure)
+    def start(self) -> np.ndarray:
+        return unweighted_start(self.data, self.pairs.model.family)
 
     @cached_property
     def _psu_sums(self) -> list[np.ndarray] | None:
@@ -156,13 +156,12 @@ class Pairwise(Estimator):
         objective, data, classes = problem.objective, problem.data, problem.classes
         example = np.zeros(data.structure.n_parameters)
         total: Any = SmallRunner(classes.stand_ins(*runner(classes.kernel))) if classes else runner
+        runner.prepare(objective.score_kernel, example)
         for kernel in objective.search_kernels:
             total.prepare(kernel, example)
         prepare_search(objective)
         # Compressed passes cost less than the unweighted fit would.
-        unweighted = None if classes else UnweightedStart(data, self.family)
-        runner.prepare(objective.score_kernel, example)
-        start = unweighted.parameters() if unweighted else problem.rough_start()
+        start = plain_start(data.structure) if classes else problem.start()
         names = parameter_names(data.frame.recipe, self.family)
         check_identified(objective, total, start, data, names, self.options.precision == "float32")
         return total, start

@@ -11,12 +11,12 @@ from jaxpl.core._arrays import pad_rows, round_up
 from jaxpl.core._objective import Profile
 from jaxpl.core._optimiser import Settings
 from jaxpl.core._runner import SmallRunner, prepare_search, watch_search
-from jaxpl.core._stagewise import STAGEWISE, Clusters, summarise
+from jaxpl.core._stagewise import STAGEWISE, Clusters, summarise, within_residuals
 from jaxpl.models._diagnostics import check_identified, warn_if_labels_restart
 from jaxpl.models._estimator import Estimator, Problem, conclude
 from jaxpl.models._pairing import cluster_depth
 from jaxpl.models._standardise import standardise
-from jaxpl.models._start import moment_start
+from jaxpl.models._start import least_squares_fit
 from jaxpl.results._records import Counts, Estimate, parameter_names
 
 SCALINGS = ("none", "size", "effective", "gk")
@@ -74,30 +74,33 @@ class StagewiseProblem(Problem):
         self._psu, self._n_psus = design._stages[0].unit[self._rows], len(design._psus)
         self.data = standardise(frame, estimator.y, None, estimator.family)
         self._columns = np.column_stack([self.data.matrices.x, self.data.y])
-        self._clusters, self._residuals = self._summarise(self._within, self._between)
+        self._clusters = self._summarise(self._within, self._between)
         self.objective = Profile(self.data.structure, STAGEWISE)
         self.settings = Settings(1e-9, estimator.options.max_evaluations)
         sizes = np.bincount(self._cluster)
         self.counts = Counts(int(sizes @ (sizes - 1)) // 2, None, False, (None,))
 
-    def _summarise(self, within: np.ndarray, between: np.ndarray) -> tuple[Clusters, np.ndarray]:
+    def _summarise(self, within: np.ndarray, between: np.ndarray) -> Clusters:
         weights = scaled_weights(self._scaling, self._cluster, within, between)
         return summarise(self.data.structure, self._columns, self.data.matrices.z, self._cluster, *weights)
 
     def arrays(self) -> Clusters:
         return self._clusters
 
-    def rough_start(self) -> np.ndarray:
-        return moment_start(self._clusters)
+    def start(self) -> np.ndarray:
+        return least_squares_fit(self._clusters)
 
     def with_rows(self) -> Clusters:
         """The statistics together with what the scores need."""
         size = round_up(len(self._psu), 256)
+        weights = scaled_weights(self._scaling, self._cluster, self._within, self._between)
         return replace(
             self._clusters,
             n_psus=self._n_psus,
             psu=pad_rows(per_level(self._cluster, self._psu), len(self._clusters.weight)),
-            within=pad_rows(self._residuals, size),
+            within=pad_rows(
+                within_residuals(self._columns, self.data.matrices.z, self._cluster, *weights), size
+            ),
             row_psu=pad_rows(self._psu, size),
         )
 
@@ -109,7 +112,7 @@ class StagewiseProblem(Problem):
             rest = np.divide(
                 ratio, mean[self._cluster], out=np.ones(len(ratio)), where=mean[self._cluster] > 0
             )
-            problems.append(self._summarise(self._within * rest, self._between * mean)[0])
+            problems.append(self._summarise(self._within * rest, self._between * mean))
         return problems
 
 
@@ -132,7 +135,7 @@ class Stagewise(Estimator):
 
     def estimate(self) -> Estimate:
         problem = self.problem()
-        objective, start = problem.objective, problem.rough_start()
+        objective, start = problem.objective, problem.start()
         total, scores = SmallRunner(problem.arrays()), SmallRunner(problem.with_rows())
         for kernel in objective.search_kernels:
             total.prepare(kernel, start)

@@ -1,48 +1,63 @@
-"""Starting values from the unweighted maximum-likelihood fit, which costs O(rows)."""
-
-from typing import NamedTuple
+"""Starting values from the unweighted fit, which costs O(rows) and no compilation."""
 
 import numpy as np
 
 from jaxpl._codes import compact, n_levels
-from jaxpl.core._arrays import Array
 from jaxpl.core._family import GAUSSIAN, Family
-from jaxpl.core._objective import Profile
-from jaxpl.core._optimiser import Settings, Status
-from jaxpl.core._runner import SmallRunner, watch_search
-from jaxpl.core._stagewise import STAGEWISE, Clusters, summarise
+from jaxpl.core._stagewise import Clusters, summarise
 from jaxpl.core._structure import Structure
 from jaxpl.models._standardise import Standardised
 
 # With this many clusters the start is already as near as weighting lets it be.
 _MOST_CLUSTERS = 4096
-_ROUGH = Settings(tolerance=3e-3, max_evaluations=40)
+_MOST_STEPS = 8
 
 
-def plain_start(structure: Structure) -> np.ndarray:
-    """A third of a unit variance to the random effects, evenly."""
-    q = sum(structure.sizes)
-    return np.concatenate([np.zeros(structure.n_fixed), np.eye(q)[structure.entries] / (3 * q), [2 / 3]])
+def least_squares_fit(clusters: Clusters) -> np.ndarray:
+    """Nearly the two-level maximum-likelihood fit, by iterative generalised least squares (Goldstein 1986)."""
+    structure, weight, columns = clusters.structure, clusters.weight, clusters.between
+    q, within_count = columns.shape[1], clusters.weight @ clusters.within_count
+    # ∂Σ/∂(components, σ²) for the between observations of each cluster.
+    products = np.einsum("gia,gjb->gijab", clusters.root, clusters.root).reshape(-1, q * q)
+    features = (products @ structure.basis.reshape(-1, q * q).T).reshape(len(weight), q, q, -1)
+    features = np.concatenate([features, np.broadcast_to(np.eye(q)[..., None], (len(weight), q, q, 1))], -1)
+    sigma2 = np.clip(clusters.within_gram[-1, -1] / within_count, 1e-6, 0.9) if within_count > 0 else 0.5
+    variances = np.append((1 - sigma2) / q * np.eye(q)[structure.entries], sigma2)
+    for _ in range(_MOST_STEPS):
+        precision, sigma2 = np.linalg.inv(features @ variances), variances[-1]
+        solved = precision @ columns
+        gram = (
+            np.tensordot(columns * weight[:, None, None], solved, ((0, 1), (0, 1)))
+            + clusters.within_gram / sigma2
+        )
+        contrast = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0], 1)
+        residuals, scaled = (
+            solved @ contrast,
+            (precision @ features.reshape(len(weight), q, -1)).reshape(features.shape),
+        )
+        information = np.tensordot(scaled * weight[:, None, None, None], scaled, ((0, 1, 2), (0, 2, 1)))
+        squares = np.tensordot(
+            weight[:, None, None] * residuals[:, :, None] * residuals[:, None, :], features, 3
+        )
+        information[-1, -1] += within_count / sigma2**2
+        squares[-1] += contrast @ clusters.within_gram @ contrast / sigma2**2
+        previous, variances = (
+            variances,
+            _feasible(structure, np.linalg.lstsq(information, squares)[0], sigma2),
+        )
+        if np.abs(variances - previous).max() < 0.01 * variances[-1]:
+            break
+    return np.concatenate([-contrast[:-1], variances])
 
 
-def moment_start(clusters: Clusters) -> np.ndarray:
-    """σ² from the residuals within clusters, and the rest of the variance to the random effects."""
-    start, within = plain_start(clusters.structure), clusters.weight @ clusters.within_count
-    if within > 0.1 * clusters.weight.sum():
-        sigma2 = np.clip(clusters.within_gram[-1, -1] / within, 1e-6, 0.95)
-        start *= 3 * (1 - sigma2)
-        start[-1] = sigma2
-    return start
+def _feasible(structure: Structure, variances: np.ndarray, previous_sigma2: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(structure.matrix(variances[:-1]))
+    sigma2 = max(variances[-1], previous_sigma2 / 3, 1e-6 * values.max())
+    return np.append((vectors * np.maximum(values, 0) @ vectors.T)[structure.entries], sigma2)
 
 
-class _FactorFit(NamedTuple):
-    objective: Profile
-    runner: SmallRunner
-    start: np.ndarray
-
-
-def _factor_fit(data: Standardised, residuals: np.ndarray, factor: int) -> _FactorFit:
-    """The two-level model of one grouping factor, compiling in the background."""
+def _factor_fit(data: Standardised, residuals: np.ndarray, factor: int) -> np.ndarray:
+    """The components and σ² of one grouping factor's own two-level model."""
     whole, group = data.structure, data.matrices.groups[factor]
     sizes = tuple(size for size, owner in zip(whole.sizes, whole.factors, strict=True) if owner == factor)
     structure, step = (
@@ -52,41 +67,34 @@ def _factor_fit(data: Standardised, residuals: np.ndarray, factor: int) -> _Fact
     rows = slice(None) if step == 1 else np.flatnonzero(group % step == group[0] % step)
     group, columns = compact(group[rows]), np.column_stack([data.matrices.x[rows], residuals[rows]])
     z = data.matrices.z[rows][:, whole.factor_columns(factor)]
-    clusters, _ = summarise(structure, columns, z, group, np.ones(len(group)), np.ones(n_levels(group)))
-    fit = _FactorFit(Profile(structure, STAGEWISE), SmallRunner(clusters), moment_start(clusters))
-    for kernel in fit.objective.search_kernels:
-        fit.runner.prepare(kernel, fit.start)
-    return fit
+    clusters = summarise(structure, columns, z, group, np.ones(len(group)), np.ones(n_levels(group)))
+    return least_squares_fit(clusters)[structure.variances]
 
 
-class UnweightedStart:
-    """Each grouping factor's own two-level linear fit, on the family's working response."""
+def unweighted_start(data: Standardised, family: Family) -> np.ndarray:
+    """Each grouping factor's two-level linear fit, on the family's working response."""
+    structure, matrices = data.structure, data.matrices
+    beta, scale, residuals = np.zeros(structure.n_fixed), 1.0, data.y
+    if family != GAUSSIAN:
+        working = np.asarray(family.working_response(data.y)) - (
+            0 if matrices.offset is None else matrices.offset
+        )
+        beta = working @ matrices.x / len(working)
+        residuals = working - matrices.x @ beta
+        scale = max(float(np.mean(residuals**2)), 1e-12)
+        residuals = residuals / np.sqrt(scale)
+    components, sigma2 = np.zeros(len(structure.basis)), 1.0
+    owners = np.repeat(structure.factors, structure.sizes)[structure.entries[0]]
+    for factor in range(structure.n_factors):
+        variances = _factor_fit(data, residuals, factor)
+        components[owners == factor], sigma2 = variances[:-1], min(sigma2, variances[-1])
+    if family != GAUSSIAN:  # Other families need not be defined on the boundary.
+        components += 0.02 * np.eye(sum(structure.sizes))[structure.entries]
+    variances = scale * np.append(components, [sigma2] * structure.has_residual)
+    return np.concatenate([beta, variances, list(family.parameters.values())])
 
-    def __init__(self, data: Standardised, family: Family) -> None:
-        self._structure, self._family, matrices = data.structure, family, data.matrices
-        self._beta, self._variance, residuals = np.zeros(data.structure.n_fixed), 1.0, data.y
-        if family != GAUSSIAN:
-            working = np.asarray(family.working_response(data.y)) - (
-                0 if matrices.offset is None else matrices.offset
-            )
-            self._beta = working @ matrices.x / len(working)
-            residuals = working - matrices.x @ self._beta
-            self._variance = max(float(np.mean(residuals**2)), 1e-12)
-            residuals = residuals / np.sqrt(self._variance)
-        self._fits = [_factor_fit(data, residuals, factor) for factor in range(data.structure.n_factors)]
 
-    def parameters(self) -> Array:
-        structure = self._structure
-        components, sigma2 = np.zeros(len(structure.basis)), 1.0
-        owners = np.repeat(structure.factors, structure.sizes)[structure.entries[0]]
-        for factor, (objective, runner, start) in enumerate(self._fits):
-            found, _ = watch_search(objective, runner, start, _ROUGH)
-            fitted = found.best.parameters if found.status == Status.CONVERGED else start
-            components[owners == factor], sigma2 = (
-                fitted[objective.structure.components],
-                min(sigma2, fitted[-1]),
-            )
-        if self._family != GAUSSIAN:  # Other families need not be defined on the boundary.
-            components += 0.02 * np.eye(sum(structure.sizes))[structure.entries]
-        variances = self._variance * np.append(components, [sigma2] * structure.has_residual)
-        return np.concatenate([self._beta, variances, list(self._family.parameters.values())])
+def plain_start(structure: Structure) -> np.ndarray:
+    """A third of a unit variance to the random effects, evenly."""
+    q = sum(structure.sizes)
+    return np.concatenate([np.zeros(structure.n_fixed), np.eye(q)[structure.entries] / (3 * q), [2 / 3]])

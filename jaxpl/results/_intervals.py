@@ -19,6 +19,10 @@ def half_width(se: np.ndarray, df: np.ndarray, level: float) -> np.ndarray:
     return special.stdtrit(df, (1 + level) / 2) * se
 
 
+def symmetric(estimate: np.ndarray, half: np.ndarray) -> Interval:
+    return estimate - half, estimate + half
+
+
 def for_variance(estimate: np.ndarray, half: np.ndarray, method: str = DEFAULT_VARIANCE_INTERVAL) -> Interval:
     """A t interval on the scale that `method` names, mapped back and cut at 0.
 
@@ -26,7 +30,7 @@ def for_variance(estimate: np.ndarray, half: np.ndarray, method: str = DEFAULT_V
     on log(variance + shift), with the shift just large enough to keep the half-width there at most 1.
     """
     check_choice("interval", method, VARIANCE_INTERVALS)
-    low, high = estimate - half, estimate + half
+    low, high = symmetric(estimate, half)
     base = np.maximum(estimate, half) if method == "capped-log" else estimate
     usable = base > 1e-9 * half
     relative = half / np.where(usable, base, 1)

@@ -16,25 +16,18 @@ from jaxpl.results._records import Component, Estimate, components
 from jaxpl.results._uncertainty import Uncertain, of_function, of_parameters
 
 
-def interval_table(values: Uncertain, level: float, index: Any = None) -> pd.DataFrame:
-    half = _intervals.half_width(values.se, values.df, level)
-    columns = {
-        "estimate": values.estimate,
-        "se": values.se,
-        "ci_low": values.estimate - half,
-        "ci_high": values.estimate + half,
-    }
+def interval_table(
+    values: Uncertain,
+    level: float,
+    index: Any = None,
+    interval: Callable[..., _intervals.Interval] = _intervals.symmetric,
+) -> pd.DataFrame:
+    """`interval(estimate, half width of the t interval)` gives the limits."""
+    low, high = interval(values.estimate, _intervals.half_width(values.se, values.df, level))
+    columns = {"estimate": values.estimate, "se": values.se, "ci_low": low, "ci_high": high}
     if values.n_imputations > 1:
         columns |= {"df": values.df, "fmi": values.missing_information}
     return pd.DataFrame(columns, index)
-
-
-def _bounded(
-    table: pd.DataFrame, rows: Any, construct: Callable[..., _intervals.Interval], *args: Any
-) -> None:
-    """Replace some rows' symmetric intervals."""
-    estimate, high = (table.loc[rows, name].to_numpy() for name in ("estimate", "ci_high"))
-    table.loc[rows, "ci_low"], table.loc[rows, "ci_high"] = construct(estimate, high - estimate, *args)
 
 
 def coefficient_table(
@@ -66,24 +59,29 @@ def component_table(members: Sequence[Estimate], scale: str, level: float, inter
     source, chosen = members[0].source, members[0].structure.variances
     listed = components(source.frame.recipe, source.family)
     first, second = variance_positions(listed)
-    table, is_variance = interval_table(of_parameters(members).part(chosen), level), first == second
-    _bounded(table, is_variance, _intervals.for_variance, interval)
-    if scale == "sd":
+    is_variance = first == second
 
-        def deviations(parameters: Array) -> Array:
-            values = parameters[chosen]
-            roots = jnp.sqrt(jnp.maximum(values[first], 0)), jnp.sqrt(jnp.maximum(values[second], 0))
-            return jnp.where(is_variance, roots[0], values / (roots[0] * roots[1]))
-
-        variances, table = table, interval_table(of_function(members, deviations), level)
-        table.loc[~is_variance, "estimate"] = table["estimate"].clip(-1, 1)
-        _bounded(table, ~is_variance, _intervals.for_correlation)
-        table.loc[is_variance, ["ci_low", "ci_high"]] = np.sqrt(
-            variances.loc[is_variance, ["ci_low", "ci_high"]]
+    def limits(estimate: np.ndarray, half: np.ndarray) -> Any:
+        return np.where(
+            is_variance,
+            _intervals.for_variance(estimate, half, interval),
+            _intervals.symmetric(estimate, half),
         )
+
+    def deviations(parameters: Array) -> Array:
+        values = parameters[chosen]
+        roots = jnp.sqrt(jnp.maximum(values[first], 0)), jnp.sqrt(jnp.maximum(values[second], 0))
+        return jnp.where(is_variance, roots[0], values / (roots[0] * roots[1]))
+
+    table = interval_table(of_parameters(members).part(chosen), level, interval=limits)
+    if scale == "sd":
+        variances = table.loc[is_variance, ["ci_low", "ci_high"]]
+        table = interval_table(of_function(members, deviations), level, interval=_intervals.for_correlation)
+        table.loc[is_variance, ["ci_low", "ci_high"]] = np.sqrt(variances)
+        table.loc[~is_variance, "estimate"] = table["estimate"].clip(-1, 1)
         table["se"] = table["se"].where(np.isfinite(table["se"]))
-    labels = pd.DataFrame(listed, columns=Component._fields).fillna("")
-    return pd.concat([labels, table], axis=1)
+    labels = {name: [getattr(component, name) or "" for component in listed] for name in Component._fields}
+    return pd.concat([pd.DataFrame(labels), table], axis=1)
 
 
 class Parameters:
@@ -162,9 +160,7 @@ def icc_table(members: Sequence[Estimate], level: float) -> pd.DataFrame:
         return variances / (variances.sum() + residual)
 
     names = pd.Index([factor.name for factor in source.frame.recipe.factors], name="group")
-    table = interval_table(of_function(members, shares), level, names)
-    _bounded(table, slice(None), _intervals.for_share)
-    return table
+    return interval_table(of_function(members, shares), level, names, _intervals.for_share)
 
 
 def theta_of(estimate: Estimate, parameters: Array) -> Array:
