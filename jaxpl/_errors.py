@@ -53,6 +53,10 @@ class QuadratureWarning(JaxplWarning):
     """The estimates move when the pair integrals use more nodes."""
 
 
+class FileWarning(JaxplWarning):
+    """A data file was read under an assumption that it does not confirm."""
+
+
 def warn(message: str, category: type[JaxplWarning]) -> None:
     """Warn at the first caller outside the package."""
     package = Path(__file__).parent

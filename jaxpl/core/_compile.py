@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 _LOCK, _TRACING = threading.Lock(), threading.Lock()
 # Together these halve the time to compile, at no cost in speed. The host runs chunks side by side, so XLA
@@ -28,6 +29,14 @@ _CPU_OPTIONS: dict[str, Any] = {
 def n_workers() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, 32)
+
+
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+def quiet_blas() -> Any:
+    """A context in which BLAS has one thread: its idle threads spin, and take cores from the pair kernels."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @functools.cache

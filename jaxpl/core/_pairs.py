@@ -70,12 +70,12 @@ class Model:
 
     structure: Structure
     family: Family
-    n_psus: int = 1
+    n_psus: int = 1  # At least. Inside a fit it is rounded up, so that similar sizes share compiled code.
     spans_psus: bool = False  # Some pair has its rows in two PSUs.
     mixes_psus: bool = True  # Some tile has rows of two PSUs.
     factor_order: tuple[int, ...] = (0,)
     precision: str = "float64"
-    n_rows: int = 0  # Before padding. Left at 0 inside a fit, so that similar sizes share compiled code.
+    n_rows: int = 0  # Before padding. Inside a fit it is left at 0, for the same reason.
 
 
 @jax.tree_util.register_dataclass

@@ -9,6 +9,7 @@ from jaxpl import _limits
 from jaxpl._columns import as_frame, column, label_codes
 from jaxpl._errors import FormulaError, InputError, check_choice
 from jaxpl.core._arrays import in_float64
+from jaxpl.core._compile import quiet_blas
 from jaxpl.core._family import GAUSSIAN, Family
 from jaxpl.core._responses import RESPONSES, Response
 from jaxpl.design._design import SurveyDesign
@@ -27,7 +28,8 @@ from jaxpl.results._pool import pool
 
 @in_float64
 def _fit(estimators: Iterable[Estimator]) -> Fit:
-    fits = [Fit((estimator.estimate(),)) for estimator in estimators]
+    with quiet_blas():
+        fits = [Fit((estimator.estimate(),)) for estimator in estimators]
     return fits[0] if len(fits) == 1 else pool(fits)
 
 

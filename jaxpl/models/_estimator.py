@@ -11,6 +11,7 @@ import numpy as np
 from jaxpl._errors import ConvergenceWarning, InputError, JaxplWarning, warn
 from jaxpl.core._arrays import in_float64
 from jaxpl.core._batch import refit
+from jaxpl.core._compile import quiet_blas
 from jaxpl.core._family import Family
 from jaxpl.core._objective import Objective, Total
 from jaxpl.core._optimiser import Evaluation, Search, Settings, Status
@@ -93,7 +94,7 @@ class Estimator(Source):
             warnings.simplefilter("ignore", JaxplWarning)  # The fit has given them already.
             problem = self.problem()
         estimates, statuses = [], []
-        with progress_bar(f"Refitting {len(replicates):,} replicates", progress) as report:
+        with quiet_blas(), progress_bar(f"Refitting {len(replicates):,} replicates", progress) as report:
             for parameters, status in problem.refits(replicates, start):
                 estimates.append(parameters)
                 statuses.extend(status)
@@ -125,7 +126,8 @@ def conclude(
     if status != Status.CONVERGED:
         warn(f"The fit did not converge. {_MESSAGES[status]}", ConvergenceWarning)
     inverse = _inverse(objective.information(total, parameters, estimator.options.information))
-    influence = scores(objective.score_kernel, parameters)[1] @ (inverse @ units.matrix.T)
+    psus = estimator.design._psus
+    influence = scores(objective.score_kernel, parameters)[1][: len(psus)] @ (inverse @ units.matrix.T)
 
     def deviance(at: Evaluation) -> float:
         return float(objective.deviance(at) + 2 * at.count * np.log(units.y_scale))
@@ -153,7 +155,7 @@ def conclude(
         counts=problem.counts,
         parameters=estimates,
         standardised=parameters,
-        covariance=estimator.design._psus.variance(influence),
+        covariance=psus.variance(influence),
         inverse_information=units.matrix @ inverse @ units.matrix.T,
         influence=influence,
         deviance=deviance(found.best),

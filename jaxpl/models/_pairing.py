@@ -11,7 +11,7 @@ import pandas as pd
 from jaxpl._codes import combine, is_nested, per_level
 from jaxpl._columns import label_codes
 from jaxpl._errors import DesignError, InputError, LimitError, first_few, suggest
-from jaxpl.core._arrays import pad_rows
+from jaxpl.core._arrays import pad_rows, round_up
 from jaxpl.core._family import Family
 from jaxpl.core._pairs import Model, Pairs, Rows
 from jaxpl.core._structure import Structure
@@ -168,7 +168,9 @@ def pair_arrays_of(
     spans = not all(is_nested(cluster, np.asarray(rows.psu)) for cluster in clusters)
     psus = np.append(rows.psu, -1)[np.minimum(tiling.blocks, len(y))]
     mixes = spans or bool(((psus != psus[:, :1]) & (psus >= 0)).any())
-    static = Model(structure, family, len(design._psus), spans, mixes, pairing.order, options.precision)
+    static = Model(
+        structure, family, round_up(len(design._psus), 256), spans, mixes, pairing.order, options.precision
+    )
     return Pairs(
         _padded(rows, tiling.n_padded_rows), tiling.blocks, tiling.tiles, static
     ), pairing.n_plain_pairs + tiling.n_related_pairs

@@ -83,7 +83,10 @@ class PairProblem(Problem):
             or model.n_psus * self.classes.template.rows.x.size > _MOST_PSU_SUMS
         ):
             return None
-        return [sums.reshape(model.n_psus, -1) for sums in PairRunner(self.pairs)(self.classes.psu_kernel)]
+        return [
+            sums.reshape(model.n_psus, -1)[: len(self._design._psus)]
+            for sums in PairRunner(self.pairs)(self.classes.psu_kernel)
+        ]
 
     def reweighted(self, ratios: np.ndarray, by_psu: bool) -> list[Any]:
         if by_psu and self.classes and self._psu_sums:

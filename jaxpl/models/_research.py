@@ -50,5 +50,5 @@ def pair_arrays(
     frame, structure, *_ = standardise(frame, estimator.y, pairing.used, family)
     y, matrices = entering_rows(frame, estimator.y, pairing.used, family)
     arrays, _ = pair_arrays_of(frame, design, pairing, (structure, family), (y, matrices), options)
-    arrays = replace(arrays, model=replace(arrays.model, n_rows=len(y)))
+    arrays = replace(arrays, model=replace(arrays.model, n_rows=len(y), n_psus=len(design._psus)))
     return PairArrays(arrays, parameter_names(frame.recipe, family), matrices.rows)

@@ -96,7 +96,7 @@ class StagewiseProblem(Problem):
         weights = scaled_weights(self._scaling, self._cluster, self._within, self._between)
         return replace(
             self._clusters,
-            n_psus=self._n_psus,
+            n_psus=round_up(self._n_psus, 256),
             psu=pad_rows(per_level(self._cluster, self._psu), len(self._clusters.weight)),
             within=pad_rows(
                 within_residuals(self._columns, self.data.matrices.z, self._cluster, *weights), size

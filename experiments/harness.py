@@ -1,0 +1,101 @@
+"""What the studies share: flags, resumable blocks of replicates, and where results go."""
+
+import argparse
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+matplotlib.use("agg")
+
+HERE = Path(__file__).parent
+
+
+class Study:
+    """`--quick` runs a few replicates to show that the study works, and keeps them out of the repository."""
+
+    def __init__(self, name: str, description: str, replicates: int, quick_replicates: int = 3) -> None:
+        parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=description)
+        parser.add_argument("--quick", action="store_true", help="a small run into a temporary folder")
+        parser.add_argument("--replicates", type=int, help=f"default {replicates}")
+        parser.add_argument("--fresh", action="store_true", help="discard the checkpoints of earlier runs")
+        parser.add_argument("--output", type=Path, help="folder for tables, figures and checkpoints")
+        flags = parser.parse_args()
+        self.name, self.quick = name, flags.quick
+        self.replicates = flags.replicates or (quick_replicates if flags.quick else replicates)
+        folder = flags.output or (Path(tempfile.mkdtemp(prefix="jaxpl-")) if flags.quick else None)
+        self._tables, self._figures = folder or HERE / "results", folder or HERE.parent / "docs" / "figures"
+        self._checkpoints = (folder or HERE) / "checkpoints" / name
+        if flags.fresh:
+            shutil.rmtree(self._checkpoints, ignore_errors=True)
+        self._checkpoints.mkdir(parents=True, exist_ok=True)
+
+    def once(self, label: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+        """Compute a table, or take it from an interrupted run."""
+        path = self._checkpoints / f"{label}.csv"
+        if not path.exists():
+            compute().to_csv(draft := path.with_suffix(".tmp"), index=False)
+            draft.replace(path)
+        return pd.read_csv(path, float_precision="round_trip")
+
+    def in_blocks(
+        self, label: str, compute: Callable[[range], pd.DataFrame], size: int = 100
+    ) -> pd.DataFrame:
+        """Run all replicates. `compute` must seed each from its number, so that blocks do not matter."""
+        blocks = [
+            range(start, min(start + size, self.replicates)) for start in range(0, self.replicates, size)
+        ]
+        return pd.concat(
+            [
+                self.once(f"{label}-{b.start}-{b.stop}", lambda b=b: compute(b))
+                for b in tqdm(blocks, label, disable=None)
+            ],
+            ignore_index=True,
+        )
+
+    def save(self, table: pd.DataFrame, suffix: str = "", show: bool = True) -> None:
+        path = self._tables / f"{self.name}{suffix}.csv"
+        table.to_csv(path, index=False, float_format="%.4g")
+        if show:
+            print(table.to_string(index=False, float_format="{:.3f}".format))
+        print(f"Wrote {path}")
+
+    def save_figure(self, figure) -> None:
+        figure.savefig(path := self._figures / f"{self.name}.png", dpi=110)
+        print(f"Wrote {path}")
+
+
+def all_estimates(fit) -> pd.DataFrame:
+    """Every parameter's estimate, standard error and default interval."""
+    columns = ["estimate", "se", "ci_low", "ci_high"]
+    table = pd.concat([fit.tidy()[columns], fit.varcomp()[columns]], ignore_index=True)
+    return table.assign(parameter=fit.vcov("all").index, converged=fit.converged)
+
+
+def bias_and_coverage(estimates: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """Summarise rows of `all_estimates` that have a column `truth`. Fits that failed are kept and counted."""
+
+    def summarise(rows: pd.DataFrame) -> pd.Series:
+        spread = rows["estimate"].std()
+        return pd.Series(
+            {
+                "truth": rows["truth"].iloc[0],
+                "mean": rows["estimate"].mean(),
+                "spread": spread,
+                "bias_in_se": (rows["estimate"] - rows["truth"]).mean() / spread,
+                "se_ratio": rows["se"].mean() / spread,
+                "coverage": 100
+                * np.mean((rows["ci_low"] <= rows["truth"]) & (rows["truth"] <= rows["ci_high"])),
+                "replicates": len(rows),
+                "failed": (~rows["converged"]).sum(),
+            }
+        )
+
+    return (
+        estimates.groupby([*by, "parameter"], sort=False).apply(summarise, include_groups=False).reset_index()
+    )

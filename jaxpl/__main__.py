@@ -1,0 +1,3 @@
+from jaxpl.cli import main
+
+main(prog_name="jaxpl")

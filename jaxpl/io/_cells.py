@@ -1,0 +1,147 @@
+"""Give columns of text cells their types, without guessing."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpl.io._request import Request
+
+_MISSING = {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "#NULL!", "<NA>"}
+_TRUTH = {"true": True, "false": False}
+_INTEGER = re.compile(r"[-+]?[0-9]+")
+_CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_ROUNDED_BY_SPREADSHEET = re.compile(r"[0-9][.,][0-9]{1,5}E\+[0-9]{2}")
+_DECORATED = re.compile(r"[-+(]?[$€£¥]?\s?[-+]?[0-9][0-9.,\s']*\s?[%$€£¥]?\)?")
+
+
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{grouping}\s'’][0-9]{{3}})+"
+    return re.compile(
+        rf"[-+]?(?:(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))"
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+class _Column(NamedTuple):
+    name: str
+    values: list[str]  # Distinct and not missing.
+    codes: np.ndarray  # -1 where missing.
+    readable: dict[str, np.ndarray]  # For each decimal mark, which values are numbers.
+
+    def share(self, chosen: np.ndarray) -> float:
+        return float(np.mean(chosen[self.codes[self.codes >= 0]])) if self.values else 0.0
+
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks under which every value is a number."""
+        return {mark for mark, readable in self.readable.items() if readable.all()}
+
+
+def _clean(cell: str) -> str:
+    cell = cell.strip().replace("\u2212", "-")
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # Excel's way to keep zeros.
+
+
+def _distinct(name: str, cells: Sequence[str], request: Request) -> _Column:
+    raw_codes, raw = pd.factorize(np.array(cells, object))
+    missing = _MISSING.union(request.missing)
+    codes, values = pd.factorize(
+        np.array([None if cell in missing else cell for cell in map(_clean, raw)], object)
+    )
+    marks = [request.decimal] if request.decimal else list(_NUMBER)
+    readable = {
+        mark: np.array([bool(_NUMBER[mark].fullmatch(value)) for value in values], bool) for mark in marks
+    }
+    return _Column(name, list(values), codes[raw_codes], readable)
+
+
+class _Typer:
+    def __init__(
+        self, columns: list[_Column], places: Sequence[int], place: str, request: Request, marks: set[str]
+    ) -> None:
+        self._places, self._place, self._request = places, place, request
+        proven = {
+            mark for c in columns if len(c.marks) == 1 and c.name not in request.text for mark in c.marks
+        }
+        # Decimal commas elsewhere do not settle "1.234" in a kind of file that usually has decimal points.
+        self._marks = (proven if "," in marks or "." in proven else proven | marks) or marks
+
+    def _cell(self, column: _Column, chosen: np.ndarray) -> str:
+        row = int(np.argmax(np.append(chosen, False)[column.codes]))
+        return f"{self._place} {self._places[row]} has {column.values[column.codes[row]]!r} in column {column.name!r}"
+
+    def convert(self, column: _Column) -> pd.Series:
+        values, as_text = column.values, column.name in self._request.text
+        if values and all(_CANONICAL_INTEGER.fullmatch(value) for value in values):
+            return _expand(column, np.array([int(value) for value in values], np.int64), "Int64")
+        if as_text:
+            rounded = np.array([bool(_ROUNDED_BY_SPREADSHEET.fullmatch(value)) for value in values], bool)
+            if rounded.any():
+                raise self._request.error(
+                    f"{self._cell(column, rounded)}: a spreadsheet has rounded this id. Export it as text."
+                )
+        elif values and all(value.lower() in _TRUTH for value in values):
+            return _expand(column, np.array([_TRUTH[value.lower()] for value in values]), "boolean")
+        elif column.marks and not _are_exact_labels(values):
+            return _expand(column, self._numbers(column), "float64")
+        elif not column.marks:
+            self._refuse_if_mostly_numbers(column)
+        return _expand(column, np.array(values, object), "object")
+
+    def _numbers(self, column: _Column) -> np.ndarray:
+        marks = column.marks
+        if len(marks) == 2:
+            unclear = np.array(["." in value or "," in value for value in column.values], bool)
+            marks = self._marks if unclear.any() else {"."}
+            if len(marks) == 2:
+                raise self._request.error(
+                    f"{self._cell(column, unclear)}, where the mark could be a decimal point or separate thousands. "
+                    "Say which is the decimal mark with the decimal option."
+                )
+        (mark,) = marks
+        ignored = re.compile(rf"[{',' if mark == '.' else '.'}\s'’]")
+        return np.array([float(ignored.sub("", value).replace(",", ".")) for value in column.values])
+
+    def _refuse_if_mostly_numbers(self, column: _Column) -> None:
+        readable = max(column.readable.values(), key=column.share)
+        numeric = np.any(
+            [*column.readable.values(), [bool(_DECORATED.fullmatch(v)) for v in column.values]], 0
+        )
+        if column.share(numeric) > 0.5:
+            raise self._request.error(
+                f"{self._cell(column, ~readable)}, which is otherwise numeric. Correct the cell, list the value under "
+                "the missing option, or list the column under the text option if it holds labels."
+            )
+
+
+def _are_exact_labels(values: list[str]) -> bool:
+    """Whole numbers that would lose leading zeros or digits."""
+    if not all(_INTEGER.fullmatch(value) for value in values):
+        return False
+    return any((value[0] == "0" and len(value) > 1) or len(value) > 15 for value in values)
+
+
+def _expand(column: _Column, values: np.ndarray, nullable: str) -> pd.Series:
+    if (column.codes >= 0).all():
+        return pd.Series(values[column.codes])
+    return pd.Series(
+        pd.Series(values, dtype=nullable).array.take(column.codes, allow_fill=True)
+    ).infer_objects()
+
+
+def typed_frame(
+    cells: dict[str, Sequence[str]],
+    places: Sequence[int],
+    place: str,
+    request: Request,
+    usual_marks: set[str],
+) -> pd.DataFrame:
+    """`places` numbers each row's line for messages; `usual_marks` decides when no column shows the decimal mark."""
+    columns = [_distinct(name, values, request) for name, values in cells.items()]
+    typer = _Typer(columns, places, place, request, usual_marks)
+    return pd.DataFrame({column.name: typer.convert(column) for column in columns})

@@ -1,0 +1,115 @@
+"""CSV and TSV files as people save them."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from jaxpl._errors import FileWarning, warn
+from jaxpl.io._grid import ROWS_INSPECTED, Rows, read_grid
+from jaxpl.io._request import Request
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# Commas come last: in a tie they are decimal commas.
+_DELIMITERS = "\t;|,"
+
+
+def _open(request: Request) -> Any:
+    with request.path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(request.path) if compressed else request.path.open("rb")
+
+
+def _evident_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if start[offset::2].count(0) > len(start) / 4:
+            return encoding
+    return None
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that gives the most rows the same number of cells, above one."""
+
+    def regularity(delimiter: str) -> int:
+        widths = Counter(len(cells) for cells in _reader(lines, delimiter) if len(cells) > 1)
+        return max(widths.values(), default=0)
+
+    best = max(_DELIMITERS, key=regularity)
+    return best if regularity(best) or regularity(" ") < len(lines) / 2 else " "
+
+
+def _rows(lines: Iterable[str], delimiter: str, skipped: int, request: Request) -> Rows:
+    reader, start = _reader(lines, delimiter), 1
+    try:
+        for cells in reader:
+            # A quote that is never closed swallows whole rows, delimiters and all.
+            if reader.line_num > start and any(
+                line.count(delimiter) >= max(len(cells) - 1, 2)
+                for cell in cells
+                for line in cell.splitlines()[1:]
+            ):
+                raise request.error(
+                    f"a quote opened on line {start + skipped} runs over other rows. Close or remove it."
+                )
+            yield start + skipped, cells
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise request.error(
+            f"line {start + skipped} cannot be read ({error}). Look for an unclosed quote."
+        ) from None
+
+
+def _read(request: Request, encoding: str) -> pd.DataFrame:
+    with io.TextIOWrapper(_open(request), encoding, newline="") as file:
+        lines = (line.replace("\ufeff", "").replace("\x1a", "") for line in file)
+        top = list(itertools.islice(lines, ROWS_INSPECTED))
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', top[0]) if top else None
+        top = top[bool(declared) :]
+        try:
+            delimiter = request.delimiter or (declared.group(1) if declared else _delimiter(top))
+        except csv.Error as error:
+            raise request.error(f"this is not a text table ({error}).") from None
+        rows = _rows(itertools.chain(top, lines), delimiter, bool(declared), request)
+        return read_grid(rows, "line", request, {".", ","} if delimiter == ";" else {"."})
+
+
+def read_delimited(request: Request) -> pd.DataFrame:
+    with _open(request) as file:
+        known = request.encoding or _evident_encoding(file.read(1024))
+    for encoding in [known] if known else ["utf-8", "cp1252"]:
+        try:
+            frame = _read(request, encoding)
+        except LookupError:
+            raise request.error(f"there is no encoding {encoding!r}.") from None
+        except UnicodeError:
+            continue
+        if not known and encoding != "utf-8":
+            warn(
+                f"{request.path.name} is not UTF-8, and was read as Windows-1252. Numbers are not affected; "
+                "if accented labels look wrong, give the encoding.",
+                FileWarning,
+            )
+        return frame
+    raise request.error(
+        f"the text is not {known or 'UTF-8 or Windows-1252'}. Give its encoding, such as cp1250."
+    )

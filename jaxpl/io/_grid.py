@@ -1,0 +1,73 @@
+"""Find the table in rows of text cells: below any title, without blank rows or closing notes."""
+
+import itertools
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from jaxpl._errors import FileWarning, warn
+from jaxpl.io._cells import typed_frame
+from jaxpl.io._request import Request
+
+Rows = Iterator[tuple[int, Sequence[str]]]
+
+ROWS_INSPECTED = 200
+
+
+def filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(cell.strip()) and not cell.strip(" +-.,0123456789eE") and any(c.isdigit() for c in cell)
+
+
+def _header_position(rows: list[Sequence[str]], request: Request) -> int:
+    """The last full row of words before the data. Titles are shorter than that."""
+    widest = max(map(filled, rows))
+    full = [i for i, cells in enumerate(rows) if filled(cells) > widest / 2]
+    position = full[0]
+    for candidate in full[1:3]:
+        if filled(rows[candidate]) > filled(rows[position]) and not any(map(_is_number, rows[candidate])):
+            position = candidate
+    if all(_is_number(cell) or not cell.strip() for cell in rows[position]) and request.columns is None:
+        raise request.error("the first row of the table holds numbers. The file needs a row of column names.")
+    return position
+
+
+def read_grid(rows: Rows, place: str, request: Request, usual_marks: set[str]) -> pd.DataFrame:
+    rows = ((number, cells) for number, cells in rows if any(map(str.strip, cells)))
+    top = list(itertools.islice(rows, ROWS_INSPECTED))
+    if not top:
+        raise request.error("the file is empty.")
+    position = _header_position([cells for _, cells in top], request)
+    header = [unicodedata.normalize("NFC", cell.strip()) for cell in top[position][1]]
+    while not header[-1]:
+        header.pop()
+    if "\x00" in "".join(header):
+        raise request.error("this is not a text table. If it is, give its encoding.")
+    wanted = request.choose(header)
+    indices, width = [header.index(name) for name in wanted], len(header)
+    kept, places, notes = [], [], []
+    for number, cells in itertools.chain(top[position + 1 :], rows):
+        if width > 2 and not any(map(str.strip, cells[1:])) and cells[0].strip() and not _is_number(cells[0]):
+            notes.append(number)
+            continue
+        if len(cells) < width or any(map(str.strip, cells[width:])):
+            raise request.error(
+                f"{place} {number} has {len(cells)} cells, but the header ({place} {top[position][0]}) has {width}. "
+                "Look for a cut-off row, or for a delimiter or decimal comma inside an unquoted value."
+            )
+        kept.append([cells[index] for index in indices])
+        places.append(number)
+    if not kept:
+        raise request.error("there are no rows of data below the header.")
+    if notes:
+        warn(
+            f"{request.path.name}: skipped {len(notes)} {place}(s) of text alone, from {place} {notes[0]}.",
+            FileWarning,
+        )
+    return typed_frame(
+        dict(zip(wanted, zip(*kept, strict=True), strict=True)), places, place, request, usual_marks
+    )
