@@ -22,6 +22,7 @@ from jaxpl.core._responses import Logit, Probit, Response
 
 # For (mean_j, mean_k, v_j, v_k, c): the orders in η_j and η_k, and the factor, of the equivalent derivative.
 _EQUIVALENTS = ((1, 0, 1.0), (0, 1, 1.0), (2, 0, 0.5), (0, 2, 0.5), (1, 1, 1.0))
+_COST_PER_NODE = 6
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def discrete_family(response: Response, nodes: int, single_effect: bool) -> Fami
         inverse_link=response.inverse_link,
         working_response=response.working_response,
         expected_loglik=integral.expected if isinstance(response, Logit) else None,
-        cost=nodes**2 if rule is two_effects else nodes,
+        cost=_COST_PER_NODE * (nodes**2 if rule is two_effects else nodes),
     )
 
 

@@ -66,8 +66,10 @@ class Generalised(Pairwise):
     def estimate(self) -> Estimate:
         problem = self.problem()
         with problem.progress(self.options.progress) as report:
-            nodes = self.options.nodes or nodes_for(self._response, 0)
-            runner, parameters = self.begin(problem, problem.runner(report))
+            parameters = problem.start()
+            nodes = self._needed_nodes(problem, 2 * parameters)  # The start tends to understate variances.
+            runner = self._use(problem, nodes, report)
+            problem.check_identified(problem.search_total(runner), parameters)
             budget = problem.settings.max_evaluations
             while True:  # Larger variances need more nodes, so the rule follows the estimates.
                 if (needed := self._needed_nodes(problem, parameters)) > nodes:

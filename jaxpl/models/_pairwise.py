@@ -11,7 +11,7 @@ from jaxpl._codes import per_level
 from jaxpl.core._classes import Classes
 from jaxpl.core._family import GAUSSIAN
 from jaxpl.core._fit import settings_for
-from jaxpl.core._objective import objective_of
+from jaxpl.core._objective import Total, objective_of
 from jaxpl.core._optimiser import Settings
 from jaxpl.core._pairs import Pairs, scale_weights
 from jaxpl.core._runner import QUICK_CELLS, PairRunner, SmallRunner, prepare_search, watch_search
@@ -122,6 +122,21 @@ class PairProblem(Problem):
     def runner(self, report: Report | None = None) -> PairRunner:
         return PairRunner(self.pairs, self._devices, report)
 
+    def search_total(self, runner: PairRunner) -> Total:
+        """What the search sums over. Everything that the fit needs starts compiling, side by side."""
+        example, classes = np.zeros(self.data.structure.n_parameters), self.classes
+        runner.prepare(self.objective.score_kernel, example)
+        total = SmallRunner(classes.stand_ins(*runner(classes.kernel))) if classes else runner
+        for kernel in self.objective.search_kernels:
+            total.prepare(kernel, example)
+        prepare_search(self.objective)
+        return total
+
+    def check_identified(self, total: Total, start: np.ndarray) -> None:
+        model = self.pairs.model
+        names = parameter_names(self.data.frame.recipe, model.family)
+        check_identified(self.objective, total, start, self.data, names, model.precision == "float32")
+
     def progress(self, show: bool | None) -> Any:
         title = f"Fitting {self.counts.n_correlated_pairs:,} pairs"
         return progress_bar(title, show, long=self.pairs.work >= _LONG_PASS, passes=True)
@@ -150,21 +165,9 @@ class Pairwise(Estimator):
         problem = self.problem()
         with problem.progress(self.options.progress) as report:
             runner = problem.runner(report)
-            total, start = self.begin(problem, runner)
+            total = problem.search_total(runner)
+            # Compressed passes cost less than the unweighted fit would.
+            start = plain_start(problem.data.structure) if problem.classes else problem.start()
+            problem.check_identified(total, start)
             found, path = watch_search(problem.objective, total, start, problem.settings)
             return conclude(self._kept(problem), problem, found, path, total, runner)
-
-    def begin(self, problem: PairProblem, runner: PairRunner) -> tuple[Any, np.ndarray]:
-        """What the search sums over, and checked starting values. Everything compiles side by side."""
-        objective, data, classes = problem.objective, problem.data, problem.classes
-        example = np.zeros(data.structure.n_parameters)
-        total: Any = SmallRunner(classes.stand_ins(*runner(classes.kernel))) if classes else runner
-        runner.prepare(objective.score_kernel, example)
-        for kernel in objective.search_kernels:
-            total.prepare(kernel, example)
-        prepare_search(objective)
-        # Compressed passes cost less than the unweighted fit would.
-        start = plain_start(data.structure) if classes else problem.start()
-        names = parameter_names(data.frame.recipe, self.family)
-        check_identified(objective, total, start, data, names, self.options.precision == "float32")
-        return total, start

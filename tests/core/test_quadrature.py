@@ -1,0 +1,126 @@
+"""Binary and count pair likelihoods against SciPy's adaptive integration."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, optimize, special
+
+import jaxpl
+from jaxpl.core._discrete import discrete_family, nodes_for
+from jaxpl.core._responses import Logit, Poisson, Probit
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+LOG_DENSITY = {
+    Logit(): lambda y, eta: special.log_expit((2 * y - 1) * eta),
+    Probit(): lambda y, eta: special.log_ndtr((2 * y - 1) * eta),
+    Poisson(): lambda y, eta: y * eta - np.exp(np.minimum(eta, 300)) - special.gammaln(y + 1),
+}
+# (outcomes, means): ordinary, rare and discordant cases; for counts, zeros and very large ones too.
+BINARY = [((1, 0), (0.3, -0.5)), ((1, 1), (-9, -8)), ((0, 0), (-9, -8)), ((1, 0), (-6, 5))]
+COUNTS = [
+    ((2, 0), (0.3, -0.5)),
+    ((0, 0), (-7, 2)),
+    ((1, 1), (-8, -8)),
+    ((20000, 23000), (9, 9.3)),
+    ((900, 0), (4, 1)),
+]
+DEVIATIONS = [0, 0.3, 1, 3, 6]
+
+
+def log_integral(log_f, reach=4.5):
+    """log ∫ φ(u) exp(log_f(u)) du, with break points around the mode so that no peak is missed."""
+
+    def height(u):
+        return log_f(u) - u * u / 2
+
+    grid = np.sinh(np.linspace(-reach, reach, 29))
+    best = np.argmax([height(u) for u in grid])
+    mode = optimize.minimize_scalar(
+        lambda u: -height(u), bounds=grid[[best - 1, best + 1]], options={"xatol": 1e-6}
+    ).x
+    peak, points = height(mode), mode + np.array([-1, -0.03, 0, 0.03, 1])
+    area = integrate.quad(
+        lambda u: np.exp(height(u) - peak),
+        mode - 9,
+        mode + 9,
+        points=points,
+        epsabs=0,
+        epsrel=1e-8,
+        full_output=1,
+    )[0]
+    return peak + np.log(area / np.sqrt(2 * np.pi))
+
+
+def reference(response, y, mean, deviations, correlation):
+    log_f, rest = LOG_DENSITY[response], deviations[1] * np.sqrt(1 - correlation**2)
+
+    def both(u):
+        centre = mean[1] + correlation * deviations[1] * u
+        second = log_integral(lambda e: log_f(y[1], centre + rest * e), 7) if rest else log_f(y[1], centre)
+        return log_f(y[0], mean[0] + deviations[0] * u) + second
+
+    return log_integral(both)
+
+
+def compiled(response, deviation, single):
+    loglik = discrete_family(response, nodes_for(response, deviation), single).pair_loglik
+    return jax.jit(lambda y, m: loglik((y[0], y[1]), (m[0], m[1]), (m[2], m[3]), m[4]))
+
+
+def moments(mean, deviations, correlation):
+    return np.array([*mean, *np.square(deviations), correlation * np.prod(deviations)], float)
+
+
+@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: response.link)
+def test_a_shared_effect_matches_adaptive_integration(response):
+    for deviation in DEVIATIONS:
+        loglik = compiled(response, deviation, single=True)
+        for (y, mean), (ratio, sign) in itertools.product(
+            COUNTS if response == Poisson() else BINARY, [(1, 1), (0.5, -1)]
+        ):
+            deviations = deviation, ratio * deviation
+            expected = reference(response, y, mean, deviations, sign)
+            assert float(loglik(np.array(y, float), moments(mean, deviations, sign))) == pytest.approx(
+                expected, abs=1e-6
+            )
+
+
+@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: response.link)
+def test_two_effects_match_adaptive_integration(response):
+    for deviation, correlations in [(0, [1]), (1, [0.5, 1]), (4, [-0.7, 0.95])]:
+        loglik = compiled(response, deviation, single=False)
+        for (y, mean), correlation in itertools.product(
+            COUNTS if response == Poisson() else BINARY, correlations
+        ):
+            deviations = 0.8 * deviation, deviation
+            expected = reference(response, y, mean, deviations, correlation)
+            found = loglik(np.array(y, float), moments(mean, deviations, correlation))
+            assert float(found) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: response.link)
+def test_derivatives_match_finite_differences_and_are_finite_at_zero_variance(response):
+    loglik = compiled(response, 1.5, single=False)
+    gradient, hessian = jax.jit(jax.grad(loglik, 1)), jax.jit(jax.hessian(loglik, 1))
+    for y, mean in COUNTS if response == Poisson() else BINARY:
+        y, at, steps = np.array(y, float), moments(mean, (0.9, 1.2), 0.4), 1e-4 * np.eye(5)
+        slopes = [(loglik(y, at + step) - loglik(y, at - step)) / 2e-4 for step in steps]
+        np.testing.assert_allclose(gradient(y, at), slopes, rtol=1e-5, atol=1e-5)
+        bends = [(gradient(y, at + step) - gradient(y, at - step)) / 2e-4 for step in steps]
+        np.testing.assert_allclose(hessian(y, at), bends, rtol=1e-3, atol=1e-3)
+        assert np.isfinite(hessian(y, moments(mean, (0, 0), 0))).all()
+
+
+def test_the_slope_at_zero_variance_is_the_score_for_overdispersion():
+    loglik, y, mean = compiled(Poisson(), 0, single=True), np.array([5.0, 1.0]), np.array([1.0, 0.2])
+    slope = jax.grad(lambda v: loglik(y, jnp.array([*mean, v, v, v])))(0.0)
+    assert float(slope) == pytest.approx(((y - np.exp(mean)).sum() ** 2 - np.exp(mean).sum()) / 2)
+
+
+def test_a_discrete_outcome_has_no_derivative():
+    with pytest.raises(jaxpl.InputError, match="discrete"):
+        jax.grad(compiled(Logit(), 1, single=True))(np.ones(2), moments((0, 0), (1, 1), 1))
