@@ -1,0 +1,131 @@
+"""The functional interface: values, derivatives and transformations."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpl
+from jaxpl import core
+from jaxpl.core._arrays import pad_rows
+from tests import dense, samples
+
+AT = np.array([0.8, 1.1, 0.4, 0.9, -0.2, 0.5, 1.2])
+THETA = np.array([0.9, -0.3, 0.6])
+
+
+@pytest.fixture(scope="module")
+def pairs():
+    return jaxpl.pair_arrays(samples.SLOPES, samples.design(samples.schools())).pairs
+
+
+@pytest.fixture(scope="module")
+def model():
+    return dense.of_schools(samples.schools())
+
+
+def test_values_match_the_dense_ones(pairs, model, data):
+    assert float(core.loglik(pairs, AT)) == pytest.approx(model.w @ model.pair_logliks(AT), rel=1e-12)
+    assert float(core.profile_deviance(pairs, THETA)) == pytest.approx(model.profile(THETA)[0], rel=1e-12)
+    np.testing.assert_allclose(core.psu_scores(pairs, AT), model.psu_totals(AT, data["school"]), atol=1e-9)
+    for kind in ("expected", "observed"):
+        np.testing.assert_allclose(
+            core.information(pairs, AT, kind), model.information(AT, kind), rtol=1e-6, atol=1e-4
+        )
+
+
+def test_each_pair_appears_once_with_its_own_score_and_information(pairs, model):
+    chunks = [core.pair_terms(pairs, AT, chunk) for chunk in range(pairs.n_chunks)]
+    terms = core.PairTerms(*(np.concatenate(parts) for parts in zip(*chunks, strict=True)))
+    real = np.flatnonzero(terms.weight)
+    real = real[np.lexsort((terms.second[real], terms.first[real]))]
+    np.testing.assert_array_equal(np.column_stack([terms.first, terms.second])[real], model.pairs)
+    np.testing.assert_allclose(terms.weight[real], model.w)
+    np.testing.assert_allclose(terms.score[real], model.scores(AT), atol=1e-10)
+    np.testing.assert_allclose(
+        np.tensordot(terms.weight, terms.information, 1), model.information(AT, "observed"), rtol=1e-6
+    )
+
+
+def test_padding_changes_nothing(pairs):
+    rows = jax.tree.map(lambda array: pad_rows(array, len(array) + 100, array[-1]), pairs.rows)
+    tiles = jax.tree.map(lambda side: pad_rows(side, len(side) + 2, len(pairs.blocks) - 1), pairs.tiles)
+    blocks = np.pad(pairs.blocks, ((0, 0), (0, 3)), constant_values=len(rows.y) - 1)
+    rows.y[pairs.model.n_rows :] = 1e3
+    padded = replace(pairs, rows=rows, tiles=tiles, blocks=blocks)
+    for function in (core.loglik, core.psu_scores):
+        np.testing.assert_allclose(function(padded, AT), function(pairs, AT), rtol=1e-11, atol=1e-10)
+
+
+@pytest.mark.parametrize(("function", "at"), [(core.loglik, AT), (core.profile_deviance, THETA)])
+def test_gradients_match_finite_differences(x64, pairs, function, at):
+    steps = 1e-5 * np.eye(len(at))
+    values = jax.jit(jax.vmap(function, (None, 0)))(pairs, np.vstack([at + steps, at - steps])).reshape(2, -1)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(function, 1))(pairs, at), (values[0] - values[1]) / 2e-5, rtol=1e-6
+    )
+
+
+def test_the_fit_under_vmap_and_its_derivatives_match_refits(x64, pairs, data, slopes_fit):
+    generator = np.random.default_rng(0)
+    inside = data["y"].to_numpy()
+    on_boundary = samples.schools(sd=(1, 0))["y"].to_numpy()
+
+    def fitted(y, ratios):
+        return core.fit(core.reweight(core.with_outcome(pairs, y), ratios)).parameters
+
+    refits = jax.jit(jax.vmap(fitted))
+    jacobians = jax.jit(jax.jacrev(fitted, (0, 1)))
+    for y, singular in ((inside, False), (on_boundary, True)):
+        ones, (dy, dr) = np.ones(len(y)), 1e-4 * generator.normal(size=(2, len(y)))
+        found = np.asarray(
+            refits(np.array([y, y + dy, y - dy, y, y]), np.array([ones, ones, ones, ones + dr, ones - dr]))
+        )
+        assert (abs(found[0, 3] * found[0, 5] - found[0, 4] ** 2) < 1e-10) == singular
+        by_y, by_ratio = jacobians(y, ones)
+        np.testing.assert_allclose(by_y @ dy, (found[1] - found[2]) / 2, rtol=1e-3, atol=1e-8)
+        np.testing.assert_allclose(by_ratio @ dr, (found[3] - found[4]) / 2, rtol=1e-3, atol=1e-8)
+        if not singular:
+            np.testing.assert_allclose(found[0], samples.estimates(slopes_fit), atol=1e-6)
+
+
+def test_a_poisson_fit_is_differentiable_in_its_weights(x64, data):
+    design = samples.design(data.assign(count=np.random.default_rng(1).poisson(np.exp(data["y"] / 3))))
+    arrays = jaxpl.pair_arrays("count ~ x + (1 | school)", design, family="poisson")
+    assert arrays.names == ["Intercept", "x", "var(Intercept | school)"]
+    direction = np.random.default_rng(2).normal(size=len(arrays.rows))
+
+    @jax.jit
+    def with_slope(step):
+        return jax.jvp(
+            lambda t: core.fit(core.reweight(arrays.pairs, 1 + t * direction)).parameters,
+            (step,),
+            (jnp.ones(()),),
+        )
+
+    (above, _), (below, _), (_, slope) = (with_slope(jnp.asarray(step)) for step in (1e-3, -1e-3, 0.0))
+    np.testing.assert_allclose(slope, (above - below) / 2e-3, rtol=1e-3)
+
+
+def test_a_transformation_in_32_bits_is_refused(pairs):
+    with pytest.raises(jaxpl.InputError, match="enable_x64"):
+        jax.jit(core.loglik)(pairs, AT)
+
+
+def test_arguments_of_the_wrong_length_are_refused(pairs):
+    with pytest.raises(jaxpl.InputError, match="length 7"):
+        core.loglik(pairs, THETA)
+    with pytest.raises(jaxpl.InputError, match="length 230"):
+        core.reweight(pairs, np.ones(229))
+
+
+def test_core_imports_no_pandas_and_jaxpl_changes_no_jax_setting():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import jaxpl.core; assert 'pandas' not in sys.modules; "
+        "import jaxpl; jaxpl.lmm; assert all(jax.config.values[key] == value for key, value in before.items())"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

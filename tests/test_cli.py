@@ -1,0 +1,180 @@
+import io
+import json
+import os
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import jaxpl
+from jaxpl import _commands
+from jaxpl.cli import main
+from tests import samples
+
+DESIGN = "--ids school,pupil --strata stratum --weights w1,w2"
+
+
+@pytest.fixture
+def run(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_commands, "keep_compiled_code", lambda: None)
+
+    def run(flags=DESIGN, formula=samples.SLOPES, table=data, **saving):
+        table.to_csv("data.csv", index=False, **saving)
+        return CliRunner().invoke(
+            main, ["fit", "data.csv", "--formula", formula, *shlex.split(flags)], catch_exceptions=False
+        )
+
+    return run
+
+
+def assert_reports(result, fit):
+    assert result.exit_code == 0, result.stderr
+    plain = json.loads(result.stdout)
+    rows = pd.DataFrame(plain["fixed_effects"] + plain["variance_components"])
+    np.testing.assert_allclose(
+        rows[["estimate", "se"]].T, [samples.estimates(fit), samples.errors(fit)], rtol=1e-9
+    )
+
+
+def test_text_json_and_csv(run, slopes_fit):
+    assert run().stdout == f"{slopes_fit.summary()}\n"
+    assert_reports(run(f"{DESIGN} --format json", sep=";", decimal=",", encoding="utf-16"), slopes_fit)
+    table = pd.read_csv(io.StringIO(run(f"{DESIGN} --format csv").stdout))
+    np.testing.assert_allclose(table["se"], samples.errors(slopes_fit), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--estimator stagewise --scaling gk", lambda d: jaxpl.stagewise(samples.SLOPES, d, scaling="gk")),
+        ("--estimator naive", lambda d: jaxpl.naive_ml(samples.SLOPES, d)),
+        (
+            "--subset 'area > 2' --cluster-weighting units",
+            lambda d: jaxpl.lmm(samples.SLOPES, d.subset("area > 2"), cluster_weighting="units"),
+        ),
+        (
+            "--plausible-values 'y=pv*'",
+            lambda d: jaxpl.lmm(samples.SLOPES, d, plausible_values={"y": ["pv1", "pv2"]}),
+        ),
+        (
+            "--replicates bootstrap --n-replicates 8 --seed 3",
+            lambda d: jaxpl.lmm(samples.SLOPES, d).resample(d.replicates("bootstrap", n=8, seed=3)),
+        ),
+        (
+            "--replicate-weights 'rep*' --replicates fay --rho 0.5",
+            lambda d: jaxpl.lmm(samples.SLOPES, d).resample(
+                jaxpl.ReplicateWeights(d.data.filter(like="rep"), rho=0.5)
+            ),
+        ),
+    ],
+)
+def test_flags_mirror_the_library(run, data, flags, expected):
+    data = data.assign(pv1=data["y"], pv2=data["y"] + data["x"] ** 2)
+    for number in range(4):
+        data[f"rep{number}"] = data["w1"] * data["w2"] * (0.5 + (data["school"] + number) % 4 // 2)
+    assert_reports(run(f"{DESIGN} {flags} --format json", table=data), expected(samples.design(data)))
+
+
+def test_final_weights_families_and_relatedness(run, data):
+    design = jaxpl.SurveyDesign.from_final_weights(data, "school", "w2", cluster_share=0.5)
+    formula, flags = (
+        "I(y > 1) ~ x + (1 | school)",
+        "--ids school --weights w2 --cluster-share 0.5 --format json",
+    )
+    assert_reports(run(f"{flags} --family binomial", formula), jaxpl.glmm(formula, design, family="binomial"))
+    related = pd.DataFrame(np.kron(np.eye(20), [[1, 0.5], [0.5, 1]]))
+    related.to_csv("kin.csv")
+    assert_reports(
+        run(f"{flags} --relmat school=kin.csv", formula),
+        jaxpl.lmm(formula, design, relmat={"school": related}),
+    )
+
+
+def test_ids_stay_exact_and_padded_numbers_stay_numbers(run, data):
+    padded = data.assign(
+        school=[f"{s // 2}" if s % 2 else f"00{s // 2}" for s in data["school"]],
+        x=data["area"].map("{:02}".format),
+    )
+    assert_reports(
+        run(f"{DESIGN} --format json", table=padded),
+        jaxpl.lmm(samples.SLOPES, samples.design(data.assign(x=data["area"]))),
+    )
+
+
+def test_names_that_look_like_spreadsheet_formulas_stay_text(run, data):
+    result = run(
+        f"{DESIGN} --format csv", samples.SLOPES.replace("x", "`=1+1`"), data.rename(columns={"x": "=1+1"})
+    )
+    assert ",'=1+1," in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--ids shool", "Did you mean 'school'"),
+        ("--weights w1", "--ids is needed"),
+        ("--ids school,pupil --weights w2,w1", "wrong order"),
+        (f"{DESIGN} --scaling gk", "--scaling does not apply"),
+        (f"{DESIGN} --estimator stagewise", "needs --scaling"),
+        (f"{DESIGN} --seed 1", "--seed does not apply"),
+        (f"{DESIGN} --output missing/out.txt", "Cannot write"),
+        (f"{DESIGN} --output data.csv", "overwrite an input"),
+    ],
+)
+def test_bad_input_gets_a_plain_message(run, flags, message):
+    result = run(flags)
+    assert result.exit_code in (1, 2)
+    assert message in result.stderr
+    assert result.stdout == ""
+
+
+def test_a_failed_fit_warns_and_has_its_own_exit_status(run):
+    result = run(f"{DESIGN} --max-evaluations 2")
+    assert result.exit_code == 3
+    assert result.stderr.startswith("Warning: The fit did not converge")
+
+
+def test_an_output_file_is_written_whole_or_not_at_all(run, tmp_path, monkeypatch):
+    assert run(f"{DESIGN} --output out.txt").stdout == ""
+    before = (tmp_path / "out.txt").read_text(encoding="utf-8")
+    assert "Fixed effects" in before
+
+    def full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert "No space left" in run(f"{DESIGN} --format json --output out.txt").stderr
+    assert (tmp_path / "out.txt").read_text(encoding="utf-8") == before
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["data.csv", "out.txt"]
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["fit", "--help"]])
+def test_help_and_version_do_not_import_jax(arguments):
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxpl", *arguments],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "jaxpl.cli" in imported
+    assert not {"jax", "pandas"} & imported
+
+
+def test_the_demo_prints_the_readmes_summary_and_keeps_its_compiled_code(tmp_path):
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONUTF8": "1"}
+    result = subprocess.run(
+        [sys.executable, "-m", "jaxpl", "demo"],
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
+        check=True,
+    )
+    assert result.stdout in (samples.DATA.parent.parent / "README.md").read_text(encoding="utf-8")
+    assert any((tmp_path / "jaxpl").iterdir())

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+import jaxpl
+from jaxpl import simulate
+from tests import samples
+
+FORMULA = "y ~ x + z + (1 + z | cluster)"
+
+
+@pytest.mark.parametrize("effects", ["normal", "skewed"])
+def test_a_population_has_the_stated_moments(effects):
+    people = simulate.population(40_000, 2, sd=(2, 1, 0.5), correlation=0.6, effects=effects, seed=0)
+    np.testing.assert_allclose(
+        people[["b0", "b1", "error"]].cov(), [[4, 1.2, 0], [1.2, 1, 0], [0, 0, 0.25]], atol=0.1
+    )
+    assert (people["b0"].skew() > 1) == (effects == "skewed")
+    np.testing.assert_allclose(people["y"], people.eval("5 * x + z + b0 + b1 * z + error"))
+
+
+def test_rows_are_drawn_as_often_as_their_weights_say():
+    people = simulate.population(8, [3, 4, 5, 6] * 2, n_strata=2, seed=1).assign(
+        drawn=lambda rows: 2 + (rows["b0"] > 0)
+    )
+    weighted = np.zeros(len(people))
+    for seed in range(400):
+        design = simulate.sample(people, ["cluster", "unit"], [2, "drawn"], strata="stratum", seed=seed)
+        weighted[design.data["unit"]] += design.weights
+    np.testing.assert_allclose(weighted / 400, 1, atol=0.35)
+    assert weighted.mean() / 400 == pytest.approx(1, abs=0.03)
+
+
+def test_a_sample_size_must_not_vary_within_its_parent():
+    with pytest.raises(jaxpl.InputError, match="the same within"):
+        simulate.sample(
+            simulate.population(4, 5).assign(n=lambda rows: 1 + rows["unit"] % 2),
+            ["cluster", "unit"],
+            [2, "n"],
+        )
+
+
+def test_batched_fits_equal_single_ones():
+    designs = [
+        simulate.sample(simulate.population(60, 8, seed=s), ["cluster", "unit"], [40, 4], seed=s)
+        for s in range(3)
+    ]
+    table = simulate.fit_many(FORMULA, iter(designs), ["pairwise", "stagewise_gk"])
+    assert table.pop("converged").all()
+    for number, design in enumerate(designs):
+        np.testing.assert_allclose(
+            table.loc[number, "pairwise"], samples.estimates(jaxpl.lmm(FORMULA, design)), atol=1e-6
+        )
+        np.testing.assert_allclose(
+            table.loc[number, "stagewise_gk"],
+            samples.estimates(jaxpl.stagewise(FORMULA, design, scaling="gk")),
+            atol=1e-6,
+        )
