@@ -10,11 +10,14 @@ paired <- pisa[pisa$zone < 88, ]
 total <- function(design) as.numeric(vcov(svytotal(~PV1MATH, design)))
 by <- function(data, strata) svydesign(~SCHOOLID, strata = strata, weights = ~w, data = data)
 
+# One row per school has the same total and variance, and is far quicker to bootstrap.
+schools <- transform(aggregate(cbind(PV1MATH = PV1MATH * w) ~ SCHOOLID + STRATUM3, pisa, sum), w = 1)
+
 set.seed(1)
 totals <- list(
   linearised = total(by(pisa, ~STRATUM3)),
   jackknife = total(as.svrepdesign(by(pisa, ~STRATUM3), "JKn", mse = TRUE)),
-  bootstrap = total(as.svrepdesign(by(pisa, ~STRATUM3), "subbootstrap", replicates = 4000, mse = TRUE)),
+  bootstrap = total(as.svrepdesign(by(schools, ~STRATUM3), "subbootstrap", replicates = 2000, mse = TRUE)),
   brr = total(as.svrepdesign(by(paired, ~zone), "BRR", mse = TRUE)),
   fay = total(as.svrepdesign(by(paired, ~zone), "Fay", fay.rho = 0.3, mse = TRUE))
 )
