@@ -22,9 +22,7 @@ def three_level(generator: np.random.Generator):
     outer, inner = generator.normal(0, 0.7, 400)[district], generator.normal(0, 1, 2400)[school]
     sizes = {"schools": np.where(outer < 0, 2, 4), "pupils": np.where(inner < 0, 2, 5)}
     people = _rows(generator, outer + inner, district=district, school=school, **sizes)
-    design = simulate.sample(
-        people, ["district", "school", "row"], [200, "schools", "pupils"], seed=generator
-    )
+    design = simulate.sample(people, ["district", "school", "row"], [200, "schools", "pupils"], seed=generator)
     return jaxpl.lmm("y ~ x + (1 | district/school)", design), [0, 1, 0.49, 1, 1]
 
 
@@ -33,18 +31,14 @@ def crossed(generator: np.random.Generator):
     school, area = np.arange(8000) // 10, generator.integers(600, size=8000)
     own = generator.normal(0, 1, 800)[school]
     people = _rows(
-        generator,
-        own + generator.normal(0, 0.7, 600)[area],
-        school=school,
-        area=area,
-        pupils=np.where(own < 0, 3, 7),
+        generator, own + generator.normal(0, 0.7, 600)[area], school=school, area=area, pupils=np.where(own < 0, 3, 7)
     )
     design = simulate.sample(people, ["school", "row"], [400, "pupils"], seed=generator)
     return jaxpl.lmm("y ~ x + (1 | school) + (1 | area)", design), [0, 1, 1, 0.49, 1]
 
 
 def twins(generator: np.random.Generator):
-    """4,000 pairs, half of them identical. Pairs whose outcomes differ by over 2 are three times as likely to be drawn."""
+    """4,000 pairs, half identical. Those whose outcomes differ by over 2 are three times as likely to be drawn."""
     family = np.arange(8000) // 2
     kinship = np.where(np.arange(4000) % 2 == 0, 1, 0.5)
     genes = np.sqrt(kinship[family]) * generator.normal(size=4000)[family] + np.sqrt(
@@ -72,10 +66,7 @@ def estimates(model, replicates: range) -> pd.DataFrame:
 
 def main() -> None:
     study = Study("general_models", __doc__, replicates=500)
-    parts = [
-        study.in_blocks(m.__name__, lambda block, m=m: estimates(m, block))
-        for m in (three_level, crossed, twins)
-    ]
+    parts = [study.in_blocks(m.__name__, lambda block, m=m: estimates(m, block)) for m in (three_level, crossed, twins)]
     study.save(bias_and_coverage(pd.concat(parts), ["model"]))
 
 

@@ -22,9 +22,7 @@ def one_sample(link: str, number: int) -> pd.DataFrame:
     if link == "log":
         people["y"] = generator.poisson(np.exp(people["y"]))
     else:
-        people["y"] = generator.random(len(people)) < (special.expit if link == "logit" else special.ndtr)(
-            people["y"]
-        )
+        people["y"] = generator.random(len(people)) < (special.expit if link == "logit" else special.ndtr)(people["y"])
     people["drawn"] = np.where(people["b0"] < 0, 2, 4)
     weighted = simulate.sample(people, ["cluster", "unit"], [None, "drawn"], seed=generator)
     designs = {"weighted": weighted, "unweighted": jaxpl.SurveyDesign(weighted.data, "cluster")}
@@ -39,9 +37,7 @@ def one_sample(link: str, number: int) -> pd.DataFrame:
 def main() -> None:
     study = Study("generalised_models", __doc__, replicates=500, quick_replicates=2)
     parts = [
-        study.in_blocks(
-            link, lambda block, link=link: pd.concat(one_sample(link, number) for number in block)
-        )
+        study.in_blocks(link, lambda block, link=link: pd.concat(one_sample(link, number) for number in block))
         for link in (["log"] if study.quick else FAMILIES)
     ]
     study.save(bias_and_coverage(pd.concat(parts), ["link", "fit"]))

@@ -43,13 +43,9 @@ class Study:
             draft.replace(path)
         return pd.read_csv(path, float_precision="round_trip")
 
-    def in_blocks(
-        self, label: str, compute: Callable[[range], pd.DataFrame], size: int = 100
-    ) -> pd.DataFrame:
+    def in_blocks(self, label: str, compute: Callable[[range], pd.DataFrame], size: int = 100) -> pd.DataFrame:
         """Run all replicates. `compute` must seed each from its number, so that blocks do not matter."""
-        blocks = [
-            range(start, min(start + size, self.replicates)) for start in range(0, self.replicates, size)
-        ]
+        blocks = [range(start, min(start + size, self.replicates)) for start in range(0, self.replicates, size)]
         return pd.concat(
             [
                 self.once(f"{label}-{b.start}-{b.stop}", lambda b=b: compute(b))
@@ -60,7 +56,7 @@ class Study:
 
     def save(self, table: pd.DataFrame, suffix: str = "", show: bool = True) -> None:
         path = self._tables / f"{self.name}{suffix}.csv"
-        table.to_csv(path, index=False, float_format="%.4g")
+        table.to_csv(path, index=False, float_format="%.5g")
         if show:
             print(table.to_string(index=False, float_format="{:.3f}".format))
         print(f"Wrote {path}")
@@ -89,13 +85,10 @@ def bias_and_coverage(estimates: pd.DataFrame, by: list[str]) -> pd.DataFrame:
                 "spread": spread,
                 "bias_in_se": (rows["estimate"] - rows["truth"]).mean() / spread,
                 "se_ratio": rows["se"].mean() / spread,
-                "coverage": 100
-                * np.mean((rows["ci_low"] <= rows["truth"]) & (rows["truth"] <= rows["ci_high"])),
+                "coverage": 100 * np.mean((rows["ci_low"] <= rows["truth"]) & (rows["truth"] <= rows["ci_high"])),
                 "replicates": len(rows),
                 "failed": (~rows["converged"]).sum(),
             }
         )
 
-    return (
-        estimates.groupby([*by, "parameter"], sort=False).apply(summarise, include_groups=False).reset_index()
-    )
+    return estimates.groupby([*by, "parameter"], sort=False).apply(summarise, include_groups=False).reset_index()

@@ -26,9 +26,7 @@ PRINTED = {
 def one_table(table: int, n_replicates: int) -> pd.DataFrame:
     stages = {"ids": ["SCHOOLID", "STIDSTD"], "strata": "STRATUM3", "weights": ["W_FSCHWT", "condwt"]}
     design = jaxpl.SurveyDesign(jaxpl.datasets.pisa_nz(), **stages, joint="independent")
-    formula, options = (
-        ("PV1MATH" + MODEL, {}) if table == 10 else ("SCORE" + MODEL, {"plausible_values": VALUES})
-    )
+    formula, options = ("PV1MATH" + MODEL, {}) if table == 10 else ("SCORE" + MODEL, {"plausible_values": VALUES})
     pairwise = jaxpl.lmm(formula, design, **options)
     fits = jaxpl.compare(
         pairwise=pairwise,
@@ -51,10 +49,7 @@ def one_table(table: int, n_replicates: int) -> pd.DataFrame:
 def figure(rows: pd.DataFrame):
     drawing, panels = pyplot.subplots(1, 2, figsize=(9, 4.2), sharey=True, layout="constrained")
     for axes, (table, part) in zip(panels, rows.groupby("table"), strict=True):
-        for column, style, label in (
-            ("bootstrap_se", "o", "jaxpl"),
-            ("printed_bootstrap_se", "x", "printed"),
-        ):
+        for column, style, label in (("bootstrap_se", "o", "jaxpl"), ("printed_bootstrap_se", "x", "printed")):
             axes.plot(part[column] / part["sandwich_se"], part["parameter"], style, label=label)
         axes.axvline(1, color="0.7", linewidth=0.8)
         axes.set(title=f"Table {table}", xlabel="bootstrap SE / jaxpl's sandwich SE")
@@ -66,8 +61,7 @@ def figure(rows: pd.DataFrame):
 def main() -> None:
     study = Study("paper_pisa", __doc__, replicates=1000, quick_replicates=20)
     rows = pd.concat(
-        study.once(f"table{t}-{study.replicates}", lambda t=t: one_table(t, study.replicates))
-        for t in (10, 11)
+        study.once(f"table{t}-{study.replicates}", lambda t=t: one_table(t, study.replicates)) for t in (10, 11)
     )
     study.save(rows)
     study.save_figure(figure(rows))

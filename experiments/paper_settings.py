@@ -23,9 +23,7 @@ def _population(table: int, generator: np.random.Generator) -> pd.DataFrame:
         x, z = generator.normal(row % 2, 1 + row % 3), np.tile(generator.gamma(2, size=1000), 10)
     elif table in (4, 5):
         x = generator.normal(size=ROWS) + np.repeat(generator.normal(size=ROWS // size), size)
-    return simulate.population(
-        ROWS // size, size, n_strata=10, sd=SD.get(table, SD[1]), x=x, z=z, seed=generator
-    )
+    return simulate.population(ROWS // size, size, n_strata=10, sd=SD.get(table, SD[1]), x=x, z=z, seed=generator)
 
 
 def _takes_two(table: int, people: pd.DataFrame) -> pd.Series:

@@ -29,9 +29,7 @@ def errors(table: int, replicates: range) -> pd.DataFrame:
             simulate.fit_many(formula, map(paper_settings.with_doubled_weights, designs), "stagewise_none"),
         ]
     )
-    differences = (
-        fits[list(PARAMETERS)].sub(census[list(PARAMETERS)], level="sample").rename(columns=PARAMETERS)
-    )
+    differences = fits[list(PARAMETERS)].sub(census[list(PARAMETERS)], level="sample").rename(columns=PARAMETERS)
     return differences.assign(
         table=table, failed=~fits["converged"].mul(census["converged"], level="sample").astype(bool)
     ).reset_index()
@@ -51,9 +49,7 @@ def beside_printed(differences: pd.DataFrame) -> pd.DataFrame:
     printed = pd.read_csv(HERE / "printed_tables_1_to_9.csv").melt(
         ["table", "estimator", "statistic_x100"], names, "parameter"
     )
-    cells = ours.join(
-        printed.pivot(index=keys, columns="statistic_x100", values="value").add_prefix("printed_")
-    )
+    cells = ours.join(printed.pivot(index=keys, columns="statistic_x100", values="value").add_prefix("printed_"))
     cells["bias_agrees"] = (cells["bias"] - cells["printed_bias"]).abs() <= 0.2 * cells["printed_se"] + 0.05
     cells["se_agrees"] = (cells["se"] - cells["printed_se"]).abs() <= 0.2 * cells["printed_se"] + 0.05
     return cells.reset_index().sort_values(["table", "estimator"], kind="stable")
@@ -82,9 +78,7 @@ def main() -> None:
     study.save(cells, show=False)
     study.save_figure(figure(cells))
     outside = cells[~(cells["bias_agrees"] & cells["se_agrees"])]
-    print(
-        f"{len(outside)} of {len(cells)} cells are outside the tolerance:\n{outside.to_string(index=False)}"
-    )
+    print(f"{len(outside)} of {len(cells)} cells are outside the tolerance:\n{outside.to_string(index=False)}")
 
 
 if __name__ == "__main__":

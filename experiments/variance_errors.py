@@ -18,8 +18,8 @@ from jaxpl.results import _intervals
 
 FORMULA = "y ~ x + z + (1 + z | cluster)"
 SIZES = {"zero": (0, 0), "small": (0.4, 0.4), "moderate": (1, 1), "large": (3, 3)}
-# Resampling costs hundreds of refits a sample, so only this share of the samples gets it.
-RESAMPLED_SHARE = {30: 1 / 3, 100: 1 / 3, 1000: 1 / 10}
+# Resampling costs hundreds of refits a sample, so only the first so many samples get it.
+RESAMPLED = {30: 100, 100: 50, 1000: 20}
 BOOTSTRAP_REPLICATES = 128
 
 
@@ -32,14 +32,12 @@ class Setting(NamedTuple):
 
 SETTINGS = [
     Setting(*values)
-    for values in itertools.product(
-        RESAMPLED_SHARE, SIZES, ["normal", "skewed"], ["ignorable", "informative"]
-    )
+    for values in itertools.product(RESAMPLED, SIZES, ["normal", "skewed"], ["ignorable", "informative"])
     if values[1:3] != ("zero", "skewed")
 ]
 
 
-def one_sample(setting: Setting, number: int, resampled: bool) -> pd.DataFrame:
+def one_sample(setting: Setting, number: int) -> pd.DataFrame:
     generator, sd = np.random.default_rng([SETTINGS.index(setting), number]), (*SIZES[setting.variances], 1.5)
     z = generator.integers(2, size=10 * setting.clusters)
     people = simulate.population(setting.clusters, 10, sd=sd, effects=setting.effects, z=z, seed=generator)
@@ -49,7 +47,7 @@ def one_sample(setting: Setting, number: int, resampled: bool) -> pd.DataFrame:
         people.assign(drawn=np.where(two, 2, 6)), ["cluster", "unit"], [None, "drawn"], seed=generator
     )
     fits = {kind: jaxpl.lmm(FORMULA, design, information=kind) for kind in ("expected", "observed")}
-    if resampled:
+    if number < RESAMPLED[setting.clusters]:
         fits["jackknife"] = fits["expected"].resample(design.replicates("jackknife"))
         fits["bootstrap"] = fits["expected"].resample(
             design.replicates("bootstrap", n=BOOTSTRAP_REPLICATES, seed=number)
@@ -76,10 +74,7 @@ def with_coverage(rows: pd.DataFrame) -> pd.DataFrame:
         _intervals.half_width(rows["se"].to_numpy(), rows["df"].to_numpy(), 0.95),
     )
     for method in _intervals.VARIANCE_INTERVALS:
-        symmetric, bounded = (
-            _intervals.symmetric(estimate, half),
-            _intervals.for_variance(estimate, half, method),
-        )
+        symmetric, bounded = (_intervals.symmetric(estimate, half), _intervals.for_variance(estimate, half, method))
         low, high = np.where(rows["component"] == "covariance", symmetric, bounded)
         rows[method] = 100.0 * ((low <= rows["truth"]) & (rows["truth"] <= high))
     return rows
@@ -104,17 +99,16 @@ def figure(cells: pd.DataFrame):
         axes.axhline(95, color="0.7", linewidth=0.8)
         axes.set(title=f"{clusters:,} clusters", xlabel="true variances")
     panels[0].set_ylabel("coverage of 95% intervals, %")
-    panels[-1].legend(frameon=False)
+    panels[0].legend(frameon=False)
     return drawing
 
 
 def main() -> None:
-    study, parts = Study("variance_errors", __doc__, replicates=300), []
+    study, parts = Study("variance_errors", __doc__, replicates=200), []
     for setting in SETTINGS[4:5] if study.quick else SETTINGS:
-        resampled = study.replicates * RESAMPLED_SHARE[setting.clusters]
 
-        def block(numbers: range, setting: Setting = setting, resampled: float = resampled) -> pd.DataFrame:
-            return pd.concat(one_sample(setting, number, number < resampled) for number in numbers)
+        def block(numbers: range, setting: Setting = setting) -> pd.DataFrame:
+            return pd.concat(one_sample(setting, number) for number in numbers)
 
         parts.append(study.in_blocks("-".join(map(str, setting)), block).assign(**setting._asdict()))
     cells = summarise(with_coverage(pd.concat(parts, ignore_index=True)))

@@ -24,25 +24,14 @@ from jaxpl.results._fit import Fit
 Flags = dict[str, Any]
 
 _READING = ("text", "missing", "encoding", "delimiter", "decimal", "sheet", "labels")
-_DESIGN = (
-    "ids",
-    "strata",
-    "weights",
-    "probs",
-    "fpc",
-    "conditional",
-    "joint",
-    "lonely_psu",
-    "cluster_share",
-    "subset",
-)
+_DESIGN = ("ids", "strata", "weights", "probs", "fpc", "conditional", "joint", "lonely_psu", "cluster_share", "subset")
 _RESAMPLING = ("replicates", "replicate_weights", "n_replicates", "seed", "rho", "scale", "rscales", "center")
 
 
 def keep_compiled_code() -> None:
     """Use JAX's persistent cache, so that the next run of a like model skips compilation."""
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser(), "jaxpl")
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder.mkdir(0o700, parents=True, exist_ok=True)
         except OSError:
@@ -60,9 +49,7 @@ def demo() -> Fit:
         weights=["W_FSCHWT", "condwt"],
         joint="independent",
     )
-    return lmm(
-        "PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)", design
-    )
+    return lmm("PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)", design)
 
 
 def _take(flags: Flags, names: Iterable[str]) -> Flags:
@@ -76,9 +63,7 @@ def _refuse(flags: Iterable[str], context: str) -> None:
 
 def _matching(patterns: Iterable[str], header: Iterable[str]) -> list[str]:
     names = list(header)
-    found = (
-        [pattern] if pattern in names else fnmatch.filter(names, pattern) or [pattern] for pattern in patterns
-    )
+    found = ([pattern] if pattern in names else fnmatch.filter(names, pattern) or [pattern] for pattern in patterns)
     return [name for matches in found for name in matches]
 
 
@@ -90,27 +75,16 @@ def _read(
     text = [*ids, *reading.pop("text", ())]
 
     def needed(header: list[str]) -> list[str]:
-        variables = [
-            name for name in columns_used(formula, pd.Index([*header, *imputed]))[0] if name not in imputed
-        ]
+        variables = [name for name in columns_used(formula, pd.Index([*header, *imputed]))[0] if name not in imputed]
         queried = {word.strip("`") for word in re.findall(r"`[^`]*`|\w+", design.get("subset", ""))}
         weights = [name for flag in ("weights", "probs", "fpc") for name in design.get(flag, ())]
-        return [
-            *ids,
-            *weights,
-            *variables,
-            *_matching(patterns, header),
-            *(name for name in header if name in queried),
-        ]
+        return [*ids, *weights, *variables, *_matching(patterns, header), *(name for name in header if name in queried)]
 
     if reading.get("delimiter") in ("tab", "\\t"):
         reading["delimiter"] = "\t"
     data = read_table(file, needed, text=text, **reading)
     for name in data.columns.difference(text):
-        if (
-            pd.api.types.infer_dtype(data[name]) == "string"
-            and data[name].dropna().str.fullmatch("[-+]?[0-9]+").all()
-        ):
+        if pd.api.types.infer_dtype(data[name]) == "string" and data[name].dropna().str.fullmatch("[-+]?[0-9]+").all():
             data[name] = data[name].astype(float)
     return data.set_axis(pd.RangeIndex(1, len(data) + 1))  # Messages then count rows of data from 1.
 
@@ -172,13 +146,9 @@ def fit(file: Path, flags: Flags) -> Fit:
     if "ids" not in design_flags and (estimator is not naive_ml or design_flags or resampling):
         raise InputError("--ids is needed: the columns that identify each stage's units, first stage first.")
     imputed = {
-        name: [part.strip() for part in parts.split(",")]
-        for name, parts in flags.get("plausible_values", {}).items()
+        name: [part.strip() for part in parts.split(",")] for name, parts in flags.get("plausible_values", {}).items()
     }
-    patterns = [
-        *resampling.get("replicate_weights", ()),
-        *(part for parts in imputed.values() for part in parts),
-    ]
+    patterns = [*resampling.get("replicate_weights", ()), *(part for parts in imputed.values() for part in parts)]
     patterns += [flags["offset"]] if "offset" in flags else []
     data = _read(file, formula, reading, design_flags, patterns, list(imputed))
     if imputed:

@@ -22,9 +22,7 @@ def _split(_context: click.Context, _option: click.Parameter, value: str | None)
     return None if value is None else [name.strip() for name in value.split(",")]
 
 
-def _assignments(
-    _context: click.Context, _option: click.Parameter, values: tuple[str, ...]
-) -> dict[str, str] | None:
+def _assignments(_context: click.Context, _option: click.Parameter, values: tuple[str, ...]) -> dict[str, str] | None:
     if not all("=" in value for value in values):
         raise click.BadParameter("expected NAME=VALUE")
     return {name.strip(): rest for name, _, rest in (value.partition("=") for value in values)} or None
@@ -41,10 +39,7 @@ def _choice(flag: str, choices: str, text: str) -> Callable[..., Any]:
 def _output_options(command: Callable[..., Any]) -> Callable[..., Any]:
     formats = click.Choice(["text", "json", "csv"])
     command = click.option(
-        "--output",
-        "-o",
-        type=click.Path(dir_okay=False, path_type=Path),
-        help="Write here instead of standard output.",
+        "--output", "-o", type=click.Path(dir_okay=False, path_type=Path), help="Write here instead of standard output."
     )(command)
     return click.option("--format", "form", type=formats, default="text", show_default=True)(command)
 
@@ -117,9 +112,7 @@ def demo(form: str, output: Path | None) -> None:
 )
 @_choice("--joint", "auto hajek independent", "Pair probabilities.")
 @_choice("--lonely-psu", "fail remove certainty adjust average", "For strata with one PSU.")
-@click.option(
-    "--cluster-share", type=float, help="Split the one final weight in --weights between stages (0 to 1)."
-)
+@click.option("--cluster-share", type=float, help="Split the one final weight in --weights between stages (0 to 1).")
 @click.option("--subset", metavar="QUERY", help="A domain, such as 'age >= 15'.")
 @_choice("--estimator", "pairwise stagewise naive", "Default: pairwise.")
 @_choice("--scaling", "none size effective gk", "For the stagewise estimator.")
@@ -163,9 +156,7 @@ def demo(form: str, output: Path | None) -> None:
 @click.option("--delimiter", metavar="CHARACTER", help="Of a text file; 'tab' for a tab.")
 @_choice("--decimal", ". ,", "The decimal mark of a text file.")
 @click.option("--sheet", help="Of a workbook.")
-@click.option(
-    "--labels/--no-labels", default=None, help="Whether fully labelled Stata and SPSS columns are factors."
-)
+@click.option("--labels/--no-labels", default=None, help="Whether fully labelled Stata and SPSS columns are factors.")
 @_output_options
 def fit(file: Path, form: str, output: Path | None, **flags: Any) -> None:
     """Fit a model to FILE: CSV, TSV, Stata, SPSS, SAS, Parquet or Excel.
@@ -173,11 +164,7 @@ def fit(file: Path, form: str, output: Path | None, **flags: Any) -> None:
     The exit status is 1 or 2 for bad input, and 3 if the fit did not converge.
     """
     inputs = [file, *map(Path, (flags["relmat"] or {}).values())]
-    if (
-        output is not None
-        and output.exists()
-        and any(path.exists() and output.samefile(path) for path in inputs)
-    ):
+    if output is not None and output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
         raise click.UsageError("--output would overwrite an input file.")
     given = {name: value for name, value in flags.items() if value is not None}
     _deliver(lambda commands: commands.fit(file, given), form, output)

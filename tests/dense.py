@@ -26,9 +26,7 @@ def pair_probabilities(data, ids, weights, strata=(), joint="auto"):
             if joint != "independent" and miss > 0:
                 a[j] = np.sqrt(miss / (len(all_miss) - 1 + miss)) if simple else miss / np.sqrt(sum(all_miss))
         for j, k in itertools.product(range(n), repeat=2):
-            result[j, k] *= (
-                pi[j] if unit[j] == unit[k] else pi[j] * pi[k] * (1 - a[j] * a[k] * (cell[j] == cell[k]))
-            )
+            result[j, k] *= pi[j] if unit[j] == unit[k] else pi[j] * pi[k] * (1 - a[j] * a[k] * (cell[j] == cell[k]))
         parent = unit
     return result
 
@@ -47,11 +45,7 @@ class Dense:
         shared = np.any([link != 0 for link, _ in terms], 0) | all_pairs
         self.pairs = np.column_stack(np.nonzero(np.triu(shared, 1)))
         self.sizes = [z.shape[1] for _, z in terms]
-        self.w, self.y, self.x = (
-            weight[tuple(self.pairs.T)],
-            np.asarray(y)[self.pairs],
-            np.asarray(x)[self.pairs],
-        )
+        self.w, self.y, self.x = (weight[tuple(self.pairs.T)], np.asarray(y)[self.pairs], np.asarray(x)[self.pairs])
         # The derivative of the n x n covariance matrix in each component, and then in σ².
         slopes = [
             link * (np.outer(z[:, a], z[:, b]) + (a != b) * np.outer(z[:, b], z[:, a]))
@@ -73,9 +67,7 @@ class Dense:
     def scores(self, parameters):
         residuals, inverse = self._parts(parameters)
         solved = np.einsum("pab,pb->pa", inverse, residuals)
-        variances = (
-            np.einsum("pab,mpab->pm", solved[:, :, None] * solved[:, None, :] - inverse, self.slopes) / 2
-        )
+        variances = np.einsum("pab,mpab->pm", solved[:, :, None] * solved[:, None, :] - inverse, self.slopes) / 2
         return np.hstack([np.einsum("pa,paf->pf", solved, self.x), variances])
 
     def information(self, parameters, kind):
@@ -103,9 +95,7 @@ class Dense:
         relative = np.append(self.components(theta), 1)
         inverse = np.linalg.inv(np.tensordot(relative, self.slopes, 1))
         weighted = self.w[:, None, None] * inverse @ self.x
-        beta = np.linalg.solve(
-            np.tensordot(weighted, self.x, ((0, 1), (0, 1))), np.tensordot(self.y, weighted, 2)
-        )
+        beta = np.linalg.solve(np.tensordot(weighted, self.x, ((0, 1), (0, 1))), np.tensordot(self.y, weighted, 2))
         residuals, count = self.y - self.x @ beta, 2 * self.w.sum()
         sigma2 = self.w @ np.einsum("pa,pab,pb->p", residuals, inverse, residuals) / count
         return count * np.log(2 * np.pi * sigma2) - self.w @ np.log(np.linalg.det(inverse)), np.append(
@@ -143,6 +133,4 @@ def columns(data, *names):
 def of_schools(data, joint="auto"):
     """The model `samples.SLOPES` under `samples.design`."""
     weight = 1 / pair_probabilities(data, ["school", "pupil"], ["w1", "w2"], ["stratum"], joint)
-    return Dense(
-        data["y"], columns(data, 1, "x", "z"), [(same(data["school"]), columns(data, 1, "z"))], weight
-    )
+    return Dense(data["y"], columns(data, 1, "x", "z"), [(same(data["school"]), columns(data, 1, "z"))], weight)

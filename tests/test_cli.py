@@ -36,9 +36,7 @@ def assert_reports(result, fit):
     assert result.exit_code == 0, result.stderr
     plain = json.loads(result.stdout)
     rows = pd.DataFrame(plain["fixed_effects"] + plain["variance_components"])
-    np.testing.assert_allclose(
-        rows[["estimate", "se"]].T, [samples.estimates(fit), samples.errors(fit)], rtol=1e-9
-    )
+    np.testing.assert_allclose(rows[["estimate", "se"]].T, [samples.estimates(fit), samples.errors(fit)], rtol=1e-9)
 
 
 def test_text_json_and_csv(run, slopes_fit):
@@ -57,19 +55,14 @@ def test_text_json_and_csv(run, slopes_fit):
             "--subset 'area > 2' --cluster-weighting units",
             lambda d: jaxpl.lmm(samples.SLOPES, d.subset("area > 2"), cluster_weighting="units"),
         ),
-        (
-            "--plausible-values 'y=pv*'",
-            lambda d: jaxpl.lmm(samples.SLOPES, d, plausible_values={"y": ["pv1", "pv2"]}),
-        ),
+        ("--plausible-values 'y=pv*'", lambda d: jaxpl.lmm(samples.SLOPES, d, plausible_values={"y": ["pv1", "pv2"]})),
         (
             "--replicates bootstrap --n-replicates 8 --seed 3",
             lambda d: jaxpl.lmm(samples.SLOPES, d).resample(d.replicates("bootstrap", n=8, seed=3)),
         ),
         (
             "--replicate-weights 'rep*' --replicates fay --rho 0.5",
-            lambda d: jaxpl.lmm(samples.SLOPES, d).resample(
-                jaxpl.ReplicateWeights(d.data.filter(like="rep"), rho=0.5)
-            ),
+            lambda d: jaxpl.lmm(samples.SLOPES, d).resample(jaxpl.ReplicateWeights(d.data.filter(like="rep"), rho=0.5)),
         ),
     ],
 )
@@ -82,23 +75,18 @@ def test_flags_mirror_the_library(run, data, flags, expected):
 
 def test_final_weights_families_and_relatedness(run, data):
     design = jaxpl.SurveyDesign.from_final_weights(data, "school", "w2", cluster_share=0.5)
-    formula, flags = (
-        "I(y > 1) ~ x + (1 | school)",
-        "--ids school --weights w2 --cluster-share 0.5 --format json",
-    )
+    formula, flags = ("I(y > 1) ~ x + (1 | school)", "--ids school --weights w2 --cluster-share 0.5 --format json")
     assert_reports(run(f"{flags} --family binomial", formula), jaxpl.glmm(formula, design, family="binomial"))
     related = pd.DataFrame(np.kron(np.eye(20), [[1, 0.5], [0.5, 1]]))
     related.to_csv("kin.csv")
     assert_reports(
-        run(f"{flags} --relmat school=kin.csv", formula),
-        jaxpl.lmm(formula, design, relmat={"school": related}),
+        run(f"{flags} --relmat school=kin.csv", formula), jaxpl.lmm(formula, design, relmat={"school": related})
     )
 
 
 def test_ids_stay_exact_and_padded_numbers_stay_numbers(run, data):
     padded = data.assign(
-        school=[f"{s // 2}" if s % 2 else f"00{s // 2}" for s in data["school"]],
-        x=data["area"].map("{:02}".format),
+        school=[f"{s // 2}" if s % 2 else f"00{s // 2}" for s in data["school"]], x=data["area"].map("{:02}".format)
     )
     assert_reports(
         run(f"{DESIGN} --format json", table=padded),
@@ -107,9 +95,7 @@ def test_ids_stay_exact_and_padded_numbers_stay_numbers(run, data):
 
 
 def test_names_that_look_like_spreadsheet_formulas_stay_text(run, data):
-    result = run(
-        f"{DESIGN} --format csv", samples.SLOPES.replace("x", "`=1+1`"), data.rename(columns={"x": "=1+1"})
-    )
+    result = run(f"{DESIGN} --format csv", samples.SLOPES.replace("x", "`=1+1`"), data.rename(columns={"x": "=1+1"}))
     assert ",'=1+1," in result.stdout
 
 
@@ -156,10 +142,7 @@ def test_an_output_file_is_written_whole_or_not_at_all(run, tmp_path, monkeypatc
 @pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["fit", "--help"]])
 def test_help_and_version_do_not_import_jax(arguments):
     result = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "jaxpl", *arguments],
-        capture_output=True,
-        text=True,
-        check=True,
+        [sys.executable, "-X", "importtime", "-m", "jaxpl", *arguments], capture_output=True, text=True, check=True
     )
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "jaxpl.cli" in imported
@@ -170,11 +153,7 @@ def test_the_demo_prints_the_readmes_summary_and_keeps_its_compiled_code(tmp_pat
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONUTF8": "1"}
     result = subprocess.run(
-        [sys.executable, "-m", "jaxpl", "demo"],
-        env=environment,
-        capture_output=True,
-        encoding="utf-8",
-        check=True,
+        [sys.executable, "-m", "jaxpl", "demo"], env=environment, capture_output=True, encoding="utf-8", check=True
     )
     assert result.stdout in (samples.DATA.parent.parent / "README.md").read_text(encoding="utf-8")
     assert any((tmp_path / "jaxpl").iterdir())

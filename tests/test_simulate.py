@@ -11,9 +11,7 @@ FORMULA = "y ~ x + z + (1 + z | cluster)"
 @pytest.mark.parametrize("effects", ["normal", "skewed"])
 def test_a_population_has_the_stated_moments(effects):
     people = simulate.population(40_000, 2, sd=(2, 1, 0.5), correlation=0.6, effects=effects, seed=0)
-    np.testing.assert_allclose(
-        people[["b0", "b1", "error"]].cov(), [[4, 1.2, 0], [1.2, 1, 0], [0, 0, 0.25]], atol=0.1
-    )
+    np.testing.assert_allclose(people[["b0", "b1", "error"]].cov(), [[4, 1.2, 0], [1.2, 1, 0], [0, 0, 0.25]], atol=0.1)
     assert (people["b0"].skew() > 1) == (effects == "skewed")
     np.testing.assert_allclose(people["y"], people.eval("5 * x + z + b0 + b1 * z + error"))
 
@@ -33,16 +31,13 @@ def test_rows_are_drawn_as_often_as_their_weights_say():
 def test_a_sample_size_must_not_vary_within_its_parent():
     with pytest.raises(jaxpl.InputError, match="the same within"):
         simulate.sample(
-            simulate.population(4, 5).assign(n=lambda rows: 1 + rows["unit"] % 2),
-            ["cluster", "unit"],
-            [2, "n"],
+            simulate.population(4, 5).assign(n=lambda rows: 1 + rows["unit"] % 2), ["cluster", "unit"], [2, "n"]
         )
 
 
 def test_batched_fits_equal_single_ones():
     designs = [
-        simulate.sample(simulate.population(60, 8, seed=s), ["cluster", "unit"], [40, 4], seed=s)
-        for s in range(3)
+        simulate.sample(simulate.population(60, 8, seed=s), ["cluster", "unit"], [40, 4], seed=s) for s in range(3)
     ]
     table = simulate.fit_many(FORMULA, iter(designs), ["pairwise", "stagewise_gk"])
     assert table.pop("converged").all()

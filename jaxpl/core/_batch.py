@@ -17,9 +17,7 @@ _WORK_PER_ACCELERATOR_BATCH = 2**24
 _LARGEST_BATCH = 64
 
 
-def fit_stacked(
-    static: tuple[Objective, Any, tuple], leaves: list[Array], starts: Array, settings: Settings
-) -> Any:
+def fit_stacked(static: tuple[Objective, Any, tuple], leaves: list[Array], starts: Array, settings: Settings) -> Any:
     """Each problem's parameters and status. A leaf whose axis is None is common to all problems."""
     objective, tree, axes = static
 
@@ -43,13 +41,9 @@ def fit_batch(
     order = [*range(count), *[count - 1] * (size - count)]
     columns = list(zip(*(jax.tree.leaves(problems[i]) for i in order), strict=True))
     axes = tuple(None if all(leaf is column[0] for leaf in column) else 0 for column in columns)
-    leaves = [
-        column[0] if axis is None else np.stack(column) for column, axis in zip(columns, axes, strict=True)
-    ]
+    leaves = [column[0] if axis is None else np.stack(column) for column, axis in zip(columns, axes, strict=True)]
     static = objective, jax.tree.structure(problems[0]), axes
-    parameters, status = run(
-        fit_stacked, static, leaves, np.stack([starts[i] for i in order]), settings, quick=quick
-    )
+    parameters, status = run(fit_stacked, static, leaves, np.stack([starts[i] for i in order]), settings, quick=quick)
     return parameters[:count], status[:count]
 
 

@@ -50,15 +50,12 @@ def _kernel(n_classes: int, patterns: Patterns, by_psu: bool) -> Kernel:
         member = jax.nn.one_hot(rows.z_class, n_classes, dtype=rows.y.dtype)
         columns = jnp.concatenate([rows.x, rows.y[..., None], jnp.ones_like(rows.y)[..., None]], -1)
         by_side = zip(
-            *(_partner_sums(weight, member, columns) for weight in _pattern_weights(chunk, patterns)),
-            strict=True,
+            *(_partner_sums(weight, member, columns) for weight in _pattern_weights(chunk, patterns)), strict=True
         )
         sums = [jnp.stack(parts, 2).reshape(*chunk.weight.shape[:2], -1) for parts in by_side]
         if by_psu:
             groups, count = sides(rows.psu * n_classes + rows.z_class), chunk.model.n_psus * n_classes
-            products = (
-                own[..., :, None] * side[..., None, :] for own, side in zip(sides(columns), sums, strict=True)
-            )
+            products = (own[..., :, None] * side[..., None, :] for own, side in zip(sides(columns), sums, strict=True))
             return [ByGroup(*both, count) for both in zip(groups, products, strict=True)]
         marked = (member[..., None] * columns[..., None, :]).reshape(*rows.y.shape, -1)
         return [across_rows(*both) for both in zip(sides(marked), sums, strict=True)]
@@ -76,18 +73,13 @@ class Classes:
         # Rows 2i and 2i + 1 are made-up pair i.
         pattern, left, right, _ = np.indices((len(patterns), len(z), len(z), 2 * self._width)).reshape(4, -1)
         groups = tuple(
-            np.column_stack([0 * apart, apart]).ravel().astype(np.int32)
-            for apart in ~np.array(patterns)[pattern].T
+            np.column_stack([0 * apart, apart]).ravel().astype(np.int32) for apart in ~np.array(patterns)[pattern].T
         )
         numbers = np.arange(2 * len(left), dtype=np.int32)
         zeros = np.zeros((len(numbers), self._width))
-        rows = Rows(
-            zeros[:, -1], zeros[:, :-1], z[np.column_stack([left, right]).ravel()], groups, zeros[:, -1]
-        )
+        rows = Rows(zeros[:, -1], zeros[:, :-1], z[np.column_stack([left, right]).ravel()], groups, zeros[:, -1])
         compressed = Model(model.structure, model.family, factor_order=tuple(range(len(groups))))
-        self.template = Pairs(
-            rows, numbers[:, None], Tiles(numbers[None, 0::2], numbers[None, 1::2]), compressed
-        )
+        self.template = Pairs(rows, numbers[:, None], Tiles(numbers[None, 0::2], numbers[None, 1::2]), compressed)
 
     def stand_ins(self, left_sums: np.ndarray, right_sums: np.ndarray) -> Pairs:
         """Made-up pairs with the same likelihood as the real ones, from the kernel's sums."""

@@ -46,7 +46,7 @@ def _pool(purpose: str, process: int) -> ThreadPoolExecutor:
 
 def in_background(purpose: str, function: Callable[..., Any], *args: Any) -> Future:
     """Call a function on a worker thread, with 64-bit JAX and the caller's default device."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
 
     def call() -> Any:
         with jax.enable_x64(True), jax.default_device(device):
@@ -74,7 +74,7 @@ def _build(
             lowered = jax.jit(functools.partial(function, static)).lower(*jax.tree.unflatten(tree, shapes))
         if jax.default_backend() != "cpu":
             return lowered.compile()
-        options = _CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if quick else {})
+        options: dict[str, Any] = _CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if quick else {})
         return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
 
     return in_background("compile", build)
@@ -90,7 +90,7 @@ def compiled(function: Callable[..., Any], static: Hashable, args: tuple, quick:
         for leaf in leaves
     )
     with _LOCK:
-        return _build(function, static, tree, described, quick, jax.config.jax_default_device)
+        return _build(function, static, tree, described, quick, jax.default_device.value)
 
 
 def to_host(tree: Any) -> Any:

@@ -51,9 +51,7 @@ class Integral:
 def _integrate(integral: Integral, order: int, *values: Array) -> tuple[Array, Table]:
     if order > 4:
         raise InputError("Binomial and Poisson pair likelihoods have first and second derivatives only.")
-    return integral.rule(
-        integral.response, integral.nodes, order, values[:2], values[2:4], values[4:6], values[6]
-    )
+    return integral.rule(integral.response, integral.nodes, order, values[:2], values[2:4], values[4:6], values[6])
 
 
 def _integrate_jvp(integral: Integral, order: int, values: tuple, tangents: tuple) -> tuple[Any, Any]:
@@ -69,9 +67,7 @@ def _integrate_jvp(integral: Integral, order: int, values: tuple, tangents: tupl
         )
 
     kept = [row[: order + 1 - a] for a, row in enumerate(table[: order + 1])]
-    changes = [
-        [change(a, b) - entry * change(0, 0) for b, entry in enumerate(row)] for a, row in enumerate(kept)
-    ]
+    changes = [[change(a, b) - entry * change(0, 0) for b, entry in enumerate(row)] for a, row in enumerate(kept)]
     return (log_integral, kept), (change(0, 0), changes)
 
 

@@ -71,6 +71,4 @@ def _gaussian_expected_loglik(truth: tuple, means: Pair, variances: Pair, covari
     return _from_products(squares, true_covariance + first * second, variances, covariance)
 
 
-GAUSSIAN = Family(
-    "gaussian", gaussian_loglik, residual_variance=True, expected_loglik=_gaussian_expected_loglik
-)
+GAUSSIAN = Family("gaussian", gaussian_loglik, residual_variance=True, expected_loglik=_gaussian_expected_loglik)

@@ -87,10 +87,7 @@ def _fit(pairs: Pairs, start: Array | None, settings: Settings) -> Solution:
     maps = standardiser(structure, triangular_factor(columns), z, live.sum(), pairs.model.family == GAUSSIAN)
     y, x, z = maps.apply(rows.y, rows.x, rows.z)
     scaled, units = pairs.with_rows(y=y, x=x, z=z), maps.units(structure)
-    if start is None:
-        start = _plain_start(scaled, live.sum())
-    else:
-        start = jnp.linalg.solve(units.matrix, start - units.shift)
+    start = _plain_start(scaled, live.sum()) if start is None else jnp.linalg.solve(units.matrix, start - units.shift)
     start, settings = jax.lax.stop_gradient((start, settings_for(pairs, settings)))
     parameters, status, evaluations = _solve(scaled, start, settings)
     parameters = units.restore(parameters)
@@ -105,9 +102,7 @@ def _fit(pairs: Pairs, start: Array | None, settings: Settings) -> Solution:
 
 
 @in_float64
-def fit(
-    pairs: Pairs, start: Array | None = None, *, tolerance: float = 1e-9, max_evaluations: int = 200
-) -> Solution:
+def fit(pairs: Pairs, start: Array | None = None, *, tolerance: float = 1e-9, max_evaluations: int = 200) -> Solution:
     """Maximise the weighted pairwise likelihood. Check `converged`: a pure function cannot warn.
 
     Works under `jit` and `vmap`, and is differentiable in the weights and in continuous outcomes.

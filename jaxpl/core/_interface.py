@@ -90,9 +90,7 @@ def psu_scores(pairs: Pairs, parameters: Array) -> Array:
 @in_float64
 def information(pairs: Pairs, parameters: Array, kind: str = "observed") -> Array:
     """H = Σ w I_jk, `"observed"` or `"expected"`."""
-    check_choice(
-        "kind", kind, ["observed", "expected"] if pairs.model.family.expected_loglik else ["observed"]
-    )
+    check_choice("kind", kind, ["observed", "expected"] if pairs.model.family.expected_loglik else ["observed"])
     return objective_of(pairs.model).information(pairs.total, _parameters(pairs, parameters), kind)
 
 

@@ -78,9 +78,7 @@ def _total(cells: Array) -> Array:
 
 def _first_order(cells: Array, leg: Leg, output: str = "fg") -> Array:
     """Σ_jk cells_jk (the leg's features)."""
-    factors = (
-        (to_right(cells, None), leg.right) if leg.left is None else (leg.left, to_left(cells, leg.right))
-    )
+    factors = (to_right(cells, None), leg.right) if leg.left is None else (leg.left, to_left(cells, leg.right))
     sums = across_rows(*factors, output)
     return sums.reshape(*sums.shape[:-2], -1)
 
@@ -194,7 +192,8 @@ def _by_psu(chunk: Chunk, slopes: list[Array], chosen: list[Leg]) -> ByGroup:
         sums = jnp.concatenate([_first_order(*both, "tfg") for both in zip(slopes, chosen, strict=True)], -1)
         psus = sides(chunk.rows.psu)[0][:, 0]
         return ByGroup(psus, sums @ np.vstack([leg.loading for leg in chosen]), chunk.model.n_psus)
-    lefts, rights = [], []
+    lefts: list[tuple[Array, np.ndarray]] = []
+    rights: list[tuple[Array, np.ndarray]] = []
     for cells, leg in zip(slopes, chosen, strict=True):
         # Both rows receive a pair that may span PSUs; otherwise whichever is cheaper does.
         if spans:

@@ -53,10 +53,7 @@ def moments(chunk: Chunk, parameters: Array) -> tuple[Array, ...]:
     matrix = structure.matrix(parameters[structure.components])
     covariance = sum(
         link
-        * sum(
-            as_left(_dot(rows.z, matrix[i])) * as_right(rows.z[..., i])
-            for i in structure.factor_columns(factor)
-        )
+        * sum(as_left(_dot(rows.z, matrix[i])) * as_right(rows.z[..., i]) for i in structure.factor_columns(factor))
         for factor, link in enumerate(chunk.links)
     )
     return (*sides(means), *sides(variances), covariance, *parameters[structure.extras])
@@ -90,9 +87,7 @@ def legs(chunk: Chunk, with_fixed: bool) -> list[Leg]:
         columns = structure.factor_columns(factor)
         basis = structure.basis[:, columns][:, :, columns].reshape(len(structure.basis), -1)
         z = rows.z if len(chunk.links) == 1 else rows.z[..., columns]
-        found.append(
-            Leg(COVARIANCE, basis.T @ select[structure.components], *sides(z), None if plain else link)
-        )
+        found.append(Leg(COVARIANCE, basis.T @ select[structure.components], *sides(z), None if plain else link))
     ones = jnp.ones_like(chunk.weight[..., :1])
     extras = enumerate(select[structure.extras], COVARIANCE + 1)
     return found + [Leg(moment, loading[None], left=ones) for moment, loading in extras]

@@ -88,9 +88,7 @@ def metric_of(curvature: Array, cone: Cone) -> Metric:
 def _empty_memory(size: int) -> Any:
     shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
     # optax ignores the differences that it is given while its count is 0.
-    return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)._replace(
-        count=np.ones((), np.int32)
-    )
+    return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)._replace(count=np.ones((), np.int32))
 
 
 def _remember(memory: Any, step: Array, change: Array) -> Any:

@@ -37,8 +37,8 @@ class Rows(NamedTuple):
     groups: tuple[Array, ...]
     weight: Array  # A pair's weight is the product of its rows', corrected by `stages`.
     stages: tuple[Stage, ...] = ()
-    psu: Array | None = None
-    sampling_weight: Array | None = None
+    psu: Array = None
+    sampling_weight: Array = None
     single_weight: Array | None = None  # The weight of the row paired with an independent copy of itself.
     offset: Array | None = None
     self_relatedness: tuple[Array | None, ...] | None = None
@@ -169,14 +169,10 @@ def _accumulate(sums: Any, results: Any) -> Any:
 def _zeros(pairs: Pairs, kernel: Kernel, args: tuple) -> Any:
     def zeros(result: Any) -> Array:
         grouped = _is_grouped(result)
-        return jnp.zeros(
-            (result.n_groups, *result.values.shape[result.groups.ndim :]) if grouped else result.shape
-        )
+        return jnp.zeros((result.n_groups, *result.values.shape[result.groups.ndim :]) if grouped else result.shape)
 
     tiles = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), pairs.tiles)
-    return jax.tree.map(
-        zeros, jax.eval_shape(kernel, jax.eval_shape(gather, pairs, tiles), *args), is_leaf=_is_grouped
-    )
+    return jax.tree.map(zeros, jax.eval_shape(kernel, jax.eval_shape(gather, pairs, tiles), *args), is_leaf=_is_grouped)
 
 
 def sides(values: Array) -> Pair:
@@ -209,14 +205,10 @@ def gather(pairs: Pairs, tiles: Tiles) -> Chunk:
         return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     index = _take(pairs.blocks, jnp.concatenate([tiles.left, tiles.right]))
-    rows, tiles = (
-        jax.tree.map(lambda array: lower(_take(array, index)), pairs.rows),
-        jax.tree.map(lower, tiles),
-    )
+    rows, tiles = (jax.tree.map(lambda array: lower(_take(array, index)), pairs.rows), jax.tree.map(lower, tiles))
     related = tiles.relatedness or (None,) * len(rows.groups)
     shared = [
-        same(group) if matrix is None else matrix != 0
-        for group, matrix in zip(rows.groups, related, strict=True)
+        same(group) if matrix is None else matrix != 0 for group, matrix in zip(rows.groups, related, strict=True)
     ]
     size = pairs.blocks.shape[-1]
     row, column = (jax.lax.broadcasted_iota(jnp.int32, (1, size, size), axis) for axis in (1, 2))
@@ -248,7 +240,7 @@ def _pair_weight(rows: Rows, known: Array | None) -> Array:
     """1/π_jk, stage by stage."""
     weight = as_left(rows.weight) * as_right(rows.weight)
     for stage in rows.stages:
-        correction = 1.0
+        correction: Array = 1.0
         if stage.dependence is not None:
             product = as_left(stage.dependence) * as_right(stage.dependence)
             if stage.cell is not None:

@@ -54,9 +54,7 @@ def _grid(rise: Callable[[Array], Pair], curvature: Array, drop: float, nodes: i
     return spacing * jnp.arange(nodes, dtype=curvature.dtype) - below, jnp.log(spacing) - _LOG_ROOT_TWO_PI
 
 
-def _line(
-    response: Response, nodes: int, terms: list[tuple[Array, Array, Array]]
-) -> tuple[Array, Array, list]:
+def _line(response: Response, nodes: int, terms: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, list]:
     """∫ φ(u) Π f(y | η + loading u) du over terms (y, η, loading): its log, node shares and each term's η."""
 
     def slopes(u: Array) -> Pair:
@@ -84,13 +82,7 @@ def _table(shares: Array, first: list[Array], second: list[Array], order: int) -
 
 
 def one_effect(
-    response: Response,
-    nodes: int,
-    order: int,
-    outcomes: Pair,
-    means: Pair,
-    variances: Pair,
-    covariance: Array,
+    response: Response, nodes: int, order: int, outcomes: Pair, means: Pair, variances: Pair, covariance: Array
 ) -> tuple[Array, Table]:
     """For a singular covariance matrix: the two rows share a single random effect."""
     first, second = (jnp.sqrt(jnp.maximum(variance, 0)) for variance in variances)
@@ -101,13 +93,7 @@ def one_effect(
 
 
 def probit_effects(
-    response: Response,
-    nodes: int,
-    order: int,
-    outcomes: Pair,
-    means: Pair,
-    variances: Pair,
-    covariance: Array,
+    response: Response, nodes: int, order: int, outcomes: Pair, means: Pair, variances: Pair, covariance: Array
 ) -> tuple[Array, Table]:
     """For the probit link, whose unshared effects merge with the latent errors and leave one integral."""
     totals = [1 + variance for variance in variances]
@@ -118,19 +104,12 @@ def probit_effects(
     scaled = means[0] * scales[0], means[1] * scales[1]
     log_integral, table = one_effect(response, nodes, order, outcomes, scaled, (shared, shared), correlation)
     return log_integral, [
-        [entry * scales[0] ** a * scales[1] ** b for b, entry in enumerate(row)]
-        for a, row in enumerate(table)
+        [entry * scales[0] ** a * scales[1] ** b for b, entry in enumerate(row)] for a, row in enumerate(table)
     ]
 
 
 def two_effects(
-    response: Response,
-    nodes: int,
-    order: int,
-    outcomes: Pair,
-    means: Pair,
-    variances: Pair,
-    covariance: Array,
+    response: Response, nodes: int, order: int, outcomes: Pair, means: Pair, variances: Pair, covariance: Array
 ) -> tuple[Array, Table]:
     """For any covariance matrix: an outer integral over the first row's effect, and the second's given it."""
     own = jnp.sqrt(jnp.maximum(variances[0], 0))
@@ -167,9 +146,7 @@ def two_effects(
     offsets, log_spacing = _grid(rise, curvature, response.drop, nodes)
     inner_logs, right = jax.vmap(inner_integral)(second_mean + carried * (mode + offsets))
     first_eta = first_mean + own * mode
-    logs = (
-        inner_logs + response.log_density(first_y, first_eta, own * offsets) - offsets * (mode + offsets / 2)
-    )
+    logs = inner_logs + response.log_density(first_y, first_eta, own * offsets) - offsets * (mode + offsets / 2)
     base = response.log_base(first_y, first_eta) - mode * mode / 2 + log_spacing
     left = response.ratios(first_y, first_eta + own * offsets)
     return base + jax.nn.logsumexp(logs), _table(jax.nn.softmax(logs), left, right, order)

@@ -61,13 +61,7 @@ class Probit(Logit):
         sign = 2 * y - 1
         x = sign * eta
         mills = jnp.exp(-0.5 * (x * x + np.log(2 * np.pi).item()) - self.log_density(y, eta, 0))
-        return [
-            jnp.ones_like(x),
-            sign * mills,
-            -x * mills,
-            sign * (x * x - 1) * mills,
-            x * (3 - x * x) * mills,
-        ]
+        return [jnp.ones_like(x), sign * mills, -x * mills, sign * (x * x - 1) * mills, x * (3 - x * x) * mills]
 
     def inverse_link(self, eta: Array) -> Array:
         return special.ndtr(eta)

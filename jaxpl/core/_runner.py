@@ -25,9 +25,7 @@ QUICK_CELLS = 2**18
 _FEW_SCORES = 2**17
 
 
-def range_total(
-    static: tuple[Kernel, Mesh | None], pairs: Pairs, start: Array, stop: Array, *args: Any
-) -> Any:
+def range_total(static: tuple[Kernel, Mesh | None], pairs: Pairs, start: Array, stop: Array, *args: Any) -> Any:
     """A kernel's sum over a range of chunks. On a mesh each device takes a share of every chunk's tiles."""
     kernel, mesh = static
     if mesh is None:
@@ -109,9 +107,7 @@ class PairRunner:
             loglik, scores = self(psu_scores, *args)
             return loglik, scores[:, self._pairs.structure.n_fixed :].sum(0)
         known, sums = self._latest.get(kernel, (None, None))
-        if known is None or not all(
-            np.allclose(*both, rtol=1e-15, atol=0) for both in zip(known, args, strict=True)
-        ):
+        if known is None or not all(np.allclose(*both, rtol=1e-15, atol=0) for both in zip(known, args, strict=True)):
             sums = self._sum(kernel, args)
             self._latest[kernel] = args, sums
         return sums
@@ -170,9 +166,7 @@ def watch_search(
             path.append(state.best)
         return state
 
-    def while_loop(
-        condition: Callable[[Search], bool], body: Callable[[Search], Search], state: Search
-    ) -> Search:
+    def while_loop(condition: Callable[[Search], bool], body: Callable[[Search], Search], state: Search) -> Search:
         while condition(state):
             state = body(state)
         return state

@@ -30,9 +30,7 @@ def triangular_factor(columns: Array) -> Array:
     # Decomposing cache-sized blocks first is several times faster on tall matrices.
     parts = [columns[whole * rows :], np.zeros((width, width))]
     if whole and width:
-        parts.append(
-            xp.linalg.qr(columns[: whole * rows].reshape(whole, rows, width), "r").reshape(-1, width)
-        )
+        parts.append(xp.linalg.qr(columns[: whole * rows].reshape(whole, rows, width), "r").reshape(-1, width))
     factor = xp.linalg.qr(xp.concatenate(parts), "r")
     return factor * xp.where(xp.diagonal(factor) < 0, -1, 1)[:, None]
 
@@ -68,9 +66,7 @@ def _block_diagonal(blocks: list[Array]) -> Array:
     )
 
 
-def standardiser(
-    structure: Structure, xy_factor: Array, z: Array, n_rows: Array, linear: bool
-) -> Standardiser:
+def standardiser(structure: Structure, xy_factor: Array, z: Array, n_rows: Array, linear: bool) -> Standardiser:
     """Build the maps from the triangular factor of [X y]. Only a linear model's y may be changed."""
     xp = namespace(xy_factor, z)
     root = xp.sqrt(n_rows)

@@ -77,11 +77,7 @@ def summarise(
 
 
 def within_residuals(
-    columns: np.ndarray,
-    z: np.ndarray,
-    cluster: np.ndarray,
-    row_weight: np.ndarray,
-    cluster_weight: np.ndarray,
+    columns: np.ndarray, z: np.ndarray, cluster: np.ndarray, row_weight: np.ndarray, cluster_weight: np.ndarray
 ) -> np.ndarray:
     """What is left of [X y] after each cluster's own regression on Z, times the root of the whole weight."""
     _, inverse, between = _regress(columns, z, cluster, row_weight, len(cluster_weight))
@@ -100,7 +96,7 @@ def _covariance(clusters: Clusters, variances: Array) -> Array:
 
 def _whiten(covariance: Array, columns: Array) -> tuple[Array, Array]:
     """log|Σ| and L⁻¹ columns, by elimination: far faster than LAPACK on many tiny matrices."""
-    log_determinant, rows = 0, []
+    log_determinant, rows = jnp.zeros(()), []
     for _ in range(covariance.shape[1]):
         pivot = covariance[:, :1, :1]
         log_determinant += jnp.log(pivot[:, 0, 0])

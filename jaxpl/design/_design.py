@@ -21,9 +21,7 @@ Columns = Hashable | Sequence[Hashable] | None
 
 def _listed(names: Columns, argument: str, n_stages: int | None = None) -> list[Any]:
     if isinstance(names, pd.Series | pd.DataFrame | np.ndarray):
-        raise DesignError(
-            f"{argument} takes column names, not values. Add the values to the data and name them."
-        )
+        raise DesignError(f"{argument} takes column names, not values. Add the values to the data and name them.")
     listed = [] if names is None else list(names) if isinstance(names, list | tuple | pd.Index) else [names]
     if n_stages is not None and len(listed) > n_stages:
         raise DesignError(
@@ -104,13 +102,7 @@ class SurveyDesign:
         psus = Psus(stages[0].cell, lonely_psu)
         _check_psus(frame, stages[0], psus)
         vars(self).update(
-            _frame=frame,
-            _stages=stages,
-            _weight=weight,
-            _domain=weight > 0,
-            _joint=joint,
-            _psus=psus,
-            _note=note,
+            _frame=frame, _stages=stages, _weight=weight, _domain=weight > 0, _joint=joint, _psus=psus, _note=note
         )
 
     @classmethod
@@ -145,16 +137,9 @@ class SurveyDesign:
         rows = np.arange(len(frame), dtype=np.int32)
         stages = [
             SamplingStage(
-                first,
-                f"mean {weight} to the power {cluster_share:g}",
-                clusters.unit,
-                clusters.cell,
-                shares,
-                None,
+                first, f"mean {weight} to the power {cluster_share:g}", clusters.unit, clusters.cell, shares, None
             ),
-            SamplingStage(
-                StageColumns("rows", *[None] * 4), f"the rest of {weight}", rows, clusters.unit, rest, None
-            ),
+            SamplingStage(StageColumns("rows", *[None] * 4), f"the rest of {weight}", rows, clusters.unit, rest, None),
         ]
         note = f"An approximation: stage weights are split from final weights with cluster_share={cluster_share:g}."
         design = object.__new__(cls)
@@ -224,9 +209,7 @@ class SurveyDesign:
                 f"{self._pair_rule(stage)} pair probabilities"
             )
         if self._psus.lonely.any():
-            lines.append(
-                f"Strata with one PSU: {self._psus.lonely.sum()}, lonely_psu={self._psus.lonely_psu!r}"
-            )
+            lines.append(f"Strata with one PSU: {self._psus.lonely.sum()}, lonely_psu={self._psus.lonely_psu!r}")
         if not self._domain.all():
             lines.append(f"Domain: {self._domain.sum():,} of {len(self._domain):,} rows")
         return lines + ([self._note] if self._note else [])

@@ -52,9 +52,7 @@ def stage_factors(
         if joint != "independent":
             cell = stage.cell[unit]
             shared = all(is_nested(cluster, cell) for cluster in clusters)
-            correction = correction._replace(
-                cell=None if shared else cell, dependence=dependence(stage, joint)[unit]
-            )
+            correction = correction._replace(cell=None if shared else cell, dependence=dependence(stage, joint)[unit])
         if any(part is not None for part in correction):
             corrections.append(correction)
     return weight, tuple(corrections)
@@ -63,9 +61,7 @@ def stage_factors(
 class _MatrixLookup:
     def __init__(self, matrix: Any, n_rows: int) -> None:
         try:
-            self.matrix = (
-                sparse.csr_array(matrix, copy=True) if sparse.issparse(matrix) else np.array(matrix, float)
-            )
+            self.matrix = sparse.csr_array(matrix, copy=True) if sparse.issparse(matrix) else np.array(matrix, float)
         except (TypeError, ValueError) as error:
             raise DesignError(f"joint must be a name, a numeric matrix or a function: {error}") from None
         if self.matrix.shape != (n_rows, n_rows):

@@ -60,9 +60,7 @@ class DesignReplicates(Replicates):
         if rho is not None and method != "fay":
             raise InputError(f"rho belongs to method 'fay', not {method!r}.")
         if n is not None and (not isinstance(n, Integral) or n < 2 or method == "jackknife"):
-            raise InputError(
-                "n must be a whole number of at least 2. The jackknife takes none: it has one per PSU."
-            )
+            raise InputError("n must be a whole number of at least 2. The jackknife takes none: it has one per PSU.")
         if seed is not None and (not isinstance(seed, Integral) or seed < 0):
             raise InputError(f"seed must be a non-negative whole number, not {seed!r}.")
         self.method, self._psus, self._psu, self._weight = method, psus, psu, weight
@@ -73,9 +71,7 @@ class DesignReplicates(Replicates):
         self._first = np.searchsorted(psus.stratum, psus.stratum)
         self._varied = np.flatnonzero(~psus.lonely)
         self._count = len(self._varied) if method == "jackknife" else self._n_replicates(n)
-        _limits.check_limit(
-            self._count, _limits.REPLICATES, "Too many replicates", "Use a smaller bootstrap."
-        )
+        _limits.check_limit(self._count, _limits.REPLICATES, "Too many replicates", "Use a smaller bootstrap.")
         if method == "jackknife":
             self.scale, rscales = psus.inflation, 1 - 1 / self._sizes[self._varied]
         else:
@@ -94,9 +90,7 @@ class DesignReplicates(Replicates):
             )
         least = 1 << (len(self._varied) // 2).bit_length()
         if n is not None and (n < least or n & (n - 1)):
-            raise InputError(
-                f"Balanced half-samples of this design need n to be a power of two, at least {least}."
-            )
+            raise InputError(f"Balanced half-samples of this design need n to be a power of two, at least {least}.")
         return int(n or least)
 
     def _one(self, index: int) -> np.ndarray:
@@ -121,9 +115,7 @@ class DesignReplicates(Replicates):
 
     def _for_design(self, psu: np.ndarray, weight: pd.Series) -> Replicates:
         if not np.array_equal(psu, self._psu):
-            raise DesignError(
-                "These replicates were made from a design with other rows or PSUs than the fit's."
-            )
+            raise DesignError("These replicates were made from a design with other rows or PSUs than the fit's.")
         return self
 
     def _ratios(self, indices: Sequence[int]) -> np.ndarray:

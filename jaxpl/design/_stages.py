@@ -47,11 +47,7 @@ def _labels(frame: pd.DataFrame, name: Hashable, role: str) -> np.ndarray:
 def design_numbers(frame: pd.DataFrame, name: Hashable, role: str) -> np.ndarray:
     """A column of finite, non-negative numbers."""
     values = numbers(column(frame, name, DesignError), role, DesignError)
-    for bad, problem in (
-        (np.isnan(values), "missing"),
-        (np.isinf(values), "infinite"),
-        (values < 0, "negative"),
-    ):
+    for bad, problem in ((np.isnan(values), "missing"), (np.isinf(values), "infinite"), (values < 0, "negative")):
         if bad.any():
             raise DesignError(
                 f"{role} {name!r} is {problem} in {name_rows(frame.index, bad)}. "
@@ -86,9 +82,7 @@ def _name_units(frame: pd.DataFrame, name: Hashable, rows: np.ndarray) -> str:
     return f"{name} = {first_few(frame[name][rows].unique())}"
 
 
-def _populations(
-    frame: pd.DataFrame, columns: StageColumns, cell: np.ndarray, sampled: np.ndarray
-) -> np.ndarray:
+def _populations(frame: pd.DataFrame, columns: StageColumns, cell: np.ndarray, sampled: np.ndarray) -> np.ndarray:
     """Each cell's population size."""
     sizes = design_numbers(frame, columns.fpc, "The population size (fpc)")
     short = sizes < sampled[cell]
@@ -107,9 +101,7 @@ def _populations(
     return largest
 
 
-def _varying_weight_error(
-    frame: pd.DataFrame, stages: list[StageColumns], index: int, rows: np.ndarray
-) -> DesignError:
+def _varying_weight_error(frame: pd.DataFrame, stages: list[StageColumns], index: int, rows: np.ndarray) -> DesignError:
     names = [stage.prob if stage.weight is None else stage.weight for stage in stages]
     where = _name_units(frame, stages[index].id, rows)
     problem = f"{names[index]!r} varies within the units of stage {index + 1} ({where})"
@@ -125,15 +117,11 @@ def _varying_weight_error(
     )
 
 
-def _check_plausible(
-    columns: StageColumns, weight: np.ndarray, earlier: np.ndarray, conditional: bool
-) -> None:
+def _check_plausible(columns: StageColumns, weight: np.ndarray, earlier: np.ndarray, conditional: bool) -> None:
     """Warn if a later stage's weights look rescaled, or like totals that were not declared."""
     name = columns.prob if columns.weight is None else columns.weight
     step = max(len(weight) // 20_000, 1)  # A sample is enough for a warning.
-    weight, earlier = (
-        values[::step][(weight[::step] > 0) & (earlier[::step] > 0)] for values in (weight, earlier)
-    )
+    weight, earlier = (values[::step][(weight[::step] > 0) & (earlier[::step] > 0)] for values in (weight, earlier))
     if not len(weight):
         return
     if np.mean(weight < 0.999) > 0.1:
@@ -161,11 +149,7 @@ def read_stages(
     read: list[SamplingStage] = []
     parent, total = np.zeros(len(frame), np.int32), np.ones(len(frame))
     for index, columns in enumerate(stages):
-        cell = (
-            parent
-            if columns.stratum is None
-            else combine(parent, _labels(frame, columns.stratum, "The stratum"))
-        )
+        cell = parent if columns.stratum is None else combine(parent, _labels(frame, columns.stratum, "The stratum"))
         unit = combine(cell, _labels(frame, columns.id, "The id"))
         unit_cell = per_level(unit, cell)
         sampled = np.bincount(unit_cell)

@@ -55,9 +55,7 @@ class ReplicateWeights(Replicates):
 
     def _for_design(self, psu: np.ndarray, weight: pd.Series) -> Replicates:
         """A copy that holds ratios to these sampling weights, in their order."""
-        table = (
-            self._table if self._by_position else aligned(self._table, weight.index, "the replicate weights")
-        )
+        table = self._table if self._by_position else aligned(self._table, weight.index, "the replicate weights")
         if len(table) != len(weight):
             raise DesignError(
                 f"The replicate weights have {len(table):,} rows, but the design's data have {len(weight):,}. "
@@ -68,9 +66,7 @@ class ReplicateWeights(Replicates):
         ratios[sampled] = table.to_numpy()[sampled] / weight.to_numpy()[sampled, None]
         typical = ratios[sampled].mean(1)
         spread = np.median(np.abs(typical - np.median(typical))) / max(np.median(typical), 1e-300)
-        if spread > max(
-            0.05, 1.5 * np.median(ratios[sampled].std(1)) / np.median(typical) / np.sqrt(len(self))
-        ):
+        if spread > max(0.05, 1.5 * np.median(ratios[sampled].std(1)) / np.median(typical) / np.sqrt(len(self))):
             warn(
                 "The replicate weights do not average to the design's total weights. They must be full weights, "
                 "not multipliers, for the same rows in the same order.",

@@ -41,7 +41,5 @@ class Psus:
         means = np.column_stack([np.bincount(self.stratum, values) for values in totals.T]) / sizes[:, None]
         if self.lonely_psu == "adjust":
             means[sizes == 1] = totals.mean(0)
-        deviations = (totals - means[self.stratum]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[
-            self.stratum, None
-        ]
+        deviations = (totals - means[self.stratum]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[self.stratum, None]
         return self.inflation * deviations.T @ deviations

@@ -49,9 +49,7 @@ class Part(NamedTuple):
         def levels(factor: Any) -> int:
             names = _reads(factor, frame.columns)
             coded = re.fullmatch(r"(C|factor)\((`[^`]*`|\w+)(,.*)?\)", factor.expr)
-            if coded or (
-                names == [factor.expr] and isinstance(frame[factor.expr].dtype, pd.CategoricalDtype)
-            ):
+            if coded or (names == [factor.expr] and isinstance(frame[factor.expr].dtype, pd.CategoricalDtype)):
                 return max(frame[names[0]].nunique() - 1, 1)
             return 1
 
@@ -82,13 +80,9 @@ def _explained(text: str) -> Iterator[None]:
         raise
     except DataMismatchWarning as warning:
         levels = re.search(r"\{.*\}", str(warning))
-        raise FormulaError(
-            f"{text!r} has levels that the model does not: {levels and levels.group()}."
-        ) from None
+        raise FormulaError(f"{text!r} has levels that the model does not: {levels and levels.group()}.") from None
     except Exception as error:  # A formula is the user's code, and can fail in any way.
-        detail = (
-            re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0] if str(error) else type(error).__name__
-        )
+        detail = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0] if str(error) else type(error).__name__
         raise FormulaError(f"Cannot evaluate {text!r}: {detail}") from None
 
 
@@ -105,9 +99,7 @@ def _most_terms(node: Any) -> int:
     sizes = [_most_terms(arg) for arg in args]
     if symbol in ("**", "^"):
         power = int(str(args[1])) if str(args[1]).isdigit() else 1
-        _limits.check_limit(
-            sizes[0] ** min(power, 64), 10**6, "A power in the formula expands to too many products"
-        )
+        _limits.check_limit(sizes[0] ** min(power, 64), 10**6, "A power in the formula expands to too many products")
         return count + sum(math.comb(sizes[0], order) for order in range(1, min(power, sizes[0]) + 1))
     return count + {"*": sum(sizes) + math.prod(sizes), ":": math.prod(sizes)}.get(symbol, sum(sizes))
 
@@ -138,16 +130,13 @@ def _reads(factor: Any, available: pd.Index) -> list[str]:
 
     nodes = list(ast.walk(ast.parse(_QUOTED.sub(hide, factor.expr), mode="eval")))
     calls = [node for node in nodes if isinstance(node, ast.Call)]
-    names = [
-        node for node in nodes if isinstance(node, ast.Name) and all(node is not call.func for call in calls)
-    ]
+    names = [node for node in nodes if isinstance(node, ast.Name) and all(node is not call.func for call in calls)]
     local = {node.id for node in names if isinstance(node.ctx, ast.Store)}
     local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
     found = [
         quoted.get(node.id, node.id)
         for node in names
-        if node.id not in local
-        and (node.id in available or not (node.id in TRANSFORMS or hasattr(builtins, node.id)))
+        if node.id not in local and (node.id in available or not (node.id in TRANSFORMS or hasattr(builtins, node.id)))
     ]
     by_string = [call.args[0] for call in calls if getattr(call.func, "id", "") == "Q" and call.args]
     return found + [str(name.value) for name in by_string if isinstance(name, ast.Constant)]

@@ -1,5 +1,6 @@
 """Build y, X, Z and the grouping factors from a formula and a data frame."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -24,6 +25,17 @@ class Factor(NamedTuple):
     def name(self) -> str:
         return ":".join(self.columns)
 
+    def codes_of(self, frame: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
+        """Each row's level, or -1 for one that the fit never saw."""
+        labels = group_labels(frame, self.columns, rows)
+        for position, name in enumerate(self.columns):
+            kinds = {side.get_level_values(position).dropna().inferred_type for side in (self.levels, labels)}
+            if "string" in kinds and kinds & {"integer", "floating"} and frame[name].notna().any():
+                raise FormulaError(
+                    f"The labels of {name!r} are text in one of the fit and the new data, and numbers in the other."
+                )
+        return self.levels.get_indexer(labels)
+
 
 class Term(NamedTuple):
     """Random effects with one covariance matrix."""
@@ -41,9 +53,7 @@ class Matrices(NamedTuple):
 
     def take(self, keep: np.ndarray) -> "Matrices":
         offset = None if self.offset is None else self.offset[keep]
-        return Matrices(
-            self.rows[keep], self.x[keep], self.z[keep], offset, tuple(g[keep] for g in self.groups)
-        )
+        return Matrices(self.rows[keep], self.x[keep], self.z[keep], offset, tuple(g[keep] for g in self.groups))
 
 
 @dataclass(frozen=True)
@@ -67,9 +77,7 @@ class Recipe:
         rows = np.flatnonzero(complete_rows(columns.values(), len(frame)))
         if not len(rows):
             raise FormulaError("No row of the new data has every variable that the model uses.")
-        converted = {
-            name: like_fitted(values.iloc[rows], self.levels[name]) for name, values in columns.items()
-        }
+        converted = {name: like_fitted(values.iloc[rows], self.levels[name]) for name, values in columns.items()}
         data, index = _frame_of(converted, len(rows)), frame.index[rows]
 
         def matrix(encoders: Sequence[Encoder]) -> np.ndarray:
@@ -78,11 +86,7 @@ class Recipe:
             return built
 
         x = matrix([self.fixed])[:, [self.fixed.names.index(name) for name in self.fixed_names]]
-        groups = tuple(
-            factor.levels.get_indexer(group_labels(frame, factor.columns, rows))
-            for factor in self.factors
-            if with_groups
-        )
+        groups = tuple(factor.codes_of(frame, rows) for factor in self.factors if with_groups)
         offset = matrix(self.offsets).sum(1) if self.offsets else None
         return Matrices(rows, x, matrix(self.random if with_z else []), offset, groups)
 
@@ -116,9 +120,7 @@ def _parse(formula: str, offset: str | None) -> _Parts:
             f"The outcome must be one column or expression, not {syntax.outcome!r}. Use I(a + b) for a sum."
         )
     random = [parse_part(bar.effects) for bar in syntax.bars]
-    return _Parts(
-        syntax, outcome, parse_part(syntax.fixed), random, [parse_part(f"0 + I({o})") for o in offsets]
-    )
+    return _Parts(syntax, outcome, parse_part(syntax.fixed), random, [parse_part(f"0 + I({o})") for o in offsets])
 
 
 def _columns_of(parts: Sequence[Part], available: pd.Index) -> list[str]:
@@ -136,18 +138,20 @@ def _frame_of(columns: Mapping[str, object], n_rows: int) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.RangeIndex(n_rows), copy=False)
 
 
+def group_codes(frame: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that have all of a factor's labels, and the codes of their combinations."""
+    codes = [label_codes(column(frame, name, FormulaError)) for name in names]
+    rows = np.flatnonzero(np.min(codes, 0) >= 0)
+    return rows, functools.reduce(combine, [labels[rows] for labels in codes])
+
+
 def group_labels(frame: pd.DataFrame, names: Sequence[str], rows: np.ndarray) -> pd.Index:
     columns = [column(frame, name, FormulaError).iloc[rows] for name in names]
-    columns = [
-        values.astype(object) if isinstance(values.dtype, pd.CategoricalDtype) else values
-        for values in columns
-    ]
+    columns = [values.astype(object) if isinstance(values.dtype, pd.CategoricalDtype) else values for values in columns]
     return pd.Index(columns[0]) if len(names) == 1 else pd.MultiIndex.from_arrays(columns)
 
 
-def _encoded(
-    part: Part, data: pd.DataFrame, index: pd.Index, limit: int, what: str
-) -> tuple[np.ndarray, Encoder]:
+def _encoded(part: Part, data: pd.DataFrame, index: pd.Index, limit: int, what: str) -> tuple[np.ndarray, Encoder]:
     advice = "Is an id or a numeric column being read as a factor?"
     _limits.check_limit(part.width(data), limit, f"Too many {what} columns", advice)
     matrix, encoder = encode(part, data)
@@ -156,16 +160,12 @@ def _encoded(
     return matrix, encoder
 
 
-def _outcome(
-    part: Part, frame: pd.DataFrame, data: pd.DataFrame, rows: np.ndarray, index: pd.Index
-) -> pd.Series:
+def _outcome(part: Part, frame: pd.DataFrame, data: pd.DataFrame, rows: np.ndarray, index: pd.Index) -> pd.Series:
     if part.bare_columns:
         return frame[next(iter(part.bare_columns))].iloc[rows]
     matrix, encoder = _encoded(part, data, index, _limits.FIXED_COLUMNS, "outcome")
     if matrix.shape[1] != 1:
-        raise FormulaError(
-            f"The outcome must be one numeric column, but it gives {first_few(encoder.names)}."
-        )
+        raise FormulaError(f"The outcome must be one numeric column, but it gives {first_few(encoder.names)}.")
     return pd.Series(matrix[:, 0], index, name=encoder.names[0])
 
 
@@ -183,9 +183,7 @@ def _terms(syntax: Syntax, encoders: Sequence[Encoder]) -> tuple[list[tuple[str,
                 f"The random effect {repeated[0]!r} of {name!r} is repeated, so its variance cannot be identified. "
                 f"Each term includes an intercept unless written as (0 + x | {name})."
             )
-        terms += (
-            [Term(factor, encoder.names)] if bar.correlated else [Term(factor, (n,)) for n in encoder.names]
-        )
+        terms += [Term(factor, encoder.names)] if bar.correlated else [Term(factor, (n,)) for n in encoder.names]
     _limits.check_limit(len(groups), _limits.GROUPING_FACTORS, "Too many grouping factors")
     return list(groups.values()), tuple(terms)
 
@@ -195,14 +193,9 @@ def build(formula: str, frame: pd.DataFrame, domain: np.ndarray, offset: str | N
     parts = _parse(formula, offset)
     predictors = [parts.fixed, *parts.random, *parts.offsets]
     columns = {
-        name: column(frame, name, FormulaError)
-        for name in _columns_of([parts.outcome, *predictors], frame.columns)
+        name: column(frame, name, FormulaError) for name in _columns_of([parts.outcome, *predictors], frame.columns)
     }
-    codes = {
-        name: label_codes(column(frame, name, FormulaError))
-        for bar in parts.syntax.bars
-        for name in bar.group
-    }
+    codes = {name: label_codes(column(frame, name, FormulaError)) for bar in parts.syntax.bars for name in bar.group}
     keep = domain & complete_rows(columns.values(), len(frame)) & np.all([c >= 0 for c in codes.values()], 0)
     rows = np.flatnonzero(keep)
     if not len(rows):
@@ -219,8 +212,7 @@ def build(formula: str, frame: pd.DataFrame, domain: np.ndarray, offset: str | N
 
     x, fixed = _encoded(parts.fixed, data, index, _limits.FIXED_COLUMNS, "fixed-effect")
     blocks, random = zip(
-        *(_encoded(p, data, index, _limits.RANDOM_COLUMNS, "random-effect") for p in parts.random),
-        strict=True,
+        *(_encoded(p, data, index, _limits.RANDOM_COLUMNS, "random-effect") for p in parts.random), strict=True
     )
     _limits.check_limit(
         sum(block.shape[1] for block in blocks), _limits.RANDOM_COLUMNS, "Too many random-effect columns"

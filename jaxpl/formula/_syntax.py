@@ -37,9 +37,7 @@ def _tokens(text: str) -> Iterator[tuple[int, str, int]]:
         yield match.start(), token, len(open_brackets)
         if token in _CLOSERS:
             open_brackets.append(token)
-            _limits.check_limit(
-                len(open_brackets), _limits.FORMULA_NESTING, "The formula's brackets nest too deep"
-            )
+            _limits.check_limit(len(open_brackets), _limits.FORMULA_NESTING, "The formula's brackets nest too deep")
     if open_brackets:
         raise FormulaError(f"A {open_brackets[-1]} in {text!r} is never closed.")
 
@@ -90,23 +88,17 @@ def _bar_terms(term: str) -> list[BarTerm]:
     if len(sides) == 1:
         return []
     if len(sides) > 2 or _inside(term) is None or not sides[0][1]:
-        raise FormulaError(
-            f"Cannot read {term!r}. Write each random term in its own brackets, as in (1 + x | g)."
-        )
+        raise FormulaError(f"Cannot read {term!r}. Write each random term in its own brackets, as in (1 + x | g).")
     return [BarTerm(sides[0][1], group, sides[1][0] == "|") for group in _groups(sides[1][1])]
 
 
 def parse(formula: object) -> Syntax:
     if not isinstance(formula, str):
-        raise FormulaError(
-            f"The formula must be a string such as 'y ~ x + (1 | g)', not {type(formula).__name__}."
-        )
+        raise FormulaError(f"The formula must be a string such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
     _limits.check_limit(len(formula), _limits.FORMULA_LENGTH, "The formula has too many characters")
     sides = [side for _, side in _split(formula, ("~",))]
     if len(sides) != 2 or not all(sides):
-        raise FormulaError(
-            f"The formula needs an outcome, one ~ and a model, as in 'y ~ x + (1 | g)': {formula!r}."
-        )
+        raise FormulaError(f"The formula needs an outcome, one ~ and a model, as in 'y ~ x + (1 | g)': {formula!r}.")
     fixed, offsets, bars = [], [], []
     for sign, term in _split(sides[1], ("+", "-")):
         found, offset = _bar_terms(term), _inside(term, "offset")

@@ -27,9 +27,7 @@ def _check_not_numbers(values: pd.Series, levels: pd.Index) -> None:
         return
     advice = f"If it really is a factor, write C({values.name})."
     if numbered.all():
-        raise FormulaError(
-            f"{values.name!r} holds numbers as text. Convert it with pandas.to_numeric. {advice}"
-        )
+        raise FormulaError(f"{values.name!r} holds numbers as text. Convert it with pandas.to_numeric. {advice}")
     stray = values.isin(levels[~numbered])
     raise FormulaError(
         f"{values.name!r} is mostly numbers, but holds {values[stray].iloc[0]!r} "
@@ -67,11 +65,7 @@ def like_fitted(values: pd.Series, levels: pd.Index | None) -> np.ndarray | pd.C
     """A complete column of new data, in the type that the fit saw."""
     if levels is None:
         converted = plain(values, bare=False)
-        return (
-            numbers(values, "The variable", FormulaError)
-            if isinstance(converted, pd.Categorical)
-            else converted
-        )
+        return numbers(values, "The variable", FormulaError) if isinstance(converted, pd.Categorical) else converted
     codes = levels.get_indexer(values.astype(object))
     if (codes < 0).any():
         raise FormulaError(

@@ -50,13 +50,9 @@ def _clean(cell: str) -> str:
 def _distinct(name: str, cells: Sequence[str], request: Request) -> _Column:
     raw_codes, raw = pd.factorize(np.array(cells, object))
     missing = _MISSING.union(request.missing)
-    codes, values = pd.factorize(
-        np.array([None if cell in missing else cell for cell in map(_clean, raw)], object)
-    )
+    codes, values = pd.factorize(np.array([None if cell in missing else cell for cell in map(_clean, raw)], object))
     marks = [request.decimal] if request.decimal else list(_NUMBER)
-    readable = {
-        mark: np.array([bool(_NUMBER[mark].fullmatch(value)) for value in values], bool) for mark in marks
-    }
+    readable = {mark: np.array([bool(_NUMBER[mark].fullmatch(value)) for value in values], bool) for mark in marks}
     return _Column(name, list(values), codes[raw_codes], readable)
 
 
@@ -65,9 +61,7 @@ class _Typer:
         self, columns: list[_Column], places: Sequence[int], place: str, request: Request, marks: set[str]
     ) -> None:
         self._places, self._place, self._request = places, place, request
-        proven = {
-            mark for c in columns if len(c.marks) == 1 and c.name not in request.text for mark in c.marks
-        }
+        proven = {mark for c in columns if len(c.marks) == 1 and c.name not in request.text for mark in c.marks}
         # Decimal commas elsewhere do not settle "1.234" in a kind of file that usually has decimal points.
         self._marks = (proven if "," in marks or "." in proven else proven | marks) or marks
 
@@ -109,9 +103,8 @@ class _Typer:
 
     def _refuse_if_mostly_numbers(self, column: _Column) -> None:
         readable = max(column.readable.values(), key=column.share)
-        numeric = np.any(
-            [*column.readable.values(), [bool(_DECORATED.fullmatch(v)) for v in column.values]], 0
-        )
+        decorated = np.array([bool(_DECORATED.fullmatch(value)) for value in column.values], bool)
+        numeric = np.any([*column.readable.values(), decorated], 0)
         if column.share(numeric) > 0.5:
             raise self._request.error(
                 f"{self._cell(column, ~readable)}, which is otherwise numeric. Correct the cell, list the value under "
@@ -129,17 +122,11 @@ def _are_exact_labels(values: list[str]) -> bool:
 def _expand(column: _Column, values: np.ndarray, nullable: str) -> pd.Series:
     if (column.codes >= 0).all():
         return pd.Series(values[column.codes])
-    return pd.Series(
-        pd.Series(values, dtype=nullable).array.take(column.codes, allow_fill=True)
-    ).infer_objects()
+    return pd.Series(pd.Series(values, dtype=nullable).array.take(column.codes, allow_fill=True)).infer_objects()
 
 
 def typed_frame(
-    cells: dict[str, Sequence[str]],
-    places: Sequence[int],
-    place: str,
-    request: Request,
-    usual_marks: set[str],
+    cells: dict[str, Sequence[str]], places: Sequence[int], place: str, request: Request, usual_marks: set[str]
 ) -> pd.DataFrame:
     """`places` numbers each row's line for messages; `usual_marks` decides when no column shows the decimal mark."""
     columns = [_distinct(name, values, request) for name, values in cells.items()]

@@ -64,9 +64,7 @@ def _rows(lines: Iterable[str], delimiter: str, skipped: int, request: Request) 
         for cells in reader:
             # A quote that is never closed swallows whole rows, delimiters and all.
             if reader.line_num > start and any(
-                line.count(delimiter) >= max(len(cells) - 1, 2)
-                for cell in cells
-                for line in cell.splitlines()[1:]
+                line.count(delimiter) >= max(len(cells) - 1, 2) for cell in cells for line in cell.splitlines()[1:]
             ):
                 raise request.error(
                     f"a quote opened on line {start + skipped} runs over other rows. Close or remove it."
@@ -74,9 +72,7 @@ def _rows(lines: Iterable[str], delimiter: str, skipped: int, request: Request) 
             yield start + skipped, cells
             start = reader.line_num + 1
     except csv.Error as error:
-        raise request.error(
-            f"line {start + skipped} cannot be read ({error}). Look for an unclosed quote."
-        ) from None
+        raise request.error(f"line {start + skipped} cannot be read ({error}). Look for an unclosed quote.") from None
 
 
 def _read(request: Request, encoding: str) -> pd.DataFrame:
@@ -110,6 +106,4 @@ def read_delimited(request: Request) -> pd.DataFrame:
                 FileWarning,
             )
         return frame
-    raise request.error(
-        f"the text is not {known or 'UTF-8 or Windows-1252'}. Give its encoding, such as cp1250."
-    )
+    raise request.error(f"the text is not {known or 'UTF-8 or Windows-1252'}. Give its encoding, such as cp1250.")

@@ -58,9 +58,7 @@ def read_spss(request: Request) -> pd.DataFrame:
     except ImportError:
         raise request.needs("pyreadstat", "spss") from None
     path = str(request.path)
-    wanted = request.choose(
-        pyreadstat.read_sav(path, metadataonly=True, encoding=request.encoding)[1].column_names
-    )
+    wanted = request.choose(pyreadstat.read_sav(path, metadataonly=True, encoding=request.encoding)[1].column_names)
     # Codes that the file declares as missing come back as NaN.
     frame, about = pyreadstat.read_sav(path, usecols=wanted, user_missing=False, encoding=request.encoding)
     return _labelled(frame[wanted].copy(), about.variable_value_labels, request)
@@ -70,10 +68,7 @@ def read_sas(request: Request) -> pd.DataFrame:
     transport = request.path.suffix.lower() == ".xpt"
     encoding = request.encoding or ("latin-1" if transport else "infer")
     with pd.read_sas(
-        request.path,
-        format="xport" if transport else "sas7bdat",
-        encoding=encoding,
-        chunksize=_SAS_ROWS_PER_CHUNK,
+        request.path, format="xport" if transport else "sas7bdat", encoding=encoding, chunksize=_SAS_ROWS_PER_CHUNK
     ) as reader:
         frame = pd.concat([chunk[request.choose(list(chunk.columns))] for chunk in reader], ignore_index=True)
     if transport:  # pandas decodes the format's zero as its smallest number, 16⁻⁶⁵.
@@ -89,8 +84,7 @@ def read_parquet(request: Request) -> pd.DataFrame:
     table = parquet.read_table(request.path, columns=request.choose(parquet.read_schema(request.path).names))
     # Nullable integers, because floats would round long ids.
     frame = table.to_pandas(
-        ignore_metadata=True,
-        types_mapper=lambda kind: pd.ArrowDtype(kind) if types.is_integer(kind) else None,
+        ignore_metadata=True, types_mapper=lambda kind: pd.ArrowDtype(kind) if types.is_integer(kind) else None
     )
     return _without_missing(frame, request)
 

@@ -65,9 +65,6 @@ def read_grid(rows: Rows, place: str, request: Request, usual_marks: set[str]) -
         raise request.error("there are no rows of data below the header.")
     if notes:
         warn(
-            f"{request.path.name}: skipped {len(notes)} {place}(s) of text alone, from {place} {notes[0]}.",
-            FileWarning,
+            f"{request.path.name}: skipped {len(notes)} {place}(s) of text alone, from {place} {notes[0]}.", FileWarning
         )
-    return typed_frame(
-        dict(zip(wanted, zip(*kept, strict=True), strict=True)), places, place, request, usual_marks
-    )
+    return typed_frame(dict(zip(wanted, zip(*kept, strict=True), strict=True)), places, place, request, usual_marks)

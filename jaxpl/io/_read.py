@@ -62,15 +62,7 @@ def read_table(
         raise InputError(f"delimiter must be one character, not {delimiter!r}.")
     columns = columns if columns is None or callable(columns) else _names(columns)
     request = Request(
-        Path(path).expanduser(),
-        columns,
-        _names(text),
-        _names(missing),
-        encoding,
-        delimiter,
-        decimal,
-        sheet,
-        labels,
+        Path(path).expanduser(), columns, _names(text), _names(missing), encoding, delimiter, decimal, sheet, labels
     )
     reader = _READERS.get(request.path.suffix.lower(), read_delimited)
     try:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxpl import _limits
-from jaxpl._columns import as_frame, column, label_codes
-from jaxpl._errors import FormulaError, InputError, check_choice
+from jaxpl._columns import as_frame
+from jaxpl._errors import InputError, check_choice
 from jaxpl.core._arrays import in_float64
 from jaxpl.core._compile import quiet_blas
 from jaxpl.core._family import GAUSSIAN, Family
 from jaxpl.core._responses import RESPONSES, Response
 from jaxpl.design._design import SurveyDesign
-from jaxpl.formula._model_frame import ModelFrame
+from jaxpl.formula._model_frame import ModelFrame, group_codes
 from jaxpl.formula._syntax import parse
 from jaxpl.models._estimator import Estimator
 from jaxpl.models._frames import PlausibleValues, model_frames
@@ -53,9 +53,7 @@ def pairwise_estimator(
     return Generalised(design, frame, y, family_for(family, frame.recipe, options), options)
 
 
-def stagewise_estimator(
-    design: SurveyDesign, frame: ModelFrame, scaling: str | None, options: Options
-) -> Stagewise:
+def stagewise_estimator(design: SurveyDesign, frame: ModelFrame, scaling: str | None, options: Options) -> Stagewise:
     return Stagewise(design, frame, read_outcome(frame.outcome, None), GAUSSIAN, options, scaling)
 
 
@@ -133,9 +131,7 @@ def glmm(
     information: by default `"expected"` where the family has it (binomial), else `"observed"`.
     """
     resolved = resolve_family(family, link)
-    has_expected = (
-        resolved.expected_loglik is not None if isinstance(resolved, Family) else family == "binomial"
-    )
+    has_expected = resolved.expected_loglik is not None if isinstance(resolved, Family) else family == "binomial"
     if information == "expected" and not has_expected:
         raise InputError("This family has no expected information. Use information='observed'.")
     if nodes is not None and isinstance(resolved, Family):
@@ -183,11 +179,13 @@ def design_of_groups(formula: str, data: Any) -> SurveyDesign:
     frame = as_frame(data, "design")
     bars = parse(formula).bars
     check_two_levels(list({frozenset(bar.group): ":".join(bar.group) for bar in bars}.values()))
-    names = list(bars[0].group)
-    frame = frame[np.min([label_codes(column(frame, name, FormulaError)) for name in names], 0) >= 0]
-    if len(names) > 1:
-        frame = frame.assign(**{":".join(names): frame.groupby(names, observed=True).ngroup().to_numpy()})
-    return SurveyDesign(frame, ":".join(names))
+    name, (rows, codes) = ":".join(bars[0].group), group_codes(frame, bars[0].group)
+    if name not in frame or len(rows) < len(frame):
+        # Rows without a group are dropped from the model anyway, so any PSU will do for them.
+        name, psu = f"groups of {name}", np.zeros(len(frame), int)
+        psu[rows] = codes
+        frame[name] = psu
+    return SurveyDesign(frame, name)
 
 
 def naive_ml(

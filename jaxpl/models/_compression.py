@@ -34,9 +34,7 @@ def find_classes(
     if len(links) > 4 or any(link.relatedness is not None for link in links):
         return None
     nested = [
-        (i, j)
-        for i, j in itertools.permutations(range(len(links)), 2)
-        if is_nested(links[i].codes, links[j].codes)
+        (i, j) for i, j in itertools.permutations(range(len(links)), 2) if is_nested(links[i].codes, links[j].codes)
     ]
     patterns = tuple(
         pattern

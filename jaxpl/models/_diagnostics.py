@@ -23,11 +23,7 @@ def warn_if_labels_restart(frame: ModelFrame, design: SurveyDesign) -> None:
             if not (named or len(path) == 2) or is_nested(codes, stage.unit[rows]):
                 continue
             labels = (
-                codes
-                if named
-                else label_codes(design._frame[path[-1]])[rows]
-                if path[-1] in design._frame
-                else None
+                codes if named else label_codes(design._frame[path[-1]])[rows] if path[-1] in design._frame else None
             )
             if labels is not None and is_nested(codes, labels) and is_nested(labels, codes):
                 warn(
@@ -47,8 +43,8 @@ def warn_if_dominated(pairs: Pairs, clusters: np.ndarray, name: str) -> None:
     share = np.sort(totals)[-few:].sum() / totals.sum()
     if count >= 5 and share > 0.5:
         warn(
-            f"{few} of the {count:,} {name!r} clusters hold{'s' * (few == 1)} about {share:.0%} of the pair weight, so they "
-            "dominate the estimates and the standard errors are unreliable. Consider cluster_weighting='units'.",
+            f"About {share:.0%} of the pair weight is in {few} of the {count:,} {name!r} clusters, which dominate the "
+            "estimates and make the standard errors unreliable. Consider cluster_weighting='units'.",
             DesignWarning,
         )
 
@@ -76,9 +72,7 @@ def check_identified(
     if not np.isfinite(information).all():
         return
     mapping = data.units.matrix[variances, variances]
-    flat = (
-        np.abs(mapping @ _flat_directions(information, threshold)) / np.linalg.norm(mapping, axis=1)[:, None]
-    )
+    flat = np.abs(mapping @ _flat_directions(information, threshold)) / np.linalg.norm(mapping, axis=1)[:, None]
     if flat.size:
         involved = np.flatnonzero((flat > 1e-3 * flat.max(0)).any(1))
         raise FormulaError(
@@ -104,9 +98,7 @@ def check_separation(data: Standardised, family: str) -> None:
     mapping = data.units.matrix[data.structure.fixed, data.structure.fixed]
     shares = np.abs(mapping @ found.x) / np.linalg.norm(mapping, axis=1)
     names = [
-        name
-        for name, share in zip(data.frame.recipe.fixed_names, shares, strict=True)
-        if share > 1e-3 * shares.max()
+        name for name, share in zip(data.frame.recipe.fixed_names, shares, strict=True) if share > 1e-3 * shares.max()
     ]
     raise SeparationError(
         f"Separation: {first_few(names)} can predict {data.frame.outcome.name!r} perfectly in {perfect.sum():,} rows, "

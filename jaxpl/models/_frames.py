@@ -23,10 +23,7 @@ def check_design(design: object) -> None:
 
 def _count_values(formula: str, design: SurveyDesign, plausible_values: object) -> int:
     lists = list(plausible_values.values()) if isinstance(plausible_values, Mapping) else []
-    counts = {
-        0 if isinstance(columns, str) or not hasattr(columns, "__len__") else len(columns)
-        for columns in lists
-    }
+    counts = {0 if isinstance(columns, str) or not hasattr(columns, "__len__") else len(columns) for columns in lists}
     if not isinstance(plausible_values, Mapping) or len(counts) != 1 or min(counts) < 2:
         raise InputError(
             "plausible_values must map each name in the formula to equally many columns, at least two, "
@@ -51,12 +48,8 @@ def model_frames(
         yield build(formula, data, design._domain, offset)
         return
     count = _count_values(formula, design, plausible_values)
-    columns = {
-        name: [column(data, source) for source in sources] for name, sources in plausible_values.items()
-    }
-    domain = design._domain & complete_rows(
-        (values for each in columns.values() for values in each), len(data)
-    )
+    columns = {name: [column(data, source) for source in sources] for name, sources in plausible_values.items()}
+    domain = design._domain & complete_rows((values for each in columns.values() for values in each), len(data))
     for index in range(count):
         frame = data.copy(deep=False)
         for name, values in columns.items():

@@ -26,9 +26,7 @@ _EVALUATIONS_PER_RULE = 25
 
 
 def family_for(response: Response, recipe: Recipe, options: Options, nodes: int | None = None) -> Family:
-    single = (
-        sum(len(term.names) for term in recipe.terms) == 1 and not options.relmat and options.pairs != "all"
-    )
+    single = sum(len(term.names) for term in recipe.terms) == 1 and not options.relmat and options.pairs != "all"
     return discrete_family(response, nodes or options.nodes or nodes_for(response, 0), single)
 
 
@@ -52,9 +50,7 @@ class Generalised(Pairwise):
 
     def _use(self, problem: PairProblem, nodes: int, report: Report) -> PairRunner:
         """Switch the problem to another number of nodes."""
-        model = replace(
-            problem.pairs.model, family=family_for(self._response, self.frame.recipe, self.options, nodes)
-        )
+        model = replace(problem.pairs.model, family=family_for(self._response, self.frame.recipe, self.options, nodes))
         problem.pairs, problem.objective = replace(problem.pairs, model=model), objective_of(model)
         return problem.runner(report)
 
@@ -79,9 +75,7 @@ class Generalised(Pairwise):
                 parameters, budget = found.best.parameters, budget - int(found.evaluations)
                 if found.status != Status.CONVERGED or self._is_extreme(problem, parameters):
                     check_separation(problem.data, self._response.family)
-                unfinished = (
-                    found.status == Status.EVALUATION_LIMIT or self._needed_nodes(problem, parameters) > nodes
-                )
+                unfinished = found.status == Status.EVALUATION_LIMIT or self._needed_nodes(problem, parameters) > nodes
                 if budget <= 0 or not unfinished or found.status in (Status.NOT_FINITE, Status.UNBOUNDED):
                     break
             found = found._replace(evaluations=problem.settings.max_evaluations - budget)
@@ -104,9 +98,7 @@ class Generalised(Pairwise):
 
 def _check_accuracy(estimate: Estimate, score_change: np.ndarray, nodes: int) -> None:
     """Warn if a Newton step with the finer rule's score would move an estimate."""
-    shift = np.abs(estimate.inverse_information @ score_change) / np.sqrt(
-        np.diag(estimate.covariance) + 1e-300
-    )
+    shift = np.abs(estimate.inverse_information @ score_change) / np.sqrt(np.diag(estimate.covariance) + 1e-300)
     if not shift.max() <= _TOLERATED_SHIFT:
         warn(
             f"With {nodes * 3 // 2} quadrature nodes in place of {nodes}, an estimate moves by "

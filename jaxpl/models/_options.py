@@ -35,17 +35,13 @@ class Options:
         if not isinstance(self.max_pairs, Real) or not self.max_pairs >= 1:
             raise InputError(f"max_pairs must be a positive number, not {self.max_pairs!r}.")
         if not isinstance(self.max_evaluations, Integral) or self.max_evaluations < 1:
-            raise InputError(
-                f"max_evaluations must be a positive whole number, not {self.max_evaluations!r}."
-            )
+            raise InputError(f"max_evaluations must be a positive whole number, not {self.max_evaluations!r}.")
         if self.nodes is not None and not (isinstance(self.nodes, Integral) and 4 <= self.nodes <= 512):
             raise InputError(f"nodes must be a whole number from 4 to 512, not {self.nodes!r}.")
         if self.pairs == "all" and self.cluster_weighting == "units":
             raise InputError("cluster_weighting='units' applies to pairs='correlated' only.")
         if self.pairs == "all" and self.precision == "float32":
-            raise InputError(
-                "pairs='all' needs float64: the correlated pairs would vanish in float32's rounding."
-            )
+            raise InputError("pairs='all' needs float64: the correlated pairs would vanish in float32's rounding.")
 
     def device_list(self) -> Sequence[Any] | None:
         """The devices to shard over, or None for JAX's default device."""

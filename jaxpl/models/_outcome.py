@@ -22,7 +22,7 @@ def _binary(outcome: pd.Series) -> np.ndarray:
     if other.any():
         raise FormulaError(
             f"A binomial outcome must be 0 or 1, boolean, or have two levels, but {outcome.name!r} is "
-            f"{y[other][0]:g} ({name_rows(outcome.index, other)}). Write I({outcome.name} == value) to choose the event."
+            f"{y[other][0]:g} ({name_rows(outcome.index, other)}). Write I({outcome.name} == value) to pick the event."
         )
     return y
 
@@ -37,7 +37,5 @@ def read_outcome(outcome: pd.Series, family: str | None) -> np.ndarray:
             f"({name_rows(outcome.index, other)}). For a rate, model the count with offset(log(exposure))."
         )
     if y.min() == y.max():
-        raise FormulaError(
-            f"The outcome {outcome.name!r} is constant ({outcome.iloc[0]}), so there is nothing to fit."
-        )
+        raise FormulaError(f"The outcome {outcome.name!r} is constant ({outcome.iloc[0]}), so there is nothing to fit.")
     return y

@@ -1,6 +1,5 @@
 """Decide which rows are paired, and build the padded pair arrays with their weights."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,8 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxpl._codes import combine, is_nested, per_level
-from jaxpl._columns import label_codes
+from jaxpl._codes import is_nested, per_level
 from jaxpl._errors import DesignError, InputError, LimitError, first_few, suggest
 from jaxpl.core._arrays import pad_rows, round_up
 from jaxpl.core._family import Family
@@ -17,7 +15,7 @@ from jaxpl.core._pairs import Model, Pairs, Rows
 from jaxpl.core._structure import Structure
 from jaxpl.design._design import SurveyDesign
 from jaxpl.design._joint import known_weights, stage_factors
-from jaxpl.formula._model_frame import Factor, Matrices, ModelFrame, group_labels
+from jaxpl.formula._model_frame import Matrices, ModelFrame, group_codes, group_labels
 from jaxpl.models._options import Options
 from jaxpl.pairs._links import Link, generating_factors, plain_pair_count, related_pair_bound
 from jaxpl.pairs._relatedness import read_relatedness
@@ -32,13 +30,6 @@ class Pairing(NamedTuple):
     n_unpaired: int
 
 
-def _group_codes(design: SurveyDesign, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the whole design that have a label for this factor, and their codes."""
-    codes = [label_codes(design._frame[name]) for name in factor.columns]
-    rows = np.flatnonzero(np.min(codes, 0) >= 0)
-    return rows, functools.reduce(combine, [labels[rows] for labels in codes])
-
-
 def _links(frame: ModelFrame, design: SurveyDesign, relmat: Mapping[str, Any]) -> list[Link]:
     names = [factor.name for factor in frame.recipe.factors]
     for name in relmat:
@@ -50,7 +41,7 @@ def _links(frame: ModelFrame, design: SurveyDesign, relmat: Mapping[str, Any]) -
     for factor, codes in zip(frame.recipe.factors, frame.matrices.groups, strict=True):
         related = None
         if factor.name in relmat:
-            rows, all_codes = _group_codes(design, factor)
+            rows, all_codes = group_codes(design._frame, factor.columns)
             all_levels: pd.Index = group_labels(design._frame, factor.columns, per_level(all_codes, rows))
             related = read_relatedness(relmat[factor.name], factor.name, factor.levels, all_levels)
         links.append(Link(codes, related))
@@ -64,8 +55,9 @@ def find_pairs(frame: ModelFrame, design: SurveyDesign, options: Options) -> Pai
     n_plain = plain_pair_count(generating)
     most = n_plain + related_pair_bound(generating)
     if not most:
+        names = first_few([factor.name for factor in frame.recipe.factors])
         raise DesignError(
-            f"There are no pairs: no two complete rows share a level of {first_few([f.name for f in frame.recipe.factors])}. "
+            f"There are no pairs: no two complete rows share a level of {names}. "
             "Pairwise likelihood needs groups of at least two rows."
         )
     if most > options.max_pairs:
@@ -88,15 +80,11 @@ def cluster_depth(design: SurveyDesign, rows: np.ndarray, codes: np.ndarray) -> 
 def _population_sizes(frame: ModelFrame, design: SurveyDesign, used_rows: np.ndarray) -> np.ndarray:
     """Each row's cluster's size in the population: known, else estimated from the whole design."""
     (factor,), stages = frame.recipe.factors, design._stages
-    rows, codes = _group_codes(design, factor)
+    rows, codes = group_codes(design._frame, factor.columns)
     depth = cluster_depth(design, rows, codes)
     within = np.prod([np.ones(len(rows)), *(stage.weight[stage.unit[rows]] for stage in stages[depth:])], 0)
     last = stages[-1]
-    if (
-        depth == len(stages) - 1
-        and last.population is not None
-        and is_nested(last.cell[last.unit[rows]], codes)
-    ):
+    if depth == len(stages) - 1 and last.population is not None and is_nested(last.cell[last.unit[rows]], codes):
         within = (last.population / np.bincount(last.cell)[last.cell])[last.unit[rows]]
     sizes = np.bincount(codes, within)[codes[np.searchsorted(rows, used_rows)]]
     if (sizes <= 1).any():
@@ -143,9 +131,7 @@ def pair_arrays_of(
         if len(links) > 1 or options.relmat:
             raise InputError("cluster_weighting='units' needs a single grouping factor without relmat.")
         weight = weight / np.sqrt(_population_sizes(frame, design, positions) - 1)
-    diagonals = tuple(
-        None if link.relatedness is None else link.relatedness.diagonal()[link.codes] for link in links
-    )
+    diagonals = tuple(None if link.relatedness is None else link.relatedness.diagonal()[link.codes] for link in links)
     rows = Rows(
         y,
         matrices.x,
@@ -161,16 +147,12 @@ def pair_arrays_of(
         z_class=z_class,
     )
     devices = options.device_list() or [jax.local_devices()[0]]
-    workload = Workload(
-        matrices.x.shape[1] + matrices.z.shape[1], family.cost, devices[0].platform, len(devices)
-    )
+    workload = Workload(matrices.x.shape[1] + matrices.z.shape[1], family.cost, devices[0].platform, len(devices))
     tiling = tile(links, pairing.order, workload, known, options.pairs == "all")
     spans = not all(is_nested(cluster, np.asarray(rows.psu)) for cluster in clusters)
     psus = np.append(rows.psu, -1)[np.minimum(tiling.blocks, len(y))]
     mixes = spans or bool(((psus != psus[:, :1]) & (psus >= 0)).any())
-    static = Model(
-        structure, family, round_up(len(design._psus), 256), spans, mixes, pairing.order, options.precision
-    )
+    static = Model(structure, family, round_up(len(design._psus), 256), spans, mixes, pairing.order, options.precision)
     return Pairs(
         _padded(rows, tiling.n_padded_rows), tiling.blocks, tiling.tiles, static
     ), pairing.n_plain_pairs + tiling.n_related_pairs

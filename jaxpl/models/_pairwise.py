@@ -40,9 +40,10 @@ class PairProblem(Problem):
         z_class, patterns = None, None
         if family == GAUSSIAN and options.compress and options.pairs == "correlated":
             z = data.frame.matrices.z if pairing.used is None else data.frame.matrices.z[pairing.used]
-            z_class, patterns = find_classes(
-                z, pairing.links, data.structure.n_fixed, pairing.n_plain_pairs
-            ) or (None, None)
+            z_class, patterns = find_classes(z, pairing.links, data.structure.n_fixed, pairing.n_plain_pairs) or (
+                None,
+                None,
+            )
         self.pairs, n_pairs = pair_arrays_of(
             data.frame, design, pairing, (data.structure, family), (data.y, data.matrices), options, z_class
         )
@@ -51,9 +52,7 @@ class PairProblem(Problem):
             self.classes = Classes(self.pairs.model, per_level(z_class, data.matrices.z), patterns)
         if options.pairs == "correlated" and options.cluster_weighting == "pairs" and not options.relmat:
             outermost = pairing.order[0]
-            warn_if_dominated(
-                self.pairs, pairing.links[outermost].codes, data.frame.recipe.factors[outermost].name
-            )
+            warn_if_dominated(self.pairs, pairing.links[outermost].codes, data.frame.recipe.factors[outermost].name)
         searched = self.classes.template if self.classes else self.pairs
         self.objective = objective_of(searched.model)
         # 1e-6 is a thousandth of a standard error even with millions of rows; cheap passes can go further.
@@ -91,15 +90,12 @@ class PairProblem(Problem):
     def reweighted(self, ratios: np.ndarray, by_psu: bool) -> list[Any]:
         if by_psu and self.classes and self._psu_sums:
             return [
-                self.classes.stand_ins(*both)
-                for both in zip(*(ratios @ sums for sums in self._psu_sums), strict=True)
+                self.classes.stand_ins(*both) for both in zip(*(ratios @ sums for sums in self._psu_sums), strict=True)
             ]
         psu, weight, rows = self._design._stages[0].unit, self._design._weight, self.data.matrices.rows
         problems, totals = [], np.bincount(psu, weight)
         for ratio in ratios:
-            psu_ratio = (
-                ratio if by_psu else np.bincount(psu, ratio * weight) / np.where(totals > 0, totals, 1)
-            )
+            psu_ratio = ratio if by_psu else np.bincount(psu, ratio * weight) / np.where(totals > 0, totals, 1)
             shared = psu_ratio[self.pairs.rows.psu]
             own = shared if by_psu else np.pad(ratio[rows], (0, len(shared) - len(rows)))
             problems.append(self._compress(scale_weights(self.pairs, own, shared)))
@@ -112,9 +108,7 @@ class PairProblem(Problem):
             return super().refits(replicates, start)
         return (self._refit_one(replicates, index, start) for index in range(len(replicates)))
 
-    def _refit_one(
-        self, replicates: Replicates, index: int, start: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _refit_one(self, replicates: Replicates, index: int, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (pairs,) = self.reweighted(replicates._ratios([index]), replicates._by_psu)
         found, _ = watch_search(self.objective, PairRunner(pairs), start, self.settings)
         return found.best.parameters[None], found.status[None]
@@ -146,11 +140,7 @@ class PairProblem(Problem):
 class Pairwise(Estimator):
     @property
     def title(self) -> str:
-        kind = (
-            "Linear mixed model"
-            if self.family == GAUSSIAN
-            else f"Generalised mixed model, {self.family.name},"
-        )
+        kind = "Linear mixed model" if self.family == GAUSSIAN else f"Generalised mixed model, {self.family.name},"
         return f"{kind} fit by weighted pairwise likelihood"
 
     @property

@@ -18,9 +18,7 @@ def progress_bar(title: str, show: bool | None, long: bool = False, passes: bool
     delay = 0 if long or show else _SECONDS_BEFORE_SHOWING
     layout = "{desc}{postfix} |{bar}| {percentage:3.0f}% [{elapsed}]"
     disable = None if show is None else not show
-    with tqdm(
-        total=1, desc=title, disable=disable, delay=delay, leave=False, bar_format=layout, miniters=0
-    ) as bar:
+    with tqdm(total=1, desc=title, disable=disable, delay=delay, leave=False, bar_format=layout, miniters=0) as bar:
         finished = 0
 
         def report(done: int, total: int) -> None:

@@ -41,9 +41,7 @@ def pair_arrays(
     max_pairs: float = _limits.DEFAULT_MAX_PAIRS,
 ) -> PairArrays:
     """A model's data as padded arrays, in their own units. Only rows that enter the likelihood are kept."""
-    options = Options(
-        pairs=pairs, cluster_weighting=cluster_weighting, relmat=relmat, max_pairs=max_pairs, nodes=nodes
-    )
+    options = Options(pairs=pairs, cluster_weighting=cluster_weighting, relmat=relmat, max_pairs=max_pairs, nodes=nodes)
     (frame,) = model_frames(formula, design)
     estimator = pairwise_estimator(design, frame, resolve_family(family, link), options)
     pairing, family = find_pairs(frame, design, options), estimator.family

@@ -49,24 +49,19 @@ class StagewiseProblem(Problem):
         design, frame, self._scaling = estimator.design, estimator.frame, estimator.scaling
         check_two_levels([factor.name for factor in frame.recipe.factors])
         warn_if_labels_restart(frame, design)
-        self._rows, (self._cluster,), name = (
-            frame.matrices.rows,
-            frame.matrices.groups,
-            frame.recipe.factors[0].name,
-        )
+        self._rows, (self._cluster,), name = (frame.matrices.rows, frame.matrices.groups, frame.recipe.factors[0].name)
         depth = cluster_depth(design, self._rows, self._cluster)
         if depth == 0:
             raise DesignError(
-                f"Stagewise and naive fits need each group inside one PSU, but groups of {name!r} span PSUs. lmm allows that."
+                f"Stagewise and naive fits need each group inside one PSU, but groups of {name!r} span PSUs. "
+                "lmm allows that."
             )
         self._within, self._between = np.ones(len(self._rows)), np.ones(n_levels(self._cluster))
         if self._scaling is not None:
             stage_weights = [stage.weight[stage.unit[self._rows]] for stage in design._stages]
             self._within = self._within * np.prod(stage_weights[depth:], 0)
             self._between = per_level(self._cluster, np.prod(stage_weights[:depth], 0))
-            if (self._within != 1).any() and not is_nested(
-                design._stages[depth - 1].unit[self._rows], self._cluster
-            ):
+            if (self._within != 1).any() and not is_nested(design._stages[depth - 1].unit[self._rows], self._cluster):
                 raise DesignError(
                     f"Stagewise pseudolikelihood needs a weight for each group, but the groups of {name!r} are not "
                     "the units of any sampling stage. lmm allows that."
@@ -98,9 +93,7 @@ class StagewiseProblem(Problem):
             self._clusters,
             n_psus=round_up(self._n_psus, 256),
             psu=pad_rows(per_level(self._cluster, self._psu), len(self._clusters.weight)),
-            within=pad_rows(
-                within_residuals(self._columns, self.data.matrices.z, self._cluster, *weights), size
-            ),
+            within=pad_rows(within_residuals(self._columns, self.data.matrices.z, self._cluster, *weights), size),
             row_psu=pad_rows(self._psu, size),
         )
 
@@ -109,9 +102,7 @@ class StagewiseProblem(Problem):
         problems = []
         for ratio in ratios[:, self._psu if by_psu else self._rows]:
             mean = np.bincount(self._cluster, ratio * self._within) / np.bincount(self._cluster, self._within)
-            rest = np.divide(
-                ratio, mean[self._cluster], out=np.ones(len(ratio)), where=mean[self._cluster] > 0
-            )
+            rest = np.divide(ratio, mean[self._cluster], out=np.ones(len(ratio)), where=mean[self._cluster] > 0)
             problems.append(self._summarise(self._within * rest, self._between * mean))
         return problems
 

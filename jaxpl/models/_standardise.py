@@ -21,9 +21,7 @@ class Standardised(NamedTuple):
 
 def structure_of(recipe: Recipe, family: Family) -> Structure:
     sizes, factors = zip(*((len(term.names), term.factor) for term in recipe.terms), strict=True)
-    return Structure(
-        len(recipe.fixed_names), sizes, factors, family.residual_variance, len(family.parameters)
-    )
+    return Structure(len(recipe.fixed_names), sizes, factors, family.residual_variance, len(family.parameters))
 
 
 def _with_constant(*columns: np.ndarray) -> np.ndarray:
@@ -83,10 +81,7 @@ def standardise(frame: ModelFrame, y: np.ndarray, used: np.ndarray | None, famil
             "enter the likelihood they are empty, or collinear with earlier columns.",
             CollinearityWarning,
         )
-        frame, matrices = (
-            frame.without_columns(dropped),
-            matrices._replace(x=np.delete(matrices.x, dropped, 1)),
-        )
+        frame, matrices = (frame.without_columns(dropped), matrices._replace(x=np.delete(matrices.x, dropped, 1)))
     structure = structure_of(frame.recipe, family)
     _check_random_columns(frame.recipe, structure, matrices.z)
     factor = triangular_factor(np.delete(factor, dropped, 1))

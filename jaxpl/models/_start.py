@@ -26,25 +26,17 @@ def least_squares_fit(clusters: Clusters) -> np.ndarray:
     for _ in range(_MOST_STEPS):
         precision, sigma2 = np.linalg.inv(features @ variances), variances[-1]
         solved = precision @ columns
-        gram = (
-            np.tensordot(columns * weight[:, None, None], solved, ((0, 1), (0, 1)))
-            + clusters.within_gram / sigma2
-        )
+        gram = np.tensordot(columns * weight[:, None, None], solved, ((0, 1), (0, 1))) + clusters.within_gram / sigma2
         contrast = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0], 1)
         residuals, scaled = (
             solved @ contrast,
             (precision @ features.reshape(len(weight), q, -1)).reshape(features.shape),
         )
         information = np.tensordot(scaled * weight[:, None, None, None], scaled, ((0, 1, 2), (0, 2, 1)))
-        squares = np.tensordot(
-            weight[:, None, None] * residuals[:, :, None] * residuals[:, None, :], features, 3
-        )
+        squares = np.tensordot(weight[:, None, None] * residuals[:, :, None] * residuals[:, None, :], features, 3)
         information[-1, -1] += within_count / sigma2**2
         squares[-1] += contrast @ clusters.within_gram @ contrast / sigma2**2
-        previous, variances = (
-            variances,
-            _feasible(structure, np.linalg.lstsq(information, squares)[0], sigma2),
-        )
+        previous, variances = (variances, _feasible(structure, np.linalg.lstsq(information, squares)[0], sigma2))
         if np.abs(variances - previous).max() < 0.01 * variances[-1]:
             break
     return np.concatenate([-contrast[:-1], variances])
@@ -60,10 +52,7 @@ def _factor_fit(data: Standardised, residuals: np.ndarray, factor: int) -> np.nd
     """The components and σ² of one grouping factor's own two-level model."""
     whole, group = data.structure, data.matrices.groups[factor]
     sizes = tuple(size for size, owner in zip(whole.sizes, whole.factors, strict=True) if owner == factor)
-    structure, step = (
-        Structure(whole.n_fixed, sizes, (0,) * len(sizes)),
-        -(-n_levels(group) // _MOST_CLUSTERS),
-    )
+    structure, step = (Structure(whole.n_fixed, sizes, (0,) * len(sizes)), -(-n_levels(group) // _MOST_CLUSTERS))
     rows = slice(None) if step == 1 else np.flatnonzero(group % step == group[0] % step)
     group, columns = compact(group[rows]), np.column_stack([data.matrices.x[rows], residuals[rows]])
     z = data.matrices.z[rows][:, whole.factor_columns(factor)]
@@ -76,9 +65,7 @@ def unweighted_start(data: Standardised, family: Family) -> np.ndarray:
     structure, matrices = data.structure, data.matrices
     beta, scale, residuals = np.zeros(structure.n_fixed), 1.0, data.y
     if family != GAUSSIAN:
-        working = np.asarray(family.working_response(data.y)) - (
-            0 if matrices.offset is None else matrices.offset
-        )
+        working = np.asarray(family.working_response(data.y)) - (0 if matrices.offset is None else matrices.offset)
         beta = working @ matrices.x / len(working)
         residuals = working - matrices.x @ beta
         scale = max(float(np.mean(residuals**2)), 1e-12)

@@ -42,9 +42,7 @@ def choose_block_size(links: Sequence[Link], width: int, cost: int, cells_per_ch
         tiles = sum(_n_tiles(histogram, block) for histogram in histograms)
         spills = 1.5 if block * block * cost > 4 * cells_per_chunk else 1
         slow_product = 40 if block > 1 else 0
-        return tiles > most_tiles, tiles * spills * (
-            block * block * cost + block * (8 + width) + slow_product
-        )
+        return tiles > most_tiles, tiles * spills * (block * block * cost + block * (8 + width) + slow_product)
 
     return min(_BLOCK_SIZES, key=work)
 
@@ -88,8 +86,6 @@ def pack_related(link: Link, block: int) -> Packing:
     order = order[link.partners[order] > 0]
     blocks = pack_rows(order, block).blocks
     shape = len(blocks), link.relatedness.shape[0]
-    holds = sparse.csr_array(
-        (np.ones(len(order)), (np.arange(len(order)) // block, link.codes[order])), shape
-    )
+    holds = sparse.csr_array((np.ones(len(order)), (np.arange(len(order)) // block, link.codes[order])), shape)
     tiles = sparse.triu(holds @ abs(link.relatedness) @ holds.T, 0 if block > 1 else 1).tocsr().tocoo()
     return Packing(blocks, tiles.row, tiles.col)

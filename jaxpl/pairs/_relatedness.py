@@ -34,16 +34,12 @@ def _labelled(matrix: Any, name: str, all_levels: pd.Index) -> tuple[Any, pd.Ind
         labels = matrix.index
         as_text = pd.Index(matrix.columns.map(str))
         if not labels.is_unique or len(labels) != matrix.shape[1] or not labels.map(str).isin(as_text).all():
-            raise InputError(
-                f"relmat[{name!r}] must have the same labels, once each, on its rows and columns."
-            )
+            raise InputError(f"relmat[{name!r}] must have the same labels, once each, on its rows and columns.")
         return matrix.to_numpy()[:, as_text.get_indexer(labels.map(str))], labels
     if isinstance(matrix, tuple) and len(matrix) == 2:
         labels = pd.Index(matrix[1])
         if not labels.is_unique:
-            raise InputError(
-                f"relmat[{name!r}] has repeated labels: {first_few(labels[labels.duplicated()])}."
-            )
+            raise InputError(f"relmat[{name!r}] has repeated labels: {first_few(labels[labels.duplicated()])}.")
         return matrix[0], labels
     return matrix, all_levels
 
@@ -52,9 +48,7 @@ def read_relatedness(matrix: Any, name: str, levels: pd.Index, all_levels: pd.In
     """The matrix among `levels`. One without labels follows `all_levels`, the data's sorted levels."""
     values, labels = _labelled(matrix, name, all_levels)
     try:
-        related = sparse.csr_array(
-            values if sparse.issparse(values) else np.asarray(values, float), dtype=float
-        )
+        related = sparse.csr_array(values if sparse.issparse(values) else np.asarray(values, float), dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"relmat[{name!r}] must be a numeric matrix: {error}") from None
     if related.shape != (len(labels), len(labels)):
@@ -86,9 +80,7 @@ def read_relatedness(matrix: Any, name: str, levels: pd.Index, all_levels: pd.In
 def _check_covariance(related: sparse.csr_array, name: str, levels: pd.Index) -> None:
     diagonal, entries = related.diagonal(), related.tocoo()
     if (diagonal <= 0).any():
-        raise InputError(
-            f"relmat[{name!r}] needs a positive diagonal, but see {first_few(levels[diagonal <= 0])}."
-        )
+        raise InputError(f"relmat[{name!r}] needs a positive diagonal, but see {first_few(levels[diagonal <= 0])}.")
     offending = [entries.row[entries.data**2 > diagonal[entries.row] * diagonal[entries.col] * (1 + 1e-8)]]
     for members, blocks in connected_blocks(related, _LARGEST_CHECKED):
         values = np.linalg.eigvalsh(blocks)

@@ -40,11 +40,7 @@ def _tiles_per_chunk(n_tiles: int, block: int, workload: Workload, cells: int) -
 
 
 def _look_up(
-    blocks: np.ndarray,
-    tiles: Tiles,
-    links: Sequence[Link],
-    order: tuple[int, ...],
-    known: PairFunction | None,
+    blocks: np.ndarray, tiles: Tiles, links: Sequence[Link], order: tuple[int, ...], known: PairFunction | None
 ) -> tuple[Tiles, int]:
     """Fill in what is stored per pair, relatedness and known weights, and count the pairs of relatives."""
     block, n_related = blocks.shape[1], 0
@@ -55,9 +51,7 @@ def _look_up(
     for start in range(0, len(tiles.left), step):
         left, right = tiles.left[start : start + step], tiles.right[start : start + step]
         cells = (left != right)[:, None, None] | ~np.tri(block, dtype=bool)
-        tile, row, column = np.nonzero(
-            cells & (blocks[left] >= 0)[:, :, None] & (blocks[right] >= 0)[:, None, :]
-        )
+        tile, row, column = np.nonzero(cells & (blocks[left] >= 0)[:, :, None] & (blocks[right] >= 0)[:, None, :])
         if not len(tile):
             continue
         first, second, tile = blocks[left[tile], row], blocks[right[tile], column], tile + start
@@ -96,18 +90,17 @@ def tile(
     cells = _CELLS_PER_CHUNK.get(workload.backend, _CELLS_PER_ACCELERATOR_CHUNK)
     block = block or choose_block_size(generating, workload.width, workload.cost, cells)
     packings = [
-        pack_groups(link.codes, block) if link.relatedness is None else pack_related(link, block)
-        for link in generating
+        pack_groups(link.codes, block) if link.relatedness is None else pack_related(link, block) for link in generating
     ]
     firsts = np.cumsum([0] + [len(packing.blocks) for packing in packings])
     blocks = np.concatenate([packing.blocks for packing in packings])
     left, right = (
-        np.concatenate(
-            [packing[side] + first for packing, first in zip(packings, firsts, strict=False)]
-        ).astype(np.int32)
+        np.concatenate([packing[side] + first for packing, first in zip(packings, firsts, strict=False)]).astype(
+            np.int32
+        )
         for side in (1, 2)
     )
-    tiles, n_related = Tiles(left, right, np.repeat(np.int32(order), [len(p.left) for p in packings])), 0
+    tiles, n_related = Tiles(left, right, np.repeat(np.array(order, np.int32), [len(p.left) for p in packings])), 0
     if known is not None or any(link.relatedness is not None for link in links):
         tiles, n_related = _look_up(blocks, tiles, links, order, known)
     if len(order) == 1:
@@ -125,8 +118,5 @@ def tile(
     tiles = jax.tree.map(lambda part: pad_rows(part, size), tiles)
     tiles.left[n_tiles:] = tiles.right[n_tiles:] = len(blocks) - 1
     return Tiling(
-        blocks,
-        jax.tree.map(lambda part: part.reshape(-1, per_chunk, *part.shape[1:]), tiles),
-        n_padded_rows,
-        n_related,
+        blocks, jax.tree.map(lambda part: part.reshape(-1, per_chunk, *part.shape[1:]), tiles), n_padded_rows, n_related
     )

@@ -15,9 +15,7 @@ def compare(*fits: Any, **named: Fit) -> pd.DataFrame:
     Takes fits, a list of them, a dictionary from label to fit, or fits as keyword arguments.
     """
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
-    labelled = (
-        dict(given) if isinstance(given, Mapping) else {f"fit {i}": fit for i, fit in enumerate(given, 1)}
-    )
+    labelled = dict(given) if isinstance(given, Mapping) else {f"fit {i}": fit for i, fit in enumerate(given, 1)}
     labelled |= named
     if not labelled or not all(isinstance(fit, Fit) for fit in labelled.values()):
         raise InputError("compare takes fits, as in compare(pairwise=first, stagewise=second).")

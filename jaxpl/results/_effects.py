@@ -32,9 +32,7 @@ def _by_blocks(matrix: Any, function: Any) -> sparse.csr_array:
     """Apply a function of dense matrices to each connected block of a sparse symmetric one."""
     largest = np.bincount(csgraph.connected_components(matrix, directed=False)[1]).max()
     advice = "ranef(sd=False) and predict() have no such limit, except for relatives."
-    _limits.check_limit(
-        largest, _limits.LINKED_EFFECTS, "Too many group effects depend on one another", advice
-    )
+    _limits.check_limit(largest, _limits.LINKED_EFFECTS, "Too many group effects depend on one another", advice)
     order, parts = [], []
     for members, blocks in connected_blocks(matrix):
         order.append(members.ravel())
@@ -54,15 +52,12 @@ def _factor_matrices(estimate: Estimate, parameters: np.ndarray) -> tuple[list[A
     structure, frame = estimate.structure, estimate.source.frame
     factor = np.tril(structure.matrix(structure.theta_of(parameters[structure.components])))
     lambdas, loaded = [], []
-    for index, (codes, related) in enumerate(
-        zip(frame.matrices.groups, estimate.counts.relatedness, strict=True)
-    ):
+    for index, (codes, related) in enumerate(zip(frame.matrices.groups, estimate.counts.relatedness, strict=True)):
         columns, n_levels = structure.factor_columns(index), len(frame.recipe.factors[index].levels)
         q = len(columns)
         positions = (codes[:, None].astype(np.int64) * q + np.arange(q)).ravel()
         z = sparse.csr_array(
-            (frame.matrices.z[:, columns].ravel(), positions, np.arange(len(codes) + 1) * q),
-            (len(codes), n_levels * q),
+            (frame.matrices.z[:, columns].ravel(), positions, np.arange(len(codes) + 1) * q), (len(codes), n_levels * q)
         )
         root = sparse.eye_array(n_levels) if related is None else _by_blocks(related, _root)
         lambdas.append(sparse.csr_array(sparse.kron(root, factor[np.ix_(columns, columns)])))
@@ -90,9 +85,7 @@ def _mode(estimate: Estimate, parameters: np.ndarray, loaded: Any) -> tuple[np.n
         return _solve(precision, loaded.T @ (source.y - fixed) / sigma2), precision
     u = np.zeros(loaded.shape[1])
     for _ in range(500):
-        slope, bend = (
-            np.asarray(part) for part in response.slopes(source.y, jnp.asarray(fixed + loaded @ u))
-        )
+        slope, bend = (np.asarray(part) for part in response.slopes(source.y, jnp.asarray(fixed + loaded @ u)))
         precision = sparse.csr_array(loaded.T @ (sparse.diags_array(bend) @ loaded) + identity)
         step = _solve(precision, loaded.T @ slope - u)
         move = np.abs(loaded @ step).max()
@@ -107,9 +100,7 @@ def _quadratic_diagonal(outer: Any, inner: Any) -> np.ndarray:
     outer = sparse.csr_array(outer)
     inner = inner.toarray() if inner.nnz > 0.25 * inner.shape[0] ** 2 else inner
     step = max(
-        _ENTRIES_PER_SLICE
-        // (inner.shape[0] if isinstance(inner, np.ndarray) else int(np.diff(inner.indptr).max())),
-        1,
+        _ENTRIES_PER_SLICE // (inner.shape[0] if isinstance(inner, np.ndarray) else int(np.diff(inner.indptr).max())), 1
     )
     slices = (outer[start : start + step] for start in range(0, outer.shape[0], step))
     return np.concatenate([part.multiply(part @ inner).sum(1) for part in slices])
@@ -138,9 +129,7 @@ def predict_effects(estimate: Estimate, parameters: np.ndarray, with_variances: 
 
     def split(values: np.ndarray) -> list[np.ndarray]:
         factors = estimate.source.frame.recipe.factors
-        return [
-            part.reshape(len(f.levels), -1) for part, f in zip(np.split(values, stops), factors, strict=True)
-        ]
+        return [part.reshape(len(f.levels), -1) for part, f in zip(np.split(values, stops), factors, strict=True)]
 
     means = split(sparse.block_diag(lambdas, "csr") @ u)
     return Effects(means, split(_conditional_variances(precision, lambdas)) if with_variances else None)

@@ -27,18 +27,14 @@ def _plain(value: Any) -> Any:
 
 def to_dict(fit: "Fit") -> dict[str, Any]:
     source, resampling = fit._first.source, fit._first.resampling
-    plain_values = (
-        "formula n_obs n_pairs n_imputations converged singular df deviance sigma2 theta n_failed_replicates"
-    )
+    plain_values = "formula n_obs n_pairs n_imputations converged singular df deviance sigma2 theta n_failed_replicates"
     return _plain(
         {
             "format_version": FORMAT_VERSION,
             "jaxpl_version": __version__,
             "model": source.title,
             "design": source.design._describe(),
-            "standard_errors": f"sandwich ({source.options.information})"
-            if resampling is None
-            else resampling.method,
+            "standard_errors": f"sandwich ({source.options.information})" if resampling is None else resampling.method,
             "n_replicates": 0 if resampling is None else len(resampling.status),
             **{name: getattr(fit, name) for name in plain_values.split()},
             "fixed_effects": fit.tidy(),

@@ -31,10 +31,7 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] != __version__:
-            warn(
-                f"This fit was pickled by jaxpl {state['version']}, and may not work in {__version__}.",
-                JaxplWarning,
-            )
+            warn(f"This fit was pickled by jaxpl {state['version']}, and may not work in {__version__}.", JaxplWarning)
         Fit.__init__(self, state["members"])
 
     @property
@@ -60,9 +57,7 @@ class Fit:
     @property
     def optimiser(self) -> OptimiserRecord:
         """The search's record; for a pooled fit, that of the first fit that failed, else of the first."""
-        return min(
-            (member.optimiser for member in self._members), key=lambda record: record.status == "converged"
-        )
+        return min((member.optimiser for member in self._members), key=lambda record: record.status == "converged")
 
     @property
     def converged(self) -> bool:
@@ -82,11 +77,7 @@ class Fit:
     @property
     def sigma2(self) -> float | None:
         """The residual variance, if the family has one."""
-        return (
-            float(self._all.estimate[self._structure.components.stop])
-            if self._structure.has_residual
-            else None
-        )
+        return float(self._all.estimate[self._structure.components.stop]) if self._structure.has_residual else None
 
     @property
     def deviance(self) -> float:
@@ -149,20 +140,14 @@ class Fit:
             raise InputError("A pooled fit has no likelihood ratio. Use wald_test.")
         return _hypotheses.ratio_test(self._first, reduced._first if isinstance(reduced, Fit) else reduced)
 
-    def resample(
-        self, replicates: Replicates, *, center: str = "estimate", progress: bool | None = None
-    ) -> "Fit":
+    def resample(self, replicates: Replicates, *, center: str = "estimate", progress: bool | None = None) -> "Fit":
         """The same fit with replicate standard errors, about the `"estimate"` or the replicates' `"mean"`."""
-        return Fit(
-            tuple(_resampling.resample(member, replicates, center, progress) for member in self._members)
-        )
+        return Fit(tuple(_resampling.resample(member, replicates, center, progress) for member in self._members))
 
     @property
     def replicate_estimates(self) -> pd.DataFrame | None:
         """Every replicate's parameters, NaN where it failed; None until `resample`."""
-        tables = [
-            pd.DataFrame(m.resampling.estimates, columns=self._names) for m in self._members if m.resampling
-        ]
+        tables = [pd.DataFrame(m.resampling.estimates, columns=self._names) for m in self._members if m.resampling]
         if len(tables) > 1:
             return pd.concat(tables, keys=range(len(tables)), names=["imputation", "replicate"])
         return tables[0].rename_axis("replicate") if tables else None

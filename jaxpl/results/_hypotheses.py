@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxpl._errors import InputError, suggest
 from jaxpl.formula._model_frame import Recipe
-from jaxpl.results._records import Estimate
+from jaxpl.results._records import Estimate, Source
 from jaxpl.results._uncertainty import Uncertain, barnard_rubin
 
 
@@ -49,9 +49,7 @@ def _columns_of(recipe: Recipe, names: Sequence[str]) -> list[int]:
     def key(name: str) -> frozenset[str]:
         return frozenset(part.strip("`") for part in name.replace(" ", "").split(":"))
 
-    known = {key(name): (name,) for name in recipe.fixed_names} | {
-        key(t): c for t, c in recipe.fixed.terms.items()
-    }
+    known = {key(name): (name,) for name in recipe.fixed_names} | {key(t): c for t, c in recipe.fixed.terms.items()}
     chosen: set[str] = set()
     for name in names:
         kept = set(known.get(key(name), ())) & set(recipe.fixed_names)
@@ -121,18 +119,13 @@ def _dropped_in(full: Estimate, reduced: Estimate) -> list[int]:
             "Pass the names of the terms to drop instead, which keeps the rows the same."
         )
     shared = [names.index(name) for name in kept if name in names]
-    pairs = [
-        (big.y, small.y),
-        (big.frame.matrices.x[:, shared], small.frame.matrices.x),
-        (big.frame.matrices.z, small.frame.matrices.z),
-    ]
-    pairs += [
-        (big.design._weight, small.design._weight),
-        (big.frame.matrices.offset, small.frame.matrices.offset),
-    ]
-    pairs += [(big.frame.matrices.groups, small.frame.matrices.groups)]
-    alike = big.title == small.title and big.frame.recipe.terms == small.frame.recipe.terms
-    if not (alike and len(kept) < len(names) and all(np.array_equal(*pair) for pair in pairs)):
+
+    def inputs(source: Source, x: np.ndarray) -> list[Any]:
+        return [source.y, x, source.design._weight, *source.frame.matrices[2:]]
+
+    pairs = zip(inputs(big, big.frame.matrices.x[:, shared]), inputs(small, small.frame.matrices.x), strict=True)
+    models = {(s.title, s.options.pairs, s.options.cluster_weighting, s.frame.recipe.terms) for s in (big, small)}
+    if not (len(models) == 1 and len(kept) < len(names) and all(np.array_equal(*pair) for pair in pairs)):
         raise InputError(
             "The other fit must be this model, on the same data and design, with fewer fixed-effect columns."
         )

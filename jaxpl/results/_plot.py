@@ -49,27 +49,17 @@ def _estimates(fit: "Fit", level: float) -> Any:
 
 def _caterpillars(fit: "Fit", level: float) -> Any:
     panels = list(fit.ranef().groupby(["group", "term"], sort=False))
-    figure, grid = _pyplot().subplots(
-        len(panels), figsize=(8, 2.8 * len(panels)), squeeze=False, layout="constrained"
-    )
+    figure, grid = _pyplot().subplots(len(panels), figsize=(8, 2.8 * len(panels)), squeeze=False, layout="constrained")
     for axes, ((group, term), effects) in zip(grid[:, 0], panels, strict=True):
         effects, ranks = effects.sort_values("estimate"), np.arange(1, len(effects) + 1)
         half = half_width(effects["sd"].to_numpy(), np.array(np.inf), level)
         axes.axhline(0, color="0.7", linewidth=0.8)
         axes.vlines(
-            ranks,
-            effects["estimate"] - half,
-            effects["estimate"] + half,
-            color=_COLOUR,
-            alpha=0.4,
-            linewidth=1,
+            ranks, effects["estimate"] - half, effects["estimate"] + half, color=_COLOUR, alpha=0.4, linewidth=1
         )
         axes.plot(ranks, effects["estimate"], ".", color=_COLOUR, markersize=4)
         axes.set_title(
-            f"{term}, with {100 * level:g}% conditional intervals",
-            loc="left",
-            fontsize="medium",
-            parse_math=False,
+            f"{term}, with {100 * level:g}% conditional intervals", loc="left", fontsize="medium", parse_math=False
         )
         if len(effects) <= _MOST_LABELLED_GROUPS:
             axes.set_xticks(ranks, [str(label) for label in effects["level"]], rotation=90, parse_math=False)

@@ -23,7 +23,5 @@ def pool(fits: Iterable[Fit]) -> Fit:
                 f"Fits 1 and {number} come from different estimators or families, so they cannot be pooled."
             )
         if (member.resampling is None) != (members[0].resampling is None):
-            raise InputError(
-                "Pool fits that are all resampled or all not. A pooled fit can be resampled afterwards."
-            )
+            raise InputError("Pool fits that are all resampled or all not. A pooled fit can be resampled afterwards.")
     return Fit(members)

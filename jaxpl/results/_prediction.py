@@ -21,14 +21,10 @@ _NODES = np.linspace(-9, 14, 461)
 _MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
-def _pooled(
-    values: Sequence[pd.Series], variances: Sequence[pd.Series] | None
-) -> tuple[pd.Series, pd.Series | None]:
+def _pooled(values: Sequence[pd.Series], variances: Sequence[pd.Series] | None) -> tuple[pd.Series, pd.Series | None]:
     """The mean over members, and its variance by Rubin's rules."""
     if any(not other.index.equals(values[0].index) for other in values):
-        raise InputError(
-            "The pooled fits have different rows or groups, so they cannot be averaged. Pass new data."
-        )
+        raise InputError("The pooled fits have different rows or groups, so they cannot be averaged. Pass new data.")
     stacked, m = np.array(values), len(values)
     mean = pd.Series(stacked.mean(0), values[0].index)
     if variances is None:
@@ -39,9 +35,7 @@ def _pooled(
 
 def effects_table(members: Sequence[Estimate], sd: bool, parameters: Any) -> pd.DataFrame:
     if parameters is not None and np.shape(parameters) != members[0].parameters.shape:
-        raise InputError(
-            f"parameters must have {len(members[0].parameters)} values, in the order of vcov('all')."
-        )
+        raise InputError(f"parameters must have {len(members[0].parameters)} values, in the order of vcov('all').")
     means, variances = [], []
     for member in members:
         recipe = member.source.frame.recipe
@@ -57,14 +51,10 @@ def effects_table(members: Sequence[Estimate], sd: bool, parameters: Any) -> pd.
         index = pd.Index(labels, tupleize_cols=False)
         means.append(pd.Series(np.concatenate([part.ravel() for part in effects.means]), index))
         variances += (
-            [pd.Series(np.concatenate([part.ravel() for part in effects.variances]))]
-            if effects.variances
-            else []
+            [pd.Series(np.concatenate([part.ravel() for part in effects.variances]))] if effects.variances else []
         )
     mean, variance = _pooled(means, variances if sd else None)
-    table = pd.DataFrame(list(mean.index), columns=["group", "level", "term"]).assign(
-        estimate=mean.to_numpy()
-    )
+    table = pd.DataFrame(list(mean.index), columns=["group", "level", "term"]).assign(estimate=mean.to_numpy())
     return table if variance is None else table.assign(sd=np.sqrt(variance.to_numpy()))
 
 
@@ -85,22 +75,18 @@ def _variance_features(member: Estimate, matrices: Matrices) -> np.ndarray:
     structure, z = member.structure, matrices.z.copy()
     for factor, (codes, related) in enumerate(zip(matrices.groups, member.counts.relatedness, strict=False)):
         if related is not None:
-            z[:, structure.factor_columns(factor)] *= np.sqrt(
-                np.where(codes >= 0, related.diagonal()[codes], 1)
-            )[:, None]
+            z[:, structure.factor_columns(factor)] *= np.sqrt(np.where(codes >= 0, related.diagonal()[codes], 1))[
+                :, None
+            ]
     rows, columns = structure.entries
     return z[:, rows] * z[:, columns] * np.where(rows == columns, 1, 2)
 
 
 @in_float64
-def _predict_rows(
-    member: Estimate, matrices: Matrices, effects: str, to_mean: Any
-) -> tuple[np.ndarray, np.ndarray]:
+def _predict_rows(member: Estimate, matrices: Matrices, effects: str, to_mean: Any) -> tuple[np.ndarray, np.ndarray]:
     """Predictions, and their variance with any group effects held fixed."""
     structure, jacobian = member.structure, np.zeros((len(matrices.rows), len(member.parameters)))
-    eta = matrices.x @ member.parameters[structure.fixed] + (
-        0 if matrices.offset is None else matrices.offset
-    )
+    eta = matrices.x @ member.parameters[structure.fixed] + (0 if matrices.offset is None else matrices.offset)
     if effects == "conditional":
         eta = eta + _group_part(member, matrices)
     if to_mean is identity:
@@ -117,9 +103,7 @@ def _predict_rows(
         values, slope, bend = np.asarray(jax.lax.map(averaged, (eta, deviation), batch_size=1024)).T
         jacobian[:, structure.components] = features * bend[:, None] / 2
     else:
-        values, slope = (
-            np.asarray(part) for part in jax.jvp(to_mean, (jnp.asarray(eta),), (jnp.ones(len(eta)),))
-        )
+        values, slope = (np.asarray(part) for part in jax.jvp(to_mean, (jnp.asarray(eta),), (jnp.ones(len(eta)),)))
     jacobian[:, structure.fixed] = matrices.x * slope[:, None]
     return values, np.abs((jacobian @ member.covariance * jacobian).sum(1))
 
@@ -136,20 +120,14 @@ def predict(members: Sequence[Estimate], data: Any, effects: str, scale: str, se
         else:
             with_z = effects == "conditional" or (effects == "marginal" and to_mean is not identity)
             related = any(matrix is not None for matrix in member.counts.relatedness)
-            matrices = source.frame.recipe.apply(
-                frame, with_z, effects == "conditional" or (with_z and related)
-            )
+            matrices = source.frame.recipe.apply(frame, with_z, effects == "conditional" or (with_z and related))
             index, rows = frame.index, matrices.rows  # type: ignore[assignment]
         filled = np.full((2, len(index)), np.nan)
         filled[:, rows] = _predict_rows(member, matrices, effects, to_mean)
         values.append(pd.Series(filled[0], index))
         variances.append(pd.Series(filled[1], index))
     mean, variance = _pooled(values, variances)
-    return (
-        pd.DataFrame({"prediction": mean, "se": np.sqrt(np.asarray(variance))})
-        if se
-        else mean.rename("prediction")
-    )
+    return pd.DataFrame({"prediction": mean, "se": np.sqrt(np.asarray(variance))}) if se else mean.rename("prediction")
 
 
 def residuals(members: Sequence[Estimate], effects: str) -> pd.Series:

@@ -135,8 +135,4 @@ def components(recipe: Recipe, family: Family) -> list[Component]:
 
 
 def parameter_names(recipe: Recipe, family: Family) -> list[str]:
-    return [
-        *recipe.fixed_names,
-        *(component.name for component in components(recipe, family)),
-        *family.parameters,
-    ]
+    return [*recipe.fixed_names, *(component.name for component in components(recipe, family)), *family.parameters]

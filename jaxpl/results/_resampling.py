@@ -22,9 +22,7 @@ def resample(estimate: Estimate, replicates: Replicates, center: str, progress: 
     worked = status == "converged"
     factors = replicates.scale * replicates.rscales
     if not worked.all():
-        reasons = ", ".join(
-            f"{count} {reason}" for reason, count in Counter(status[~worked].tolist()).items()
-        )
+        reasons = ", ".join(f"{count} {reason}" for reason, count in Counter(status[~worked].tolist()).items())
         failure = f"{(~worked).sum():,} of {len(worked):,} replicate fits failed ({reasons})."
         if np.count_nonzero(factors * worked) < 2:
             raise InputError(f"{failure} Too few are left for a variance.")
@@ -36,6 +34,4 @@ def resample(estimate: Estimate, replicates: Replicates, center: str, progress: 
         factors = factors * worked * factors.sum() / (factors * worked).sum()
     estimates[~worked] = np.nan
     resampling = Resampling(replicates.method, estimates, status, factors, center == "mean")
-    return replace(
-        estimate, covariance=resampling.variance(estimates, estimate.parameters), resampling=resampling
-    )
+    return replace(estimate, covariance=resampling.variance(estimates, estimate.parameters), resampling=resampling)

@@ -22,9 +22,7 @@ class _Table(NamedTuple):
         padded = []
         for i, (head, cells) in enumerate(self.columns):
             width = max(map(len, [head, *cells]))
-            padded.append(
-                [cell.ljust(width) if i < self.n_labels else cell.rjust(width) for cell in (head, *cells)]
-            )
+            padded.append([cell.ljust(width) if i < self.n_labels else cell.rjust(width) for cell in (head, *cells)])
         return "\n".join([self.title, *(" " + "  ".join(row).rstrip() for row in zip(*padded, strict=True))])
 
     def html(self) -> str:
@@ -38,7 +36,8 @@ class _Table(NamedTuple):
 
         heads, columns = zip(*self.columns, strict=True)
         body = "".join(row(cells, "td") for cells in zip(*columns, strict=True))
-        return f"<p><b>{html.escape(self.title)}</b></p><table><thead>{row(heads, 'th')}</thead><tbody>{body}</tbody></table>"
+        title = f"<p><b>{html.escape(self.title)}</b></p>"
+        return f"{title}<table><thead>{row(heads, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
 class Summary(str):
@@ -70,10 +69,7 @@ def _numbers(values: pd.Series) -> list[str]:
 def _common_columns(table: pd.DataFrame) -> list[tuple[str, list[str]]]:
     columns = [("2.5%", _numbers(table["ci_low"])), ("97.5%", _numbers(table["ci_high"]))]
     if "fmi" in table:
-        columns += [
-            ("df", [f"{df:.1f}" for df in table["df"]]),
-            ("FMI", [f"{share:.2f}" for share in table["fmi"]]),
-        ]
+        columns += [("df", [f"{df:.1f}" for df in table["df"]]), ("FMI", [f"{share:.2f}" for share in table["fmi"]])]
     return columns
 
 
@@ -83,10 +79,7 @@ def _random_table(fit: "Fit") -> _Table:
     values, is_variance = table["estimate"].to_numpy(), first == second
     with np.errstate(divide="ignore", invalid="ignore"):
         correlations = values / np.sqrt(values[first] * values[second])
-    names = [
-        row.term1 if row.term1 == row.term2 else f"cov({row.term1}, {row.term2})"
-        for row in table.itertuples()
-    ]
+    names = [row.term1 if row.term1 == row.term2 else f"cov({row.term1}, {row.term2})" for row in table.itertuples()]
     groups = table["group"].where(table["group"] != table["group"].shift(), "")
     columns = [
         ("Group", list(groups)),
@@ -138,14 +131,10 @@ def _sample_lines(fit: "Fit") -> list[str]:
     if resampling is None:
         errors = f"sandwich ({fit._first.source.options.information} information)"
     else:
-        errors = (
-            f"{len(resampling.status):,} {resampling.method} replicates ({fit.n_failed_replicates} failed)"
-        )
+        errors = f"{len(resampling.status):,} {resampling.method} replicates ({fit.n_failed_replicates} failed)"
     lines.append(f"Standard errors: {errors}, {fit.df:,} degrees of freedom")
     if fit.n_imputations > 1:
-        lines.append(
-            f"Pooled over {fit.n_imputations} imputations; FMI is the fraction of missing information"
-        )
+        lines.append(f"Pooled over {fit.n_imputations} imputations; FMI is the fraction of missing information")
     return lines
 
 
@@ -174,7 +163,5 @@ def summarise(fit: "Fit") -> Summary:
     if notices := _notices(fit):
         blocks.append("\n".join(notices))
     summary = Summary("\n\n".join(block if isinstance(block, str) else block.text() for block in blocks))
-    summary._html = "".join(
-        f"<pre>{html.escape(b)}</pre>" if isinstance(b, str) else b.html() for b in blocks
-    )
+    summary._html = "".join(f"<pre>{html.escape(b)}</pre>" if isinstance(b, str) else b.html() for b in blocks)
     return summary

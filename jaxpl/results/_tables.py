@@ -30,9 +30,7 @@ def interval_table(
     return pd.DataFrame(columns, index)
 
 
-def coefficient_table(
-    values: Uncertain, names: Sequence[str], level: float, exponentiate: bool
-) -> pd.DataFrame:
+def coefficient_table(values: Uncertain, names: Sequence[str], level: float, exponentiate: bool) -> pd.DataFrame:
     table = interval_table(values, level).drop(columns="df", errors="ignore")
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = values.estimate / values.se
@@ -49,9 +47,7 @@ def coefficient_table(
 def variance_positions(listed: Sequence[Component]) -> tuple[np.ndarray, np.ndarray]:
     """For each component, where the variances of its two terms are."""
     first = [listed.index(Component(group, term, term)) for group, term, _ in listed]
-    return np.array(first), np.array(
-        [listed.index(Component(group, term, term)) for group, _, term in listed]
-    )
+    return np.array(first), np.array([listed.index(Component(group, term, term)) for group, _, term in listed])
 
 
 def component_table(members: Sequence[Estimate], scale: str, level: float, interval: str) -> pd.DataFrame:
@@ -63,9 +59,7 @@ def component_table(members: Sequence[Estimate], scale: str, level: float, inter
 
     def limits(estimate: np.ndarray, half: np.ndarray) -> Any:
         return np.where(
-            is_variance,
-            _intervals.for_variance(estimate, half, interval),
-            _intervals.symmetric(estimate, half),
+            is_variance, _intervals.for_variance(estimate, half, interval), _intervals.symmetric(estimate, half)
         )
 
     def deviations(parameters: Array) -> Array:
@@ -108,9 +102,7 @@ class Parameters:
 
     def covariance(self, group: str, term1: str, term2: str) -> Array:
         swapped = Component(group, term2, term1).name
-        return self._components[
-            swapped if swapped in self._components else Component(group, term1, term2).name
-        ]
+        return self._components[swapped if swapped in self._components else Component(group, term1, term2).name]
 
 
 class _Named(dict[str, Any]):
@@ -119,17 +111,13 @@ class _Named(dict[str, Any]):
 
 
 @in_float64
-def derived_table(
-    members: Sequence[Estimate], function: Callable[[Parameters], Any], level: float
-) -> pd.DataFrame:
+def derived_table(members: Sequence[Estimate], function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
     def flat(vector: Array) -> Array:
         result = function(Parameters(vector, members[0]))
         return jnp.ravel(jnp.asarray(list(result.values()) if isinstance(result, Mapping) else result, float))
 
     example = function(Parameters(jnp.asarray(members[0].parameters), members[0]))
-    return interval_table(
-        of_function(members, flat), level, list(example) if isinstance(example, Mapping) else None
-    )
+    return interval_table(of_function(members, flat), level, list(example) if isinstance(example, Mapping) else None)
 
 
 def icc_table(members: Sequence[Estimate], level: float) -> pd.DataFrame:
@@ -137,9 +125,7 @@ def icc_table(members: Sequence[Estimate], level: float) -> pd.DataFrame:
     source, structure, matrices = members[0].source, members[0].structure, members[0].source.frame.matrices
     response, weight = response_of(source.family), source.design._weight[matrices.rows]
     if response is None and not structure.has_residual:
-        raise InputError(
-            "This family has no residual variance, so it has no intraclass correlation. See derive()."
-        )
+        raise InputError("This family has no residual variance, so it has no intraclass correlation. See derive().")
     weight, loadings = weight / weight.sum(), []
     for factor, related in enumerate(members[0].counts.relatedness):
         z = matrices.z * np.isin(np.arange(matrices.z.shape[1]), structure.factor_columns(factor))
@@ -153,9 +139,7 @@ def icc_table(members: Sequence[Estimate], level: float) -> pd.DataFrame:
         elif response.latent_variance is not None:
             residual = response.latent_variance
         else:  # The log-normal approximation, at the mean count.
-            eta = matrices.x @ parameters[structure.fixed] + (
-                0 if matrices.offset is None else matrices.offset
-            )
+            eta = matrices.x @ parameters[structure.fixed] + (0 if matrices.offset is None else matrices.offset)
             residual = jnp.log1p(1 / (weight @ jnp.exp(eta + variances.sum() / 2)))
         return variances / (variances.sum() + residual)
 
@@ -172,9 +156,7 @@ def theta_of(estimate: Estimate, parameters: Array) -> Array:
 def theta_covariance(members: Sequence[Estimate], names: list[str]) -> pd.DataFrame:
     """The covariance of β, θ and σ². A zero column of L has no derivative, and gets NaN."""
     estimate, chosen = members[0], members[0].structure.components
-    values = of_function(
-        members, lambda parameters: parameters.at[chosen].set(theta_of(estimate, parameters))
-    )
+    values = of_function(members, lambda parameters: parameters.at[chosen].set(theta_of(estimate, parameters)))
     covariance, structure = values.covariance, estimate.structure
     if estimate.resampling is None:
         zero = np.diag(structure.matrix(values.estimate[chosen]))[structure.entries[1]] == 0

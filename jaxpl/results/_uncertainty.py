@@ -30,9 +30,7 @@ class Uncertain(NamedTuple):
     @property
     def _between_share(self) -> np.ndarray:
         total = np.diag(self.covariance)
-        return np.divide(
-            np.diag(self.between), total, out=np.zeros(len(total)), where=(total > 0) & (total < np.inf)
-        )
+        return np.divide(np.diag(self.between), total, out=np.zeros(len(total)), where=(total > 0) & (total < np.inf))
 
     @property
     def df(self) -> np.ndarray:
@@ -50,9 +48,7 @@ class Uncertain(NamedTuple):
 
     def part(self, chosen: slice) -> "Uncertain":
         return self._replace(
-            estimate=self.estimate[chosen],
-            within=self.within[chosen, chosen],
-            between=self.between[chosen, chosen],
+            estimate=self.estimate[chosen], within=self.within[chosen, chosen], between=self.between[chosen, chosen]
         )
 
 
@@ -85,9 +81,7 @@ def of_function(members: Sequence[Estimate], function: Callable[[Array], Array])
         for member in members:
             assert member.resampling is not None
             values = np.asarray(
-                jax.vmap(function)(
-                    jax.numpy.asarray(np.vstack([member.parameters, member.resampling.estimates]))
-                )
+                jax.vmap(function)(jax.numpy.asarray(np.vstack([member.parameters, member.resampling.estimates])))
             )
             within.append(member.resampling.variance(values[1:], values[0]))
     between = result.between if len(members) > 1 else np.zeros_like(result.between)

@@ -37,36 +37,20 @@ def population(
     """
     check_choice("effects", effects, ["normal", "skewed"])
     if len(beta) != 3 or len(sd) != 3 or min(sd) < 0 or not -1 <= correlation <= 1:
-        raise InputError(
-            "beta and sd take three numbers each, sd none negative, and correlation lies in [-1, 1]."
-        )
-    if (
-        not 1 <= n_strata <= n_clusters
-        or np.shape(cluster_size) not in ((), (n_clusters,))
-        or np.min(cluster_size) < 1
-    ):
-        raise InputError(
-            "A population needs a cluster in every stratum, and a positive size for every cluster."
-        )
+        raise InputError("beta and sd take three numbers each, sd none negative, and correlation lies in [-1, 1].")
+    if not 1 <= n_strata <= n_clusters or np.shape(cluster_size) not in ((), (n_clusters,)) or np.min(cluster_size) < 1:
+        raise InputError("A population needs a cluster in every stratum, and a positive size for every cluster.")
     generator, cluster = np.random.default_rng(seed), np.repeat(np.arange(n_clusters), cluster_size)
     x = generator.normal(size=len(cluster)) if x is None else np.asarray(x, float)
     z = generator.gamma(2, size=len(cluster)) if z is None else np.asarray(z, float)
     if x.shape != cluster.shape or z.shape != cluster.shape:
         raise InputError(f"x and z need one value for each of the {len(cluster):,} rows.")
     shape = 2, n_clusters
-    draws = (
-        generator.normal(size=shape)
-        if effects == "normal"
-        else (generator.gamma(2, size=shape) - 2) / np.sqrt(2)
-    )
+    draws = generator.normal(size=shape) if effects == "normal" else (generator.gamma(2, size=shape) - 2) / np.sqrt(2)
     b0 = sd[0] * draws[0, cluster]
     b1 = sd[1] * (correlation * draws[0] + np.sqrt(1 - correlation**2) * draws[1])[cluster]
     error = sd[2] * generator.normal(size=len(cluster))
-    labels = {
-        "stratum": cluster * n_strata // n_clusters,
-        "cluster": cluster,
-        "unit": np.arange(len(cluster)),
-    }
+    labels = {"stratum": cluster * n_strata // n_clusters, "cluster": cluster, "unit": np.arange(len(cluster))}
     y = beta[0] + beta[1] * x + (beta[2] + b1) * z + b0 + error
     return pd.DataFrame(labels | {"x": x, "z": z, "b0": b0, "b1": b1, "error": error, "y": y})
 
@@ -123,9 +107,5 @@ def sample(
         rows, parent = rows[drawn[unit]], unit[drawn[unit]]
         counts = {label: values[drawn[unit]] for label, values in counts.items()}
     return SurveyDesign(
-        frame.iloc[rows].assign(**counts),
-        list(ids),
-        strata=layers or None,
-        fpc=list(counts),
-        **design_options,
+        frame.iloc[rows].assign(**counts), list(ids), strata=layers or None, fpc=list(counts), **design_options
     )

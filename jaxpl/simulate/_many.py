@@ -42,9 +42,7 @@ def _problem(name: str, design: SurveyDesign, frame: ModelFrame) -> Problem:
 
 
 @in_float64
-def fit_many(
-    formula: str, designs: Iterable[Any], estimators: str | Sequence[str] = "pairwise"
-) -> pd.DataFrame:
+def fit_many(formula: str, designs: Iterable[Any], estimators: str | Sequence[str] = "pairwise") -> pd.DataFrame:
     """Point estimates, with one row per sample and estimator, and a last column `converged`.
 
     designs: any iterable of designs; a generator keeps memory bounded. A plain data frame counts as a census.
@@ -58,9 +56,7 @@ def fit_many(
 
     def flush(key: Any) -> None:
         batch = queues.pop(key)
-        estimates, status = fit_batch(
-            key[0], [w.arrays for w in batch], [w.start for w in batch], key[1], quick=False
-        )
+        estimates, status = fit_batch(key[0], [w.arrays for w in batch], [w.start for w in batch], key[1], quick=False)
         for waiting, parameters, outcome in zip(batch, estimates, status, strict=True):
             values = dict(zip(waiting.names, waiting.units.restore(parameters), strict=True))
             results[waiting.label] = values | {"converged": outcome == Status.CONVERGED}
@@ -80,6 +76,4 @@ def fit_many(
                     flush(key)
         for key in list(queues):
             flush(key)
-    return pd.DataFrame(
-        list(results.values()), pd.MultiIndex.from_tuples(results, names=["sample", "estimator"])
-    )
+    return pd.DataFrame(list(results.values()), pd.MultiIndex.from_tuples(results, names=["sample", "estimator"]))

@@ -22,12 +22,7 @@ from tests import samples
 pytestmark = pytest.mark.usefixtures("x64")
 
 GENERAL = [_kernels.loglik, _kernels.gradient, _kernels.observed_information, _kernels.psu_scores]
-LINEAR = [
-    _kernels.gram,
-    _kernels.variance_gradient,
-    _kernels.variance_information,
-    _kernels.expected_information,
-]
+LINEAR = [_kernels.gram, _kernels.variance_gradient, _kernels.variance_information, _kernels.expected_information]
 
 
 def lower(function, *args):
@@ -44,9 +39,7 @@ def lower_kernel(kernel, pairs, *args):
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_linear_kernels(data, precision):
     pairs = jaxpl.pair_arrays("y ~ x + (z | school) + (1 | area)", samples.design(data)).pairs
-    pairs = replace(pairs, model=replace(pairs.model, precision=precision)).with_rows(
-        z_class=np.zeros(256, np.int32)
-    )
+    pairs = replace(pairs, model=replace(pairs.model, precision=precision)).with_rows(z_class=np.zeros(256, np.int32))
     for kernel in GENERAL + LINEAR:
         text = lower_kernel(kernel, pairs, np.ones(pairs.structure.n_parameters))
         assert ("xf32>" in text) == (precision == "float32")
@@ -56,8 +49,7 @@ def test_linear_kernels(data, precision):
 
 
 @pytest.mark.parametrize(
-    ("family", "link", "random"),
-    [("binomial", "logit", "1"), ("binomial", "probit", "z"), ("poisson", "log", "z")],
+    ("family", "link", "random"), [("binomial", "logit", "1"), ("binomial", "probit", "z"), ("poisson", "log", "z")]
 )
 def test_quadrature_kernels(data, family, link, random):
     pairs = jaxpl.pair_arrays(
@@ -69,11 +61,7 @@ def test_quadrature_kernels(data, family, link, random):
 
 def test_stagewise_kernels(data):
     design = samples.design(data)
-    clusters = (
-        stagewise_estimator(design, *model_frames(samples.SLOPES, design), "gk", Options())
-        .problem()
-        .with_rows()
-    )
+    clusters = stagewise_estimator(design, *model_frames(samples.SLOPES, design), "gk", Options()).problem().with_rows()
     for kernel in _stagewise.STAGEWISE:
         lower(kernel, clusters, np.ones(7))
 
@@ -82,6 +70,4 @@ def test_the_whole_search(data):
     pairs = jaxpl.pair_arrays(samples.SLOPES, samples.design(data)).pairs
     leaves, tree = jax.tree.flatten(pairs)
     static = objective_of(pairs.model), tree, (None,) * len(leaves)
-    assert "stablehlo.while" in lower(
-        functools.partial(fit_stacked, static), leaves, np.ones((4, 7)), Settings()
-    )
+    assert "stablehlo.while" in lower(functools.partial(fit_stacked, static), leaves, np.ones((4, 7)), Settings())

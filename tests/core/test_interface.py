@@ -33,9 +33,7 @@ def test_values_match_the_dense_ones(pairs, model, data):
     assert float(core.profile_deviance(pairs, THETA)) == pytest.approx(model.profile(THETA)[0], rel=1e-12)
     np.testing.assert_allclose(core.psu_scores(pairs, AT), model.psu_totals(AT, data["school"]), atol=1e-9)
     for kind in ("expected", "observed"):
-        np.testing.assert_allclose(
-            core.information(pairs, AT, kind), model.information(AT, kind), rtol=1e-6, atol=1e-4
-        )
+        np.testing.assert_allclose(core.information(pairs, AT, kind), model.information(AT, kind), rtol=1e-6, atol=1e-4)
 
 
 def test_each_pair_appears_once_with_its_own_score_and_information(pairs, model):
@@ -65,9 +63,7 @@ def test_padding_changes_nothing(pairs):
 def test_gradients_match_finite_differences(x64, pairs, function, at):
     steps = 1e-5 * np.eye(len(at))
     values = jax.jit(jax.vmap(function, (None, 0)))(pairs, np.vstack([at + steps, at - steps])).reshape(2, -1)
-    np.testing.assert_allclose(
-        jax.jit(jax.grad(function, 1))(pairs, at), (values[0] - values[1]) / 2e-5, rtol=1e-6
-    )
+    np.testing.assert_allclose(jax.jit(jax.grad(function, 1))(pairs, at), (values[0] - values[1]) / 2e-5, rtol=1e-6)
 
 
 def test_the_fit_under_vmap_and_its_derivatives_match_refits(x64, pairs, data, slopes_fit):
@@ -102,9 +98,7 @@ def test_a_poisson_fit_is_differentiable_in_its_weights(x64, data):
     @jax.jit
     def with_slope(step):
         return jax.jvp(
-            lambda t: core.fit(core.reweight(arrays.pairs, 1 + t * direction)).parameters,
-            (step,),
-            (jnp.ones(()),),
+            lambda t: core.fit(core.reweight(arrays.pairs, 1 + t * direction)).parameters, (step,), (jnp.ones(()),)
         )
 
     (above, _), (below, _), (_, slope) = (with_slope(jnp.asarray(step)) for step in (1e-3, -1e-3, 0.0))

@@ -21,13 +21,7 @@ LOG_DENSITY = {
 }
 # (outcomes, means): ordinary, rare and discordant cases; for counts, zeros and very large ones too.
 BINARY = [((1, 0), (0.3, -0.5)), ((1, 1), (-9, -8)), ((0, 0), (-9, -8)), ((1, 0), (-6, 5))]
-COUNTS = [
-    ((2, 0), (0.3, -0.5)),
-    ((0, 0), (-7, 2)),
-    ((1, 1), (-8, -8)),
-    ((20000, 23000), (9, 9.3)),
-    ((900, 0), (4, 1)),
-]
+COUNTS = [((2, 0), (0.3, -0.5)), ((0, 0), (-7, 2)), ((1, 1), (-8, -8)), ((20000, 23000), (9, 9.3)), ((900, 0), (4, 1))]
 DEVIATIONS = [0, 0.3, 1, 3, 6]
 
 
@@ -39,18 +33,10 @@ def log_integral(log_f, reach=4.5):
 
     grid = np.sinh(np.linspace(-reach, reach, 29))
     best = np.argmax([height(u) for u in grid])
-    mode = optimize.minimize_scalar(
-        lambda u: -height(u), bounds=grid[[best - 1, best + 1]], options={"xatol": 1e-6}
-    ).x
+    mode = optimize.minimize_scalar(lambda u: -height(u), bounds=grid[[best - 1, best + 1]], options={"xatol": 1e-6}).x
     peak, points = height(mode), mode + np.array([-1, -0.03, 0, 0.03, 1])
     area = integrate.quad(
-        lambda u: np.exp(height(u) - peak),
-        mode - 9,
-        mode + 9,
-        points=points,
-        epsabs=0,
-        epsrel=1e-8,
-        full_output=1,
+        lambda u: np.exp(height(u) - peak), mode - 9, mode + 9, points=points, epsabs=0, epsrel=1e-8, full_output=1
     )[0]
     return peak + np.log(area / np.sqrt(2 * np.pi))
 
@@ -93,9 +79,7 @@ def test_a_shared_effect_matches_adaptive_integration(response):
 def test_two_effects_match_adaptive_integration(response):
     for deviation, correlations in [(0, [1]), (1, [0.5, 1]), (4, [-0.7, 0.95])]:
         loglik = compiled(response, deviation, single=False)
-        for (y, mean), correlation in itertools.product(
-            COUNTS if response == Poisson() else BINARY, correlations
-        ):
+        for (y, mean), correlation in itertools.product(COUNTS if response == Poisson() else BINARY, correlations):
             deviations = 0.8 * deviation, deviation
             expected = reference(response, y, mean, deviations, correlation)
             found = loglik(np.array(y, float), moments(mean, deviations, correlation))

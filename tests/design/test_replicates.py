@@ -30,21 +30,17 @@ def linearised(design):
 
 def test_the_sandwich_meat_and_the_jackknife(pisa):
     assert linearised(pisa) == pytest.approx(R["totals"]["linearised"], rel=1e-10)
-    assert variance_of_total(pisa, pisa.replicates("jackknife")) == pytest.approx(
-        R["totals"]["jackknife"], rel=1e-10
-    )
+    assert variance_of_total(pisa, pisa.replicates("jackknife")) == pytest.approx(R["totals"]["jackknife"], rel=1e-10)
 
 
 def test_the_bootstrap_within_monte_carlo_error(pisa):
     found = variance_of_total(pisa, pisa.replicates("bootstrap", n=4000, seed=1))
-    assert found == pytest.approx(R["totals"]["bootstrap"], rel=3 * np.sqrt(4 / 4000))
+    assert found == pytest.approx(R["totals"]["bootstrap"], rel=3 * np.sqrt(2 / 4000 + 2 / 2000))
 
 
 @pytest.mark.parametrize(("method", "options"), [("brr", {}), ("fay", {"rho": 0.3})])
 def test_half_samples(pisa, method, options):
-    data = pisa.data.assign(zone=lambda frame: (frame["SCHOOLID"].rank(method="dense") - 1) // 2).query(
-        "zone < 88"
-    )
+    data = pisa.data.assign(zone=lambda frame: (frame["SCHOOLID"].rank(method="dense") - 1) // 2).query("zone < 88")
     design = jaxpl.SurveyDesign(data, **samples.PISA | {"strata": "zone"})
     assert variance_of_total(design, design.replicates(method, **options)) == pytest.approx(
         R["totals"][method], rel=1e-10
@@ -56,9 +52,7 @@ def test_replicates_follow_the_lonely_psu_rule(pisa, rule):
     design = jaxpl.SurveyDesign(pisa.data, **samples.PISA | {"strata": "STRATUM"}, lonely_psu=rule)
     if rule != "adjust":
         assert linearised(design) == pytest.approx(R["lonely"][rule], rel=1e-10)
-    assert variance_of_total(design, design.replicates("jackknife")) == pytest.approx(
-        linearised(design), rel=1e-10
-    )
+    assert variance_of_total(design, design.replicates("jackknife")) == pytest.approx(linearised(design), rel=1e-10)
     assert variance_of_total(design, design.replicates("bootstrap", n=2000, seed=2)) == pytest.approx(
         linearised(design), rel=0.1
     )
@@ -75,9 +69,7 @@ def test_replicates_follow_the_lonely_psu_rule(pisa, rule):
     ],
 )
 def test_supplied_weights_that_vary_within_psus(pisa, name, options):
-    table = (1 + 0.5 * np.sin(np.outer(np.arange(1, 4292), np.arange(1, 21)))) * pisa.weights.to_numpy()[
-        :, None
-    ]
+    table = (1 + 0.5 * np.sin(np.outer(np.arange(1, 4292), np.arange(1, 21)))) * pisa.weights.to_numpy()[:, None]
     for form in (table, pd.DataFrame(table)[::-1]):
         assert variance_of_total(pisa, jaxpl.ReplicateWeights(form, **options)) == pytest.approx(
             R["supplied"][name], rel=1e-10

@@ -127,9 +127,7 @@ def test_other_formats(tmp_path, ending):
 
 def test_declared_missing_codes(tmp_path):
     pyreadstat.write_sav(FRAME, str(tmp_path / "a.sav"), missing_ranges={"y": [99]})
-    pyreadstat.write_dta(
-        FRAME.assign(y=[0.1, 0.0, "a"]), str(tmp_path / "a.dta"), missing_user_values={"y": ["a"]}
-    )
+    pyreadstat.write_dta(FRAME.assign(y=[0.1, 0.0, "a"]), str(tmp_path / "a.dta"), missing_user_values={"y": ["a"]})
     for name in ("a.sav", "a.dta"):
         assert list(jaxpl.read_table(tmp_path / name)["y"].isna()) == [False, False, True]
 

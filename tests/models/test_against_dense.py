@@ -18,9 +18,7 @@ joints = st.sampled_from(["auto", "hajek", "independent"])
 ragged = st.builds(
     samples.schools,
     seeds,
-    st.lists(st.integers(1, 9), min_size=12, max_size=16).map(
-        lambda sizes: [*sizes, 3, 4, 5, 6, 7, 8, 19, 2]
-    ),
+    st.lists(st.integers(1, 9), min_size=12, max_size=16).map(lambda sizes: [*sizes, 3, 4, 5, 6, 7, 8, 19, 2]),
 )
 few = settings(max_examples=5)
 
@@ -170,17 +168,11 @@ def test_all_pairs_by_subtraction_under_any_design(data, scale):
     features = np.column_stack([z**0, 2 * z, z * z, z**0])
     residual, variance = data["y"].to_numpy() - x @ at[:3], features @ at[3:]
     single = -(np.log(2 * np.pi * variance) + residual**2 / variance) / 2
-    loglik = (
-        correlated.w @ (correlated.pair_logliks(at) - single[correlated.pairs].sum(1))
-        + (w.sum() - 1) * w @ single
-    )
+    loglik = correlated.w @ (correlated.pair_logliks(at) - single[correlated.pairs].sum(1)) + (w.sum() - 1) * w @ single
     assert fit.converged
     assert fit.deviance == pytest.approx(-2 * loglik - (w.sum() - 1) * w.sum(), rel=1e-10)
     own = np.hstack(
-        [
-            x * (residual / variance)[:, None],
-            features * ((residual**2 / variance - 1) / variance / 2)[:, None],
-        ]
+        [x * (residual / variance)[:, None], features * ((residual**2 / variance - 1) / variance / 2)[:, None]]
     )
     score = correlated.w @ (correlated.scores(at) - own[correlated.pairs].sum(1)) + (w.sum() - 1) * w @ own
     assert fit.singular or np.abs(score).max() < 1e-5 * correlated.w.sum()

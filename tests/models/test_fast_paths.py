@@ -38,9 +38,7 @@ def test_replicates_agree_on_every_path(design, monkeypatch):
     fast, general = (jaxpl.lmm("y ~ x + (1 + room | school)", design, compress=c) for c in (True, False))
     expected = general.resample(replicates)
     samples.assert_same_fit(fast.resample(replicates), expected)
-    samples.assert_same_fit(
-        fast.resample(jaxpl.ReplicateWeights(replicates.to_frame(), method="bootstrap")), expected
-    )
+    samples.assert_same_fit(fast.resample(jaxpl.ReplicateWeights(replicates.to_frame(), method="bootstrap")), expected)
     monkeypatch.setattr(_pairwise, "_LONG_PASS", 0)
     samples.assert_same_fit(general.resample(replicates), expected)
 

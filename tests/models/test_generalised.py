@@ -48,9 +48,7 @@ def test_the_optimum_and_the_sandwich_match_a_direct_evaluation(link, random):
         else (data["y"] + 2 * generator.normal(size=len(data)) > 1) * 1
     )
     family = "poisson" if link == "log" else "binomial"
-    fit = jaxpl.glmm(
-        f"y ~ x + {random}", samples.design(data), family=family, link=link, information="observed"
-    )
+    fit = jaxpl.glmm(f"y ~ x + {random}", samples.design(data), family=family, link=link, information="observed")
     density = {
         "logit": lambda y, eta: special.expit((2 * y - 1) * eta),
         "probit": lambda y, eta: special.ndtr((2 * y - 1) * eta),
@@ -62,9 +60,7 @@ def test_the_optimum_and_the_sandwich_match_a_direct_evaluation(link, random):
     model, at = dense.Dense(data["y"], dense.columns(data, 1, "x"), terms, weight), samples.estimates(fit)
     steps = 1e-4 * np.eye(len(at))
     model.scores = lambda p: (
-        np.column_stack(
-            [pair_logliks(model, p + s, density) - pair_logliks(model, p - s, density) for s in steps]
-        )
+        np.column_stack([pair_logliks(model, p + s, density) - pair_logliks(model, p - s, density) for s in steps])
         / 2e-4
     )
     assert fit.converged
@@ -82,11 +78,7 @@ def test_the_optimum_and_the_sandwich_match_a_direct_evaluation(link, random):
 def test_binary_outcomes_in_any_form(binary):
     expected = jaxpl.glmm(FORMULA, samples.design(binary), family="binomial")
     words = binary["y"].map({True: "yes", False: "no"})
-    for outcome in (
-        binary["y"] * 1.0,
-        words,
-        pd.Categorical(words.replace("yes", "a"), ["no", "a", "unused"]),
-    ):
+    for outcome in (binary["y"] * 1.0, words, pd.Categorical(words.replace("yes", "a"), ["no", "a", "unused"])):
         found = jaxpl.glmm(FORMULA, samples.design(binary.assign(y=outcome)), family="binomial")
         samples.assert_same_fit(found, expected)
     assert "The modelled event is y = a." in found.summary()
@@ -102,9 +94,7 @@ def test_a_logistic_fits_results(binary):
     np.testing.assert_allclose(fit.tidy(exponentiate=True)[["ci_low", "ci_high"]], np.exp(fit.confint()))
     np.testing.assert_allclose(fit.predict(effects="zero"), special.expit(eta))
     np.testing.assert_allclose(
-        fit.predict(effects="marginal"),
-        special.expit(eta[:, None] + np.sqrt(variance) * NODES) @ MASSES,
-        atol=1e-6,
+        fit.predict(effects="marginal"), special.expit(eta[:, None] + np.sqrt(variance) * NODES) @ MASSES, atol=1e-6
     )
     resampled = fit.resample(design.replicates("jackknife"))
     assert resampled.n_failed_replicates == 0
@@ -119,21 +109,15 @@ def test_a_poisson_offset_and_marginal_predictions(counts):
     )
     np.testing.assert_allclose(samples.estimates(fit) - samples.estimates(shifted), [2, 0, 0], atol=1e-5)
     new = pd.DataFrame({"x": [0.5], "time": [3]})
-    expected = fit.derive(
-        lambda p: 3 * np.e ** (p.coef["Intercept"] + 0.5 * p.coef["x"] + p.variance("school") / 2)
-    )
-    np.testing.assert_allclose(
-        fit.predict(new, effects="marginal", se=True), expected[["estimate", "se"]], rtol=1e-8
-    )
+    expected = fit.derive(lambda p: 3 * np.e ** (p.coef["Intercept"] + 0.5 * p.coef["x"] + p.variance("school") / 2))
+    np.testing.assert_allclose(fit.predict(new, effects="marginal", se=True), expected[["estimate", "se"]], rtol=1e-8)
     assert 0 < fit.icc()["estimate"].item() < 1
 
 
 @pytest.mark.xdist_group("counts")
 def test_a_variance_of_zero_has_a_standard_error(counts):
     fit = jaxpl.glmm(
-        FORMULA + " + offset(0 * time)",
-        samples.design(counts.assign(y=2 + counts["pupil"] % 2)),
-        family="poisson",
+        FORMULA + " + offset(0 * time)", samples.design(counts.assign(y=2 + counts["pupil"] % 2)), family="poisson"
     )
     assert fit.converged
     assert fit.singular
@@ -144,9 +128,7 @@ def test_large_counts_with_a_large_variance():
     data = samples.schools(1, sd=(0, 0))
     eta = 6 + 0.3 * data["x"] + np.random.default_rng(1).normal(0, 2, 40)[data["school"]]
     fit = jaxpl.glmm(
-        FORMULA,
-        samples.design(data.assign(y=np.random.default_rng(2).poisson(np.exp(eta)))),
-        family="poisson",
+        FORMULA, samples.design(data.assign(y=np.random.default_rng(2).poisson(np.exp(eta)))), family="poisson"
     )
     assert fit.converged
     assert np.abs((samples.estimates(fit) - [6, 0.3, 4]) / samples.errors(fit)).max() < 3

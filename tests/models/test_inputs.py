@@ -57,8 +57,7 @@ def test_row_order_and_index_labels(fit, data):
         lambda data: data.astype(object),
         lambda data: data.astype({"kind": "category", "school": "category", "stratum": str, "y": "int8"}),
         lambda data: data.assign(
-            kind=pd.Categorical(data["kind"], ["unused", "a", "b", "c"]),
-            school=data["school"].map("s{:03}".format),
+            kind=pd.Categorical(data["kind"], ["unused", "a", "b", "c"]), school=data["school"].map("s{:03}".format)
         ),
         polars.from_pandas,
     ],
@@ -72,10 +71,7 @@ def test_column_types(fit, data, convert):
 
 
 def test_a_categorys_order_sets_the_reference_level(fit, data):
-    found, usual = (
-        fit(data.assign(kind=pd.Categorical(data["kind"], ["c", "a", "b"]))).coef(),
-        fit(data).coef(),
-    )
+    found, usual = (fit(data.assign(kind=pd.Categorical(data["kind"], ["c", "a", "b"]))).coef(), fit(data).coef())
     assert found["kind[T.a]"] == pytest.approx(-usual["kind[T.c]"], abs=1e-5)
 
 
@@ -83,16 +79,12 @@ def test_missing_values_drop_rows_but_not_from_the_design(fit, estimator, data):
     formula = "y ~ scale(x) + kind + flag + (1 | group)"
     data["group"] = data["school"]
     holes = data.assign(
-        y=data["y"].mask(data.index == 1),
-        x=data["x"].mask(data.index < 1),
-        group=data["group"].mask(data.index == 20),
+        y=data["y"].mask(data.index == 1), x=data["x"].mask(data.index < 1), group=data["group"].mask(data.index == 20)
     )
     found = fit(holes, formula)
     assert found.n_obs == 227
     assert "227 used, 3 dropped" in found.summary()
-    samples.assert_same_fit(
-        found, estimator(formula, samples.design(data).subset(~data.index.isin([0, 1, 20])))
-    )
+    samples.assert_same_fit(found, estimator(formula, samples.design(data).subset(~data.index.isin([0, 1, 20]))))
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e7)])
@@ -123,11 +115,7 @@ def test_collinear_columns_and_empty_cells_are_dropped_by_name(fit, data):
     assert "Dropped as collinear or empty: twice" in found.summary()
     with pytest.warns(jaxpl.CollinearityWarning, match=r"kind\[T.c\]:flag"):
         assert (
-            len(
-                fit(
-                    data.assign(flag=data["flag"] & (data["kind"] != "c")), "y ~ kind * flag + (1 | school)"
-                ).coef()
-            )
+            len(fit(data.assign(flag=data["flag"] & (data["kind"] != "c")), "y ~ kind * flag + (1 | school)").coef())
             == 5
         )
 
@@ -136,10 +124,7 @@ def test_collinear_columns_and_empty_cells_are_dropped_by_name(fit, data):
     ("change", "message"),
     [
         (lambda d: {"x": d["x"].mask(d.index == 4, np.inf)}, "'x' is infinite or undefined in row 4"),
-        (
-            lambda d: {"y": d["y"].astype(float).mask(d.index == 4, np.inf)},
-            "'y' is infinite or undefined in row 4",
-        ),
+        (lambda d: {"y": d["y"].astype(float).mask(d.index == 4, np.inf)}, "'y' is infinite or undefined in row 4"),
         (lambda d: {"y": 2}, "'y' is constant"),
         (lambda d: {"y": d["kind"]}, "'y' must be numeric"),
         (lambda d: {"x": np.nan}, "Always missing: x"),
@@ -189,9 +174,7 @@ def test_rescaled_weights_are_used_as_given_with_a_warning(fit, data):
 
 def test_a_zero_weight_leaves_the_row_out_of_the_domain(fit, estimator, data):
     data["w2"], outside = 3.0, (data.index % 17 == 0) | (data["school"] == 5)
-    found = fit(
-        data.assign(w2=data["w2"].mask(data.index % 17 == 0, 0), w1=data["w1"].mask(data["school"] == 5, 0))
-    )
+    found = fit(data.assign(w2=data["w2"].mask(data.index % 17 == 0, 0), w1=data["w1"].mask(data["school"] == 5, 0)))
     assert found.n_obs == (~outside).sum()
     samples.assert_same_fit(found, estimator(FORMULA, samples.design(data).subset(~outside)))
 

@@ -22,9 +22,7 @@ def test_no_fit_ends_above_the_best_of_several_unbounded_starts(first):
         def deviance(theta, model=model, free=free):
             return model.profile(theta @ np.eye(3)[free])[0] / model.w.sum()
 
-        best = min(
-            optimize.minimize(deviance, start).fun for start in generator.normal(0, 0.7, (3, len(free)))
-        )
+        best = min(optimize.minimize(deviance, start).fun for start in generator.normal(0, 0.7, (3, len(free))))
         assert fit.converged, seed
         assert deviance(fit.theta) <= best + 1e-10, seed
         singular += fit.singular

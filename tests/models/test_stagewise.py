@@ -12,18 +12,11 @@ def cluster_logliks(parameters, data, scaling):
     for rows in data.groupby("school").indices.values():
         part = data.iloc[rows]
         w, weight, n = part["w2"].to_numpy(), part["w1"].iloc[0], len(rows)
-        scaled = {"none": w, "size": w * n / w.sum(), "effective": w * w.sum() / (w @ w), "gk": np.ones(n)}[
-            scaling
-        ]
-        z, residual = (
-            dense.columns(part, 1, "z"),
-            part["y"].to_numpy() - dense.columns(part, 1, "x", "z") @ beta,
-        )
+        scaled = {"none": w, "size": w * n / w.sum(), "effective": w * w.sum() / (w @ w), "gk": np.ones(n)}[scaling]
+        z, residual = (dense.columns(part, 1, "z"), part["y"].to_numpy() - dense.columns(part, 1, "x", "z") @ beta)
         covariance = np.diag(sigma2 / scaled) + z @ [[a, b], [b, c]] @ z.T
         logs = (
-            np.linalg.slogdet(covariance)[1]
-            + np.log(scaled / sigma2).sum()
-            + scaled.sum() * np.log(2 * np.pi * sigma2)
+            np.linalg.slogdet(covariance)[1] + np.log(scaled / sigma2).sum() + scaled.sum() * np.log(2 * np.pi * sigma2)
         )
         values.append(
             -weight
@@ -43,10 +36,7 @@ def test_the_optimum_and_the_stratified_sandwich_match_a_direct_evaluation(scali
     def scores(point):
         return (
             np.column_stack(
-                [
-                    cluster_logliks(point + s, data, scaling) - cluster_logliks(point - s, data, scaling)
-                    for s in steps
-                ]
+                [cluster_logliks(point + s, data, scaling) - cluster_logliks(point - s, data, scaling) for s in steps]
             )
             / 2e-4
         )
@@ -69,8 +59,7 @@ def count(data, scaling):
 
 def test_naive_ml_takes_a_plain_frame(data):
     samples.assert_same_fit(
-        jaxpl.naive_ml(samples.SLOPES, data),
-        jaxpl.naive_ml(samples.SLOPES, samples.design(data, strata=None)),
+        jaxpl.naive_ml(samples.SLOPES, data), jaxpl.naive_ml(samples.SLOPES, samples.design(data, strata=None))
     )
     holes = data.assign(school=data["school"].mask(data.index < 2))
     assert "228 used, 2 dropped" in jaxpl.naive_ml(samples.SLOPES, holes).summary()
@@ -109,7 +98,4 @@ def test_models_that_it_cannot_fit_are_refused_with_the_reason(data, random, mes
 def test_compare_lines_fits_up_by_parameter(data, slopes_fit):
     table = jaxpl.compare(pairwise=slopes_fit, naive=jaxpl.naive_ml("y ~ x + z + (1 | school)", data))
     np.testing.assert_array_equal(table["pairwise", "se"], samples.errors(slopes_fit))
-    assert list(table.index[table["naive", "estimate"].isna()]) == [
-        "cov(Intercept, z | school)",
-        "var(z | school)",
-    ]
+    assert list(table.index[table["naive", "estimate"].isna()]) == ["cov(Intercept, z | school)", "var(z | school)"]

@@ -24,9 +24,7 @@ def test_every_pair_is_in_exactly_one_tile(seed, n_factors, block):
                 if max(j, k) < 70 and (left != right or a < b):
                     shared = [factor for factor in order if groups[factor, j] == groups[factor, k]]
                     seen[frozenset((j, k))] += shared[:1] == [owner]
-    expected = {
-        frozenset((j, k)): 1 for j in range(70) for k in range(j) if (groups[:, j] == groups[:, k]).any()
-    }
+    expected = {frozenset((j, k)): 1 for j in range(70) for k in range(j) if (groups[:, j] == groups[:, k]).any()}
     assert +seen == expected
     assert plain_pair_count(links) == len(expected)
 

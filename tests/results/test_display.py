@@ -52,6 +52,4 @@ def test_plots_draw_the_estimates(slopes_fit):
     np.testing.assert_array_equal(fixed.lines[-1].get_xdata(), slopes_fit.coef()[1:])
     np.testing.assert_array_equal(random.lines[-1].get_xdata(), slopes_fit.varcomp()["estimate"])
     intercepts, _ = slopes_fit.plot("ranef").axes
-    np.testing.assert_array_equal(
-        intercepts.lines[-1].get_ydata(), np.sort(slopes_fit.ranef()["estimate"][::2])
-    )
+    np.testing.assert_array_equal(intercepts.lines[-1].get_ydata(), np.sort(slopes_fit.ranef()["estimate"][::2]))

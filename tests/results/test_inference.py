@@ -10,12 +10,8 @@ from tests import dense, samples
 
 def test_fixed_effects_use_t_on_the_design_degrees_of_freedom(pisa_fit):
     half = stats.t.ppf(0.95, 174) * pisa_fit.se()
-    np.testing.assert_allclose(
-        pisa_fit.confint(0.9), np.column_stack([pisa_fit.coef() - half, pisa_fit.coef() + half])
-    )
-    np.testing.assert_allclose(
-        pisa_fit.tidy()["p_value"], 2 * stats.t.sf(abs(pisa_fit.coef() / pisa_fit.se()), 174)
-    )
+    np.testing.assert_allclose(pisa_fit.confint(0.9), np.column_stack([pisa_fit.coef() - half, pisa_fit.coef() + half]))
+    np.testing.assert_allclose(pisa_fit.tidy()["p_value"], 2 * stats.t.sf(abs(pisa_fit.coef() / pisa_fit.se()), 174))
     with pytest.raises(jaxpl.InputError, match="between 0 and 1"):
         pisa_fit.confint(95)
 
@@ -37,19 +33,13 @@ def test_intervals_stay_in_range_for_singular_fits_too(seed):
 
 
 def test_derived_quantities_follow_the_delta_method(slopes_fit):
-    (a, b, c, sigma2), covariance = (
-        slopes_fit.varcomp()["estimate"],
-        slopes_fit.vcov("all").to_numpy()[3:, 3:],
-    )
+    (a, b, c, sigma2), covariance = (slopes_fit.varcomp()["estimate"], slopes_fit.vcov("all").to_numpy()[3:, 3:])
     table, correlation = slopes_fit.varcomp("sd"), b / np.sqrt(a * c)
     np.testing.assert_allclose(table["estimate"], [np.sqrt(a), correlation, np.sqrt(c), np.sqrt(sigma2)])
     slope = correlation * np.array([-0.5 / a, 1 / b, -0.5 / c, 0])
     assert table["se"][1] == pytest.approx(np.sqrt(slope @ covariance @ slope))
     derived = slopes_fit.derive(
-        lambda p: {
-            "theta": jnp.sqrt(p.variance("school") / p.sigma2),
-            "b": p.covariance("school", "z", "Intercept"),
-        }
+        lambda p: {"theta": jnp.sqrt(p.variance("school") / p.sigma2), "b": p.covariance("school", "z", "Intercept")}
     )
     assert derived.loc["theta", "estimate"] == pytest.approx(slopes_fit.theta[0])
     assert derived.loc["theta", "se"] ** 2 == pytest.approx(slopes_fit.vcov("theta").iloc[3, 3])
@@ -68,8 +58,7 @@ def test_the_icc(pisa_fit, slopes_fit, data):
 
 def test_theta_has_no_standard_error_at_zero():
     fit = jaxpl.lmm(
-        "y ~ x + (1 | g)",
-        jaxpl.SurveyDesign(samples.read("zero_variance"), ["g", "id"], weights=["w1", "w2"]),
+        "y ~ x + (1 | g)", jaxpl.SurveyDesign(samples.read("zero_variance"), ["g", "id"], weights=["w1", "w2"])
     )
     assert list(np.isnan(np.diag(fit.vcov("theta")))) == [False, False, True, False]
 
@@ -144,9 +133,7 @@ def test_pooling_and_resampling_commute(imputed):
     resampled = pooled.resample(replicates)
     samples.assert_same_fit(resampled, jaxpl.pool([fit.resample(replicates) for fit in fits]), 1e-12)
     assert resampled.replicate_estimates.shape == (32, 7)
-    assert resampled.derive(lambda p: p.sigma2)["se"].item() == pytest.approx(
-        resampled.varcomp()["se"].iloc[-1]
-    )
+    assert resampled.derive(lambda p: p.sigma2)["se"].item() == pytest.approx(resampled.varcomp()["se"].iloc[-1])
 
 
 def test_only_like_fits_are_pooled(slopes_fit, pisa_fit, data):

@@ -24,19 +24,14 @@ def test_group_effects_match_lme4_at_its_parameters(name, formula):
     else:
         fit = jaxpl.lmm(formula, jaxpl.SurveyDesign(samples.read("three_stage"), "district"))
     theirs = {
-        (
-            row["grp"],
-            *(term.strip("()") for term in (row["var1"] or "", row["var2"] or row["var1"] or "")),
-        ): row["vcov"]
+        (row["grp"], *(term.strip("()") for term in (row["var1"] or "", row["var2"] or row["var1"] or ""))): row["vcov"]
         for row in LME4[name]["components"]
     }
     parameters = LME4[name]["beta"] + [theirs[row[:3]] for row in fit.varcomp().itertuples(index=False)]
     effects = fit.ranef(parameters=parameters).astype({"level": str}).set_index(["group", "level", "term"])
     for row in LME4[name]["effects"]:
         found = effects.loc[row["grpvar"], row["grp"], row["term"].strip("()")]
-        assert list(found) == pytest.approx(
-            [row["condval"], row["condsd"]], abs=1e-3 if name == "logit" else 1e-7
-        )
+        assert list(found) == pytest.approx([row["condval"], row["condsd"]], abs=1e-3 if name == "logit" else 1e-7)
 
 
 def test_related_effects_match_the_textbook_predictor(data):
@@ -59,16 +54,12 @@ def test_predictions_and_residuals(slopes_fit, data):
         .loc[data["school"]]
         .to_numpy()
     )
-    np.testing.assert_allclose(
-        slopes_fit.predict(), fixed["prediction"] + effects[:, 0] + effects[:, 1] * data["z"]
-    )
+    np.testing.assert_allclose(slopes_fit.predict(), fixed["prediction"] + effects[:, 0] + effects[:, 1] * data["z"])
     np.testing.assert_allclose(slopes_fit.residuals(), data["y"] - slopes_fit.predict(data))
 
 
 def test_new_data_keep_the_fits_centres_levels_and_groups(data):
-    fit = jaxpl.lmm(
-        "y ~ center(x) + C(stratum) + kind + offset(z) + (1 | stratum:school)", samples.design(data)
-    )
+    fit = jaxpl.lmm("y ~ center(x) + C(stratum) + kind + offset(z) + (1 | stratum:school)", samples.design(data))
     new = data.iloc[[200, 17, 3]].assign(x=lambda rows: rows["x"].mask(rows.index == 17))
     pd.testing.assert_series_equal(fit.predict(new), fit.predict().iloc[[200, 17, 3]].mask(new["x"].isna()))
     with pytest.raises(jaxpl.InputError, match="levels that the model does not"):

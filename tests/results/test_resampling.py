@@ -8,9 +8,7 @@ from tests import dense, samples
 def test_the_table_10_jackknife():
     """The expected values are from an independent NumPy evaluation of the method."""
     design = jaxpl.SurveyDesign(jaxpl.datasets.pisa_nz(), **samples.PISA, joint="independent")
-    fit = jaxpl.lmm(
-        "PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)", design
-    )
+    fit = jaxpl.lmm("PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)", design)
     resampled = fit.resample(design.replicates("jackknife"))
     assert resampled.se()["Intercept"] == pytest.approx(17.65, abs=0.005)
     assert resampled.varcomp()["se"].iloc[-1] == pytest.approx(187.2, abs=0.05)
