@@ -20,7 +20,7 @@ class Study:
     """`--quick` runs a few replicates to show that the study works, and keeps them out of the repository."""
 
     def __init__(self, name: str, description: str, replicates: int, quick_replicates: int = 3) -> None:
-        parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=description)
+        parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--quick", action="store_true", help="a small run into a temporary folder")
         parser.add_argument("--replicates", type=int, help=f"default {replicates}")
         parser.add_argument("--fresh", action="store_true", help="discard the checkpoints of earlier runs")
@@ -61,8 +61,8 @@ class Study:
             print(table.to_string(index=False, float_format="{:.3f}".format))
         print(f"Wrote {path}")
 
-    def save_figure(self, figure) -> None:
-        figure.savefig(path := self._figures / f"{self.name}.png", dpi=110)
+    def save_figure(self, figure, suffix: str = "") -> None:
+        figure.savefig(path := self._figures / f"{self.name}{suffix}.png", dpi=110)
         print(f"Wrote {path}")
 
 

@@ -40,7 +40,8 @@ def folder(tmp_path_factory):
     def renamed(text):
         return data.assign(**{new: data[old] for new, old in (item.split("=") for item in text.split())})
 
-    stages = "IDSCHOOL=school IDCLASS=school IDSTUD=pupil WGTFAC1=w1 WGTFAC2=one WGTFAC3=w2 WGTADJ1=one WGTADJ2=one WGTADJ3=one"
+    stages = "IDSCHOOL=school IDCLASS=school IDSTUD=pupil WGTFAC1=w1 WGTFAC2=one WGTFAC3=w2"
+    stages += " WGTADJ1=one WGTADJ2=one WGTADJ3=one"
     pyreadstat.write_sav(renamed(f"{stages} JKZONE=zone JKREP=half TOTWGT=total BSMMAT01=y"), str(folder / "timss.sav"))
     renamed("v001=school v005=total v012=x v022=stratum v133=y").to_stata(folder / "dhs.dta")
     renamed("person=school weight=w1 score=y").assign(year=2018 + data["z"]).to_csv(folder / "visits.csv")

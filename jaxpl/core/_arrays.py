@@ -30,16 +30,26 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @functools.wraps(function)
     def scoped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def transformable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`in_float64` for a public function of arrays, which the caller may have wrapped in a transformation."""
+
+    @functools.wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
         if traced and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
             raise InputError(
                 "jit, vmap and grad have already rounded these arguments to 32 bits. "
                 "Call the transformed function inside `with jax.enable_x64():`."
             )
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
+        return in_float64(function)(*args, **kwargs)
 
-    return scoped
+    return checked
 
 
 def round_up(size: int, least: int = 1) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxpl.core import _kernels
-from jaxpl.core._arrays import Array, in_float64
+from jaxpl.core._arrays import Array, transformable
 from jaxpl.core._family import GAUSSIAN
 from jaxpl.core._objective import Joint, objective_of, search
 from jaxpl.core._optimiser import Settings, Status
@@ -101,7 +101,7 @@ def _fit(pairs: Pairs, start: Array | None, settings: Settings) -> Solution:
     )
 
 
-@in_float64
+@transformable
 def fit(pairs: Pairs, start: Array | None = None, *, tolerance: float = 1e-9, max_evaluations: int = 200) -> Solution:
     """Maximise the weighted pairwise likelihood. Check `converged`: a pure function cannot warn.
 

@@ -1,5 +1,6 @@
 """The likelihood and its derivatives as pure functions of pair arrays, in the data's own units."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxpl._errors import InputError, check_choice
 from jaxpl.core import _kernels, _pairs
-from jaxpl.core._arrays import Array, in_float64
+from jaxpl.core._arrays import Array, transformable
 from jaxpl.core._family import GAUSSIAN
 from jaxpl.core._moments import moments, over_pairs
 from jaxpl.core._objective import Profile, objective_of
@@ -41,14 +42,16 @@ def _per_row(pairs: Pairs, values: Array, name: str) -> Array:
     return _vector(values, pairs.model.n_rows, name)
 
 
-@in_float64
+@transformable
+@jax.jit
 def with_outcome(pairs: Pairs, y: Array) -> Pairs:
     """The same pairs with another outcome, one value per row."""
     y = _per_row(pairs, y, "y")
     return pairs.with_rows(y=jnp.pad(y, (0, len(pairs.rows.y) - len(y)), mode="edge"))
 
 
-@in_float64
+@transformable
+@jax.jit
 def reweight(pairs: Pairs, ratios: Array) -> Pairs:
     """Multiply each row's weight by a ratio r, as a replicate does.
 
@@ -64,13 +67,15 @@ def reweight(pairs: Pairs, ratios: Array) -> Pairs:
     return _pairs.scale_weights(pairs, ratios, (new / jnp.where(old > 0, old, 1))[rows.psu])
 
 
-@in_float64
+@transformable
+@jax.jit
 def loglik(pairs: Pairs, parameters: Array) -> Array:
     """The weighted pairwise log-likelihood Σ w ℓ_jk."""
     return pairs.total(_kernels.loglik, _parameters(pairs, parameters))
 
 
-@in_float64
+@transformable
+@jax.jit
 def profile_deviance(pairs: Pairs, theta: Array) -> Array:
     """d(θ) = 2N log(2πσ²(θ)) + Σ w log|Ξ| for a linear model, with β and σ² profiled out."""
     if pairs.model.family != GAUSSIAN:
@@ -81,24 +86,35 @@ def profile_deviance(pairs: Pairs, theta: Array) -> Array:
     return -2 * pairs.total(_kernels.loglik, parameters) - count
 
 
-@in_float64
+@transformable
+@jax.jit
 def psu_scores(pairs: Pairs, parameters: Array) -> Array:
     """T_a = Σ w U_jk over the pairs with a member in PSU a, shaped [PSUs, parameters]."""
     return pairs.total(_kernels.psu_scores, _parameters(pairs, parameters))[1]
 
 
-@in_float64
+@transformable
 def information(pairs: Pairs, parameters: Array, kind: str = "observed") -> Array:
     """H = Σ w I_jk, `"observed"` or `"expected"`."""
     check_choice("kind", kind, ["observed", "expected"] if pairs.model.family.expected_loglik else ["observed"])
+    return _information(pairs, parameters, kind)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _information(pairs: Pairs, parameters: Array, kind: str) -> Array:
     return objective_of(pairs.model).information(pairs.total, _parameters(pairs, parameters), kind)
 
 
-@in_float64
+@transformable
 def pair_terms(pairs: Pairs, parameters: Array, chunk: int) -> PairTerms:
     """Each pair's unweighted log-likelihood, score and observed information, for one of `pairs.n_chunks`."""
     if isinstance(chunk, int | np.integer) and not 0 <= chunk < pairs.n_chunks:
         raise InputError(f"chunk must be from 0 to {pairs.n_chunks - 1}, not {chunk}.")
+    return _pair_terms(pairs, parameters, chunk)
+
+
+@jax.jit
+def _pair_terms(pairs: Pairs, parameters: Array, chunk: Array) -> PairTerms:
     gathered, parameters = pairs.chunk(chunk), _parameters(pairs, parameters)
 
     def cells(at: Array) -> Array:

@@ -6,6 +6,7 @@ import functools
 import math
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -23,6 +24,8 @@ from jaxpl._errors import FormulaError, InputError
 # Names that lme4 users expect, beside formulaic's own.
 _CONTEXT = {"factor": TRANSFORMS["C"], "sqrt": np.sqrt, "log1p": np.log1p}
 _QUOTED = re.compile(r"""`([^`]*)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+# formulaic silently drops a level whose name starts with two underscores, so it is shown this mark first.
+_GUARD = "␣"
 
 
 class Part(NamedTuple):
@@ -66,7 +69,17 @@ class Encoder(NamedTuple):
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         with _explained(self.text):
-            return np.asarray(self.spec.get_model_matrix(frame, context=_CONTEXT), float)
+            return np.asarray(self.spec.get_model_matrix(_guarded(frame), context=_CONTEXT), float)
+
+
+def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
+    changed = {
+        name: values.cat.rename_categories(renamed)
+        for name, values in frame.items()
+        if isinstance(values.dtype, pd.CategoricalDtype)
+        and (renamed := {level: _GUARD + level for level in values.cat.categories if str(level).startswith("__")})
+    }
+    return frame.assign(**changed) if changed else frame
 
 
 @contextmanager
@@ -111,7 +124,7 @@ def parse_part(text: str) -> Part:
         terms = _most_terms(DefaultFormulaParser().get_ast(text))
         if terms > 2 * _limits.FIXED_COLUMNS:
             _limits.check_limit(terms, _limits.FIXED_COLUMNS, "The formula expands to too many terms")
-        formula = Formula(text)
+        formula = Formula(_QUOTED.sub(lambda match: re.sub("^(['\"])__", rf"\1{_GUARD}__", match.group()), text))
         if hasattr(formula, "_structure"):
             raise FormulaError(f"Cannot read {text!r}. Add each random term on its own, as in x + (1 | g).")
         return Part(text, formula)
@@ -144,8 +157,10 @@ def _reads(factor: Any, available: pd.Index) -> list[str]:
 
 def encode(part: Part, frame: pd.DataFrame) -> tuple[np.ndarray, Encoder]:
     with _explained(part.text):
-        matrix = part.formula.get_model_matrix(frame, output="numpy", na_action="ignore", context=_CONTEXT)
+        matrix = part.formula.get_model_matrix(_guarded(frame), output="numpy", na_action="ignore", context=_CONTEXT)
         spec = matrix.model_spec
-        names = tuple(spec.column_names)
+        names = tuple(name.replace(f"{_GUARD}__", "__") for name in spec.column_names)
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise FormulaError(f"Two columns of the model are both called {repeated[0]!r}. Rename the variable.")
         terms = {str(term): tuple(names[i] for i in indices) for term, indices in spec.term_indices.items()}
         return np.asarray(matrix, float), Encoder(part.text, spec, names, terms)

@@ -56,6 +56,8 @@ def plain(values: pd.Series, bare: bool) -> np.ndarray | pd.Categorical:
     if hasattr(arrow, "index_type"):  # An Arrow dictionary keeps its own order of levels.
         return values.array.__arrow_array__().to_pandas().array.remove_unused_categories()
     codes, levels = pd.factorize(values, sort=True)
+    if len(set(map(str, levels))) < len(levels):
+        raise FormulaError(f"{values.name!r} has the same label both as a number and as text. Convert it to one type.")
     if bare:
         _check_not_numbers(values, levels)
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))

@@ -43,6 +43,15 @@ def test_formulas_mean_what_they_do_in_lme4(data, formula, fixed, terms):
     assert meaning(formula, data) == (fixed, terms)
 
 
+def test_no_level_or_column_is_lost_to_its_name(data):
+    data["kind"] = data["kind"].replace({"a": "A", "b": "__b"})
+    fixed, _ = meaning("y ~ kind + I(1 * (kind == '__b')):x + (1 | school)", data)
+    assert fixed == "Intercept kind[T.__b] kind[T.c] I(1 * (kind == '__b')):x"
+    for change, message in (({"Intercept": data["x"]}, "both called"), ({"Intercept": [1, "1"] * 115}, "one type")):
+        with pytest.raises(jaxpl.FormulaError, match=message):
+            meaning("y ~ Intercept + (1 | school)", data.assign(**change))
+
+
 def test_any_column_name_works_in_backticks(data):
     data = data.rename(columns={"y": "note.é", "x": "a | b + c", "z": "it's (z", "school": "école: no/1"})
     found = meaning("`note.é` ~ `a | b + c` + center(`a | b + c`) + (`it's (z` | `école: no/1`)", data)

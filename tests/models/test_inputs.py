@@ -1,7 +1,6 @@
 """What people bring, for every estimator."""
 
 import functools
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -147,8 +146,7 @@ def test_new_levels_at_prediction(fit, data):
 def test_labels_that_restart(fit, data):
     restarting = data.assign(school=data["school"] % 10, pupil=data.groupby("school").cumcount())
     samples.assert_same_fit(fit(restarting, FORMULA.replace("school", "stratum:school")), fit(data))
-    with warnings.catch_warnings(), pytest.raises(jaxpl.DesignWarning, match="group by stratum:school"):
-        warnings.simplefilter("error")
+    with pytest.raises(jaxpl.DesignWarning, match="group by stratum:school"):  # Warnings are errors in these tests.
         fit(restarting)
 
 
