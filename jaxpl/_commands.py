@@ -134,7 +134,7 @@ def _replicates(data: pd.DataFrame, design: SurveyDesign, flags: Flags) -> Repli
 
 
 def _relatedness(path: str) -> pd.DataFrame:
-    table = read_table(path)
+    table = read_table(path, lambda header: header)  # Asking by name admits numeric labels and a blank corner.
     return table.set_index(table.columns[0])
 
 

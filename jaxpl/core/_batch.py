@@ -61,7 +61,7 @@ def refit(
     def one_batch(first: int) -> tuple[Array, Array]:
         # A short last batch repeats its last index, so that the same arrays vary as in the others.
         problems = problems_at(np.minimum(np.arange(first, first + size), count - 1).tolist())
-        results = fit_batch(objective, problems, [start] * size, settings, count * work <= QUICK_CELLS // 16)
+        results = fit_batch(objective, problems, [start] * size, settings, count * work <= 4 * QUICK_CELLS)
         return jax.tree.map(lambda part: part[: count - first], results)
 
     return in_order(one_batch, range(0, count, size), jax.default_backend() == "cpu")

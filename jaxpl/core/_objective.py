@@ -127,7 +127,7 @@ class Joint:
     @property
     def largest(self) -> float:
         # Without a residual the parameters are on a link's scale, where this is as good as infinite.
-        return np.inf if self.structure.has_residual else 1e4
+        return np.inf if self.structure.has_residual else 500
 
     @property
     def search_kernels(self) -> tuple[Kernel, Kernel]:

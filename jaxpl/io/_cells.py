@@ -1,6 +1,7 @@
 """Give columns of text cells their types, without guessing."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -43,7 +44,7 @@ class _Column(NamedTuple):
 
 
 def _clean(cell: str) -> str:
-    cell = cell.strip().replace("\u2212", "-")
+    cell = unicodedata.normalize("NFC", cell).strip().replace("\u2212", "-")
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # Excel's way to keep zeros.
 
 

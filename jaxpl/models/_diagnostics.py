@@ -4,13 +4,22 @@ import numpy as np
 from scipy import optimize
 
 from jaxpl._codes import is_nested
-from jaxpl._columns import label_codes
-from jaxpl._errors import DesignWarning, FormulaError, SeparationError, first_few, warn
+from jaxpl._errors import DesignError, DesignWarning, FormulaError, SeparationError, first_few, warn
 from jaxpl.core._objective import Objective, Profile, Total
 from jaxpl.core._pairs import Pairs
 from jaxpl.design._design import SurveyDesign
 from jaxpl.formula._model_frame import ModelFrame
 from jaxpl.models._standardise import Standardised
+
+
+def check_several_psus(design: SurveyDesign, rows: np.ndarray) -> None:
+    """One PSU's scores sum to 0 at the optimum, which would make every standard error 0."""
+    first = design._stages[0]
+    if np.ptp(first.unit[rows]) == 0:
+        raise DesignError(
+            f"Every row that enters the likelihood is in one PSU ({first.columns.id!r}), so there is no "
+            "design-based variance. Check the subset and the missing values."
+        )
 
 
 def warn_if_labels_restart(frame: ModelFrame, design: SurveyDesign) -> None:
@@ -19,17 +28,11 @@ def warn_if_labels_restart(frame: ModelFrame, design: SurveyDesign) -> None:
     for stage in design._stages:
         path += [name for name in (stage.columns.stratum, stage.columns.id) if name is not None]
         for factor, codes in zip(frame.recipe.factors, frame.matrices.groups, strict=True):
-            named = factor.columns == (stage.columns.id,)
-            if not (named or len(path) == 2) or is_nested(codes, stage.unit[rows]):
-                continue
-            labels = (
-                codes if named else label_codes(design._frame[path[-1]])[rows] if path[-1] in design._frame else None
-            )
-            if labels is not None and is_nested(codes, labels) and is_nested(labels, codes):
+            if factor.columns == (stage.columns.id,) and not is_nested(codes, stage.unit[rows]):
                 warn(
                     f"Some labels of {factor.name!r} span several PSUs or other sampled units, and the model treats "
                     "each label as one group. If the labels restart, group by "
-                    f"{':'.join(map(str, [*path[:-1], factor.name]))} instead.",
+                    f"{':'.join(map(str, path))} instead.",
                     DesignWarning,
                 )
 

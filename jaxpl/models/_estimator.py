@@ -30,8 +30,8 @@ _MESSAGES = {
     Status.STALLED: "No step lowers the deviance, yet the optimum's test fails. Simplify the random terms.",
     Status.NOT_FINITE: "The likelihood is not finite. Check for extreme values and for predictors without data.",
     Status.UNBOUNDED: (
-        "An estimate grows without bound, as when the residual variance tends to 0. "
-        "Check that the outcome varies within groups, or simplify the random terms."
+        "An estimate grows without bound, as when the residual variance tends to 0 or a group's outcomes always "
+        "agree. Check that the outcome varies within groups, or simplify the random terms."
     ),
     Status.UNIDENTIFIED: "The likelihood is flat in some direction, so the estimates are arbitrary. Remove a term.",
 }

@@ -17,7 +17,7 @@ from jaxpl.core._pairs import Pairs, scale_weights
 from jaxpl.core._runner import QUICK_CELLS, PairRunner, SmallRunner, prepare_search, watch_search
 from jaxpl.design._replicates import Replicates
 from jaxpl.models._compression import find_classes
-from jaxpl.models._diagnostics import check_identified, warn_if_dominated, warn_if_labels_restart
+from jaxpl.models._diagnostics import check_identified, check_several_psus, warn_if_dominated, warn_if_labels_restart
 from jaxpl.models._estimator import Estimator, Problem, conclude
 from jaxpl.models._pairing import find_pairs, pair_arrays_of
 from jaxpl.models._progress import Report, progress_bar
@@ -37,6 +37,7 @@ class PairProblem(Problem):
         warn_if_labels_restart(estimator.frame, design)
         pairing = find_pairs(estimator.frame, design, options)
         self.data = data = standardise(estimator.frame, estimator.y, pairing.used, family)
+        check_several_psus(design, data.matrices.rows)
         z_class, patterns = None, None
         if family == GAUSSIAN and options.compress and options.pairs == "correlated":
             z = data.frame.matrices.z if pairing.used is None else data.frame.matrices.z[pairing.used]

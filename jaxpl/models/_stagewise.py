@@ -12,7 +12,7 @@ from jaxpl.core._objective import Profile
 from jaxpl.core._optimiser import Settings
 from jaxpl.core._runner import SmallRunner, prepare_search, watch_search
 from jaxpl.core._stagewise import STAGEWISE, Clusters, summarise, within_residuals
-from jaxpl.models._diagnostics import check_identified, warn_if_labels_restart
+from jaxpl.models._diagnostics import check_identified, check_several_psus, warn_if_labels_restart
 from jaxpl.models._estimator import Estimator, Problem, conclude
 from jaxpl.models._pairing import cluster_depth
 from jaxpl.models._standardise import standardise
@@ -48,6 +48,7 @@ class StagewiseProblem(Problem):
     def __init__(self, estimator: "Stagewise") -> None:
         design, frame, self._scaling = estimator.design, estimator.frame, estimator.scaling
         check_two_levels([factor.name for factor in frame.recipe.factors])
+        check_several_psus(design, frame.matrices.rows)
         warn_if_labels_restart(frame, design)
         self._rows, (self._cluster,), name = (frame.matrices.rows, frame.matrices.groups, frame.recipe.factors[0].name)
         depth = cluster_depth(design, self._rows, self._cluster)

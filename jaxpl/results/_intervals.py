@@ -27,11 +27,12 @@ def for_variance(estimate: np.ndarray, half: np.ndarray, method: str = DEFAULT_V
     """A t interval on the scale that `method` names, mapped back and cut at 0.
 
     The log and square-root scales stretch without limit as the estimate nears 0. "capped-log" instead works
-    on log(variance + shift), with the shift just large enough to keep the half-width there at most 1.
+    on log(variance + shift), with the shift just large enough to keep the half-width there at most 1/3.
+    Of the caps 1, 1/2 and 1/3, that one covered best in experiments/variance_errors.py.
     """
     check_choice("interval", method, VARIANCE_INTERVALS)
     low, high = symmetric(estimate, half)
-    base = np.maximum(estimate, half) if method == "capped-log" else estimate
+    base = np.maximum(estimate, 3 * half) if method == "capped-log" else estimate
     usable = base > 1e-9 * half
     relative = half / np.where(usable, base, 1)
     if method == "sd":

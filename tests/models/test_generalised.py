@@ -41,7 +41,7 @@ def pair_logliks(model, parameters, density):
 def test_the_optimum_and_the_sandwich_match_a_direct_evaluation(link, random):
     data, generator = samples.schools(8, [3, 4, 5] * 12, sd=(1, 1)), np.random.default_rng(2)
     data["area"] = generator.integers(70, size=len(data))
-    data["y"] += generator.normal(size=70)[data["area"]]
+    data["y"] += 2 * generator.normal(size=70)[data["area"]]
     data["y"] = (
         generator.poisson(np.exp(data["y"] / 3))
         if link == "log"
@@ -132,6 +132,13 @@ def test_large_counts_with_a_large_variance():
     )
     assert fit.converged
     assert np.abs((samples.estimates(fit) - [6, 0.3, 4]) / samples.errors(fit)).max() < 3
+
+
+def test_outcomes_that_always_agree_within_groups_are_reported(binary):
+    design = samples.design(binary.assign(y=binary["school"] % 2))
+    with pytest.warns(jaxpl.JaxplWarning) as caught:
+        assert jaxpl.glmm(FORMULA, design, family="binomial", nodes=256).optimiser.status == "unbounded"
+    assert "always agree" in str(caught[0].message)
 
 
 def test_too_few_nodes_give_a_warning(counts):

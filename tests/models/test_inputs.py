@@ -177,6 +177,11 @@ def test_a_zero_weight_leaves_the_row_out_of_the_domain(fit, estimator, data):
     samples.assert_same_fit(found, estimator(FORMULA, samples.design(data).subset(~outside)))
 
 
+def test_a_domain_inside_one_psu_has_no_standard_errors(estimator, data):
+    with pytest.raises(jaxpl.DesignError, match="in one PSU"):
+        estimator("y ~ x + (1 | school)", samples.design(data).subset("school == 3"))
+
+
 def test_clusters_of_one_are_counted(fit, data):
     alone = data[(data["school"] > 2) | ~data["school"].duplicated()]
     assert "school 40 (3 of one row)" in fit(alone).summary()
