@@ -110,7 +110,7 @@ def _most_terms(node: Any) -> int:
         chain.append(chain[-1].args[0])
     symbol, args = chain[-1].operator.symbol, chain[-1].args
     sizes = [_most_terms(arg) for arg in args]
-    if symbol in ("**", "^"):
+    if symbol == "**":
         power = int(str(args[1])) if str(args[1]).isdigit() else 1
         _limits.check_limit(sizes[0] ** min(power, 64), 10**6, "A power in the formula expands to too many products")
         return count + sum(math.comb(sizes[0], order) for order in range(1, min(power, sizes[0]) + 1))

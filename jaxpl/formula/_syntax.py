@@ -96,7 +96,9 @@ def parse(formula: object) -> Syntax:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
     _limits.check_limit(len(formula), _limits.FORMULA_LENGTH, "The formula has too many characters")
-    sides = [side for _, side in _split(formula, ("~",))]
+    # Inside I(), Python would read R's x^2 as exclusive or.
+    text = "".join("**" if token == "^" else token for _, token, _ in _tokens(formula))
+    sides = [side for _, side in _split(text, ("~",))]
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"The formula needs an outcome, one ~ and a model, as in 'y ~ x + (1 | g)': {formula!r}.")
     fixed, offsets, bars = [], [], []

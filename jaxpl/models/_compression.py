@@ -1,13 +1,12 @@
 """Decide whether a linear model's pairs fall into few enough classes to compress."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 
 from jaxpl._codes import combine, is_nested, n_levels
 from jaxpl.core._classes import Patterns
-from jaxpl.pairs._links import Link
+from jaxpl.models._pairing import Pairing
 
 # A compressing pass costs about this many ordinary ones, at most; a fit takes about as many.
 _MOST_KINDS = 16
@@ -27,10 +26,9 @@ def _row_classes(z: np.ndarray, most: int) -> np.ndarray | None:
     return classes
 
 
-def find_classes(
-    z: np.ndarray, links: Sequence[Link], n_fixed: int, n_pairs: int
-) -> tuple[np.ndarray, Patterns] | None:
-    """Each row's class and the patterns of shared factors, or None if compression would not pay."""
+def find_classes(z: np.ndarray, pairing: Pairing, n_fixed: int) -> tuple[np.ndarray, Patterns] | None:
+    """Each paired row's class and the patterns of shared factors, or None if compression would not pay."""
+    links = pairing.links
     if len(links) > 4 or any(link.relatedness is not None for link in links):
         return None
     nested = [
@@ -41,8 +39,8 @@ def find_classes(
         for pattern in itertools.product((True, False), repeat=len(links))
         if any(pattern) and all(pattern[outer] for inner, outer in nested if pattern[inner])
     )
-    classes = _row_classes(z, _MOST_KINDS // len(patterns))
+    classes = _row_classes(z if pairing.used is None else z[pairing.used], _MOST_KINDS // len(patterns))
     if classes is None:
         return None
     stand_ins = len(patterns) * n_levels(classes) ** 2 * 2 * (n_fixed + 1)
-    return (classes, patterns) if stand_ins <= min(n_pairs // 4, _MOST_STAND_INS) else None
+    return (classes, patterns) if stand_ins <= min(pairing.n_plain_pairs // 4, _MOST_STAND_INS) else None

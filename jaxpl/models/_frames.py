@@ -7,7 +7,8 @@ import pandas as pd
 from jaxpl._columns import column
 from jaxpl._errors import InputError
 from jaxpl.design._design import SurveyDesign
-from jaxpl.formula._model_frame import ModelFrame, build, columns_used
+from jaxpl.formula._build import build, columns_used
+from jaxpl.formula._model_frame import ModelFrame
 from jaxpl.formula._variables import complete_rows
 
 PlausibleValues = Mapping[str, Sequence[str]] | None

@@ -40,10 +40,8 @@ class Generalised(Pairwise):
 
     @property
     def notes(self) -> list[str]:
-        notes, outcome = (
-            [*super().notes, f"Pair integrals use {self.options.nodes} nodes per dimension."],
-            self.frame.outcome,
-        )
+        notes = [*super().notes, f"Pair integrals use {self.options.nodes} nodes per dimension."]
+        outcome = self.frame.outcome
         if self._response.family == "binomial" and not types.is_numeric_dtype(outcome):
             notes.append(f"The modelled event is {outcome.name} = {outcome.iloc[self.y.argmax()]}.")
         return notes
@@ -88,10 +86,7 @@ class Generalised(Pairwise):
 
     def _is_extreme(self, problem: PairProblem, parameters: np.ndarray) -> bool:
         """Whether some row's fitted mean is numerically at its limit, as under separation."""
-        matrices = problem.data.matrices
-        eta = matrices.x @ parameters[problem.data.structure.fixed] + (
-            0 if matrices.offset is None else matrices.offset
-        )
+        eta = problem.data.matrices.fixed_part(parameters[problem.data.structure.fixed])
         limit = 4.5 if self._response.link == "probit" else 12
         return bool(eta.min() < -limit or (self._response.family == "binomial" and eta.max() > limit))
 

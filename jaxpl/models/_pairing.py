@@ -5,17 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxpl._codes import is_nested, per_level
 from jaxpl._errors import DesignError, InputError, LimitError, first_few, suggest
 from jaxpl.core._arrays import pad_rows, round_up
-from jaxpl.core._family import Family
 from jaxpl.core._pairs import Model, Pairs, Rows
 from jaxpl.core._structure import Structure
 from jaxpl.design._design import SurveyDesign
 from jaxpl.design._joint import known_weights, stage_factors
 from jaxpl.formula._model_frame import Matrices, ModelFrame, group_codes, group_labels
+from jaxpl.models._estimator import Estimator
 from jaxpl.models._options import Options
 from jaxpl.pairs._links import Link, generating_factors, plain_pair_count, related_pair_bound
 from jaxpl.pairs._relatedness import read_relatedness
@@ -42,7 +41,7 @@ def _links(frame: ModelFrame, design: SurveyDesign, relmat: Mapping[str, Any]) -
         related = None
         if factor.name in relmat:
             rows, all_codes = group_codes(design._frame, factor.columns)
-            all_levels: pd.Index = group_labels(design._frame, factor.columns, per_level(all_codes, rows))
+            all_levels = group_labels(design._frame, factor.columns, per_level(all_codes, rows))
             related = read_relatedness(relmat[factor.name], factor.name, factor.levels, all_levels)
         links.append(Link(codes, related))
     return links
@@ -107,16 +106,10 @@ def _single_weights(design: SurveyDesign, rows: np.ndarray) -> np.ndarray:
 
 
 def pair_arrays_of(
-    frame: ModelFrame,
-    design: SurveyDesign,
-    pairing: Pairing,
-    model: tuple[Structure, Family],
-    data: tuple[np.ndarray, Matrices],
-    options: Options,
-    z_class: np.ndarray | None = None,
+    estimator: Estimator, pairing: Pairing, structure: Structure, y: np.ndarray, matrices: Matrices
 ) -> tuple[Pairs, int]:
-    """The padded arrays for `data`, y and the matrices of the rows in use, and the number of correlated pairs."""
-    (structure, family), (y, matrices), links = model, data, pairing.links
+    """The padded arrays of the rows that enter the likelihood, and the number of correlated pairs."""
+    design, family, options, links = estimator.design, estimator.family, estimator.options, pairing.links
     positions, joint = matrices.rows, design._joint
     clusters = [links[factor].clusters for factor in pairing.order]
     if isinstance(joint, str):
@@ -130,7 +123,7 @@ def pair_arrays_of(
     if options.cluster_weighting == "units":
         if len(links) > 1 or options.relmat:
             raise InputError("cluster_weighting='units' needs a single grouping factor without relmat.")
-        weight = weight / np.sqrt(_population_sizes(frame, design, positions) - 1)
+        weight = weight / np.sqrt(_population_sizes(estimator.frame, design, positions) - 1)
     diagonals = tuple(None if link.relatedness is None else link.relatedness.diagonal()[link.codes] for link in links)
     rows = Rows(
         y,
@@ -144,7 +137,6 @@ def pair_arrays_of(
         single_weight=_single_weights(design, positions) if options.pairs == "all" else None,
         offset=matrices.offset,
         self_relatedness=diagonals if options.relmat else None,
-        z_class=z_class,
     )
     devices = options.device_list() or [jax.local_devices()[0]]
     workload = Workload(matrices.x.shape[1] + matrices.z.shape[1], family.cost, devices[0].platform, len(devices))
@@ -153,9 +145,8 @@ def pair_arrays_of(
     psus = np.append(rows.psu, -1)[np.minimum(tiling.blocks, len(y))]
     mixes = spans or bool(((psus != psus[:, :1]) & (psus >= 0)).any())
     static = Model(structure, family, round_up(len(design._psus), 256), spans, mixes, pairing.order, options.precision)
-    return Pairs(
-        _padded(rows, tiling.n_padded_rows), tiling.blocks, tiling.tiles, static
-    ), pairing.n_plain_pairs + tiling.n_related_pairs
+    pairs = Pairs(_padded(rows, tiling.n_padded_rows), tiling.blocks, tiling.tiles, static)
+    return pairs, pairing.n_plain_pairs + tiling.n_related_pairs
 
 
 def _padded(rows: Rows, size: int) -> Rows:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpl._codes import per_level
+from jaxpl.core._arrays import pad_rows
 from jaxpl.core._classes import Classes
 from jaxpl.core._family import GAUSSIAN
 from jaxpl.core._fit import settings_for
@@ -38,18 +39,14 @@ class PairProblem(Problem):
         pairing = find_pairs(estimator.frame, design, options)
         self.data = data = standardise(estimator.frame, estimator.y, pairing.used, family)
         check_several_psus(design, data.matrices.rows)
-        z_class, patterns = None, None
+        kinds = None
         if family == GAUSSIAN and options.compress and options.pairs == "correlated":
-            z = data.frame.matrices.z if pairing.used is None else data.frame.matrices.z[pairing.used]
-            z_class, patterns = find_classes(z, pairing.links, data.structure.n_fixed, pairing.n_plain_pairs) or (
-                None,
-                None,
-            )
-        self.pairs, n_pairs = pair_arrays_of(
-            data.frame, design, pairing, (data.structure, family), (data.y, data.matrices), options, z_class
-        )
+            kinds = find_classes(data.frame.matrices.z, pairing, data.structure.n_fixed)
+        self.pairs, n_pairs = pair_arrays_of(estimator, pairing, data.structure, data.y, data.matrices)
         self.classes = None
-        if z_class is not None and patterns is not None:
+        if kinds is not None:
+            z_class, patterns = kinds
+            self.pairs = self.pairs.with_rows(z_class=pad_rows(z_class, len(self.pairs.rows.y)))
             self.classes = Classes(self.pairs.model, per_level(z_class, data.matrices.z), patterns)
         if options.pairs == "correlated" and options.cluster_weighting == "pairs" and not options.relmat:
             outermost = pairing.order[0]
@@ -76,23 +73,17 @@ class PairProblem(Problem):
     @cached_property
     def _psu_sums(self) -> list[np.ndarray] | None:
         """Each PSU's class sums, if replicates can be built from them without touching a pair."""
-        model = self.pairs.model
-        if (
-            self.classes is None
-            or model.spans_psus
-            or model.n_psus * self.classes.template.rows.x.size > _MOST_PSU_SUMS
-        ):
+        if self.classes is None or self.pairs.model.spans_psus:
             return None
-        return [
-            sums.reshape(model.n_psus, -1)[: len(self._design._psus)]
-            for sums in PairRunner(self.pairs)(self.classes.psu_kernel)
-        ]
+        n_padded, n_psus = self.pairs.model.n_psus, len(self._design._psus)
+        if n_padded * self.classes.template.rows.x.size > _MOST_PSU_SUMS:
+            return None
+        return [sums.reshape(n_padded, -1)[:n_psus] for sums in PairRunner(self.pairs)(self.classes.psu_kernel)]
 
     def reweighted(self, ratios: np.ndarray, by_psu: bool) -> list[Any]:
         if by_psu and self.classes and self._psu_sums:
-            return [
-                self.classes.stand_ins(*both) for both in zip(*(ratios @ sums for sums in self._psu_sums), strict=True)
-            ]
+            left, right = (ratios @ sums for sums in self._psu_sums)
+            return list(map(self.classes.stand_ins, left, right))
         psu, weight, rows = self._design._stages[0].unit, self._design._weight, self.data.matrices.rows
         problems, totals = [], np.bincount(psu, weight)
         for ratio in ratios:

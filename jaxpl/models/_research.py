@@ -47,6 +47,6 @@ def pair_arrays(
     pairing, family = find_pairs(frame, design, options), estimator.family
     frame, structure, *_ = standardise(frame, estimator.y, pairing.used, family)
     y, matrices = entering_rows(frame, estimator.y, pairing.used, family)
-    arrays, _ = pair_arrays_of(frame, design, pairing, (structure, family), (y, matrices), options)
+    arrays, _ = pair_arrays_of(estimator, pairing, structure, y, matrices)
     arrays = replace(arrays, model=replace(arrays.model, n_rows=len(y), n_psus=len(design._psus)))
     return PairArrays(arrays, parameter_names(frame.recipe, family), matrices.rows)

@@ -28,10 +28,8 @@ def least_squares_fit(clusters: Clusters) -> np.ndarray:
         solved = precision @ columns
         gram = np.tensordot(columns * weight[:, None, None], solved, ((0, 1), (0, 1))) + clusters.within_gram / sigma2
         contrast = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0], 1)
-        residuals, scaled = (
-            solved @ contrast,
-            (precision @ features.reshape(len(weight), q, -1)).reshape(features.shape),
-        )
+        residuals = solved @ contrast
+        scaled = (precision @ features.reshape(len(weight), q, -1)).reshape(features.shape)
         information = np.tensordot(scaled * weight[:, None, None, None], scaled, ((0, 1, 2), (0, 2, 1)))
         squares = np.tensordot(weight[:, None, None] * residuals[:, :, None] * residuals[:, None, :], features, 3)
         information[-1, -1] += within_count / sigma2**2

@@ -76,7 +76,7 @@ def _mode(estimate: Estimate, parameters: np.ndarray, loaded: Any) -> tuple[np.n
     """The conditional mode of u, and its precision there."""
     source, structure, response = estimate.source, estimate.structure, response_of(estimate.source.family)
     matrices, identity = source.frame.matrices, sparse.eye_array(loaded.shape[1])
-    fixed = matrices.x @ parameters[structure.fixed] + (0 if matrices.offset is None else matrices.offset)
+    fixed = matrices.fixed_part(parameters[structure.fixed])
     if response is None:
         if not structure.has_residual:
             raise InputError("This family gives only pair likelihoods, so group effects cannot be predicted.")

@@ -40,10 +40,7 @@ def for_variance(estimate: np.ndarray, half: np.ndarray, method: str = DEFAULT_V
     else:
         moved = np.expm1(-relative), np.expm1(np.minimum(relative, 500))
     if method != "wald":
-        low, high = (
-            np.where(usable, estimate + base * moved[0], low),
-            np.where(usable, estimate + base * moved[1], high),
-        )
+        low, high = np.where(usable, estimate + base * np.array(moved), (low, high))
     return np.maximum(low, 0), high
 
 

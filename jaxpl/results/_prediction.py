@@ -86,7 +86,7 @@ def _variance_features(member: Estimate, matrices: Matrices) -> np.ndarray:
 def _predict_rows(member: Estimate, matrices: Matrices, effects: str, to_mean: Any) -> tuple[np.ndarray, np.ndarray]:
     """Predictions, and their variance with any group effects held fixed."""
     structure, jacobian = member.structure, np.zeros((len(matrices.rows), len(member.parameters)))
-    eta = matrices.x @ member.parameters[structure.fixed] + (0 if matrices.offset is None else matrices.offset)
+    eta = matrices.fixed_part(member.parameters[structure.fixed])
     if effects == "conditional":
         eta = eta + _group_part(member, matrices)
     if to_mean is identity:

@@ -139,7 +139,7 @@ def icc_table(members: Sequence[Estimate], level: float) -> pd.DataFrame:
         elif response.latent_variance is not None:
             residual = response.latent_variance
         else:  # The log-normal approximation, at the mean count.
-            eta = matrices.x @ parameters[structure.fixed] + (0 if matrices.offset is None else matrices.offset)
+            eta = matrices.fixed_part(parameters[structure.fixed])
             residual = jnp.log1p(1 / (weight @ jnp.exp(eta + variances.sum() / 2)))
         return variances / (variances.sum() + residual)
 

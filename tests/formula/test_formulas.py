@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxpl
-from jaxpl.formula._model_frame import build
+from jaxpl.formula._build import build
 from tests import samples
 
 
@@ -50,6 +50,11 @@ def test_no_level_or_column_is_lost_to_its_name(data):
     for change, message in (({"Intercept": data["x"]}, "both called"), ({"Intercept": [1, "1"] * 115}, "one type")):
         with pytest.raises(jaxpl.FormulaError, match=message):
             meaning("y ~ Intercept + (1 | school)", data.assign(**change))
+
+
+def test_a_caret_is_a_power_as_in_r(data):
+    matrices = build("y ~ 0 + I(area^2) + (1 | school)", data, np.ones(len(data), bool)).matrices
+    np.testing.assert_array_equal(matrices.x[:, 0], data["area"] ** 2)
 
 
 def test_any_column_name_works_in_backticks(data):
