@@ -74,7 +74,7 @@ def _build(
             lowered = jax.jit(functools.partial(function, static)).lower(*jax.tree.unflatten(tree, shapes))
         if jax.default_backend() != "cpu":
             return lowered.compile()
-        options: dict[str, Any] = _CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if quick else {})
+        options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if quick else 1}
         return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
 
     return in_background("compile", build)
