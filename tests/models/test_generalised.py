@@ -39,9 +39,12 @@ def pair_logliks(model, parameters, density):
     [("logit", "(1 | school)"), ("probit", "(1 | school) + (1 | area)"), ("log", "(1 + z | school)")],
 )
 def test_the_optimum_and_the_sandwich_match_a_direct_evaluation(link, random):
-    data, generator = samples.schools(8, [3, 4, 5] * 12, sd=(1, 1)), np.random.default_rng(2)
+    data, generator = (
+        samples.schools(8, [3, 4, 5] * 12, sd=(2.5, 0) if link == "probit" else (1, 1)),
+        np.random.default_rng(2),
+    )
     data["area"] = generator.integers(70, size=len(data))
-    data["y"] += 2 * generator.normal(size=70)[data["area"]]
+    data["y"] += (2 if link == "probit" else 1) * generator.normal(size=70)[data["area"]]
     data["y"] = (
         generator.poisson(np.exp(data["y"] / 3))
         if link == "log"
