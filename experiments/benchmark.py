@@ -23,7 +23,7 @@ CASES = [
     ("slopes", 1e6, 2, False, False),
     ("slopes", 1e6, 8, False, False),
     ("slopes", 1e6, 200, False, False),
-    ("slopes", 1e8, 1000, False, False),
+    ("slopes", 1e7, 1000, False, False),
     ("slopes", 1e9, 1000, False, False),
     ("intercept", 1e6, 32, True, True),
     ("ragged", 1e6, 0, True, True),

@@ -14,6 +14,7 @@ from jaxpl import simulate
 
 FAMILIES = {"logit": "binomial", "probit": "binomial", "log": "poisson"}
 TRUTH = [-0.5, 0.5, 0.64]
+UNWEIGHTED_REPLICATES = 100  # Enough to show a bias of many standard errors.
 
 
 def one_sample(link: str, number: int) -> pd.DataFrame:
@@ -25,7 +26,9 @@ def one_sample(link: str, number: int) -> pd.DataFrame:
         people["y"] = generator.random(len(people)) < (special.expit if link == "logit" else special.ndtr)(people["y"])
     people["drawn"] = np.where(people["b0"] < 0, 2, 4)
     weighted = simulate.sample(people, ["cluster", "unit"], [None, "drawn"], seed=generator)
-    designs = {"weighted": weighted, "unweighted": jaxpl.SurveyDesign(weighted.data, "cluster")}
+    designs = {"weighted": weighted}
+    if number < UNWEIGHTED_REPLICATES:
+        designs["unweighted"] = jaxpl.SurveyDesign(weighted.data, "cluster")
     return pd.concat(
         all_estimates(jaxpl.glmm("y ~ x + (1 | cluster)", design, family=FAMILIES[link], link=link)).assign(
             link=link, fit=name, truth=TRUTH
