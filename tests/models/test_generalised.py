@@ -43,7 +43,7 @@ def test_the_optimum_and_the_sandwich_match_a_direct_evaluation(link, random):
         samples.schools(8, [3, 4, 5] * 12, sd=(2.5, 0) if link == "probit" else (1, 1)),
         np.random.default_rng(2),
     )
-    data["area"] = generator.integers(70, size=len(data))
+    data["area"] = generator.integers(70, size=len(data)) % (20 if link == "probit" else 70)
     data["y"] += (2 if link == "probit" else 1) * generator.normal(size=70)[data["area"]]
     data["y"] = (
         generator.poisson(np.exp(data["y"] / 3))
