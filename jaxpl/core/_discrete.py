@@ -38,11 +38,12 @@ class Integral:
         values = (jnp.asarray(value, float) for value in (*outcomes, *means, *variances, covariance))
         return _integrate(self, 0, *values)[0].astype(jnp.result_type(covariance))
 
-    def expected(self, truth: tuple, *trial: Any) -> Array:
-        """The expectation over a binary pair's four outcomes."""
+    def expected(self, _truth: tuple, *trial: Any) -> Array:
+        """The expectation over a binary pair's four outcomes, for derivatives at the true moments."""
 
         def term(first: Array, second: Array) -> Array:
-            return jnp.exp(self((first, second), *truth[:3])) * self((first, second), *trial)
+            loglik = self((first, second), *trial)
+            return jax.lax.stop_gradient(jnp.exp(loglik)) * loglik
 
         return jax.vmap(term)(jnp.array([0.0, 0, 1, 1]), jnp.array([0.0, 1, 0, 1])).sum()
 

@@ -1,5 +1,6 @@
 """Distributions of one discrete outcome given its linear predictor η."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,6 +10,18 @@ import numpy as np
 from jax.scipy import special
 
 from jaxpl.core._arrays import Array
+
+# Below this the normal distribution function nears underflow, and its asymptotic series takes over.
+_FAR_TAIL = -37.0
+
+
+def _tail_exponent(x: Array) -> Array:
+    """-log(-x Φ(x)), but for a constant."""
+    return x * x / 2 + (1 - 2.5 / (x * x)) / (x * x)
+
+
+def _normal_cdf(x: Array) -> Array:
+    return jax.lax.erfc(-x / math.sqrt(2)) / 2
 
 
 @dataclass(frozen=True)
@@ -55,12 +68,18 @@ class Probit(Logit):
     nodes: ClassVar[tuple[float, float]] = (14, 16)
 
     def log_density(self, y: Array, eta: Array, step: Array) -> Array:
-        return special.log_ndtr((2 * y - 1) * (eta + step), series_order=8)
+        # Several times cheaper than log_ndtr, to compile and to run.
+        x = (2 * y - 1) * (eta + step)
+        far = jnp.minimum(x, _FAR_TAIL)
+        beyond = _tail_exponent(far) - _tail_exponent(_FAR_TAIL)
+        return jnp.log(_normal_cdf(jnp.maximum(x, _FAR_TAIL)) * _FAR_TAIL / far) - beyond
 
     def ratios(self, y: Array, eta: Array) -> list[Array]:
         sign = 2 * y - 1
         x = sign * eta
-        mills = jnp.exp(-0.5 * (x * x + np.log(2 * np.pi).item()) - self.log_density(y, eta, 0))
+        near, far = jnp.maximum(x, _FAR_TAIL), jnp.minimum(x, _FAR_TAIL)
+        mills = jnp.exp(-near * near / 2) / (math.sqrt(2 * math.pi) * _normal_cdf(near))
+        mills = jnp.where(x < _FAR_TAIL, -far - (1 - (2 - 10 / far**2) / far**2) / far, mills)
         return [jnp.ones_like(x), sign * mills, -x * mills, sign * (x * x - 1) * mills, x * (3 - x * x) * mills]
 
     def inverse_link(self, eta: Array) -> Array:

@@ -105,6 +105,13 @@ def test_the_slope_at_zero_variance_is_the_score_for_overdispersion():
     assert float(slope) == pytest.approx(((y - np.exp(mean)).sum() ** 2 - np.exp(mean).sum()) / 2)
 
 
+def test_the_probit_density_far_into_its_tail():
+    eta = jnp.array([-200, -40, -37.01, -36.99, -5, 0, 9, 50])
+    expected = special.log_ndtr(np.asarray(eta))
+    np.testing.assert_allclose(Probit().log_density(1.0, eta, 0), expected, atol=1e-8)
+    np.testing.assert_allclose(Probit().ratios(1.0, eta)[1], np.exp(-(eta**2) / 2 - expected) / np.sqrt(2 * np.pi))
+
+
 def test_a_discrete_outcome_has_no_derivative():
     with pytest.raises(jaxpl.InputError, match="discrete"):
         jax.grad(compiled(Logit(), 1, single=True))(np.ones(2), moments((0, 0), (1, 1), 1))
