@@ -38,7 +38,7 @@ def one_sample(link: str, number: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    study = Study("generalised_models", __doc__, replicates=500, quick_replicates=2)
+    study = Study("generalised_models", __doc__, replicates=1000, quick_replicates=2)
     parts = [
         study.in_blocks(link, lambda block, link=link: pd.concat(one_sample(link, number) for number in block))
         for link in (["log"] if study.quick else FAMILIES)
