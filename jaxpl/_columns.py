@@ -20,8 +20,19 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         try:
             return data.to_pandas()
         except ImportError:  # polars converts through pyarrow, which may be absent.
-            return pd.DataFrame(data.to_dict(as_series=False))
+            return pd.DataFrame({values.name: _from_polars(values) for values in data.get_columns()})
     raise InputError(f"{argument} must be a pandas or polars data frame, not {type(data).__name__}.")
+
+
+def _from_polars(values: Any) -> pd.Series:
+    cells, kind = values.to_list(), type(values.dtype).__name__
+    if kind == "Enum":
+        return pd.Series(pd.Categorical(cells, values.dtype.categories.to_list(), ordered=True))
+    if kind == "Categorical":  # In order of appearance, as through pyarrow.
+        return pd.Series(pd.Categorical(cells, values.drop_nulls().unique(maintain_order=True).to_list()))
+    if values.dtype.is_integer() and values.has_nulls():  # Floats would round long ids.
+        return pd.Series(pd.array(cells))
+    return pd.Series(cells, dtype={"Float32": "float32", "Float64": "float64"}.get(kind))
 
 
 def column(frame: pd.DataFrame, name: Hashable, error: type[InputError] = InputError) -> pd.Series:

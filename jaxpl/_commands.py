@@ -16,7 +16,7 @@ from jaxpl._errors import InputError
 from jaxpl.design._design import SurveyDesign
 from jaxpl.design._replicates import Replicates
 from jaxpl.design._supplied import ReplicateWeights
-from jaxpl.formula._build import columns_used
+from jaxpl.formula._reading import columns_used
 from jaxpl.io._read import read_table
 from jaxpl.models._api import glmm, lmm, naive_ml, stagewise
 from jaxpl.results._fit import Fit

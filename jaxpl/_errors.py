@@ -1,12 +1,17 @@
 """Errors and warnings, and the helpers that word them."""
 
 import difflib
+import itertools
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Protocol
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 class InputError(ValueError):
@@ -41,6 +46,14 @@ class DesignWarning(JaxplWarning):
     """The design is usable, but may not be what was meant."""
 
 
+class DataWarning(JaxplWarning):
+    """A column holds values that may not be what they seem, such as a code for "don't know"."""
+
+
+class FormulaWarning(JaxplWarning):
+    """Part of the formula probably does not do what was meant."""
+
+
 class CollinearityWarning(JaxplWarning):
     """Redundant fixed-effect columns were dropped."""
 
@@ -69,9 +82,46 @@ def warn(message: str, category: type[JaxplWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def first_few(items: Sequence[Any], shown: int = 5) -> str:
+@contextmanager
+def already_warned() -> Iterator[None]:
+    """Silence jaxpl's warnings, for a refit of a model that has given them once."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxplWarning)
+        yield
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Word messages for the command line."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def either(in_python: str, on_command_line: str) -> str:
+    return on_command_line if _ON_COMMAND_LINE.get() else in_python
+
+
+def option(name: str, value: object = None) -> str:
+    """An argument as this user would type it: `lonely_psu='adjust'`, or `--lonely-psu adjust`."""
+    flag = name.replace("_", "-")
+    if value is None:
+        return either(name, f"--{flag}")
+    if isinstance(value, bool):
+        return either(f"{name}={value}", f"--{flag}" if value else f"--no-{flag}")
+    return either(f"{name}={value!r}", f"--{flag} {value}")
+
+
+class _Listable(Protocol):
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[object]: ...
+
+
+def first_few(items: _Listable, shown: int = 5) -> str:
     """List the first items and count the rest."""
-    listed = ", ".join(str(item) for item in items[:shown])
+    listed = ", ".join(str(item) for item in itertools.islice(items, shown))
     return listed if len(items) <= shown else f"{listed} and {len(items) - shown:,} more"
 
 
@@ -85,4 +135,4 @@ def suggest(name: object, known: Iterable[object]) -> str:
 def check_choice(argument: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(repr(choice) for choice in choices)
-        raise InputError(f"{argument} must be one of {listed}, not {value!r}.")
+        raise InputError(f"{option(argument)} must be one of {listed}, not {value!r}.")

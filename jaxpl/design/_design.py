@@ -1,6 +1,7 @@
 """The description of a multistage sample."""
 
 import copy
+import sys
 from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any, NoReturn
@@ -15,6 +16,7 @@ from jaxpl.design._joint import KnownJoint, is_simple_random, known_joint
 from jaxpl.design._replicates import DesignReplicates
 from jaxpl.design._stages import SamplingStage, StageColumns, design_numbers, is_final_weight, read_stages
 from jaxpl.design._variance import LONELY_PSU_RULES, Psus
+from jaxpl.expressions._query import query_rows
 
 Columns = Hashable | Sequence[Hashable] | None
 
@@ -168,10 +170,8 @@ class SurveyDesign:
         """A domain, from a boolean mask or a pandas query. Probabilities and variances use the whole design."""
         mask = mask_or_query
         if isinstance(mask, str):
-            try:
-                mask = self._frame.eval(mask, engine="python", level=1)
-            except Exception as error:  # The query is the user's code, and can fail in any way.
-                raise DesignError(f"The subset {mask_or_query!r} cannot be evaluated: {error}") from None
+            caller = sys._getframe(1)
+            mask = query_rows(mask, self._frame, self._domain, caller.f_globals | caller.f_locals).array
         if isinstance(mask, pd.Series):
             mask = aligned(mask, self._frame.index, "the subset's mask")
         mask = pd.Series(mask if isinstance(mask, pd.Series) else np.ravel(mask))

@@ -2,91 +2,32 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpl import _limits
 from jaxpl._codes import combine, compact, per_level
-from jaxpl._columns import column, is_missing, label_codes, numbers
-from jaxpl._errors import FormulaError, first_few
-from jaxpl.formula._formulaic import Encoder, Part, encode, parse_part
-from jaxpl.formula._model_frame import Factor, Matrices, ModelFrame, Recipe, Term, frame_of, group_labels
-from jaxpl.formula._syntax import Syntax, parse
-from jaxpl.formula._variables import check_finite, plain
+from jaxpl._columns import column, is_missing, label_codes
+from jaxpl._errors import FormulaError, InputError, first_few
+from jaxpl._labels import value_labels
+from jaxpl.expressions._doubts import warn_if_codes_are_special, warn_if_levels_look_alike
+from jaxpl.expressions._operands import is_factor, operand
+from jaxpl.expressions._parse import Expression
+from jaxpl.expressions._query import codebook_of
+from jaxpl.formula._contrasts import Coded
+from jaxpl.formula._frame import Factor, Learnt, Matrices, ModelFrame, Recipe, Term, group_labels
+from jaxpl.formula._parts import warn_if_arithmetic_is_bare
+from jaxpl.formula._reading import Reading, columns_of, part_columns, random_columns, read_formula, total_offset
+from jaxpl.formula._syntax import BarTerm
+from jaxpl.formula._variables import Evaluated, check_finite, check_text, evaluate_variables, needs_other_rows, settle
 
-
-class _Parts(NamedTuple):
-    syntax: Syntax
-    outcome: Part
-    fixed: Part
-    random: list[Part]
-    offsets: list[Part]
-
-
-def _parse(formula: str, offset: str | None) -> _Parts:
-    syntax = parse(formula)
-    offsets = [*syntax.offsets, *([] if offset is None else [f"Q({offset!r})"])]
-    outcome = parse_part(f"0 + {syntax.outcome}")
-    if len(outcome.formula) != 1:
-        raise FormulaError(
-            f"The outcome must be one column or expression, not {syntax.outcome!r}. Use I(a + b) for a sum."
-        )
-    random = [parse_part(bar.effects) for bar in syntax.bars]
-    return _Parts(syntax, outcome, parse_part(syntax.fixed), random, [parse_part(f"0 + I({o})") for o in offsets])
-
-
-def _columns_of(parts: Sequence[Part], available: pd.Index) -> list[str]:
-    return list(dict.fromkeys(name for part in parts for name in part.columns(available)))
-
-
-def columns_used(formula: str, available: pd.Index) -> tuple[list[str], list[str]]:
-    """The formula's variables, and its grouping columns."""
-    parts = _parse(formula, None)
-    variables = _columns_of([parts.outcome, parts.fixed, *parts.random, *parts.offsets], available)
-    return variables, list(dict.fromkeys(name for bar in parts.syntax.bars for name in bar.group))
-
-
-def _encoded(part: Part, data: pd.DataFrame, index: pd.Index, limit: int, what: str) -> tuple[np.ndarray, Encoder]:
-    advice = "Is an id or a numeric column being read as a factor?"
-    _limits.check_limit(part.width(data), limit, f"Too many {what} columns", advice)
-    matrix, encoder = encode(part, data)
-    _limits.check_limit(matrix.shape[1], limit, f"Too many {what} columns", advice)
-    check_finite(matrix, encoder.names, index)
-    return matrix, encoder
-
-
-def _outcome(part: Part, frame: pd.DataFrame, data: pd.DataFrame, rows: np.ndarray, index: pd.Index) -> pd.Series:
-    if part.bare_columns:
-        return frame[next(iter(part.bare_columns))].iloc[rows]
-    matrix, encoder = _encoded(part, data, index, _limits.FIXED_COLUMNS, "outcome")
-    if matrix.shape[1] != 1:
-        raise FormulaError(f"The outcome must be one numeric column, but it gives {first_few(encoder.names)}.")
-    return pd.Series(matrix[:, 0], index, name=encoder.names[0])
-
-
-def _terms(syntax: Syntax, encoders: Sequence[Encoder]) -> tuple[list[tuple[str, ...]], tuple[Term, ...]]:
-    groups: dict[frozenset[str], tuple[str, ...]] = {}
-    terms: list[Term] = []
-    for bar, encoder in zip(syntax.bars, encoders, strict=True):
-        groups.setdefault(frozenset(bar.group), bar.group)
-        factor, name = list(groups).index(frozenset(bar.group)), ":".join(bar.group)
-        if not encoder.names:
-            raise FormulaError(f"The random term ({bar.effects} | {name}) has no effects.")
-        repeated = [n for term in terms if term.factor == factor for n in term.names if n in encoder.names]
-        if repeated:
-            raise FormulaError(
-                f"The random effect {repeated[0]!r} of {name!r} is repeated, so its variance cannot be identified. "
-                f"Each term includes an intercept unless written as (0 + x | {name})."
-            )
-        terms += [Term(factor, encoder.names)] if bar.correlated else [Term(factor, (n,)) for n in encoder.names]
-    _limits.check_limit(len(groups), _limits.GROUPING_FACTORS, "Too many grouping factors")
-    return list(groups.values()), tuple(terms)
+_NEEDS_OTHER_ROWS = "its value in one row depends on the other rows"
 
 
 def _complete(domain: np.ndarray, columns: Mapping[str, pd.Series], codes: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The positions of the domain's rows that have every variable and group label."""
+    """The positions of the domain's rows that have every one of these columns and group labels."""
     present = {name: ~is_missing(values) for name, values in columns.items()}
     present |= {name: labels >= 0 for name, labels in codes.items()}
     rows = np.flatnonzero(np.all([domain, *present.values()], 0))
@@ -97,45 +38,112 @@ def _complete(domain: np.ndarray, columns: Mapping[str, pd.Series], codes: Mappi
     return rows
 
 
-def _side_by_side(
-    parts: Sequence[Part], data: pd.DataFrame, index: pd.Index, limit: int, what: str
-) -> tuple[np.ndarray, tuple[Encoder, ...]]:
-    encoded = [_encoded(part, data, index, limit, what) for part in parts]
-    matrix = np.hstack([np.empty((len(data), 0)), *(block for block, _ in encoded)])
-    _limits.check_limit(matrix.shape[1], limit, f"Too many {what} columns")
-    return matrix, tuple(encoder for _, encoder in encoded)
+def operand_at(values: pd.Series, rows: np.ndarray) -> pd.Series:
+    """Some rows of a column, ready for an expression."""
+    picked = values if len(rows) == len(values) else values.iloc[rows]
+    try:
+        converted = operand(picked)
+    except InputError as error:
+        raise FormulaError(str(error)) from None
+    if converted.dtype.kind == "f" and np.isinf(floats := converted.to_numpy()).any():
+        check_finite(np.where(np.isnan(floats), 0, floats)[:, None], [str(values.name)], picked.index)
+    return converted.set_axis(pd.RangeIndex(len(rows)))
 
 
-def build(formula: str, frame: pd.DataFrame, domain: np.ndarray, offset: str | None = None) -> ModelFrame:
-    """Evaluate a formula on the complete rows of a domain."""
-    parts = _parse(formula, offset)
-    predictors = [parts.fixed, *parts.random, *parts.offsets]
-    bare = {name for part in predictors for name in part.bare_columns}
-    if parts.outcome.bare_columns & bare:
-        raise FormulaError(f"The outcome {parts.syntax.outcome!r} is also a predictor.")
-    variables = _columns_of(predictors, frame.columns)
-    columns = {name: column(frame, name, FormulaError) for name in (*parts.outcome.columns(frame.columns), *variables)}
-    codes = {name: label_codes(column(frame, name, FormulaError)) for bar in parts.syntax.bars for name in bar.group}
-    rows = _complete(domain, columns, codes)
-    picked = slice(None) if len(rows) == len(frame) else rows
-    index, needed = frame.index[picked], variables if parts.outcome.bare_columns else columns
-    data = frame_of({name: plain(columns[name].iloc[picked], name in bare) for name in needed}, len(rows))
+def _terms(bars: Sequence[BarTerm], effects: Sequence[tuple[str, ...]]) -> tuple[list[tuple[str, ...]], list[Term]]:
+    groups: dict[frozenset[str], tuple[str, ...]] = {}
+    terms: list[Term] = []
+    for bar, names in zip(bars, effects, strict=True):
+        groups.setdefault(frozenset(bar.group), bar.group)
+        factor, name = list(groups).index(frozenset(bar.group)), ":".join(bar.group)
+        if not names:
+            raise FormulaError(f"The random term ({bar.effects} | {name}) has no effects.")
+        repeated = [n for term in terms if term.factor == factor for n in term.names if n in names]
+        if repeated:
+            raise FormulaError(
+                f"The random effect {repeated[0]!r} of {name!r} is repeated, so its variance cannot be identified. "
+                f"Each term includes an intercept unless written as (0 + x | {name})."
+            )
+        terms += [Term(factor, names)] if bar.correlated else [Term(factor, (n,)) for n in names]
+    _limits.check_limit(len(groups), _limits.GROUPING_FACTORS, "Too many grouping factors")
+    return list(groups.values()), terms
 
-    x, fixed = _encoded(parts.fixed, data, index, _limits.FIXED_COLUMNS, "fixed-effect")
-    z, random = _side_by_side(parts.random, data, index, _limits.RANDOM_COLUMNS, "random-effect")
-    for name in _columns_of(parts.offsets, frame.columns):
-        numbers(columns[name].iloc[picked], "The offset", FormulaError)
-    shifts, offsets = _side_by_side(parts.offsets, data, index, len(parts.offsets), "offset")
-    group_columns, terms = _terms(parts.syntax, random)
-    groups = [compact(functools.reduce(combine, [codes[name][picked] for name in names])) for names in group_columns]
-    factors = tuple(
+
+def _outcome(variable: Expression, frame: pd.DataFrame, fitted: Evaluated, index: pd.Index) -> pd.Series:
+    if variable.is_column:
+        return frame[variable.columns[0]].iloc[fitted.rows]
+    value = settle(fitted.values[variable.name], variable.name, index, None)
+    if isinstance(value, Coded):
+        return value.values.set_axis(index).rename(variable.name)
+    if isinstance(value, dict) or np.size(value) != len(index):
+        raise FormulaError(f"The outcome must be one column, but {variable.name!r} gives several.")
+    return pd.Series(np.ravel(value), index, name=variable.name)
+
+
+def _raise_doubts(reading: Reading, frame: pd.DataFrame, fitted: Evaluated, index: pd.Index) -> None:
+    for part in (reading.fixed, *reading.random):
+        warn_if_arithmetic_is_bare(part)
+        for name in (variable.columns[0] for variable in part.used.values() if variable.is_column):
+            if is_factor(fitted.scope.columns[name]) and not is_factor(frame[name]):
+                check_text(fitted.scope.columns[name].set_axis(index), name)
+    variables, labels = [reading.outcome, *reading.predictors()], value_labels(frame)
+    as_numbers = columns_of(v for v in variables if not isinstance(fitted.values[v.name], Coded))
+    for name, values in fitted.scope.columns.items():
+        warn_if_levels_look_alike(values, name)
+        if name in as_numbers:
+            warn_if_codes_are_special(values, name, labels.get(name, {}))
+
+
+def _learnt(variable: Expression, fitted: Evaluated, settled: Any) -> Learnt:
+    levels = settled.values.cat.categories if isinstance(settled, Coded) else None
+    obstacle = _NEEDS_OTHER_ROWS if needs_other_rows(variable, fitted) else None
+    return Learnt(fitted.memories[variable.name], levels, obstacle)
+
+
+def build(formula: str, frame: pd.DataFrame, domain: np.ndarray, offset_column: str | None = None) -> ModelFrame:
+    """Evaluate a formula on the rows of a domain for which every variable is known."""
+    reading = read_formula(formula, frame.columns, offset_column)
+    predictors = reading.predictors()
+    if reading.outcome.is_column and any(reading.outcome.name == variable.name for variable in predictors):
+        raise FormulaError(f"The outcome {reading.outcome.name!r} is also a predictor.")
+    variables = [reading.outcome, *predictors]
+    columns = {name: column(frame, name, FormulaError) for name in columns_of(variables)}
+    codes = {name: label_codes(column(frame, name, FormulaError)) for name in reading.group_columns}
+    required = {name: values for name, values in columns.items() if any(name in v.required for v in variables)}
+    fitted = evaluate_variables(
+        variables,
+        _complete(domain, required, codes),
+        lambda rows: {name: operand_at(values, rows) for name, values in columns.items()},
+        codebook_of(frame),
+    )
+    rows, index = fitted.rows, frame.index[fitted.rows]
+    _raise_doubts(reading, frame, fitted, index)
+    values = {
+        variable.name: settle(fitted.values[variable.name], variable.name, index, None) for variable in predictors
+    }
+
+    fixed = part_columns(reading.fixed, values, index, _limits.FIXED_COLUMNS, "fixed-effect")
+    z, effects = random_columns(reading.random, values, index)
+    group_columns, terms = _terms(reading.bars, effects)
+    groups = [compact(functools.reduce(combine, [codes[name][rows] for name in names])) for names in group_columns]
+    factors = [
         Factor(names, group_labels(frame, names, per_level(group, rows)))
         for names, group in zip(group_columns, groups, strict=True)
+    ]
+    for name in reading.group_columns:
+        warn_if_levels_look_alike(frame[name].iloc[per_level(compact(codes[name][rows]), rows)], name)
+    types = {name: fitted.scope.columns[name].dtype for name in columns_of(predictors)}
+    recipe = Recipe(
+        formula,
+        offset_column,
+        fixed.names,
+        fixed.names,
+        fixed.terms,
+        tuple(factors),
+        tuple(terms),
+        {variable.name: _learnt(variable, fitted, values[variable.name]) for variable in predictors},
+        {name: dtype if isinstance(dtype, pd.CategoricalDtype) else None for name, dtype in types.items()},
+        {name: labels for name, labels in value_labels(frame).items() if name in types},
     )
-    levels = {name: getattr(data[name].dtype, "categories", None) for name in variables}
-    fixed_variables = tuple(_columns_of([parts.fixed, *parts.offsets], frame.columns))
-    return ModelFrame(
-        Recipe(formula, fixed, fixed.names, random, offsets, factors, terms, levels, fixed_variables),
-        Matrices(rows, x, z, shifts.sum(1) if offsets else None, tuple(groups)),
-        _outcome(parts.outcome, frame, data, rows, index),
-    )
+    matrices = Matrices(rows, fixed.matrix, z, total_offset(reading.offsets, values, index), tuple(groups))
+    return ModelFrame(recipe, matrices, _outcome(reading.outcome, frame, fitted, index))

@@ -1,14 +1,17 @@
 """Split an lme4 formula into its outcome, fixed part, offsets and bar terms."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxpl import _limits
 from jaxpl._errors import FormulaError
+from jaxpl.expressions._parse import STRING
 
 # Backticks and quotes hide what is inside them.
-_TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\|\||.""", re.DOTALL)
+_TOKEN = re.compile(rf"`[^`]*`|{STRING}|\|\||.", re.DOTALL)
+_VARIABLE = re.compile(r"`[^`]*`|%in%|[\w.\u0300-\u036f]+|\{")
+_TRAILER = re.compile(r"\s*\(|\[|\.[\w.]+")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -42,7 +45,7 @@ def _tokens(text: str) -> Iterator[tuple[int, str, int]]:
         raise FormulaError(f"A {open_brackets[-1]} in {text!r} is never closed.")
 
 
-def _split(text: str, separators: tuple[str, ...]) -> list[tuple[str, str]]:
+def split(text: str, separators: tuple[str, ...]) -> list[tuple[str, str]]:
     """Cut at separators outside all brackets. Each piece comes with the separator before it."""
     pieces, start, before = [], 0, ""
     for position, token, depth in _tokens(text):
@@ -58,6 +61,50 @@ def _inside(text: str, prefix: str = "") -> str | None:
     if not text.startswith(prefix) or not rest.startswith("("):
         return None
     return rest[1:-1].strip() if sum(depth == 0 for _, _, depth in _tokens(rest)) == 2 else None
+
+
+def signed_terms(text: str) -> list[tuple[str, str]]:
+    """A sum's terms, each with + or -. As in R, `+ -1` is `- 1`."""
+    terms, negative, pieces = [], False, split(text, ("+", "-"))
+    for sign, term in pieces:
+        negative ^= sign == "-"
+        if terms and terms[-1][1].endswith(("*", ":", "/")):
+            raise FormulaError(f"Cannot read {text!r}. Put arithmetic inside I(), as in I(x^-1).")
+        if term:
+            terms.append(("-" if negative else "+", term))
+            negative = False
+    if pieces[-1][0] and not pieces[-1][1]:
+        raise FormulaError(f"A {pieces[-1][0]} in the formula has nothing after it: {text!r}.")
+    return terms
+
+
+def has_intercept(text: str, negated: bool = False) -> bool | None:
+    """What the last 0 or 1 of a sum says, also inside brackets. None if there is neither."""
+    said = None
+    for sign, term in signed_terms(text):
+        inside, removes = _inside(term), negated ^ (sign == "-")
+        verdict = (term == "1") ^ removes if term in ("0", "1") else has_intercept(inside, removes) if inside else None
+        said = said if verdict is None else verdict
+    return said
+
+
+def replace_variables(text: str, replace: Callable[[str], str]) -> str:
+    """Apply a function to each name, call and {expression} of a sum of terms."""
+    pieces, position = [], 0
+    while found := _VARIABLE.search(text, position):
+        end = found.end() if found.group() != "{" else _closing(text, found.start())
+        while found.group()[0] != "`" and (trailer := _TRAILER.match(text, end)):
+            end = trailer.end() if trailer.group()[0] == "." else _closing(text, trailer.end() - 1)
+        variable = text[found.start() : end]
+        literal = re.fullmatch(r"[0-9.]+|%in%", variable)
+        pieces += [text[position : found.start()], variable if literal else replace(variable)]
+        position = end
+    return "".join([*pieces, text[position:]])
+
+
+def _closing(text: str, start: int) -> int:
+    """The position after the bracket that closes the one at `start`."""
+    return start + 1 + next(position for position, _, depth in _tokens(text[start:]) if position and not depth)
 
 
 def _unwrapped(text: str) -> str:
@@ -77,14 +124,14 @@ def _group_column(text: str) -> str:
 def _groups(text: str) -> list[tuple[str, ...]]:
     """`a/b` is a and a:b."""
     groups: list[tuple[str, ...]] = []
-    for _, level in _split(_unwrapped(text), ("/",)):
-        names = [_group_column(name) for _, name in _split(_unwrapped(level), (":",))]
+    for _, level in split(_unwrapped(text), ("/",)):
+        names = [_group_column(name) for _, name in split(_unwrapped(level), (":",))]
         groups.append(tuple(dict.fromkeys([*(groups[-1] if groups else ()), *names])))
     return groups
 
 
 def _bar_terms(term: str) -> list[BarTerm]:
-    sides = _split(_unwrapped(term), ("|", "||"))
+    sides = split(_unwrapped(term), ("|", "||"))
     if len(sides) == 1:
         return []
     if len(sides) > 2 or _inside(term) is None or not sides[0][1]:
@@ -96,18 +143,15 @@ def parse(formula: object) -> Syntax:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
     _limits.check_limit(len(formula), _limits.FORMULA_LENGTH, "The formula has too many characters")
-    # Inside I(), Python would read R's x^2 as exclusive or.
     text = "".join("**" if token == "^" else token for _, token, _ in _tokens(formula))
-    sides = [side for _, side in _split(text, ("~",))]
+    sides = [side for _, side in split(text, ("~",))]
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"The formula needs an outcome, one ~ and a model, as in 'y ~ x + (1 | g)': {formula!r}.")
     fixed, offsets, bars = [], [], []
-    for sign, term in _split(sides[1], ("+", "-")):
+    for sign, term in signed_terms(sides[1]):
         found, offset = _bar_terms(term), _inside(term, "offset")
         if sign == "-" and (found or offset):
             raise FormulaError(f"{term} cannot be subtracted. Leave it out instead.")
-        if sign and not term:
-            raise FormulaError(f"A {sign} in the formula has nothing after it: {formula!r}.")
         bars += found
         offsets += [offset] if offset else []
         fixed += [] if found or offset else [sign, term]

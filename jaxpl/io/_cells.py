@@ -8,9 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpl._errors import FileWarning, option, warn
 from jaxpl.io._request import Request
 
+# Marks that readers put on a cell: it was in quotes, or a workbook stored it as a number.
+QUOTED, STORED_NUMBER = "\ue000", "\ue001"
+
 _MISSING = {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "#NULL!", "<NA>"}
+_QUOTED_NA = f"NA{QUOTED}"
+_COUNTRY_CODE = re.compile("[A-Z]{2}")
 _TRUTH = {"true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?[0-9]+")
 _CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -48,12 +54,35 @@ def _clean(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # Excel's way to keep zeros.
 
 
+def _is_number(value: str, mark: str) -> bool:
+    return value.startswith(STORED_NUMBER) or bool(_NUMBER[mark].fullmatch(value))
+
+
+def _without_missing(name: str, cells: list[str], counts: np.ndarray, request: Request) -> list[str | None]:
+    """Blank the usual spellings of missing, and the caller's codes as typed. Matching by value comes later."""
+    own = set(request.missing.of(name))
+    request.missing.count(name, sum(n for cell, n in zip(cells, counts, strict=True) if cell in own - _MISSING))
+    missing = _MISSING | own
+    others = [cell for cell in cells if cell not in missing and cell != _QUOTED_NA]
+    if "NA" in cells and "NA" not in own and len(others) > 1 and all(map(_COUNTRY_CODE.fullmatch, others)):
+        warn(
+            f"{request.name}: NA in column {name!r} was read as missing. If it is a code, as for Namibia, put it in "
+            "quotes.",
+            FileWarning,
+        )
+    if _QUOTED_NA in cells:
+        typed = all(_is_number(cell, ".") or _is_number(cell, ",") or cell.lower() in _TRUTH for cell in others)
+        if "NA" in own or (typed and (others or not request.is_text(name))):
+            missing.add(_QUOTED_NA)
+    return [None if cell in missing else cell.replace(QUOTED, "") for cell in cells]
+
+
 def _distinct(name: str, cells: Sequence[str], request: Request) -> _Column:
     raw_codes, raw = pd.factorize(np.array(cells, object))
-    missing = _MISSING.union(request.missing)
-    codes, values = pd.factorize(np.array([None if cell in missing else cell for cell in map(_clean, raw)], object))
+    kept = _without_missing(name, list(map(_clean, raw)), np.bincount(raw_codes), request)
+    codes, values = pd.factorize(np.array(kept, object))
     marks = [request.decimal] if request.decimal else list(_NUMBER)
-    readable = {mark: np.array([bool(_NUMBER[mark].fullmatch(value)) for value in values], bool) for mark in marks}
+    readable = {mark: np.array([_is_number(value, mark) for value in values], bool) for mark in marks}
     return _Column(name, list(values), codes[raw_codes], readable)
 
 
@@ -62,16 +91,17 @@ class _Typer:
         self, columns: list[_Column], places: Sequence[int], place: str, request: Request, marks: set[str]
     ) -> None:
         self._places, self._place, self._request = places, place, request
-        proven = {mark for c in columns if len(c.marks) == 1 and c.name not in request.text for mark in c.marks}
+        proven = {mark for c in columns if len(c.marks) == 1 and not request.is_text(c.name) for mark in c.marks}
         # Decimal commas elsewhere do not settle "1.234" in a kind of file that usually has decimal points.
         self._marks = (proven if "," in marks or "." in proven else proven | marks) or marks
 
     def _cell(self, column: _Column, chosen: np.ndarray) -> str:
         row = int(np.argmax(np.append(chosen, False)[column.codes]))
-        return f"{self._place} {self._places[row]} has {column.values[column.codes[row]]!r} in column {column.name!r}"
+        value = column.values[column.codes[row]].removeprefix(STORED_NUMBER)
+        return f"{self._place} {self._places[row]} has {value!r} in column {column.name!r}"
 
     def convert(self, column: _Column) -> pd.Series:
-        values, as_text = column.values, column.name in self._request.text
+        values, as_text = column.values, self._request.is_text(column.name)
         if values and all(_CANONICAL_INTEGER.fullmatch(value) for value in values):
             return _expand(column, np.array([int(value) for value in values], np.int64), "Int64")
         if as_text:
@@ -86,21 +116,22 @@ class _Typer:
             return _expand(column, self._numbers(column), "float64")
         elif not column.marks:
             self._refuse_if_mostly_numbers(column)
-        return _expand(column, np.array(values, object), "object")
+        return _expand(column, np.array([value.removeprefix(STORED_NUMBER) for value in values], object), "object")
 
     def _numbers(self, column: _Column) -> np.ndarray:
         marks = column.marks
         if len(marks) == 2:
-            unclear = np.array(["." in value or "," in value for value in column.values], bool)
+            unclear = np.array([v[0] != STORED_NUMBER and ("." in v or "," in v) for v in column.values], bool)
             marks = self._marks if unclear.any() else {"."}
             if len(marks) == 2:
                 raise self._request.error(
                     f"{self._cell(column, unclear)}, where the mark could be a decimal point or separate thousands. "
-                    "Say which is the decimal mark with the decimal option."
+                    f"Say which is the decimal mark, with {option('decimal')}."
                 )
         (mark,) = marks
         ignored = re.compile(rf"[{',' if mark == '.' else '.'}\s'’]")
-        return np.array([float(ignored.sub("", value).replace(",", ".")) for value in column.values])
+        texts = (v[1:] if v[0] == STORED_NUMBER else ignored.sub("", v).replace(",", ".") for v in column.values)
+        return np.array(list(map(float, texts)))
 
     def _refuse_if_mostly_numbers(self, column: _Column) -> None:
         readable = max(column.readable.values(), key=column.share)
@@ -109,7 +140,7 @@ class _Typer:
         if column.share(numeric) > 0.5:
             raise self._request.error(
                 f"{self._cell(column, ~readable)}, which is otherwise numeric. Correct the cell, list the value under "
-                "the missing option, or list the column under the text option if it holds labels."
+                f"{option('missing')}, or list the column under {option('text')} if it holds labels."
             )
 
 

@@ -2,8 +2,6 @@
 
 import codecs
 import csv
-import gzip
-import io
 import itertools
 import re
 from collections import Counter
@@ -12,7 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpl._errors import FileWarning, warn
+from jaxpl._errors import FileWarning, option, warn
+from jaxpl.io._cells import QUOTED
 from jaxpl.io._grid import ROWS_INSPECTED, Rows, read_grid
 from jaxpl.io._request import Request
 
@@ -23,14 +22,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_QUOTED_NA = re.compile('(?<!")"NA"(?!")')
 # Commas come last: in a tie they are decimal commas.
 _DELIMITERS = "\t;|,"
-
-
-def _open(request: Request) -> Any:
-    with request.path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
-    return gzip.open(request.path) if compressed else request.path.open("rb")
 
 
 def _evident_encoding(start: bytes) -> str | None:
@@ -75,9 +69,15 @@ def _rows(lines: Iterable[str], delimiter: str, skipped: int, request: Request) 
         raise request.error(f"line {start + skipped} cannot be read ({error}). Look for an unclosed quote.") from None
 
 
+def _prepared(line: str) -> str:
+    """The csv module forgets quotes, but R writes Namibia as "NA" and a missing value as NA."""
+    line = line.replace("\ufeff", "").replace("\x1a", "")
+    return _QUOTED_NA.sub(f'"NA{QUOTED}"', line) if '"NA"' in line else line
+
+
 def _read(request: Request, encoding: str) -> pd.DataFrame:
-    with io.TextIOWrapper(_open(request), encoding, newline="") as file:
-        lines = (line.replace("\ufeff", "").replace("\x1a", "") for line in file)
+    with request.path.open(encoding=encoding, newline="") as file:
+        lines = map(_prepared, file)
         top = list(itertools.islice(lines, ROWS_INSPECTED))
         declared = re.fullmatch(r'"?sep=(.)"?\s*', top[0]) if top else None
         top = top[bool(declared) :]
@@ -90,7 +90,7 @@ def _read(request: Request, encoding: str) -> pd.DataFrame:
 
 
 def read_delimited(request: Request) -> pd.DataFrame:
-    with _open(request) as file:
+    with request.path.open("rb") as file:
         known = request.encoding or _evident_encoding(file.read(1024))
     for encoding in [known] if known else ["utf-8", "cp1252"]:
         try:
@@ -101,9 +101,10 @@ def read_delimited(request: Request) -> pd.DataFrame:
             continue
         if not known and encoding != "utf-8":
             warn(
-                f"{request.path.name} is not UTF-8, and was read as Windows-1252. Numbers are not affected; "
-                "if accented labels look wrong, give the encoding.",
+                f"{request.name} is not UTF-8, and was read as Windows-1252. Numbers are not affected; "
+                f"if accented labels look wrong, give {option('encoding')}.",
                 FileWarning,
             )
         return frame
-    raise request.error(f"the text is not {known or 'UTF-8 or Windows-1252'}. Give its encoding, such as cp1250.")
+    example = option("encoding", "cp1250")
+    raise request.error(f"the text is not {known or 'UTF-8 or Windows-1252'}. Give its encoding, such as {example}.")

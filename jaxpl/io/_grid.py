@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from jaxpl._errors import FileWarning, warn
-from jaxpl.io._cells import typed_frame
+from jaxpl._errors import FileWarning, option, warn
+from jaxpl.io._cells import QUOTED, STORED_NUMBER, typed_frame
 from jaxpl.io._request import Request
 
 Rows = Iterator[tuple[int, Sequence[str]]]
@@ -20,10 +20,10 @@ def filled(cells: Sequence[str]) -> int:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(cell.strip()) and not cell.strip(" +-.,0123456789eE") and any(c.isdigit() for c in cell)
+    return not cell.strip(f" +-.,0123456789eE{STORED_NUMBER}") and any(c.isdigit() for c in cell)
 
 
-def _header_position(rows: list[Sequence[str]], request: Request) -> int:
+def _header_position(rows: Sequence[Sequence[str]], request: Request) -> int:
     """The last full row of words before the data. Titles are shorter than that."""
     widest = max(map(filled, rows))
     full = [i for i, cells in enumerate(rows) if filled(cells) > widest / 2]
@@ -36,24 +36,35 @@ def _header_position(rows: list[Sequence[str]], request: Request) -> int:
     return position
 
 
+def header_of(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, list[str]]:
+    """The header's position among the first rows that are not blank, and its names."""
+    position = _header_position(rows, request)
+    header = [
+        unicodedata.normalize("NFC", cell.strip()).replace(QUOTED, "").replace(STORED_NUMBER, "")
+        for cell in rows[position]
+    ]
+    while not header[-1]:
+        header.pop()
+    if "\x00" in "".join(header):
+        raise request.error(f"this is not a text table. If it is, give {option('encoding')}.")
+    return position, header
+
+
 def read_grid(rows: Rows, place: str, request: Request, usual_marks: set[str]) -> pd.DataFrame:
     rows = ((number, cells) for number, cells in rows if any(map(str.strip, cells)))
     top = list(itertools.islice(rows, ROWS_INSPECTED))
     if not top:
         raise request.error("the file is empty.")
-    position = _header_position([cells for _, cells in top], request)
-    header = [unicodedata.normalize("NFC", cell.strip()) for cell in top[position][1]]
-    while not header[-1]:
-        header.pop()
-    if "\x00" in "".join(header):
-        raise request.error("this is not a text table. If it is, give its encoding.")
+    position, header = header_of([cells for _, cells in top], request)
     wanted = request.choose(header)
-    indices, width = [header.index(name) for name in wanted], len(header)
+    indices, width = [header.index(name) for name in wanted.values()], len(header)
     kept, places, notes = [], [], []
     for number, cells in itertools.chain(top[position + 1 :], rows):
         if width > 2 and not any(map(str.strip, cells[1:])) and cells[0].strip() and not _is_number(cells[0]):
             notes.append(number)
             continue
+        if place == "row":  # A workbook leaves out a row's last cells if they are empty.
+            cells = [*cells, *[""] * (width - len(cells))]
         if len(cells) < width or any(map(str.strip, cells[width:])):
             raise request.error(
                 f"{place} {number} has {len(cells)} cells, but the header ({place} {top[position][0]}) has {width}. "
@@ -64,7 +75,5 @@ def read_grid(rows: Rows, place: str, request: Request, usual_marks: set[str]) -
     if not kept:
         raise request.error("there are no rows of data below the header.")
     if notes:
-        warn(
-            f"{request.path.name}: skipped {len(notes)} {place}(s) of text alone, from {place} {notes[0]}.", FileWarning
-        )
+        warn(f"{request.name}: skipped {len(notes)} {place}(s) of text alone, from {place} {notes[0]}.", FileWarning)
     return typed_frame(dict(zip(wanted, zip(*kept, strict=True), strict=True)), places, place, request, usual_marks)

@@ -1,38 +1,96 @@
 """Read a data file of any supported kind."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from jaxpl._errors import InputError, check_choice
-from jaxpl.io import _formats
+from jaxpl._errors import InputError, check_choice, option
+from jaxpl._labels import Labels, attach_labels
 from jaxpl.io._delimited import read_delimited
+from jaxpl.io._missing import Codes, MissingCodes
+from jaxpl.io._packed import unpacked
 from jaxpl.io._request import Columns, Request
+from jaxpl.io._statistical import read_statistical
+from jaxpl.io._workbook import read_workbook
 
-_READERS = {
-    ".dta": _formats.read_stata,
-    ".sav": _formats.read_spss,
-    ".zsav": _formats.read_spss,
-    ".sas7bdat": _formats.read_sas,
-    ".xpt": _formats.read_sas,
-    ".parquet": _formats.read_parquet,
-    ".pq": _formats.read_parquet,
-    ".xlsx": _formats.read_excel,
-    ".xlsm": _formats.read_excel,
-}
-_UNREADABLE = {
-    b"PK\x03\x04": "a zip archive or a workbook. Unpack it, or give it the ending .xlsx",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook. Save it as .xlsx or CSV",
-    b"PAR1": "a Parquet file. Give it the ending .parquet",
-    b"$FL2": "an SPSS file. Give it the ending .sav",
-    b"<sta": "a Stata file. Give it the ending .dta",
-}
+
+def _read_parquet(request: Request) -> pd.DataFrame:
+    try:
+        from pyarrow import parquet, types
+    except ImportError:
+        raise request.needs("pyarrow", "parquet") from None
+    wanted = request.choose(parquet.read_schema(request.path).names)
+    table = parquet.read_table(request.path, columns=list(dict.fromkeys(wanted.values())))
+    # Nullable integers, because floats would round long ids.
+    frame = table.to_pandas(
+        ignore_metadata=True, types_mapper=lambda kind: pd.ArrowDtype(kind) if types.is_integer(kind) else None
+    )
+    return pd.DataFrame({name: frame[own] for name, own in wanted.items()}, copy=False)
+
+
+def _as_factor(values: pd.Series, labels: Labels) -> tuple[pd.Series, Labels]:
+    """A column whose every value has a label becomes a factor, in the order of its codes."""
+    codes = sorted(values.dropna().unique().tolist())
+    if not codes or not all(code in labels for code in codes):
+        return values, labels
+    if len({labels[code] for code in codes}) < len(codes):
+        labels = {code: f"{label} ({code})" for code, label in labels.items()}
+    factor = pd.Categorical(values, codes).rename_categories([labels[code] for code in codes])
+    return pd.Series(factor, values.index), labels
+
+
+def _finished(frame: pd.DataFrame, labels: Mapping[Hashable, Labels], request: Request) -> pd.DataFrame:
+    columns, kept = {}, {}
+    for name, values in frame.items():
+        if pd.api.types.infer_dtype(values) == "string":
+            values = values.str.strip().mask(lambda text: text == "")
+        kept[name] = labels.get(name, {})
+        columns[name] = request.missing.blank(values, request.is_text(name), kept[name])
+        if kept[name] and request.labels and not request.is_text(name):
+            columns[name], kept[name] = _as_factor(columns[name], kept[name])
+    frame = pd.DataFrame(columns, copy=False)
+    attach_labels(frame, kept)
+    request.missing.warn_if_several(request.name)
+    return frame
+
+
+def read_request(request: Request) -> pd.DataFrame:
+    try:
+        with unpacked(request) as (kind, request):
+            reader = {"text": read_delimited, "xlsx": read_workbook, "parquet": _read_parquet}.get(kind)
+            if reader is None:
+                return _finished(*read_statistical(kind, request), request)
+            return _finished(reader(request), {}, request)
+    except InputError:
+        raise
+    except Exception as error:  # Each reader has its own errors for a damaged file.
+        raise request.error(f"cannot be read: {getattr(error, 'strerror', None) or error}") from error
 
 
 def _names(given: object) -> tuple[str, ...]:
-    return tuple(map(str, given)) if isinstance(given, list | tuple | set | pd.Index) else (str(given),)
+    return tuple(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else (str(given),)
+
+
+def make_request(
+    path: str | os.PathLike[str],
+    columns: Columns = None,
+    text: Sequence[str] = (),
+    missing: Codes | Mapping[str, Codes] | MissingCodes = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    labels: bool = True,
+) -> Request:
+    if decimal is not None:
+        check_choice("decimal", decimal, [".", ","])
+    if delimiter is not None and len(delimiter) != 1:
+        raise InputError(f"{option('delimiter')} must be one character, not {delimiter!r}.")
+    file, codes = Path(path).expanduser(), missing if isinstance(missing, MissingCodes) else MissingCodes(missing)
+    columns = columns if columns is None or callable(columns) else _names(columns)
+    return Request(file.name, file, columns, _names(text), codes, encoding, delimiter, decimal, sheet, labels)
 
 
 def read_table(
@@ -40,38 +98,21 @@ def read_table(
     columns: Columns = None,
     *,
     text: Sequence[str] = (),
-    missing: Sequence[str | float] = (),
+    missing: Codes | Mapping[str, Codes] = (),
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     labels: bool = True,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (also gzipped), Stata, SPSS, SAS, Parquet or Excel, by the file's ending.
+    """Read CSV or TSV, Stata, SPSS, SAS, Parquet or Excel, also gzipped or zipped.
 
-    columns: the only columns to keep, or a function that picks them from the file's column names.
+    columns: the only columns to keep, in any letter case, or a function that picks them from the file's names.
     text: columns that hold ids or labels. They are kept exactly, and may mix numbers with words.
-    missing: codes for missing values, beside blanks, `NA`, `.` and those that the file declares.
+    missing: `{column: codes}`, or one list of codes for every column. Blanks, `NA`, `.` and the codes that the
+        file declares are always missing.
     encoding, delimiter, decimal: for text files; detected unless the file is ambiguous.
-    sheet: needed if a workbook has data in more than one.
+    sheet: needed if a workbook has tables in more than one.
     labels: turn Stata and SPSS columns whose every value has a label into factors.
     """
-    if decimal is not None:
-        check_choice("decimal", decimal, [".", ","])
-    if delimiter is not None and len(delimiter) != 1:
-        raise InputError(f"delimiter must be one character, not {delimiter!r}.")
-    columns = columns if columns is None or callable(columns) else _names(columns)
-    request = Request(
-        Path(path).expanduser(), columns, _names(text), _names(missing), encoding, delimiter, decimal, sheet, labels
-    )
-    reader = _READERS.get(request.path.suffix.lower(), read_delimited)
-    try:
-        with request.path.open("rb") as file:
-            kind = _UNREADABLE.get(file.read(4))
-        if kind and reader is read_delimited:
-            raise request.error(f"this is {kind}.")
-        return reader(request)
-    except InputError:
-        raise
-    except Exception as error:  # Each reader has its own errors for a damaged file.
-        raise request.error(f"cannot be read: {getattr(error, 'strerror', None) or error}") from error
+    return read_request(make_request(path, columns, text, missing, encoding, delimiter, decimal, sheet, labels))

@@ -1,20 +1,33 @@
 """What the caller asked of a file."""
 
-from collections.abc import Callable, Sequence
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from jaxpl._errors import FileError, first_few, suggest
+from jaxpl.io._missing import MissingCodes
 
 Columns = Sequence[str] | Callable[[list[str]], Sequence[str]] | None
 
 
+def folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def spellings(name: str, header: Iterable[str]) -> list[str]:
+    """The columns that a name means: those spelt just so, or failing that, those in another letter case."""
+    names = list(header)
+    return [own for own in names if own == name] or [own for own in names if folded(own) == folded(name)]
+
+
 @dataclass(frozen=True)
 class Request:
-    path: Path
+    name: str  # Of the file that the caller gave, for messages.
+    path: Path  # Of that file, or of what was packed in it.
     columns: Columns
     text: tuple[str, ...]
-    missing: tuple[str, ...]
+    missing: MissingCodes
     encoding: str | None
     delimiter: str | None
     decimal: str | None
@@ -22,19 +35,26 @@ class Request:
     labels: bool
 
     def error(self, problem: str) -> FileError:
-        return FileError(f"{self.path.name}: {problem}")
+        return FileError(f"{self.name}: {problem}")
 
-    def choose(self, header: list[str]) -> list[str]:
-        """The columns to read, each of which the file must have exactly once."""
+    def is_text(self, name: str) -> bool:
+        return folded(name) in map(folded, self.text)
+
+    def _find(self, name: str, header: list[str]) -> str:
+        found = spellings(name, header)
+        if not found:
+            hint = suggest(name, header) or f" Its columns are {first_few([repr(own) for own in header], 8)}."
+            raise self.error(f"there is no column {name!r}.{hint}")
+        if len(found) > 1:
+            raise self.error(f"{len(found)} columns are named {name!r}. Rename all but one.")
+        return found[0]
+
+    def choose(self, header: list[str]) -> dict[str, str]:
+        """From each column to read, as the caller spelt it, to its name in the file."""
         wanted = self.columns(header) if callable(self.columns) else self.columns
-        wanted = list(dict.fromkeys([name for name in header if name] if wanted is None else wanted))
-        for name in (*wanted, *self.text):
-            if name not in header:
-                hint = suggest(name, header) or f" Its columns are {first_few([repr(n) for n in header], 8)}."
-                raise self.error(f"there is no column {name!r}.{hint}")
-            if header.count(name) > 1:
-                raise self.error(f"{header.count(name)} columns are named {name!r}. Rename all but one.")
-        return wanted
+        for name in (*self.text, *self.missing.by_column):
+            self._find(name, header)
+        return {name: self._find(name, header) for name in (filter(None, header) if wanted is None else wanted)}
 
     def needs(self, package: str, extra: str) -> FileError:
         return self.error(f"reading this format needs {package}. Install jaxpl with its '{extra}' extra.")

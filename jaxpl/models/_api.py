@@ -13,7 +13,7 @@ from jaxpl.core._compile import quiet_blas
 from jaxpl.core._family import GAUSSIAN, Family
 from jaxpl.core._responses import RESPONSES, Response
 from jaxpl.design._design import SurveyDesign
-from jaxpl.formula._model_frame import ModelFrame, group_codes
+from jaxpl.formula._frame import ModelFrame, group_codes
 from jaxpl.formula._syntax import parse
 from jaxpl.models._estimator import Estimator
 from jaxpl.models._frames import PlausibleValues, model_frames

@@ -8,7 +8,7 @@ from jaxpl._errors import DesignError, DesignWarning, FormulaError, SeparationEr
 from jaxpl.core._objective import Objective, Profile, Total
 from jaxpl.core._pairs import Pairs
 from jaxpl.design._design import SurveyDesign
-from jaxpl.formula._model_frame import ModelFrame
+from jaxpl.formula._frame import ModelFrame
 from jaxpl.models._standardise import Standardised
 
 

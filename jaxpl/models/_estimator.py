@@ -17,7 +17,7 @@ from jaxpl.core._objective import Objective, Total
 from jaxpl.core._optimiser import Evaluation, Search, Settings, Status
 from jaxpl.design._design import SurveyDesign
 from jaxpl.design._replicates import Replicates
-from jaxpl.formula._model_frame import ModelFrame
+from jaxpl.formula._frame import ModelFrame
 from jaxpl.models._options import Options
 from jaxpl.models._progress import progress_bar
 from jaxpl.models._standardise import Standardised

@@ -7,8 +7,9 @@ import pandas as pd
 from jaxpl._columns import column
 from jaxpl._errors import InputError
 from jaxpl.design._design import SurveyDesign
-from jaxpl.formula._build import build, columns_used
-from jaxpl.formula._model_frame import ModelFrame
+from jaxpl.formula._build import build
+from jaxpl.formula._frame import ModelFrame
+from jaxpl.formula._reading import columns_used
 from jaxpl.formula._variables import complete_rows
 
 PlausibleValues = Mapping[str, Sequence[str]] | None

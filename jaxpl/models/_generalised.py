@@ -13,7 +13,7 @@ from jaxpl.core._objective import objective_of
 from jaxpl.core._optimiser import Status
 from jaxpl.core._responses import Response
 from jaxpl.core._runner import PairRunner, watch_search
-from jaxpl.formula._model_frame import Recipe
+from jaxpl.formula._frame import Recipe
 from jaxpl.models._diagnostics import check_separation
 from jaxpl.models._estimator import conclude
 from jaxpl.models._options import Options

@@ -2,16 +2,16 @@
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from jaxpl._columns import name_rows, numbers
 from jaxpl._errors import FormulaError, first_few
-from jaxpl.formula._variables import check_finite, plain
+from jaxpl.expressions._operands import is_factor, operand
+from jaxpl.formula._variables import check_finite
 
 
 def _binary(outcome: pd.Series) -> np.ndarray:
-    values = outcome if types.is_numeric_dtype(outcome) else plain(outcome, bare=False)
-    if isinstance(values, pd.Categorical):
+    if is_factor(values := operand(outcome)):
+        values = values.array.remove_unused_categories()
         if len(values.categories) > 2:
             raise FormulaError(
                 f"A binomial outcome has two levels, but {outcome.name!r} has {first_few(values.categories)}."

@@ -13,7 +13,7 @@ from jaxpl.core._pairs import Model, Pairs, Rows
 from jaxpl.core._structure import Structure
 from jaxpl.design._design import SurveyDesign
 from jaxpl.design._joint import known_weights, stage_factors
-from jaxpl.formula._model_frame import Matrices, ModelFrame, group_codes, group_labels
+from jaxpl.formula._frame import Matrices, ModelFrame, group_codes, group_labels
 from jaxpl.models._estimator import Estimator
 from jaxpl.models._options import Options
 from jaxpl.pairs._links import Link, generating_factors, plain_pair_count, related_pair_bound

@@ -8,7 +8,7 @@ from jaxpl._errors import CollinearityWarning, FormulaError, first_few, warn
 from jaxpl.core._family import GAUSSIAN, Family
 from jaxpl.core._scaling import Units, standardiser, triangular_factor
 from jaxpl.core._structure import Structure
-from jaxpl.formula._model_frame import Matrices, ModelFrame, Recipe
+from jaxpl.formula._frame import Matrices, ModelFrame, Recipe
 
 
 class Standardised(NamedTuple):

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxpl._errors import InputError, suggest
-from jaxpl.formula._model_frame import Recipe
+from jaxpl.formula._frame import Recipe
 from jaxpl.results._records import Estimate, Source
 from jaxpl.results._uncertainty import Uncertain, barnard_rubin
 
@@ -49,12 +49,12 @@ def _columns_of(recipe: Recipe, names: Sequence[str]) -> list[int]:
     def key(name: str) -> frozenset[str]:
         return frozenset(part.strip("`") for part in name.replace(" ", "").split(":"))
 
-    known = {key(name): (name,) for name in recipe.fixed_names} | {key(t): c for t, c in recipe.fixed.terms.items()}
+    known = {key(name): (name,) for name in recipe.fixed_names} | {key(t): c for t, c in recipe.fixed_terms.items()}
     chosen: set[str] = set()
     for name in names:
         kept = set(known.get(key(name), ())) & set(recipe.fixed_names)
         if not kept:
-            others = [*recipe.fixed.terms, *recipe.fixed_names]
+            others = [*recipe.fixed_terms, *recipe.fixed_names]
             cause = " Its columns were dropped as collinear." if key(name) in known else suggest(name, others)
             raise InputError(f"The model has no term or coefficient {name!r}.{cause}")
         chosen |= kept

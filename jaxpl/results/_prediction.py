@@ -12,7 +12,8 @@ from jaxpl._columns import as_frame
 from jaxpl._errors import InputError, check_choice
 from jaxpl.core._arrays import Array, in_float64
 from jaxpl.core._family import identity
-from jaxpl.formula._model_frame import Matrices
+from jaxpl.formula._frame import Matrices
+from jaxpl.formula._new_data import matrices_on
 from jaxpl.results._effects import predict_effects
 from jaxpl.results._records import Estimate
 
@@ -120,7 +121,7 @@ def predict(members: Sequence[Estimate], data: Any, effects: str, scale: str, se
         else:
             with_z = effects == "conditional" or (effects == "marginal" and to_mean is not identity)
             related = any(matrix is not None for matrix in member.counts.relatedness)
-            matrices = source.frame.recipe.apply(frame, with_z, effects == "conditional" or (with_z and related))
+            matrices = matrices_on(source.frame.recipe, frame, with_z, effects == "conditional" or (with_z and related))
             index, rows = frame.index, matrices.rows  # type: ignore[assignment]
         filled = np.full((2, len(index)), np.nan)
         filled[:, rows] = _predict_rows(member, matrices, effects, to_mean)

@@ -11,7 +11,7 @@ from jaxpl.core._family import Family
 from jaxpl.core._structure import Structure
 from jaxpl.design._design import SurveyDesign
 from jaxpl.design._replicates import Replicates
-from jaxpl.formula._model_frame import ModelFrame, Recipe
+from jaxpl.formula._frame import ModelFrame, Recipe
 
 RESIDUAL = "Residual"
 

@@ -140,7 +140,7 @@ def _sample_lines(fit: "Fit") -> list[str]:
 
 def _notices(fit: "Fit") -> list[str]:
     notices = list(fit._first.source.notes)
-    if dropped := [name for name in fit._recipe.fixed.names if name not in fit._recipe.fixed_names]:
+    if dropped := [name for name in fit._recipe.fixed_columns if name not in fit._recipe.fixed_names]:
         notices.append(f"Dropped as collinear or empty: {', '.join(dropped)}")
     if len({len(member.source.y) for member in fit._members}) > 1:
         notices.append("The imputations have different numbers of rows; the smallest is shown.")

@@ -16,7 +16,7 @@ from jaxpl.core._family import GAUSSIAN
 from jaxpl.core._optimiser import Status
 from jaxpl.core._scaling import Units
 from jaxpl.design._design import SurveyDesign
-from jaxpl.formula._model_frame import ModelFrame
+from jaxpl.formula._frame import ModelFrame
 from jaxpl.models._api import design_of_groups, pairwise_estimator, stagewise_estimator
 from jaxpl.models._estimator import Problem
 from jaxpl.models._frames import model_frames

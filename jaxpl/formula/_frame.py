@@ -1,7 +1,7 @@
 """A formula's matrices and grouping factors, and the recipe that rebuilds them on new data."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,8 +11,7 @@ import pandas as pd
 from jaxpl._codes import combine
 from jaxpl._columns import column, label_codes
 from jaxpl._errors import FormulaError
-from jaxpl.formula._formulaic import Encoder
-from jaxpl.formula._variables import check_finite, complete_rows, like_fitted
+from jaxpl._labels import Labels
 
 
 class Factor(NamedTuple):
@@ -58,39 +57,28 @@ class Matrices(NamedTuple):
         return Matrices(self.rows[keep], self.x[keep], self.z[keep], offset, tuple(g[keep] for g in self.groups))
 
 
+class Learnt(NamedTuple):
+    """What a variable took from the fitted rows."""
+
+    memory: dict[str, Any]  # Means, knots and the like.
+    levels: pd.Index | None  # Of a factor.
+    obstacle: str | None = None  # Why it cannot be computed for new rows.
+
+
 @dataclass(frozen=True)
 class Recipe:
-    """What a formula came to mean on the fitted data, and how to apply it to other data."""
+    """What a formula came to mean on the fitted data."""
 
     formula: str
-    fixed: Encoder
-    fixed_names: tuple[str, ...]  # Those of `fixed.names` that were kept.
-    random: tuple[Encoder, ...]
-    offsets: tuple[Encoder, ...]
+    offset_column: str | None
+    fixed_columns: tuple[str, ...]
+    fixed_names: tuple[str, ...]  # The fixed columns that were kept.
+    fixed_terms: Mapping[str, tuple[str, ...]]  # Each term's columns.
     factors: tuple[Factor, ...]
     terms: tuple[Term, ...]
-    levels: Mapping[str, pd.Index | None]  # Of each variable; None for a number.
-    fixed_variables: tuple[str, ...]
-
-    def apply(self, frame: pd.DataFrame, with_z: bool, with_groups: bool) -> Matrices:
-        """The matrices of the complete rows of new data."""
-        names = list(self.levels) if with_z else self.fixed_variables
-        columns = {name: column(frame, name, FormulaError) for name in names}
-        rows = np.flatnonzero(complete_rows(columns.values(), len(frame)))
-        if not len(rows):
-            raise FormulaError("No row of the new data has every variable that the model uses.")
-        converted = {name: like_fitted(values.iloc[rows], self.levels[name]) for name, values in columns.items()}
-        data, index = frame_of(converted, len(rows)), frame.index[rows]
-
-        def matrix(encoders: Sequence[Encoder]) -> np.ndarray:
-            built = np.hstack([np.empty((len(rows), 0)), *(encoder.matrix(data) for encoder in encoders)])
-            check_finite(built, [name for encoder in encoders for name in encoder.names], index)
-            return built
-
-        x = matrix([self.fixed])[:, [self.fixed.names.index(name) for name in self.fixed_names]]
-        groups = tuple(factor.codes_of(frame, rows) for factor in self.factors if with_groups)
-        offset = matrix(self.offsets).sum(1) if self.offsets else None
-        return Matrices(rows, x, matrix(self.random if with_z else []), offset, groups)
+    variables: Mapping[str, Learnt]
+    column_levels: Mapping[str, pd.CategoricalDtype | None]  # Of each predictor's column; None unless a factor.
+    labels: Mapping[Hashable, Labels]
 
 
 @dataclass(frozen=True)
@@ -103,10 +91,6 @@ class ModelFrame:
         names = tuple(name for i, name in enumerate(self.recipe.fixed_names) if i not in dropped)
         matrices = self.matrices._replace(x=np.delete(self.matrices.x, list(dropped), 1))
         return ModelFrame(replace(self.recipe, fixed_names=names), matrices, self.outcome)
-
-
-def frame_of(columns: Mapping[str, object], n_rows: int) -> pd.DataFrame:
-    return pd.DataFrame(columns, pd.RangeIndex(n_rows), copy=False)
 
 
 def group_codes(frame: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

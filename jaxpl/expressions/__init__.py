@@ -1,0 +1,1 @@
+"""One rule for how columns enter an expression, shared by formulas, subsets and predictions."""

@@ -1,0 +1,72 @@
+"""The rows that a subset's query picks."""
+
+import datetime
+from collections.abc import Container, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpl._columns import aligned, column
+from jaxpl._errors import DesignError, InputError
+from jaxpl._labels import value_labels
+from jaxpl.expressions._comparisons import Codebook
+from jaxpl.expressions._doubts import warn_if_codes_are_special, warn_if_levels_look_alike
+from jaxpl.expressions._evaluate import Scope, evaluate
+from jaxpl.expressions._functions import NAMES
+from jaxpl.expressions._operands import operand
+from jaxpl.expressions._parse import parse_expression
+
+
+def codebook_of(frame: pd.DataFrame) -> Codebook:
+    def levels(name: Hashable) -> list[object]:
+        values = frame[name]
+        is_factor = isinstance(values.dtype, pd.CategoricalDtype)
+        return list(values.cat.categories if is_factor else pd.factorize(values, sort=True)[1])
+
+    return Codebook(value_labels(frame), levels)
+
+
+def _explained(query: str, error: Exception) -> DesignError:
+    return DesignError(f"The subset {query!r} cannot be evaluated: {error}")
+
+
+def queried_columns(query: str, available: Container[object]) -> tuple[str, ...]:
+    try:
+        return parse_expression(query, available, NAMES).columns
+    except InputError as error:
+        raise _explained(query, error) from None
+
+
+def _column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """As in a pandas query, the index can be named too."""
+    if name not in frame.columns and name in (*frame.index.names, "index"):
+        return pd.Series(frame.index.get_level_values(name if name in frame.index.names else 0), name=name)
+    return column(frame, name)
+
+
+def _variable(name: str, variables: Mapping[str, Any], frame: pd.DataFrame) -> Any:
+    if name[1:] not in variables:
+        raise InputError(f"there is no variable {name[1:]!r} where subset was called.")
+    value = variables[name[1:]]
+    if isinstance(value, pd.Series) and len(value) == len(frame):
+        return aligned(value, frame.index, name).reset_index(drop=True).rename(None)
+    return pd.Timestamp(value) if isinstance(value, datetime.date) else value
+
+
+def query_rows(query: str, frame: pd.DataFrame, domain: np.ndarray, variables: Mapping[str, Any]) -> pd.Series:
+    """True, false or unknown for each row. `variables` are the caller's, which the query names with @."""
+    try:
+        expression, index = parse_expression(query, frame.columns, NAMES), pd.RangeIndex(len(frame))
+        columns = {name: operand(_column(frame, name).set_axis(index)) for name in expression.columns}
+        outside = {name for name in expression.aliases.values() if name not in columns}
+        names = NAMES | {name: _variable(name, variables, frame) for name in outside}
+        mask = pd.Series(evaluate(expression, Scope(columns, index, names, codebook_of(frame)), {}).value)
+    except Exception as error:  # The query is the user's code, and can fail in any way.
+        raise _explained(query, error) from None
+    if mask.dtype.kind == "b" and len(mask) == len(frame):
+        for name, values in columns.items():
+            warn_if_levels_look_alike(values, name)
+            inside = values[domain & mask.to_numpy(bool, na_value=False)]
+            warn_if_codes_are_special(inside, name, value_labels(frame).get(name, {}))
+    return mask

@@ -1,0 +1,75 @@
+"""Stata, SPSS and SAS files, read by column through pyreadstat."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpl._errors import FileWarning, option, warn
+from jaxpl._labels import Labels
+from jaxpl.io._request import Request
+
+_STATA_EPOCH = pd.Timestamp("1960-01-01")
+_PERIODS_PER_YEAR = {"%tw": 52, "%tm": 12, "%tq": 4, "%th": 2}
+_OPTIONS: dict[str, dict[str, bool]] = {
+    # pyreadstat knows only some of Stata's display formats for dates, so all are converted here.
+    "dta": {"disable_datetime_conversion": True},
+    "xpt": {"disable_datetime_conversion": True},
+    "sas7bdat": {"dates_as_pandas_datetime": True},
+}
+
+
+def _stata_dates(values: pd.Series, display: str) -> pd.Series:
+    """Stata counts from 1960 in the unit that the display format names. A year, %ty, is just its number."""
+    unit = display.replace("%-", "%").replace("%d", "%td")[:3]
+    if unit in ("%td", "%tc", "%tC"):
+        return pd.to_datetime(values, unit="D" if unit == "%td" else "ms", origin=_STATA_EPOCH, errors="coerce")
+    if unit not in _PERIODS_PER_YEAR:
+        return values
+    years, periods = np.divmod(values, _PERIODS_PER_YEAR[unit])
+    months, days = (0, 7 * periods) if unit == "%tw" else (periods * 12 // _PERIODS_PER_YEAR[unit], 0 * periods)
+    starts = pd.to_datetime(pd.DataFrame({"year": 1960 + years, "month": 1 + months, "day": 1}), errors="coerce")
+    return starts + pd.to_timedelta(days, unit="D")
+
+
+def _typed(values: pd.Series, stored: str) -> pd.Series:
+    if stored == "float":
+        return values.astype(np.float32)
+    # Integers with missing values arrive as Python objects.
+    return values.astype(float) if stored.startswith("int") and values.dtype == object else values
+
+
+def _read(kind: str, request: Request, **options: Any) -> tuple[pd.DataFrame, Any]:
+    import pyreadstat  # Imported here, because most fits read no such file.
+
+    reader = getattr(pyreadstat, "read_xport" if kind == "xpt" else f"read_{kind}")
+    options |= _OPTIONS.get(kind, {})
+    if kind == "por":
+        return reader(str(request.path), **options)
+    try:
+        return reader(str(request.path), encoding=request.encoding, **options)
+    except (UnicodeError, pyreadstat.ReadstatError) as error:
+        if request.encoding or not (isinstance(error, UnicodeError) or "encoding" in str(error)):
+            raise
+    if kind != "xpt" and not options.get("metadataonly"):  # An XPT file has no way to declare its encoding.
+        warn(
+            f"{request.name} is not in the encoding that it declares, and was read as Latin-1. Numbers are not "
+            f"affected; if accented labels look wrong, give {option('encoding')}.",
+            FileWarning,
+        )
+    return reader(str(request.path), encoding="ISO-8859-1", **options)
+
+
+def read_statistical(kind: str, request: Request) -> tuple[pd.DataFrame, dict[Hashable, Labels]]:
+    """The columns and their value labels. Codes that the file declares as missing come back as NaN."""
+    wanted = request.choose(_read(kind, request, metadataonly=True)[1].column_names)
+    frame, about = _read(kind, request, usecols=list(dict.fromkeys(wanted.values())))
+    columns: dict[str, pd.Series] = {}
+    labels: dict[Hashable, Labels] = {}
+    for name, own in wanted.items():
+        columns[name] = _typed(frame[own], about.readstat_variable_types[own])
+        if kind == "dta" and columns[name].dtype.kind in "if":
+            columns[name] = _stata_dates(columns[name], about.original_variable_types[own] or "")
+        labels[name] = about.variable_value_labels.get(own, {})
+    return pd.DataFrame(columns, copy=False), labels

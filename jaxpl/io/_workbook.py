@@ -1,0 +1,63 @@
+"""Excel workbooks."""
+
+import itertools
+import re
+from typing import Any
+
+import pandas as pd
+
+from jaxpl._errors import FileError, option
+from jaxpl.io._cells import STORED_NUMBER
+from jaxpl.io._grid import ROWS_INSPECTED, filled, header_of, read_grid
+from jaxpl.io._request import Request
+
+_ABOUT_THE_DATA = re.compile(
+    r"read\W*me|notes?|about|info\w*|code\W*book|(data\W*)?dictionary|meta\W*data|legend|cover"
+)
+
+
+def _cell_text(value: object) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return str(int(value)) if value.is_integer() and abs(value) < 1e15 else f"{STORED_NUMBER}{value!r}"
+
+
+def _rows(sheet: Any) -> Any:
+    sheet.reset_dimensions()  # Programs that write workbooks often record too small a range.
+    return ([_cell_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
+
+
+def _has_columns(rows: list[list[str]], request: Request) -> bool:
+    try:
+        request.choose(header_of(rows, request)[1])
+    except FileError:
+        return False
+    return True
+
+
+def _choose_sheet(book: Any, request: Request) -> str:
+    """The one sheet that holds the table. Others may describe it."""
+    tops = {sheet.title: list(itertools.islice(filter(filled, _rows(sheet)), ROWS_INSPECTED)) for sheet in book}
+    names = used = [name for name, rows in tops.items() if rows]
+    if request.sheet in used:
+        return str(request.sheet)
+    tests = [
+        lambda name: sum(filled(cells) > 1 for cells in tops[name]) > 1,
+        lambda name: not _ABOUT_THE_DATA.fullmatch(name.strip().casefold().replace("_", " ")),
+        lambda name: _has_columns(tops[name], request),
+    ]
+    for test in tests:
+        names = names if len(names) == 1 else list(filter(test, names)) or names
+    if request.sheet is not None or len(names) != 1:
+        raise request.error(f"choose one of the sheets that hold data, with {option('sheet')}: {used}.")
+    return names[0]
+
+
+def read_workbook(request: Request) -> pd.DataFrame:
+    try:
+        import openpyxl
+    except ImportError:
+        raise request.needs("openpyxl", "excel") from None
+    with request.path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        return read_grid(enumerate(_rows(book[_choose_sheet(book, request)]), 1), "row", request, {"."})
