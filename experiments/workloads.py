@@ -8,11 +8,11 @@ import time
 import jax
 import numpy as np
 import pandas as pd
+from jaxpl.core._runner import PairRunner
 from scipy.optimize import minimize
 
 import jaxpl
 from jaxpl.core import _kernels
-from jaxpl.core._runner import PairRunner
 
 FIXED = ["z", *(f"x{i}" for i in range(6))]
 RANDOM = {"slopes": "(1 + z | g)", "ragged": "(1 + z | g)", "intercept": "(1 | g)", "crossed": "(1 | g) + (1 | area)"}

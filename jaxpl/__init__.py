@@ -1,15 +1,16 @@
 """Mixed models for complex survey data, by weighted pairwise likelihood in JAX."""
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
 
+from jaxpl import _migration
 from jaxpl._errors import (
     CollinearityWarning,
     ConvergenceWarning,
     DataWarning,
     DesignError,
     DesignWarning,
+    DomainWarning,
     FileError,
     FileWarning,
     FormulaError,
@@ -23,30 +24,30 @@ from jaxpl._errors import (
 from jaxpl._version import __version__
 
 if TYPE_CHECKING:
-    from jaxpl import core, datasets, simulate
-    from jaxpl.core._family import Family
-    from jaxpl.design._design import SurveyDesign
-    from jaxpl.design._supplied import ReplicateWeights
+    from jaxpl import core, datasets, simulate, surveys
+    from jaxpl.design._published import ReplicateWeights
+    from jaxpl.design._survey_design import SurveyDesign
+    from jaxpl.families._family import Family
     from jaxpl.io._read import read_table
     from jaxpl.models._api import glmm, lmm, naive_ml, stagewise
+    from jaxpl.models._compare import compare
+    from jaxpl.models._fitted import Fit
+    from jaxpl.models._pool import pool
     from jaxpl.models._research import pair_arrays
-    from jaxpl.results._compare import compare
-    from jaxpl.results._fit import Fit
-    from jaxpl.results._pool import pool
 
-# These can be loaded on first use, so that `jaxpl --help` needs no JAX and `jaxpl.core` no pandas.
-_SUBMODULES = ("core", "datasets", "simulate")
+# These are loaded on first use, so that `jaxpl --help` needs no JAX and `jaxpl.core` no pandas.
+_SUBMODULES = ("core", "datasets", "simulate", "surveys")
 _HOMES = {
-    "Family": "core._family",
-    "Fit": "results._fit",
-    "ReplicateWeights": "design._supplied",
-    "SurveyDesign": "design._design",
-    "compare": "results._compare",
+    "Family": "families._family",
+    "Fit": "models._fitted",
+    "ReplicateWeights": "design._published",
+    "SurveyDesign": "design._survey_design",
+    "compare": "models._compare",
     "glmm": "models._api",
     "lmm": "models._api",
     "naive_ml": "models._api",
     "pair_arrays": "models._research",
-    "pool": "results._pool",
+    "pool": "models._pool",
     "read_table": "io._read",
     "stagewise": "models._api",
 }
@@ -57,6 +58,7 @@ __all__ = [
     "DataWarning",
     "DesignError",
     "DesignWarning",
+    "DomainWarning",
     "Family",
     "FileError",
     "FileWarning",
@@ -82,6 +84,7 @@ __all__ = [
     "read_table",
     "simulate",
     "stagewise",
+    "surveys",
 ]
 
 
@@ -97,6 +100,6 @@ def __dir__() -> list[str]:
     return __all__
 
 
-# Neither reason to wait applies once pandas is in use, and JAX's import belongs here, not in the first fit.
-if "pandas" in sys.modules:
-    importlib.import_module("jaxpl.models._api")
+def _restore(format_number: int, tag: str, fields: dict[str, object]) -> object:
+    """The one name in a pickle of a fit or a design. It must stay where it is."""
+    return _migration.restore(format_number, tag, fields)

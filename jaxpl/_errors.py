@@ -5,13 +5,17 @@ import itertools
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-from typing import Protocol
+from typing import Protocol, TypeVar
+
+Value = TypeVar("Value")
 
 _ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+_SUBJECT = ContextVar("subject", default="")
+_SILENT = ContextVar("silent", default=False)
 
 
 class InputError(ValueError):
@@ -62,6 +66,10 @@ class ConvergenceWarning(JaxplWarning):
     """A fit, or some replicate fits, did not reach a verified optimum."""
 
 
+class DomainWarning(JaxplWarning):
+    """One of several domains could not be fitted, and was left out."""
+
+
 class QuadratureWarning(JaxplWarning):
     """The estimates move when the pair integrals use more nodes."""
 
@@ -72,6 +80,8 @@ class FileWarning(JaxplWarning):
 
 def warn(message: str, category: type[JaxplWarning]) -> None:
     """Warn at the first caller outside the package."""
+    if _SILENT.get():
+        return
     package = Path(__file__).parent
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -79,25 +89,31 @@ def warn(message: str, category: type[JaxplWarning]) -> None:
         package in Path(frame.f_code.co_filename).parents or frame.f_globals["__name__"] == "contextlib"
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)
 
 
 @contextmanager
-def already_warned() -> Iterator[None]:
-    """Silence jaxpl's warnings, for a refit of a model that has given them once."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxplWarning)
-        yield
-
-
-@contextmanager
-def naming_flags() -> Iterator[None]:
-    """Word messages for the command line."""
-    token = _ON_COMMAND_LINE.set(True)
+def _setting(variable: ContextVar[Value], value: Value) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _ON_COMMAND_LINE.reset(token)
+        variable.reset(token)
+
+
+def already_warned() -> AbstractContextManager[None]:
+    """Silence jaxpl's warnings, for a refit of a model that has given them once."""
+    return _setting(_SILENT, True)
+
+
+def about(subject: str) -> AbstractContextManager[None]:
+    """Begin each warning with what it is about, such as a country."""
+    return _setting(_SUBJECT, f"{subject}: ")
+
+
+def naming_flags() -> AbstractContextManager[None]:
+    """Word messages for the command line."""
+    return _setting(_ON_COMMAND_LINE, True)
 
 
 def either(in_python: str, on_command_line: str) -> str:
@@ -132,7 +148,7 @@ def suggest(name: object, known: Iterable[object]) -> str:
     return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
 
 
-def check_choice(argument: str, value: object, choices: Sequence[str]) -> None:
+def check_choice(argument: str, value: object, choices: Sequence[str], wording: str = "") -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(repr(choice) for choice in choices)
-        raise InputError(f"{option(argument)} must be one of {listed}, not {value!r}.")
+        raise InputError(f"{wording or option(argument)} must be one of {listed}, not {value!r}.")

@@ -3,7 +3,6 @@
 `jaxpl.pair_arrays` makes the arrays from a formula and a design. Nothing here imports pandas.
 """
 
-from jaxpl.core._family import Family, gaussian_loglik
 from jaxpl.core._fit import Solution, fit
 from jaxpl.core._interface import (
     PairTerms,
@@ -15,7 +14,9 @@ from jaxpl.core._interface import (
     reweight,
     with_outcome,
 )
-from jaxpl.core._pairs import Pairs
+from jaxpl.families._family import Family
+from jaxpl.families._gaussian import gaussian_loglik
+from jaxpl.sums._tiles import Pairs
 
 __all__ = [
     "Family",

@@ -1,11 +1,14 @@
 """Standardise X, Z and y, so that units of measurement and origins do not matter."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxpl.core._arrays import Array, namespace
-from jaxpl.core._structure import Structure
+from jaxpl._arrays import Array, PerRow, RowFeatures, Scalar, Square, Vector, namespace
+from jaxpl._structure import Structure
 
 _BLOCK_ROWS = 256
 
@@ -13,16 +16,18 @@ _BLOCK_ROWS = 256
 class Units(NamedTuple):
     """The affine map from standardised parameters to those of the data as given."""
 
-    matrix: Array
-    shift: Array
-    y_scale: Array
-    z_map: Array  # Standardised Z is Z @ z_map.
+    matrix: Square
+    shift: Vector
+    y_scale: Scalar
 
-    def restore(self, parameters: Array) -> Array:
-        return parameters @ self.matrix.T + self.shift.reshape((1,) * (parameters.ndim - 1) + (-1,))
+    def restore(self, parameters: Vector) -> Vector:
+        return self.matrix @ parameters + self.shift
+
+    def standardise(self, parameters: Vector) -> Vector:
+        return namespace(self.matrix, parameters).linalg.solve(self.matrix, parameters - self.shift)
 
 
-def triangular_factor(columns: Array) -> Array:
+def triangular_factor(columns: Float[Array, "rows width"]) -> Float[Array, "width width"]:
     """The square R of a QR decomposition, with a non-negative diagonal."""
     xp, width = namespace(columns), columns.shape[1]
     rows = max(_BLOCK_ROWS, 8 * width)
@@ -38,13 +43,14 @@ def triangular_factor(columns: Array) -> Array:
 class Standardiser(NamedTuple):
     """Maps that make X, and each term's Z, orthonormal on average, and y a unit least-squares residual."""
 
-    x_map: Array
-    z_map: Array
-    y_fit: Array
-    y_scale: Array
+    x_map: Float[Array, "fixed fixed"]
+    z_map: Float[Array, "z z"]
+    y_fit: Float[Array, " fixed"]
+    y_scale: Scalar
+    x_centre: Float[Array, " fixed"] | None = None  # Thresholds, which stand in for an intercept, can absorb this.
 
-    def apply(self, y: Array, x: Array, z: Array) -> tuple[Array, Array, Array]:
-        x = x @ self.x_map
+    def apply(self, y: PerRow, x: RowFeatures, z: RowFeatures) -> tuple[PerRow, RowFeatures, RowFeatures]:
+        x = (x if self.x_centre is None else x - self.x_centre) @ self.x_map
         return (y - x @ self.y_fit) / self.y_scale, x, z @ self.z_map
 
     def units(self, structure: Structure) -> Units:
@@ -53,10 +59,14 @@ class Standardiser(NamedTuple):
         blocks = [self.y_scale * self.x_map, self.y_scale**2 * rotated]
         blocks += [self.y_scale**2 * np.eye(int(structure.has_residual)), np.eye(structure.n_extra)]
         shift = xp.concatenate([self.x_map @ self.y_fit, np.zeros(rest)])
-        return Units(_block_diagonal(blocks), shift, self.y_scale, self.z_map)
+        matrix = _block_diagonal(blocks)
+        if self.x_centre is not None:
+            is_threshold = np.arange(structure.n_parameters) >= structure.extras.start
+            matrix = matrix + xp.outer(is_threshold, xp.pad(self.x_centre @ self.x_map, (0, rest)))
+        return Units(matrix, shift, self.y_scale)
 
 
-def _block_diagonal(blocks: list[Array]) -> Array:
+def _block_diagonal(blocks: list[Float[Array, "_ _"]]) -> Square:
     xp, stops = namespace(*blocks), np.cumsum([len(block) for block in blocks]).tolist()
     return xp.concatenate(
         [
@@ -66,11 +76,13 @@ def _block_diagonal(blocks: list[Array]) -> Array:
     )
 
 
-def standardiser(structure: Structure, xy_factor: Array, z: Array, n_rows: Array, linear: bool) -> Standardiser:
+def standardiser(
+    structure: Structure, xy_factor: Float[Array, "columns columns"], z: RowFeatures, n_rows: Scalar, linear: bool
+) -> Standardiser:
     """Build the maps from the triangular factor of [X y]. Only a linear model's y may be changed."""
     xp = namespace(xy_factor, z)
     root = xp.sqrt(n_rows)
     z_maps = [root * xp.linalg.inv(triangular_factor(z[:, columns])) for columns in structure.term_columns]
     y_fit = xy_factor[:-1, -1] / root if linear else np.zeros(structure.n_fixed)
-    y_scale = xy_factor[-1, -1] / root if linear else np.float64(1)
+    y_scale = xy_factor[-1, -1] / root if linear else np.ones(())
     return Standardiser(root * xp.linalg.inv(xy_factor[:-1, :-1]), _block_diagonal(z_maps), y_fit, y_scale)

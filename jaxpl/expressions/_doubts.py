@@ -41,8 +41,8 @@ def warn_if_levels_look_alike(values: pd.Series, name: Hashable) -> None:
     ]
     if alike:
         warn(
-            f"{name!r} has levels that differ only in case, spacing, punctuation or Unicode form: {first_few(alike, 3)}. "
-            "They count as different. If they are the same, correct the spelling.",
+            f"{name!r} has levels that differ only in case, spacing, punctuation or Unicode form: "
+            f"{first_few(alike, 3)}. They count as different. If they are the same, correct the spelling.",
             DataWarning,
         )
 

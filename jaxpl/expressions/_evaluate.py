@@ -42,6 +42,7 @@ class Scope(NamedTuple):
     index: pd.RangeIndex
     names: Mapping[str, Any]
     codebook: Codebook
+    weights: np.ndarray | None = None  # The design's, while learning.
 
 
 class Result(NamedTuple):
@@ -237,7 +238,8 @@ class _Rules:
         if (missing & self.unknown).any():
             raise UnknownRows(missing & self.unknown)
         state = {} if key is None else self._memory.setdefault(key, {})
-        return transform.function(*arguments, _state=state if self._learning else copy.deepcopy(state), **keywords)
+        keywords = keywords | ({"_weights": self._scope.weights} if transform.weighted else {})
+        return transform.function(*arguments, _state=state if self._learning else dict(state), **keywords)
 
     def _call(self, key: str | None, function: Any, name: str, arguments: tuple, keywords: dict) -> Any:
         """Call on the rows whose arguments are known. A summary of the rows, such as a mean, is remembered."""

@@ -17,6 +17,7 @@ class Stateful(NamedTuple):
     """A transform, such as centring, that learns from the fitted rows. It keeps what it learns in `_state`."""
 
     function: Callable[..., Any]
+    weighted: bool = False  # Whether it also takes the design's `_weights`.
 
 
 def _log(x: Any, base: float = np.e) -> Any:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxpl import _limits
 from jaxpl._codes import combine, compact, per_level
-from jaxpl._columns import column, is_missing, label_codes
-from jaxpl._errors import FormulaError, InputError, first_few
+from jaxpl._columns import column, is_missing, label_codes, numbers
+from jaxpl._errors import FormulaError, InputError, first_few, option
 from jaxpl._labels import value_labels
 from jaxpl.expressions._doubts import warn_if_codes_are_special, warn_if_levels_look_alike
 from jaxpl.expressions._operands import is_factor, operand
-from jaxpl.expressions._parse import Expression
+from jaxpl.expressions._parse import Expression, of_column
 from jaxpl.expressions._query import codebook_of
 from jaxpl.formula._contrasts import Coded
 from jaxpl.formula._frame import Factor, Learnt, Matrices, ModelFrame, Recipe, Term, group_labels
@@ -74,7 +74,9 @@ def _outcome(variable: Expression, frame: pd.DataFrame, fitted: Evaluated, index
         return frame[variable.columns[0]].iloc[fitted.rows]
     value = settle(fitted.values[variable.name], variable.name, index, None)
     if isinstance(value, Coded):
-        return value.values.set_axis(index).rename(variable.name)
+        source = fitted.values[variable.name]
+        ordered = value.levels is not None or (is_factor(source) and source.cat.ordered)
+        return (value.values.cat.as_ordered() if ordered else value.values).set_axis(index).rename(variable.name)
     if isinstance(value, dict) or np.size(value) != len(index):
         raise FormulaError(f"The outcome must be one column, but {variable.name!r} gives several.")
     return pd.Series(np.ravel(value), index, name=variable.name)
@@ -86,7 +88,7 @@ def _raise_doubts(reading: Reading, frame: pd.DataFrame, fitted: Evaluated, inde
         for name in (variable.columns[0] for variable in part.used.values() if variable.is_column):
             if is_factor(fitted.scope.columns[name]) and not is_factor(frame[name]):
                 check_text(fitted.scope.columns[name].set_axis(index), name)
-    variables, labels = [reading.outcome, *reading.predictors()], value_labels(frame)
+    variables, labels = [*reading.outcomes, *reading.predictors()], value_labels(frame)
     as_numbers = columns_of(v for v in variables if not isinstance(fitted.values[v.name], Coded))
     for name, values in fitted.scope.columns.items():
         warn_if_levels_look_alike(values, name)
@@ -100,22 +102,43 @@ def _learnt(variable: Expression, fitted: Evaluated, settled: Any) -> Learnt:
     return Learnt(fitted.memories[variable.name], levels, obstacle)
 
 
-def build(formula: str, frame: pd.DataFrame, domain: np.ndarray, offset_column: str | None = None) -> ModelFrame:
+def relearn(variables: Sequence[Expression], frame: pd.DataFrame, rows: np.ndarray) -> dict[str, Learnt]:
+    """What these variables learn from given rows."""
+    fitted = _evaluated(variables, frame, rows, None)
+    index = frame.index[fitted.rows]
+    return {v.name: _learnt(v, fitted, settle(fitted.values[v.name], v.name, index, None)) for v in variables}
+
+
+def _evaluated(
+    variables: Sequence[Expression], frame: pd.DataFrame, rows: np.ndarray, weights: np.ndarray | None
+) -> Evaluated:
+    def columns_at(kept: np.ndarray) -> dict[str, pd.Series]:
+        return {name: operand_at(frame[name], kept) for name in columns_of(variables)}
+
+    return evaluate_variables(variables, rows, columns_at, codebook_of(frame), weights)
+
+
+def build(
+    formula: str,
+    frame: pd.DataFrame,
+    domain: np.ndarray,
+    weights: np.ndarray | None = None,
+    offset_column: str | None = None,
+    trials_column: str | None = None,
+) -> ModelFrame:
     """Evaluate a formula on the rows of a domain for which every variable is known."""
     reading = read_formula(formula, frame.columns, offset_column)
     predictors = reading.predictors()
     if reading.outcome.is_column and any(reading.outcome.name == variable.name for variable in predictors):
         raise FormulaError(f"The outcome {reading.outcome.name!r} is also a predictor.")
-    variables = [reading.outcome, *predictors]
+    if reading.failures and trials_column is not None:
+        raise FormulaError(f"Give cbind(successes, failures) or {option('trials')}, not both.")
+    counted = reading.failures or (None if trials_column is None else of_column(trials_column))
+    variables = [reading.outcome, *([counted] if counted else []), *predictors]
     columns = {name: column(frame, name, FormulaError) for name in columns_of(variables)}
     codes = {name: label_codes(column(frame, name, FormulaError)) for name in reading.group_columns}
     required = {name: values for name, values in columns.items() if any(name in v.required for v in variables)}
-    fitted = evaluate_variables(
-        variables,
-        _complete(domain, required, codes),
-        lambda rows: {name: operand_at(values, rows) for name, values in columns.items()},
-        codebook_of(frame),
-    )
+    fitted = _evaluated(variables, frame, _complete(domain, required, codes), weights)
     rows, index = fitted.rows, frame.index[fitted.rows]
     _raise_doubts(reading, frame, fitted, index)
     values = {
@@ -146,4 +169,9 @@ def build(formula: str, frame: pd.DataFrame, domain: np.ndarray, offset_column: 
         {name: labels for name, labels in value_labels(frame).items() if name in types},
     )
     matrices = Matrices(rows, fixed.matrix, z, total_offset(reading.offsets, values, index), tuple(groups))
-    return ModelFrame(recipe, matrices, _outcome(reading.outcome, frame, fitted, index))
+    outcome = _outcome(reading.outcome, frame, fitted, index)
+    trials = _outcome(counted, frame, fitted, index) if counted else None
+    if reading.failures:
+        total = sum(numbers(part, "The count", FormulaError) for part in (outcome, trials))
+        trials = pd.Series(total, index, name=f"{reading.outcome.name} + {reading.failures.name}")
+    return ModelFrame(recipe, matrices, outcome, trials)

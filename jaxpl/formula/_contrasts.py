@@ -16,6 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from jaxpl import _limits
 from jaxpl._errors import FormulaError
 from jaxpl.expressions._functions import NAMES, Stateful
+from jaxpl.formula._contextual import group_center, group_mean
 
 # formulaic never sees a user's names: it confuses those that differ only in symbols. It gets numbered stand-ins.
 _STAND_IN = re.compile("\ue000([0-9]+)\ue001")
@@ -59,6 +60,7 @@ FUNCTIONS: dict[str, Any] = (
     | NAMES
     | {name: _transform(name) for name in ("center", "scale", "standardize", *_WIDTHS)}
     | dict.fromkeys(("C", "factor"), Stateful(_coded))
+    | {function.__name__: Stateful(function, weighted=True) for function in (group_mean, group_center)}
 )
 
 

@@ -12,8 +12,10 @@ from jaxpl._codes import combine
 from jaxpl._columns import column, label_codes
 from jaxpl._errors import FormulaError
 from jaxpl._labels import Labels
+from jaxpl._storage import stored
 
 
+@stored("grouping factor")
 class Factor(NamedTuple):
     columns: tuple[str, ...]
     levels: pd.Index
@@ -34,6 +36,7 @@ class Factor(NamedTuple):
         return self.levels.get_indexer(labels)
 
 
+@stored("random term")
 class Term(NamedTuple):
     """Random effects with one covariance matrix."""
 
@@ -41,6 +44,7 @@ class Term(NamedTuple):
     names: tuple[str, ...]
 
 
+@stored("matrices")
 class Matrices(NamedTuple):
     rows: np.ndarray  # Positions in the data frame.
     x: np.ndarray
@@ -57,6 +61,7 @@ class Matrices(NamedTuple):
         return Matrices(self.rows[keep], self.x[keep], self.z[keep], offset, tuple(g[keep] for g in self.groups))
 
 
+@stored("learnt")
 class Learnt(NamedTuple):
     """What a variable took from the fitted rows."""
 
@@ -65,6 +70,7 @@ class Learnt(NamedTuple):
     obstacle: str | None = None  # Why it cannot be computed for new rows.
 
 
+@stored("recipe")
 @dataclass(frozen=True)
 class Recipe:
     """What a formula came to mean on the fitted data."""
@@ -81,16 +87,18 @@ class Recipe:
     labels: Mapping[Hashable, Labels]
 
 
+@stored("model frame")
 @dataclass(frozen=True)
 class ModelFrame:
     recipe: Recipe
     matrices: Matrices
     outcome: pd.Series  # As given: each family reads it in its own way.
+    trials: pd.Series | None = None
 
     def without_columns(self, dropped: Sequence[int]) -> "ModelFrame":
         names = tuple(name for i, name in enumerate(self.recipe.fixed_names) if i not in dropped)
         matrices = self.matrices._replace(x=np.delete(self.matrices.x, list(dropped), 1))
-        return ModelFrame(replace(self.recipe, fixed_names=names), matrices, self.outcome)
+        return replace(self, recipe=replace(self.recipe, fixed_names=names), matrices=matrices)
 
 
 def group_codes(frame: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -42,7 +42,7 @@ def matrices_on(recipe: Recipe, frame: pd.DataFrame, with_z: bool, with_groups: 
         rows,
         lambda kept: {name: _like_fitted(values, recipe.column_levels[name], kept) for name, values in columns.items()},
         Codebook(recipe.labels),
-        {name: known.memory for name, known in learnt.items()},
+        learnt={name: known.memory for name, known in learnt.items()},
     )
     index = frame.index[rows]
     values = {name: settle(found[name], name, index, known.levels) for name, known in learnt.items()}

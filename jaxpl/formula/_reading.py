@@ -15,12 +15,13 @@ from jaxpl._errors import FormulaError
 from jaxpl.expressions._parse import Expression, of_column
 from jaxpl.formula._contrasts import Coded, Columns, model_columns
 from jaxpl.formula._parts import Part, explained, read_part, read_variable
-from jaxpl.formula._syntax import BarTerm, parse, split
+from jaxpl.formula._syntax import BarTerm, inside, parse, split
 from jaxpl.formula._variables import check_finite, width
 
 
 class Reading(NamedTuple):
     outcome: Expression
+    failures: Expression | None  # The second of cbind(successes, failures).
     fixed: Part
     offsets: list[Expression]
     random: list[Part]
@@ -30,6 +31,10 @@ class Reading(NamedTuple):
         parts = [self.fixed, *(self.random if with_random else [])]
         found = [*(variable for part in parts for variable in part.used.values()), *self.offsets]
         return list({variable.name: variable for variable in found}.values())
+
+    @property
+    def outcomes(self) -> list[Expression]:
+        return [self.outcome, *([self.failures] if self.failures else [])]
 
     @property
     def group_columns(self) -> list[str]:
@@ -42,13 +47,18 @@ def columns_of(variables: Iterable[Expression]) -> list[str]:
 
 def read_formula(formula: str, columns: Container[object], offset_column: str | None = None) -> Reading:
     syntax = parse(formula)
+    counts = inside(syntax.outcome, "cbind")
+    outcomes = [syntax.outcome] if counts is None else [text for _, text in split(counts, (",",))]
+    if counts is not None and len(outcomes) != 2:
+        raise FormulaError(f"cbind takes the successes and the failures, not {counts!r}.")
     if len(split(syntax.outcome, ("+",))) > 1:
         raise FormulaError(
             f"The outcome must be one column or expression, not {syntax.outcome!r}. Use I(a + b) for a sum."
         )
     offsets = [read_variable(text, columns) for text in syntax.offsets]
     return Reading(
-        read_variable(syntax.outcome, columns),
+        read_variable(outcomes[0], columns),
+        None if counts is None else read_variable(outcomes[1], columns),
         read_part(syntax.fixed, columns),
         offsets + ([] if offset_column is None else [of_column(offset_column)]),
         [read_part(bar.effects, columns) for bar in syntax.bars],
@@ -59,7 +69,7 @@ def read_formula(formula: str, columns: Container[object], offset_column: str | 
 def columns_used(formula: str, available: Container[object]) -> tuple[list[str], list[str]]:
     """The columns of the formula's variables, and its grouping columns."""
     reading = read_formula(formula, available)
-    return columns_of([reading.outcome, *reading.predictors()]), reading.group_columns
+    return columns_of([*reading.outcomes, *reading.predictors()]), reading.group_columns
 
 
 def part_columns(part: Part, values: Mapping[str, Any], index: pd.Index, limit: int, what: str) -> Columns:

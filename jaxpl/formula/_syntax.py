@@ -55,7 +55,7 @@ def split(text: str, separators: tuple[str, ...]) -> list[tuple[str, str]]:
     return [*pieces, (before, text[start:].strip())]
 
 
-def _inside(text: str, prefix: str = "") -> str | None:
+def inside(text: str, prefix: str = "") -> str | None:
     """The content of `prefix(...)`, if the text is just that."""
     rest = text.removeprefix(prefix).lstrip()
     if not text.startswith(prefix) or not rest.startswith("("):
@@ -82,8 +82,8 @@ def has_intercept(text: str, negated: bool = False) -> bool | None:
     """What the last 0 or 1 of a sum says, also inside brackets. None if there is neither."""
     said = None
     for sign, term in signed_terms(text):
-        inside, removes = _inside(term), negated ^ (sign == "-")
-        verdict = (term == "1") ^ removes if term in ("0", "1") else has_intercept(inside, removes) if inside else None
+        inner, removes = inside(term), negated ^ (sign == "-")
+        verdict = (term == "1") ^ removes if term in ("0", "1") else has_intercept(inner, removes) if inner else None
         said = said if verdict is None else verdict
     return said
 
@@ -108,11 +108,11 @@ def _closing(text: str, start: int) -> int:
 
 
 def _unwrapped(text: str) -> str:
-    return text if (inside := _inside(text)) is None else _unwrapped(inside)
+    return text if (inner := inside(text)) is None else _unwrapped(inner)
 
 
 def _group_column(text: str) -> str:
-    text = _inside(text, "factor") or _inside(text, "C") or text
+    text = inside(text, "factor") or inside(text, "C") or text
     if not re.fullmatch(r"`[^`]+`|[\w.]+", text):
         raise FormulaError(
             f"A grouping factor must be a column name, or names joined by : or /, not {text!r}. "
@@ -134,7 +134,7 @@ def _bar_terms(term: str) -> list[BarTerm]:
     sides = split(_unwrapped(term), ("|", "||"))
     if len(sides) == 1:
         return []
-    if len(sides) > 2 or _inside(term) is None or not sides[0][1]:
+    if len(sides) > 2 or inside(term) is None or not sides[0][1]:
         raise FormulaError(f"Cannot read {term!r}. Write each random term in its own brackets, as in (1 + x | g).")
     return [BarTerm(sides[0][1], group, sides[1][0] == "|") for group in _groups(sides[1][1])]
 
@@ -149,7 +149,7 @@ def parse(formula: object) -> Syntax:
         raise FormulaError(f"The formula needs an outcome, one ~ and a model, as in 'y ~ x + (1 | g)': {formula!r}.")
     fixed, offsets, bars = [], [], []
     for sign, term in signed_terms(sides[1]):
-        found, offset = _bar_terms(term), _inside(term, "offset")
+        found, offset = _bar_terms(term), inside(term, "offset")
         if sign == "-" and (found or offset):
             raise FormulaError(f"{term} cannot be subtracted. Leave it out instead.")
         bars += found

@@ -60,11 +60,14 @@ def evaluate_variables(
     rows: np.ndarray,
     columns_at: Callable[[np.ndarray], Mapping[str, pd.Series]],
     codebook: Codebook,
+    weights: np.ndarray | None = None,
     learnt: Mapping[str, Memory] | None = None,
 ) -> Evaluated:
     """Rows in which a variable turns out to be unknown are dropped, and transforms then learn from the rest."""
     while len(rows):
-        scope = Scope(columns_at(rows), pd.RangeIndex(len(rows)), FUNCTIONS, codebook)
+        scope = Scope(
+            columns_at(rows), pd.RangeIndex(len(rows)), FUNCTIONS, codebook, None if weights is None else weights[rows]
+        )
         memories = {variable.name: {} for variable in variables} if learnt is None else learnt
         values, out = {}, np.zeros(len(rows), bool)
         for variable in variables:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxpl._errors import FileWarning, InputError, either, first_few, option, warn
 from jaxpl._labels import Labels
+from jaxpl._storage import stored
 
 Codes = Iterable[str | float] | str | float
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
@@ -26,21 +27,22 @@ def _value(text: object) -> float:
     return float(text.replace(",", ".")) if isinstance(text, str) and _NUMBER.fullmatch(text) else np.nan
 
 
+@stored("missing codes")
 class MissingCodes:
     """Codes for every column or by column, and a count of the cells that the former have blanked."""
 
-    def __init__(self, codes: Codes | Mapping[str, Codes] | None) -> None:
-        by_column = codes if isinstance(codes, Mapping) else {}
+    def __init__(self, codes: "Codes | Mapping[str, Codes] | MissingCodes | None") -> None:
+        by_column = codes if isinstance(codes, Mapping) else getattr(codes, "by_column", {})
         self.by_column = {str(name): _listed(own) for name, own in by_column.items()}
-        self.everywhere = () if isinstance(codes, Mapping) else _listed(codes)
-        self.spared: set[str] = set()  # Columns to which the codes for every column do not apply.
+        self.everywhere = () if isinstance(codes, Mapping) else _listed(getattr(codes, "everywhere", codes))
+        self.spared: set[str] = set()  # Case-folded columns to which the codes for every column do not apply.
         self._blanked: Counter[Hashable] = Counter()
 
     def _own(self, name: str) -> tuple[str, ...]:
         return tuple(code for key, own in self.by_column.items() if key.casefold() == name.casefold() for code in own)
 
     def of(self, name: str) -> tuple[str, ...]:
-        return self._own(name) + (() if name in self.spared else self.everywhere)
+        return self._own(name) + (() if name.casefold() in self.spared else self.everywhere)
 
     def count(self, name: str, cells: int) -> None:
         if cells and not set(self.of(name)) <= set(self._own(name)):
@@ -63,7 +65,7 @@ class MissingCodes:
             counts = first_few([f"{name} {cells:,}" for name, cells in self._blanked.most_common()], 30)
             by_column = either("missing={column: codes}", "--missing COLUMN=CODES")
             warn(
-                f"{file}: the missing codes {', '.join(self.everywhere)} blanked cells in {len(self._blanked)} columns: "
+                f"{file}: the codes {', '.join(self.everywhere)} blanked cells in {len(self._blanked)} columns: "
                 f"{counts}. If a code is a real value in any of them, give the codes by column, with {by_column}.",
                 FileWarning,
             )

@@ -33,6 +33,7 @@ class Request:
     decimal: str | None
     sheet: str | None
     labels: bool
+    partial: bool = False  # Whether `text` and `missing` may name columns that are in another file.
 
     def error(self, problem: str) -> FileError:
         return FileError(f"{self.name}: {problem}")
@@ -52,7 +53,7 @@ class Request:
     def choose(self, header: list[str]) -> dict[str, str]:
         """From each column to read, as the caller spelt it, to its name in the file."""
         wanted = self.columns(header) if callable(self.columns) else self.columns
-        for name in (*self.text, *self.missing.by_column):
+        for name in () if self.partial else (*self.text, *self.missing.by_column):
             self._find(name, header)
         return {name: self._find(name, header) for name in (filter(None, header) if wanted is None else wanted)}
 

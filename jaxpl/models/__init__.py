@@ -1,1 +1,1 @@
-"""The estimators."""
+"""The functions that fit models, and the fit that they return."""

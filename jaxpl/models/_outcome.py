@@ -1,41 +1,126 @@
 """Read the outcome as each family needs it."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from jaxpl._columns import name_rows, numbers
-from jaxpl._errors import FormulaError, first_few
+from jaxpl._errors import DataWarning, FormulaError, either, first_few, option, warn
 from jaxpl.expressions._operands import is_factor, operand
+from jaxpl.families._binomial import Binomial
+from jaxpl.families._family import Family
+from jaxpl.families._ordinal import Ordinal
+from jaxpl.families._response import Response
+from jaxpl.formula._frame import ModelFrame
 from jaxpl.formula._variables import check_finite
 
+_MOST_CATEGORIES = 50
 
-def _binary(outcome: pd.Series) -> np.ndarray:
-    if is_factor(values := operand(outcome)):
-        values = values.array.remove_unused_categories()
-        if len(values.categories) > 2:
-            raise FormulaError(
-                f"A binomial outcome has two levels, but {outcome.name!r} has {first_few(values.categories)}."
-            )
-        return values.codes.astype(float)
-    y = numbers(outcome, "The outcome", FormulaError)
-    other = (y != 0) & (y != 1)
-    if other.any():
+
+class Outcome(NamedTuple):
+    family: Family | Response  # With what the outcome settles, such as its categories.
+    y: np.ndarray
+    trials: np.ndarray | None = None
+    event: str | None = None
+
+
+def _numbers(values: pd.Series, role: str = "The outcome") -> np.ndarray:
+    y = numbers(values, role, FormulaError)
+    check_finite(y[:, None], [str(values.name)], values.index)
+    return y
+
+
+def _counts(values: pd.Series, role: str, advice: str = "") -> np.ndarray:
+    y = _numbers(values)
+    if (other := (y < 0) | (y != np.round(y))).any():
+        raise FormulaError(
+            f"{role} must be a count, but {values.name!r} is {y[other][0]:g} ({name_rows(values.index, other)}).{advice}"
+        )
+    return y
+
+
+def _binary(family: Response, outcome: pd.Series) -> Outcome:
+    """Of two levels, the second is the event."""
+    values = operand(outcome)
+    if is_factor(values):
+        levels = (values := values.cat.remove_unused_categories()).cat.categories
+        if len(levels) > 2:
+            raise FormulaError(f"A binomial outcome has two levels, but {outcome.name!r} has {first_few(levels)}.")
+        return Outcome(family, values.cat.codes.to_numpy(float), event=str(levels[-1]))
+    y = _numbers(outcome)
+    if (other := (y != 0) & (y != 1)).any():
         raise FormulaError(
             f"A binomial outcome must be 0 or 1, boolean, or have two levels, but {outcome.name!r} is "
-            f"{y[other][0]:g} ({name_rows(outcome.index, other)}). Write I({outcome.name} == value) to pick the event."
+            f"{y[other][0]:g} ({name_rows(outcome.index, other)}). Write I({outcome.name} == value) to pick the event, "
+            f"or give {option('trials')} if it counts successes."
         )
-    return y
+    return Outcome(family, y, event="True" if values.dtype.kind == "b" else "1")
 
 
-def read_outcome(outcome: pd.Series, family: str | None) -> np.ndarray:
-    """The outcome as floats. Of two levels, the second counts as 1."""
-    y = _binary(outcome) if family == "binomial" else numbers(outcome, "The outcome", FormulaError)
-    check_finite(y[:, None], [str(outcome.name)], outcome.index)
-    if family == "poisson" and (other := (y < 0) | (y != np.round(y))).any():
+def _successes(family: Response, outcome: pd.Series, given: pd.Series) -> Outcome:
+    y, trials = _counts(outcome, "The number of successes"), _counts(given, "The number of trials")
+    if (above := y > trials).any():
         raise FormulaError(
-            f"A Poisson outcome must be a count, but {outcome.name!r} is {y[other][0]:g} "
-            f"({name_rows(outcome.index, other)}). For a rate, model the count with offset(log(exposure))."
+            f"There are more successes ({outcome.name!r}) than trials ({given.name!r}) in "
+            f"{name_rows(outcome.index, above)}: {y[above][0]:g} of {trials[above][0]:g}."
         )
-    if y.min() == y.max():
+    if not y.any() or (y == trials).all():
+        raise FormulaError(f"Every trial of {outcome.name!r} has the same result, so there is nothing to fit.")
+    return Outcome(Binomial(family.link), y, trials)
+
+
+def _ordered(family: Ordinal, outcome: pd.Series, is_labelled: bool) -> Outcome:
+    """Numbers, an ordered category, or a file's labelled codes."""
+    values = operand(outcome)
+    if is_factor(values):
+        levels, codes = list(values.cat.categories), values.cat.codes.to_numpy()
+        numbered = values.cat.categories.inferred_type in ("integer", "floating") and levels == sorted(levels)
+        if not (values.cat.ordered or is_labelled or numbered):
+            remedy = either(
+                "Make it an ordered category, with pandas.Categorical(..., ordered=True)", "Number its levels"
+            )
+            raise FormulaError(
+                f"An ordinal outcome needs an order, but the levels of {outcome.name!r} ({first_few(levels)}) have none. "
+                f"{remedy}, or write C({outcome.name}, levels=[...]) with the levels in order."
+            )
+        counts = np.bincount(codes, minlength=len(levels))
+        if not counts.all():
+            warn(
+                f"The categories {first_few([repr(level) for level, n in zip(levels, counts, strict=True) if not n])} of "
+                f"{outcome.name!r} are empty in the fitted rows, so they have no threshold and no prediction.",
+                DataWarning,
+            )
+        names, y = [str(levels[code]) for code in np.flatnonzero(counts)], (np.cumsum(counts > 0) - 1)[codes]
+    else:
+        distinct, y = np.unique(_numbers(outcome), return_inverse=True)
+        names = [f"{value:.12g}" for value in distinct]
+    if len(names) > _MOST_CATEGORIES:
+        raise FormulaError(
+            f"{outcome.name!r} has {len(names):,} values, and an ordinal outcome may have {_MOST_CATEGORIES}. "
+            "Group them, or fit a linear model."
+        )
+    return Outcome(replace(family, categories=tuple(names)), y.astype(float))
+
+
+def read_outcome(frame: ModelFrame, family: Family | Response, is_labelled: bool) -> Outcome:
+    outcome, kind = frame.outcome, getattr(family, "outcome", None)
+    if frame.trials is not None:
+        if not isinstance(family, Response) or kind != "binary":
+            raise FormulaError(f"{option('trials')} and cbind() belong to {option('family', 'binomial')}.")
+        return _successes(family, outcome, frame.trials)
+    if isinstance(family, Family):
+        read = Outcome(family, _numbers(outcome))
+    elif isinstance(family, Ordinal):
+        read = _ordered(family, outcome, is_labelled)
+    elif kind == "binary":
+        read = _binary(family, outcome)
+    else:
+        advice = " For a rate, model the count with offset(log(exposure))."
+        read = Outcome(
+            family, _counts(outcome, f"A {family.family.replace('_', ' ')} outcome".replace("pois", "Pois"), advice)
+        )
+    if read.y.min() == read.y.max():
         raise FormulaError(f"The outcome {outcome.name!r} is constant ({outcome.iloc[0]}), so there is nothing to fit.")
-    return y
+    return read

@@ -1,22 +1,24 @@
 """The door to `jaxpl.core`: padded pair arrays from a formula and a design."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxpl import _limits
-from jaxpl.core._arrays import in_float64
-from jaxpl.core._family import GAUSSIAN, Family
-from jaxpl.core._pairs import Pairs
-from jaxpl.design._design import SurveyDesign
-from jaxpl.models._api import pairwise_estimator, resolve_family
-from jaxpl.models._frames import model_frames
-from jaxpl.models._options import Options
-from jaxpl.models._pairing import find_pairs, pair_arrays_of
-from jaxpl.models._standardise import entering_rows, standardise
-from jaxpl.results._records import parameter_names
+from jaxpl._options import Options, takes
+from jaxpl.design._survey_design import SurveyDesign, sample_of
+from jaxpl.estimators._difference_weights import given_differences
+from jaxpl.estimators._nodes import integral
+from jaxpl.estimators._refits import refit
+from jaxpl.estimators._weighted_pairs import weighted_pairs
+from jaxpl.families._family import Family
+from jaxpl.models._specify import specify
+from jaxpl.results._estimate import Summation
+from jaxpl.runtime._running import Runtime
+from jaxpl.runtime._threads import numerics
+from jaxpl.sums._tiles import Pairs
+
+_NODES = 64
 
 
 class PairArrays(NamedTuple):
@@ -27,26 +29,29 @@ class PairArrays(NamedTuple):
     rows: np.ndarray
 
 
-@in_float64
-def pair_arrays(
-    formula: str,
-    design: SurveyDesign,
-    *,
-    family: str | Family = GAUSSIAN,
-    link: str | None = None,
-    nodes: int = 64,
-    pairs: str = "correlated",
-    cluster_weighting: str = "pairs",
-    relmat: Mapping[str, Any] | None = None,
-    max_pairs: float = _limits.DEFAULT_MAX_PAIRS,
-) -> PairArrays:
-    """A model's data as padded arrays, in their own units. Only rows that enter the likelihood are kept."""
-    options = Options(pairs=pairs, cluster_weighting=cluster_weighting, relmat=relmat, max_pairs=max_pairs, nodes=nodes)
-    (frame,) = model_frames(formula, design)
-    estimator = pairwise_estimator(design, frame, resolve_family(family, link), options)
-    pairing, family = find_pairs(frame, design, options), estimator.family
-    frame, structure, *_ = standardise(frame, estimator.y, pairing.used, family)
-    y, matrices = entering_rows(frame, estimator.y, pairing.used, family)
-    arrays, _ = pair_arrays_of(estimator, pairing, structure, y, matrices)
-    arrays = replace(arrays, model=replace(arrays.model, n_rows=len(y), n_psus=len(design._psus)))
-    return PairArrays(arrays, parameter_names(frame.recipe, family), matrices.rows)
+@takes(
+    *("family", "link", "offset", "trials", "nodes", "cluster"),
+    *("efficient", "pairs", "cluster_weighting", "difference_weight", "relmat", "max_pairs"),
+)
+def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArrays:
+    """A model's data as padded arrays, in their own units. Only rows that enter the likelihood are kept.
+
+    An automatic difference weight is found by a fit, and then held fixed. Quadrature has 64 nodes unless given.
+    """
+    model = next(specify("pairwise", formula, sample_of(design), options.replaced(nodes=None, small_sample=False)))
+    if model.options.difference_weight == "auto":
+        model = model.with_options(difference_weight=refit(model).differences)
+    with numerics():
+        pairs, family = weighted_pairs(model, runtime := Runtime(), rescaled=False), model.family
+        likelihood = (
+            family
+            if isinstance(family, Family)
+            else integral(pairs, Summation("centred nodes", options.nodes or _NODES))[0]
+        )
+        arrays, data = pairs.tiles(likelihood, runtime)[0], pairs.data
+    layout = replace(arrays.layout, n_rows=len(data.y), n_psus=len(model.sample.psus))
+    return PairArrays(
+        replace(arrays, layout=layout, differences=given_differences(model)),
+        data.model.parameter_names,
+        data.matrices.rows,
+    )

@@ -1,1 +1,1 @@
-"""Turn grouping factors into padded tiles of pairs."""
+"""Which rows are paired, what their pairs weigh, and how they are laid out in tiles."""

@@ -65,3 +65,28 @@ def plain_pair_count(links: Sequence[Link]) -> int:
 def related_pair_bound(links: Sequence[Link]) -> int:
     """Pairs of the factors with relatedness, counting again any that another factor has too."""
     return sum(int(link.partners.sum()) // 2 for link in links if link.relatedness is not None)
+
+
+def finest_first(links: Sequence[Link]) -> tuple[int, ...]:
+    """The factors from the one with the most groups to the one with the fewest."""
+    return tuple(sorted(range(len(links)), key=lambda factor: -np.count_nonzero(np.bincount(links[factor].clusters))))
+
+
+def possible_patterns(links: Sequence[Link]) -> tuple[tuple[bool, ...], ...]:
+    """The combinations of factors that a pair can share: one that shares a class shares its school."""
+    pairs = itertools.permutations(range(len(links)), 2)
+    nested = [(inner, outer) for inner, outer in pairs if is_nested(links[inner].codes, links[outer].codes)]
+    patterns = itertools.product((True, False), repeat=len(links))
+    return tuple(p for p in patterns if any(p) and all(p[outer] for inner, outer in nested if p[inner]))
+
+
+def own_partners(links: Sequence[Link], order: Sequence[int]) -> list[np.ndarray]:
+    """For each factor, how many rows each row shares it with, but none of the factors that come before it."""
+    counts = [link.partners for link in links]
+    for place, factor in enumerate(order):
+        finer = [links[other].codes for other in order[:place] if links[other].relatedness is None]
+        for size in range(1, len(finer) + 1) if links[factor].relatedness is None else ():
+            for subset in itertools.combinations(finer, size):
+                both = Link(functools.reduce(combine, subset, links[factor].codes))
+                counts[factor] = counts[factor] + (-1) ** size * both.partners
+    return counts

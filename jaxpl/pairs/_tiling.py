@@ -6,24 +6,38 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpl.core._arrays import pad_rows, round_up
-from jaxpl.core._pairs import TileKind, Tiles
-from jaxpl.pairs._blocks import Packing, choose_block_size, pack_groups, pack_related, pack_rows
+from jaxpl._arrays import pad_rows, round_up
+from jaxpl._structure import Structure
+from jaxpl.pairs._blocks import choose_block_size, pack_groups, pack_related
 from jaxpl.pairs._links import Link
+from jaxpl.sums._chunks import Tiles
 
 # A CPU wants a chunk to stay in cache. An accelerator wants enough work per launch.
 _CELLS_PER_CHUNK = {"cpu": 2**15}
 _CELLS_PER_ACCELERATOR_CHUNK = 2**22
+_BYTES_PER_CHUNK = 2**29
 _CELLS_PER_LOOKUP = 2**20
 
 PairFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Workload(NamedTuple):
-    width: int  # Columns fetched per row.
+    structure: Structure
     cost: int = 1  # Work per pair, in Gaussian pairs.
+    nodes: int = 0  # Shared quadrature nodes, on which each row has features.
     backend: str = "cpu"
     n_devices: int = 1
+
+    @property
+    def width(self) -> int:
+        """Columns fetched or made per row."""
+        return self.structure.n_fixed + sum(self.structure.sizes) + self.nodes
+
+    def bytes_per_tile(self, block: int) -> int:
+        """For the information, which needs the most: its rows' features are multiplied by their columns of Z."""
+        z, parameters = sum(self.structure.sizes), self.structure.n_parameters
+        per_row = 2 * parameters * (z + 4) + 4 * z * z + 40 * self.nodes + 600
+        return 8 * block * (block * (40 + 4 * self.cost) + per_row)
 
 
 class Tiling(NamedTuple):
@@ -35,7 +49,9 @@ class Tiling(NamedTuple):
 
 def _tiles_per_chunk(n_tiles: int, block: int, workload: Workload, cells: int) -> int:
     per_tile = block * block * workload.cost + block * workload.width // 4
-    most = 1 << max((cells // per_tile).bit_length(), 0)
+    most = 1 << max(
+        (min(2 * cells // per_tile, _BYTES_PER_CHUNK // workload.bytes_per_tile(block))).bit_length() - 1, 0
+    )
     return min(most, round_up(-(-n_tiles // workload.n_devices), 16)) * workload.n_devices
 
 
@@ -68,29 +84,22 @@ def _look_up(
     return tiles._replace(relatedness=tuple(relatedness) if has_related else None, weight=weight), n_related
 
 
-def _with_all_pairs(tiles: Tiles, singles: Packing, first_block: int) -> Tiles:
-    """Add the correlated pairs again, to be subtracted, and every row on its own."""
-    n_tiles, total = len(tiles.left), 2 * len(tiles.left) + len(singles.left)
-    tiles = jax.tree.map(lambda part: pad_rows(np.concatenate([part, part]), total), tiles)
-    tiles.left[2 * n_tiles :] = tiles.right[2 * n_tiles :] = first_block + singles.left
-    kinds = np.array(list(TileKind), np.int32)
-    return tiles._replace(kind=np.repeat(kinds, [n_tiles, n_tiles, len(singles.left)]))
-
-
 def tile(
     links: Sequence[Link],
     order: tuple[int, ...],
     workload: Workload,
     known: PairFunction | None = None,
+    singles: bool = False,
     all_pairs: bool = False,
     block: int | None = None,
 ) -> Tiling:
-    """Tiles that hold each pair once. `order` lists the factors that generate pairs."""
+    """Tiles that hold each pair once, and with `singles` each row. `order` lists the factors that generate pairs."""
     n_rows, generating = len(links[0].codes), [links[factor] for factor in order]
     cells = _CELLS_PER_CHUNK.get(workload.backend, _CELLS_PER_ACCELERATOR_CHUNK)
     block = block or choose_block_size(generating, workload.width, workload.cost, cells)
     packings = [
-        pack_groups(link.codes, block) if link.relatedness is None else pack_related(link, block) for link in generating
+        pack_groups(link.codes, block, alone) if link.relatedness is None else pack_related(link, block, alone)
+        for link, alone in zip(generating, [singles, *[False] * len(generating)], strict=False)
     ]
     firsts = np.cumsum([0] + [len(packing.blocks) for packing in packings])
     blocks = np.concatenate([packing.blocks for packing in packings])
@@ -106,8 +115,8 @@ def tile(
     if len(order) == 1:
         tiles = tiles._replace(owner=None)
     if all_pairs:
-        singles = pack_rows(np.arange(n_rows), block)
-        tiles, blocks = _with_all_pairs(tiles, singles, len(blocks)), np.concatenate([blocks, singles.blocks])
+        again = np.repeat([False, True], len(tiles.left))
+        tiles = jax.tree.map(lambda part: np.concatenate([part, part]), tiles)._replace(subtracted=again)
 
     n_tiles, n_padded_rows = len(tiles.left), round_up(n_rows + 1, 256)
     blocks = pad_rows(blocks, round_up(len(blocks) + 1, 256), -1)

@@ -4,7 +4,8 @@ With b = Λu and u standard normal, the conditional mode of u solves (Λ'Z'WZΛ 
 Sampling weights play no part.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +13,10 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxpl import _limits
+from jaxpl._arrays import in_float64
 from jaxpl._errors import InputError
-from jaxpl.core._arrays import in_float64
-from jaxpl.core._discrete import response_of
 from jaxpl.pairs._relatedness import connected_blocks
-from jaxpl.results._records import Estimate
+from jaxpl.results._estimate import Estimate
 
 _ENTRIES_PER_SLICE = 2**23
 
@@ -28,7 +28,7 @@ class Effects(NamedTuple):
     variances: list[np.ndarray] | None
 
 
-def _by_blocks(matrix: Any, function: Any) -> sparse.csr_array:
+def _by_blocks(matrix: sparse.csr_array, function: Callable[[np.ndarray], np.ndarray]) -> sparse.csr_array:
     """Apply a function of dense matrices to each connected block of a sparse symmetric one."""
     largest = np.bincount(csgraph.connected_components(matrix, directed=False)[1]).max()
     advice = "ranef(sd=False) and predict() have no such limit, except for relatives."
@@ -47,9 +47,11 @@ def _root(blocks: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 
-def _factor_matrices(estimate: Estimate, parameters: np.ndarray) -> tuple[list[Any], list[Any]]:
+def _factor_matrices(
+    estimate: Estimate, parameters: np.ndarray
+) -> tuple[list[sparse.csr_array], list[sparse.csr_array]]:
     """Each factor's Λ and ZΛ."""
-    structure, frame = estimate.structure, estimate.source.frame
+    structure, frame = estimate.structure, estimate.model.frame
     factor = np.tril(structure.matrix(structure.theta_of(parameters[structure.components])))
     lambdas, loaded = [], []
     for index, (codes, related) in enumerate(zip(frame.matrices.groups, estimate.counts.relatedness, strict=True)):
@@ -65,37 +67,37 @@ def _factor_matrices(estimate: Estimate, parameters: np.ndarray) -> tuple[list[A
     return lambdas, loaded
 
 
-def _solve(precision: Any, right: np.ndarray) -> np.ndarray:
+def _solve(precision: sparse.csr_array, right: np.ndarray) -> np.ndarray:
     """Conjugate gradients: crossed factors would fill a factorisation in."""
     jacobi = sparse.diags_array(1 / precision.diagonal())
     solution, failed = linalg.cg(precision, right, rtol=1e-13, maxiter=5000, M=jacobi)
     return linalg.spsolve(sparse.csc_array(precision), right) if failed else solution
 
 
-def _mode(estimate: Estimate, parameters: np.ndarray, loaded: Any) -> tuple[np.ndarray, Any]:
+def _mode(estimate: Estimate, parameters: np.ndarray, loaded: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
     """The conditional mode of u, and its precision there."""
-    source, structure, response = estimate.source, estimate.structure, response_of(estimate.source.family)
-    matrices, identity = source.frame.matrices, sparse.eye_array(loaded.shape[1])
+    model, structure, response = estimate.model, estimate.structure, estimate.model.response
+    matrices, identity = model.frame.matrices, sparse.eye_array(loaded.shape[1])
     fixed = matrices.fixed_part(parameters[structure.fixed])
     if response is None:
         if not structure.has_residual:
             raise InputError("This family gives only pair likelihoods, so group effects cannot be predicted.")
         sigma2 = parameters[structure.components.stop]
         precision = sparse.csr_array(loaded.T @ loaded / sigma2 + identity)
-        return _solve(precision, loaded.T @ (source.y - fixed) / sigma2), precision
-    u = np.zeros(loaded.shape[1])
-    for _ in range(500):
-        slope, bend = (np.asarray(part) for part in response.slopes(source.y, jnp.asarray(fixed + loaded @ u)))
+        return _solve(precision, loaded.T @ (model.y - fixed) / sigma2), precision
+    u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.trials, parameters[structure.extras])
+    for count in range(500):
+        slope, bend = (np.asarray(part) for part in response.slopes(row, jnp.asarray(fixed + loaded @ u)))
         precision = sparse.csr_array(loaded.T @ (sparse.diags_array(bend) @ loaded) + identity)
         step = _solve(precision, loaded.T @ slope - u)
         move = np.abs(loaded @ step).max()
-        u += step / max(move, 1)
+        u += step / max(move * (1 + count / 20), 1)  # Ever shorter steps cannot cycle round a sharp mode.
         if move < 1e-9:
             return u, precision
     raise InputError("The group effects' conditional modes did not converge.")
 
 
-def _quadratic_diagonal(outer: Any, inner: Any) -> np.ndarray:
+def _quadratic_diagonal(outer: sparse.csr_array, inner: sparse.csr_array) -> np.ndarray:
     """The diagonal of outer @ inner @ outer', a slice of rows at a time."""
     outer = sparse.csr_array(outer)
     inner = inner.toarray() if inner.nnz > 0.25 * inner.shape[0] ** 2 else inner
@@ -106,7 +108,7 @@ def _quadratic_diagonal(outer: Any, inner: Any) -> np.ndarray:
     return np.concatenate([part.multiply(part @ inner).sum(1) for part in slices])
 
 
-def _conditional_variances(precision: Any, lambdas: list[Any]) -> np.ndarray:
+def _conditional_variances(precision: sparse.csr_array, lambdas: list[sparse.csr_array]) -> np.ndarray:
     """diag(Λ precision⁻¹ Λ'). The largest factor's block is easy to invert, which leaves a smaller one."""
     sizes = [matrix.shape[0] for matrix in lambdas]
     largest = np.repeat(np.arange(len(sizes)) == np.argmax(sizes), sizes)
@@ -128,7 +130,7 @@ def predict_effects(estimate: Estimate, parameters: np.ndarray, with_variances: 
     stops = np.cumsum([matrix.shape[0] for matrix in lambdas])[:-1]
 
     def split(values: np.ndarray) -> list[np.ndarray]:
-        factors = estimate.source.frame.recipe.factors
+        factors = estimate.model.frame.recipe.factors
         return [part.reshape(len(f.levels), -1) for part, f in zip(np.split(values, stops), factors, strict=True)]
 
     means = split(sparse.block_diag(lambdas, "csr") @ u)

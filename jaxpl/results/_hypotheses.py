@@ -9,7 +9,8 @@ from scipy import special
 
 from jaxpl._errors import InputError, suggest
 from jaxpl.formula._frame import Recipe
-from jaxpl.results._records import Estimate, Source
+from jaxpl.results._estimate import Estimate
+from jaxpl.results._model import Model
 from jaxpl.results._uncertainty import Uncertain, barnard_rubin
 
 
@@ -34,7 +35,7 @@ def _f_test(method: str, statistic: float, numerator: float, denominator: float)
     return FTest(method, float(statistic), float(numerator), float(denominator), float(p_value))
 
 
-def _names(hypothesis: Any) -> list[str] | None:
+def term_names(hypothesis: Any) -> list[str] | None:
     listed = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     return (
         list(listed)
@@ -43,7 +44,7 @@ def _names(hypothesis: Any) -> list[str] | None:
     )
 
 
-def _columns_of(recipe: Recipe, names: Sequence[str]) -> list[int]:
+def columns_of_terms(recipe: Recipe, names: Sequence[str]) -> list[int]:
     """The columns of X behind terms or coefficients."""
 
     def key(name: str) -> frozenset[str]:
@@ -63,8 +64,8 @@ def _columns_of(recipe: Recipe, names: Sequence[str]) -> list[int]:
 
 def _contrasts(recipe: Recipe, hypothesis: Any) -> np.ndarray:
     count = len(recipe.fixed_names)
-    if names := _names(hypothesis):
-        return np.eye(count)[_columns_of(recipe, names)]
+    if names := term_names(hypothesis):
+        return np.eye(count)[columns_of_terms(recipe, names)]
     if isinstance(hypothesis, dict | pd.Series):
         hypothesis = pd.DataFrame([dict(hypothesis)])
     if isinstance(hypothesis, pd.DataFrame):
@@ -82,70 +83,84 @@ def _contrasts(recipe: Recipe, hypothesis: Any) -> np.ndarray:
     return matrix
 
 
-def wald_test(recipe: Recipe, coefficients: Uncertain, hypothesis: Any, value: Any) -> FTest:
+def joint_test(method: str, tested: Uncertain, value: Any) -> FTest:
     """(d - q + 1) W / (d q) on q and d - q + 1 degrees of freedom, after Korn and Graubard (1990)."""
-    tested = coefficients.linear(_contrasts(recipe, hypothesis))
     q, scales = len(tested.estimate), np.sqrt(np.diag(tested.within))
     if np.shape(value) not in ((), (q,)):
         raise InputError(f"value must be one number, or {q}: one for each contrast.")
-    if (
-        q > tested.complete_df
-        or not scales.all()
-        or np.linalg.matrix_rank(tested.within / np.outer(scales, scales), 1e-12) < q
-    ):
+    df = float(tested.complete_df[0] if np.ptp(tested.complete_df) == 0 else 1 / np.mean(1 / tested.complete_df))
+    if q >= df + 1 or not scales.all() or np.linalg.matrix_rank(tested.within / np.outer(scales, scales), 1e-12) < q:
         raise InputError(
-            f"The {q} contrasts cannot be tested jointly: they are linearly dependent, or more than the design's "
-            f"{tested.complete_df} degrees of freedom allow."
+            f"The {q} contrasts cannot be tested jointly: they are linearly dependent, rest on one PSU, or are more "
+            f"than the design's {df:.4g} degrees of freedom allow."
         )
     within, between = (part / np.outer(scales, scales) for part in (tested.within, tested.between))
     difference = (tested.estimate - value) / scales
-    statistic, df = difference @ np.linalg.solve(within, difference) / q, float(tested.complete_df)
-    statistic, df = statistic * (df - q + 1) / df, df - q + 1
+    statistic, df = difference @ np.linalg.solve(within, difference) / q * (df - q + 1) / df, df - q + 1
     if tested.n_imputations > 1:
         # A few imputations cannot estimate a whole matrix, so all contrasts share its average effect.
         increase = np.trace(np.linalg.solve(within, between)) / q
         statistic /= 1 + increase
-        df = barnard_rubin(increase / (1 + increase), q * (tested.n_imputations - 1), df)
-    return _f_test("Wald test", statistic, q, df)
+        df = float(barnard_rubin(increase / (1 + increase), q * (tested.n_imputations - 1), np.array(df)))
+    return _f_test(method, statistic, q, df)
 
 
-def _dropped_in(full: Estimate, reduced: Estimate) -> list[int]:
-    """The columns that a nested fit lacks."""
-    big, small = full.source, reduced.source
-    names, kept = big.frame.recipe.fixed_names, small.frame.recipe.fixed_names
+def wald_test(recipe: Recipe, coefficients: Uncertain, hypothesis: Any, value: Any) -> FTest:
+    return joint_test("Wald test", coefficients.linear(_contrasts(recipe, hypothesis)), value)
+
+
+def _places(part: np.ndarray, whole: np.ndarray) -> list[int | None]:
+    """Where each column of `part` is in `whole`. Columns are matched by value, as z:x is named otherwise than x:z."""
+    found = (np.flatnonzero(np.isclose(whole, column[:, None], rtol=1e-12, atol=0).all(0)) for column in part.T)
+    return [int(places[0]) if len(places) else None for places in found]
+
+
+def _random_terms(model: Model, z: np.ndarray) -> set[tuple[frozenset[str], frozenset[int | None]]]:
+    recipe, places = model.frame.recipe, _places(model.frame.matrices.z, z)
+    terms = zip(recipe.terms, model.structure.term_columns, strict=True)
+    return {(frozenset(recipe.factors[term.factor].columns), frozenset(places[columns])) for term, columns in terms}
+
+
+def columns_dropped_in(big: Model, small: Model) -> list[int]:
+    """The columns of X that a nested model lacks."""
     if not np.array_equal(big.frame.matrices.rows, small.frame.matrices.rows):
         raise InputError(
             "The two fits use different rows, probably because of missing values. "
             "Pass the names of the terms to drop instead, which keeps the rows the same."
         )
-    shared = [names.index(name) for name in kept if name in names]
 
-    def inputs(source: Source, x: np.ndarray) -> list[Any]:
-        return [source.y, x, source.design._weight, *source.frame.matrices[2:]]
+    def inputs(model: Model) -> list[Any]:
+        return [model.y, model.trials, model.sample.weight, model.frame.matrices.offset]
 
-    pairs = zip(inputs(big, big.frame.matrices.x[:, shared]), inputs(small, small.frame.matrices.x), strict=True)
-    models = {(s.title, s.options.pairs, s.options.cluster_weighting, s.frame.recipe.terms) for s in (big, small)}
-    if not (len(models) == 1 and len(kept) < len(names) and all(np.array_equal(*pair) for pair in pairs)):
+    def kind(model: Model) -> tuple[object, ...]:
+        return (
+            model.title,
+            model.options.pairs,
+            model.options.cluster_weighting,
+            _random_terms(model, big.frame.matrices.z),
+        )
+
+    shared, count = _places(small.frame.matrices.x, big.frame.matrices.x), big.frame.matrices.x.shape[1]
+    if (
+        not (kind(big) == kind(small) and all(map(np.array_equal, inputs(big), inputs(small))))
+        or None in shared
+        or len(shared) >= count
+    ):
         raise InputError(
             "The other fit must be this model, on the same data and design, with fewer fixed-effect columns."
         )
-    return [i for i in range(len(names)) if i not in shared]
+    return [i for i in range(count) if i not in shared]
 
 
-def ratio_test(full: Estimate, reduced: Estimate | Any) -> FTest:
+def ratio_test(full: Estimate, restricted: Estimate, columns: list[int]) -> FTest:
     """The deviance difference is Σ λ_i χ²_1; its mean and variance are matched, after Rao and Scott (1984)."""
-    if isinstance(reduced, Estimate):
-        columns = _dropped_in(full, reduced)
-    elif names := _names(reduced):
-        columns = _columns_of(full.source.frame.recipe, names)
-    else:
-        raise InputError("Give the names of the terms to drop, or a fit without them.")
-    restricted = full.source.without(columns)
     if {full.optimiser.status, restricted.optimiser.status} != {"converged"}:
         raise InputError("The likelihood-ratio test needs both models to converge. Use wald_test.")
-    block = np.ix_(columns, columns)
-    scales = np.outer(*[np.sqrt(np.diag(full.covariance[block]))] * 2)
+    block, spreads = np.ix_(columns, columns), np.sqrt(np.diag(full.covariance)[columns])
+    if not spreads.all():
+        raise InputError("A coefficient that rests on one PSU cannot be tested.")
+    scales = np.outer(spreads, spreads)
     effects = np.linalg.solve(full.inverse_information[block] / scales, full.covariance[block] / scales)
     df = np.trace(effects) ** 2 / np.trace(effects @ effects)
     statistic = max(restricted.deviance - full.deviance, 0) / np.trace(effects)
-    return _f_test("Rao-Scott likelihood-ratio test", statistic, df, df * full.df)
+    return _f_test("Rao-Scott likelihood-ratio test", statistic, df, df * float(full.parameter_df[columns].mean()))

@@ -11,6 +11,9 @@ Interval = tuple[np.ndarray, np.ndarray]
 
 VARIANCE_INTERVALS = ("capped-log", "log", "sd", "wald")
 DEFAULT_VARIANCE_INTERVAL = "capped-log"
+# Of the caps 1, 1/2 and 1/3, the last covered best in experiments/variance_errors.py. With the corrections for few
+# PSUs, experiments/few_psus.py chose the other.
+CAP, CAP_FOR_FEW_PSUS = 1 / 3, 1.0
 
 
 def half_width(se: np.ndarray, df: np.ndarray, level: float) -> np.ndarray:
@@ -23,16 +26,17 @@ def symmetric(estimate: np.ndarray, half: np.ndarray) -> Interval:
     return estimate - half, estimate + half
 
 
-def for_variance(estimate: np.ndarray, half: np.ndarray, method: str = DEFAULT_VARIANCE_INTERVAL) -> Interval:
+def for_variance(
+    estimate: np.ndarray, half: np.ndarray, method: str = DEFAULT_VARIANCE_INTERVAL, cap: float = CAP
+) -> Interval:
     """A t interval on the scale that `method` names, mapped back and cut at 0.
 
     The log and square-root scales stretch without limit as the estimate nears 0. "capped-log" instead works
-    on log(variance + shift), with the shift just large enough to keep the half-width there at most 1/3.
-    Of the caps 1, 1/2 and 1/3, that one covered best in experiments/variance_errors.py.
+    on log(variance + shift), with the shift just large enough to keep the half-width there at most `cap`.
     """
     check_choice("interval", method, VARIANCE_INTERVALS)
     low, high = symmetric(estimate, half)
-    base = np.maximum(estimate, 3 * half) if method == "capped-log" else estimate
+    base = np.maximum(estimate, half / cap) if method == "capped-log" else estimate
     usable = base > 1e-9 * half
     relative = half / np.where(usable, base, 1)
     if method == "sd":
@@ -44,10 +48,10 @@ def for_variance(estimate: np.ndarray, half: np.ndarray, method: str = DEFAULT_V
     return np.maximum(low, 0), high
 
 
-def for_share(estimate: np.ndarray, half: np.ndarray) -> Interval:
+def for_share(estimate: np.ndarray, half: np.ndarray, cap: float = CAP) -> Interval:
     """For a share of the total variance: the variance interval of its odds."""
     rest = np.maximum(1 - estimate, 1e-12)
-    low, high = for_variance(estimate / rest, half / rest**2)
+    low, high = for_variance(estimate / rest, half / rest**2, cap=cap)
     return low / (1 + low), high / (1 + high)
 
 

@@ -1,15 +1,18 @@
 """Plots of estimates and of group effects."""
 
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpl._errors import check_choice
+from jaxpl._errors import InputError, check_choice, suggest
 from jaxpl.results._intervals import half_width
-
-if TYPE_CHECKING:
-    from jaxpl.results._fit import Fit
+from jaxpl.results._marginal import average_predictions
+from jaxpl.results._prediction import effects_table
+from jaxpl.results._tables import component_table, fixed_table
+from jaxpl.results._uncertainty import Members
 
 _COLOUR = "#1f5f8b"
 _MOST_LABELLED_GROUPS = 30
@@ -23,18 +26,19 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def _intervals(axes: Any, table: pd.DataFrame, labels: list[str], title: str) -> None:
+def _intervals(axes: Any, table: pd.DataFrame, labels: list[str], title: str, zero: bool = True) -> None:
     places = np.arange(len(table))[::-1]
-    axes.axvline(0, color="0.7", linewidth=0.8)
+    if zero:
+        axes.axvline(0, color="0.7", linewidth=0.8)
     axes.hlines(places, table["ci_low"], table["ci_high"], color=_COLOUR)
     axes.plot(table["estimate"], places, "o", color=_COLOUR, markersize=4)
     axes.set_yticks(places, labels, parse_math=False)
     axes.set_ylim(-0.6, len(table) - 0.4)
-    axes.set_title(title, loc="left", fontsize="medium")
+    axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
 
 
-def _estimates(fit: "Fit", level: float) -> Any:
-    fixed, random = fit.tidy(level), fit.varcomp(level=level)
+def _estimates(members: Members, level: float) -> Any:
+    fixed, random = fixed_table(members, level, False), component_table(members, level=level)
     # The intercept is usually on another scale, and would squash the rest.
     if len(fixed) > 1:
         fixed = fixed[fixed["term"] != "Intercept"]
@@ -43,12 +47,12 @@ def _estimates(fit: "Fit", level: float) -> Any:
         2, figsize=(8, 0.8 + 0.3 * sum(heights)), height_ratios=heights, layout="constrained"
     )
     _intervals(axes[0], fixed, list(fixed["term"]), f"Fixed effects, with {100 * level:g}% intervals")
-    _intervals(axes[1], random, fit._names[fit._structure.variances], "Variance components")
+    _intervals(axes[1], random, [component.name for component in members[0].model.components], "Variance components")
     return figure
 
 
-def _caterpillars(fit: "Fit", level: float) -> Any:
-    panels = list(fit.ranef().groupby(["group", "term"], sort=False))
+def _caterpillars(members: Members, level: float) -> Any:
+    panels = list(effects_table(members, True, None).groupby(["group", "term"], sort=False))
     figure, grid = _pyplot().subplots(len(panels), figsize=(8, 2.8 * len(panels)), squeeze=False, layout="constrained")
     for axes, ((group, term), effects) in zip(grid[:, 0], panels, strict=True):
         effects, ranks = effects.sort_values("estimate"), np.arange(1, len(effects) + 1)
@@ -67,6 +71,51 @@ def _caterpillars(fit: "Fit", level: float) -> Any:
     return figure
 
 
-def plot(fit: "Fit", kind: str, level: float) -> Any:
-    check_choice("kind", kind, ["estimates", "ranef"])
-    return _estimates(fit, level) if kind == "estimates" else _caterpillars(fit, level)
+def _predictions(members: Members, level: float, along: str, by: str | None) -> Any:
+    table, model = average_predictions(members, along, by, level), members[0].model
+    figure, axes = _pyplot().subplots(figsize=(7, 4), layout="constrained")
+    keys, is_curve = [name for name in (by, "category") if name in table], table["value"].nunique() > 12
+    lines = list(table.groupby(keys, sort=False)) if keys else [((), table)]
+    for number, (key, line) in enumerate(lines):
+        label, limits = ", ".join(map(str, key)), (line["ci_low"], line["ci_high"])
+        x = line["value"] if is_curve else np.arange(len(line)) + 0.08 * (number - (len(lines) - 1) / 2)
+        (drawn,) = axes.plot(
+            x, line["estimate"], "-" if is_curve else "o", label=label, color=None if keys else _COLOUR
+        )
+        if is_curve:
+            axes.fill_between(x, *limits, color=drawn.get_color(), alpha=0.2, linewidth=0)
+        else:
+            axes.vlines(x, *limits, color=drawn.get_color())
+            axes.set_xticks(range(len(line)), list(map(str, line["value"])), parse_math=False)
+    if keys:
+        axes.legend(title=", ".join(keys), frameon=False)
+    axes.set_xlabel(along, parse_math=False)
+    outcome = model.frame.outcome.name if model.event is None else f"P({model.frame.outcome.name} = {model.event})"
+    axes.set_ylabel(outcome, parse_math=False)
+    axes.set_title(f"Average predictions, with {100 * level:g}% intervals", loc="left", fontsize="medium")
+    return figure
+
+
+def plot(members: Members, kind: str, level: float, along: str | None, by: str | None) -> Any:
+    check_choice("kind", kind, ["estimates", "ranef", "predictions"])
+    if along is not None:
+        return _predictions(members, level, along, by)
+    if kind == "predictions" or by is not None:
+        raise InputError("Say along which column to plot the predictions, as in plot('predictions', along='age').")
+    return _estimates(members, level) if kind == "estimates" else _caterpillars(members, level)
+
+
+def forest(table: pd.DataFrame, parameters: Sequence[str]) -> Any:
+    """A panel for each parameter of a tidy comparison, with a line for each fit."""
+    for name in set(parameters) - set(table["parameter"]):
+        raise InputError(f"No fit has a parameter {name!r}.{suggest(name, table['parameter'])}")
+    fits, across = list(table["fit"].unique()), min(len(parameters), 4)
+    down = math.ceil(len(parameters) / across)
+    size = 1.5 + 2.6 * across, down * (0.9 + 0.22 * len(fits))
+    figure, grid = _pyplot().subplots(down, across, figsize=size, sharey=True, squeeze=False, layout="constrained")
+    for axes, name in zip(grid.ravel(), parameters, strict=False):
+        own = table[table["parameter"] == name].set_index("fit").reindex(fits)
+        _intervals(axes, own, list(map(str, fits)), name, zero=name != "Intercept")
+    for axes in grid.ravel()[len(parameters) :]:
+        axes.set_visible(False)
+    return figure

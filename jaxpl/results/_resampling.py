@@ -5,22 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpl._errors import ConvergenceWarning, InputError, check_choice, warn
-from jaxpl.design._replicates import Replicates
-from jaxpl.results._records import Estimate, Resampling
+from jaxpl._errors import ConvergenceWarning, InputError, warn
+from jaxpl.design._replication import Replication
+from jaxpl.results._estimate import Estimate, Resampling
 
 
-def resample(estimate: Estimate, replicates: Replicates, center: str, progress: bool | None) -> Estimate:
-    check_choice("center", center, ["estimate", "mean"])
-    if not isinstance(replicates, Replicates):
-        raise InputError(
-            f"resample takes design.replicates(...) or ReplicateWeights(...), not {type(replicates).__name__}."
-        )
-    design = estimate.source.design
-    replicates = replicates._for_design(design._stages[0].unit, design.weights)
-    estimates, status = estimate.source.replicate_estimates(replicates, estimate.standardised, progress)
-    worked = status == "converged"
-    factors = replicates.scale * replicates.rscales
+def resampled(
+    estimate: Estimate, estimates: np.ndarray, status: np.ndarray, replication: Replication, about_mean: bool
+) -> Estimate:
+    worked, factors = status == "converged", replication.factors
     if not worked.all():
         reasons = ", ".join(f"{count} {reason}" for reason, count in Counter(status[~worked].tolist()).items())
         failure = f"{(~worked).sum():,} of {len(worked):,} replicate fits failed ({reasons})."
@@ -33,5 +26,10 @@ def resample(estimate: Estimate, replicates: Replicates, center: str, progress: 
         )
         factors = factors * worked * factors.sum() / (factors * worked).sum()
     estimates[~worked] = np.nan
-    resampling = Resampling(replicates.method, estimates, status, factors, center == "mean")
-    return replace(estimate, covariance=resampling.variance(estimates, estimate.parameters), resampling=resampling)
+    resampling = Resampling(
+        replication.replicates.method, estimates, status, factors, about_mean, replication.replicates
+    )
+    covariance = resampling.variance(estimates, estimate.parameters)
+    void = np.diag(estimate.covariance) == 0  # Replicates cannot measure what rests on one PSU either.
+    covariance[void, :] = covariance[:, void] = 0
+    return replace(estimate, covariance=covariance, resampling=resampling)

@@ -1,43 +1,19 @@
 """The summary of a fit, as text and as HTML."""
 
 import html
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxpl.results._records import components
-from jaxpl.results._tables import variance_positions
+from jaxpl._errors import first_few, option
+from jaxpl.design._description import describe
+from jaxpl.results._overview import Overview, overview
+from jaxpl.results._tables import component_table, family_table, fixed_table, variance_positions
+from jaxpl.results._text_table import TextTable
+from jaxpl.results._uncertainty import Members
 
-if TYPE_CHECKING:
-    from jaxpl.results._fit import Fit
-
-
-class _Table(NamedTuple):
-    title: str
-    columns: list[tuple[str, list[str]]]
-    n_labels: int  # Leading columns that are aligned left.
-
-    def text(self) -> str:
-        padded = []
-        for i, (head, cells) in enumerate(self.columns):
-            width = max(map(len, [head, *cells]))
-            padded.append([cell.ljust(width) if i < self.n_labels else cell.rjust(width) for cell in (head, *cells)])
-        return "\n".join([self.title, *(" " + "  ".join(row).rstrip() for row in zip(*padded, strict=True))])
-
-    def html(self) -> str:
-        def row(cells: tuple[str, ...], tag: str) -> str:
-            sides = ("left" if i < self.n_labels else "right" for i in range(len(cells)))
-            inner = (
-                f'<{tag} style="text-align:{side}">{html.escape(c)}</{tag}>'
-                for c, side in zip(cells, sides, strict=True)
-            )
-            return f"<tr>{''.join(inner)}</tr>"
-
-        heads, columns = zip(*self.columns, strict=True)
-        body = "".join(row(cells, "td") for cells in zip(*columns, strict=True))
-        title = f"<p><b>{html.escape(self.title)}</b></p>"
-        return f"{title}<table><thead>{row(heads, 'th')}</thead><tbody>{body}</tbody></table>"
+# Below this share of the effective number of clusters, the pair weights are worth a remark.
+_MUCH_PRECISION_LOST = 0.75
 
 
 class Summary(str):
@@ -66,16 +42,17 @@ def _numbers(values: pd.Series) -> list[str]:
     return [number(value) for value in values]
 
 
-def _common_columns(table: pd.DataFrame) -> list[tuple[str, list[str]]]:
+def _common_columns(table: pd.DataFrame, with_df: bool = False) -> list[tuple[str, list[str]]]:
     columns = [("2.5%", _numbers(table["ci_low"])), ("97.5%", _numbers(table["ci_high"]))]
+    if "fmi" in table or with_df:
+        columns.append(("df", [f"{df:.1f}" for df in table["df"]]))
     if "fmi" in table:
-        columns += [("df", [f"{df:.1f}" for df in table["df"]]), ("FMI", [f"{share:.2f}" for share in table["fmi"]])]
+        columns.append(("FMI", [f"{share:.2f}" for share in table["fmi"]]))
     return columns
 
 
-def _random_table(fit: "Fit") -> _Table:
-    table = fit.varcomp()
-    first, second = variance_positions(components(fit._recipe, fit._first.source.family))
+def _random_table(members: Members) -> TextTable:
+    table, (first, second) = component_table(members), variance_positions(members[0].model.components)
     values, is_variance = table["estimate"].to_numpy(), first == second
     with np.errstate(divide="ignore", invalid="ignore"):
         correlations = values / np.sqrt(values[first] * values[second])
@@ -101,36 +78,39 @@ def _random_table(fit: "Fit") -> _Table:
                 ],
             )
         )
-    return _Table("Random effects:", columns, 2)
+    return TextTable("Random effects:", columns, 2)
 
 
-def _estimate_table(title: str, table: pd.DataFrame) -> _Table:
+def _estimate_table(title: str, table: pd.DataFrame, with_df: bool) -> TextTable:
     columns = [
         ("", list(table["term"])),
         ("Estimate", _numbers(table["estimate"])),
         ("Std.Err.", _numbers(table["se"])),
     ]
-    p_values = ["<0.0001" if p < 1e-4 else f"{p:.4f}" for p in table["p_value"]]
-    tests = [("t", [f"{t:.2f}" for t in table["statistic"]]), ("p", p_values)]
-    return _Table(title, [*columns, *_common_columns(table), *tests], 1)
+    p_values = ["<0.0001" if p < 1e-4 else f"{p:.4f}".replace("nan", "NA") for p in table["p_value"]]
+    tests = [("t", [f"{t:.2f}".replace("nan", "NA") for t in table["statistic"]]), ("p", p_values)]
+    return TextTable(title, [*columns, *_common_columns(table, with_df), *tests], 1)
 
 
-def _sample_lines(fit: "Fit") -> list[str]:
-    counts, design = fit._first.counts, fit._first.source.design
-    rows = f"Rows: {fit.n_obs:,} used, {int(design._domain.sum()) - fit.n_obs:,} dropped for missing values"
-    groups = []
-    for factor, codes in zip(fit._recipe.factors, fit._first.source.frame.matrices.groups, strict=True):
+def _sample_lines(members: Members, fit: Overview) -> list[str]:
+    counts, model, resampling = members[0].counts, members[0].model, members[0].resampling
+    sample, groups = model.sample, []
+    for factor, codes in zip(model.frame.recipe.factors, model.frame.matrices.groups, strict=True):
         alone = np.count_nonzero(np.bincount(codes) == 1)
         groups.append(f"{factor.name} {len(factor.levels):,}" + (f" ({alone:,} of one row)" if alone else ""))
-    lines = [rows, f"Groups: {', '.join(groups)}"]
-    if counts.all_pairs:
+    units = f"Clusters of PSUs ({':'.join(map(str, sample.psus.columns))})" if sample.is_clustered else "PSUs"
+    units += f": {counts.present.sum():,} of {len(sample.psus):,} used"
+    if counts.effective_clusters is not None:
+        weights = "the pair weights" if model.method == "pairwise" else "the weights"
+        units += f"; effective number of clusters under {weights}: {counts.effective_clusters:,.1f}"
+    rows = f"Rows: {fit.n_obs:,} used, {int(sample.domain.sum()) - fit.n_obs:,} dropped for missing values"
+    lines = [rows, f"Groups: {', '.join(groups)}", units]
+    if model.options.pairs == "all":
         lines.append(f"Pairs: all {fit.n_pairs:,}, of which {counts.n_correlated_pairs:,} are correlated")
     elif counts.n_unpaired is not None:
         lines.append(f"Pairs: {fit.n_pairs:,}; rows in no pair: {counts.n_unpaired:,}")
-    resampling = fit._first.resampling
-    if resampling is None:
-        errors = f"sandwich ({fit._first.source.options.information} information)"
-    else:
+    errors = f"sandwich ({model.options.information} information)"
+    if resampling is not None:
         errors = f"{len(resampling.status):,} {resampling.method} replicates ({fit.n_failed_replicates} failed)"
     lines.append(f"Standard errors: {errors}, {fit.df:,} degrees of freedom")
     if fit.n_imputations > 1:
@@ -138,14 +118,50 @@ def _sample_lines(fit: "Fit") -> list[str]:
     return lines
 
 
-def _notices(fit: "Fit") -> list[str]:
-    notices = list(fit._first.source.notes)
-    if dropped := [name for name in fit._recipe.fixed_columns if name not in fit._recipe.fixed_names]:
+def _method_notices(members: Members, fit: Overview) -> list[str]:
+    model, counts, notices = members[0].model, members[0].counts, []
+    weighting = model.options.cluster_weighting if model.method == "pairwise" else None
+    if fit.event is not None:
+        notices.append(f"The modelled event is {model.frame.outcome.name} = {fit.event}.")
+    if weighting == "units":
+        notices.append("Clusters are weighted by their size, not by their number of pairs.")
+    if weighting == "rows":
+        notices.append(f"Every row counts by its own weight, in a pair or not ({option('cluster_weighting', 'rows')}).")
+    if members[0].differences is not None:
+        weights = fit.difference_weight
+        shown = (
+            ", ".join(f"{c:.3g} ({name})" for name, c in weights.items())
+            if isinstance(weights, dict)
+            else f"{weights:.3g}"
+        )
+        notices.append(
+            f"Difference weight: {shown}"
+            + (", chosen automatically." if model.options.difference_weight == "auto" else ".")
+        )
+    if members[0].correction is not None:
+        corrected = "Variances, errors and degrees of freedom" if model.is_linear else "Errors and degrees of freedom"
+        notices.append(f"{corrected} have the small-sample corrections for few or unequal PSUs.")
+    if members[0].summation.way.endswith("nodes"):
+        notices.append(f"Integrals use {members[0].summation.nodes} nodes per dimension.")
+    by_pairs, by_rows = counts.effective_clusters, counts.effective_by_rows
+    if weighting == "pairs" and by_pairs and by_rows and by_pairs < _MUCH_PRECISION_LOST * by_rows:
+        notices.append(
+            f"The pair weights cost precision: with {option('efficient', True)} there would be {by_rows:,.0f} effective "
+            f"clusters, not {by_pairs:,.0f}."
+        )
+    return notices
+
+
+def _doubts(members: Members, fit: Overview) -> list[str]:
+    recipe, notices = members[0].model.frame.recipe, []
+    if dropped := [name for name in recipe.fixed_columns if name not in recipe.fixed_names]:
         notices.append(f"Dropped as collinear or empty: {', '.join(dropped)}")
-    if len({len(member.source.y) for member in fit._members}) > 1:
+    if len({len(member.model.y) for member in members}) > 1:
         notices.append("The imputations have different numbers of rows; the smallest is shown.")
+    if members[0].fragile:
+        notices.append(f"Resting on one PSU, so without a reliable error: {first_few(members[0].fragile, 10)}")
     if fit.singular:
-        count = sum(member.singular for member in fit._members)
+        count = sum(member.singular for member in members)
         where = f" in {count} of {fit.n_imputations} imputations" if fit.n_imputations > 1 else ""
         notices.append(f"Singular fit{where}: a variance is 0, or effects are perfectly correlated.")
     if not fit.converged:
@@ -153,14 +169,14 @@ def _notices(fit: "Fit") -> list[str]:
     return notices
 
 
-def summarise(fit: "Fit") -> Summary:
-    source = fit._first.source
-    design = [f"  {line}" for line in source.design._describe()]
-    head = "\n".join([source.title, f"Formula: {fit.formula}", "Design:", *design, *_sample_lines(fit)])
-    blocks: list[str | _Table] = [head, _random_table(fit), _estimate_table("Fixed effects:", fit.tidy())]
-    if source.family.parameters:
-        blocks.append(_estimate_table("Family parameters:", fit.family_parameters()))
-    if notices := _notices(fit):
+def summarise(members: Members) -> Summary:
+    model, fit, with_df = members[0].model, overview(members), members[0].correction is not None
+    design = [f"  {line}" for line in describe(model.sample)]
+    head = "\n".join([model.title, f"Formula: {fit.formula}", "Design:", *design, *_sample_lines(members, fit)])
+    blocks: list[str | TextTable] = [head, _random_table(members)]
+    tables = {"Fixed effects:": fixed_table(members, 0.95, False), "Family parameters:": family_table(members, 0.95)}
+    blocks += [_estimate_table(title, table, with_df) for title, table in tables.items() if len(table)]
+    if notices := [*_method_notices(members, fit), *_doubts(members, fit)]:
         blocks.append("\n".join(notices))
     summary = Summary("\n\n".join(block if isinstance(block, str) else block.text() for block in blocks))
     summary._html = "".join(f"<pre>{html.escape(b)}</pre>" if isinstance(b, str) else b.html() for b in blocks)

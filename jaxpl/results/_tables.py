@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxpl._arrays import Scalar, Values, Vector, in_float64
 from jaxpl._errors import InputError, check_choice, suggest
-from jaxpl.core._arrays import Array, in_float64
-from jaxpl.core._discrete import response_of
 from jaxpl.results import _intervals
-from jaxpl.results._records import Component, Estimate, components
-from jaxpl.results._uncertainty import Uncertain, of_function, of_parameters
+from jaxpl.results._estimate import Estimate
+from jaxpl.results._model import Component
+from jaxpl.results._overview import theta_of
+from jaxpl.results._uncertainty import Members, Uncertain, of_function, of_parameters
 
 
 def interval_table(
     values: Uncertain,
     level: float,
-    index: Any = None,
-    interval: Callable[..., _intervals.Interval] = _intervals.symmetric,
+    index: Sequence[str] | pd.Index | None = None,
+    interval: Callable[[np.ndarray, np.ndarray], _intervals.Interval | np.ndarray] = _intervals.symmetric,
 ) -> pd.DataFrame:
     """`interval(estimate, half width of the t interval)` gives the limits."""
     low, high = interval(values.estimate, _intervals.half_width(values.se, values.df, level))
@@ -44,25 +45,46 @@ def coefficient_table(values: Uncertain, names: Sequence[str], level: float, exp
     return table
 
 
+def fixed_table(members: Members, level: float, exponentiate: bool) -> pd.DataFrame:
+    fixed = of_parameters(members).part(members[0].structure.fixed)
+    return coefficient_table(fixed, members[0].model.frame.recipe.fixed_names, level, exponentiate)
+
+
+def family_table(members: Members, level: float) -> pd.DataFrame:
+    """A built-in family's parameter that is searched as log(name) is reported as name, without a test of name = 1."""
+    model, own = members[0].model, of_parameters(members).part(members[0].structure.extras)
+    names = list(model.family.parameters)
+    if model.response is None or not names or not all(name.startswith("log(") for name in names):
+        return coefficient_table(own, names, level, False)
+    return coefficient_table(own, [name[4:-1] for name in names], level, True).assign(statistic=np.nan, p_value=np.nan)
+
+
+def variance_cap(members: Members) -> float:
+    return _intervals.CAP if members[0].correction is None else _intervals.CAP_FOR_FEW_PSUS
+
+
 def variance_positions(listed: Sequence[Component]) -> tuple[np.ndarray, np.ndarray]:
     """For each component, where the variances of its two terms are."""
     first = [listed.index(Component(group, term, term)) for group, term, _ in listed]
     return np.array(first), np.array([listed.index(Component(group, term, term)) for group, _, term in listed])
 
 
-def component_table(members: Sequence[Estimate], scale: str, level: float, interval: str) -> pd.DataFrame:
+def component_table(
+    members: Members, scale: str = "variance", level: float = 0.95, interval: str = _intervals.DEFAULT_VARIANCE_INTERVAL
+) -> pd.DataFrame:
     check_choice("scale", scale, ["variance", "sd"])
-    source, chosen = members[0].source, members[0].structure.variances
-    listed = components(source.frame.recipe, source.family)
+    listed, chosen = members[0].model.components, members[0].structure.variances
     first, second = variance_positions(listed)
     is_variance = first == second
 
-    def limits(estimate: np.ndarray, half: np.ndarray) -> Any:
+    def limits(estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
         return np.where(
-            is_variance, _intervals.for_variance(estimate, half, interval), _intervals.symmetric(estimate, half)
+            is_variance,
+            _intervals.for_variance(estimate, half, interval, variance_cap(members)),
+            _intervals.symmetric(estimate, half),
         )
 
-    def deviations(parameters: Array) -> Array:
+    def deviations(parameters: Vector) -> Values:
         values = parameters[chosen]
         roots = jnp.sqrt(jnp.maximum(values[first], 0)), jnp.sqrt(jnp.maximum(values[second], 0))
         return jnp.where(is_variance, roots[0], values / (roots[0] * roots[1]))
@@ -81,38 +103,37 @@ def component_table(members: Sequence[Estimate], scale: str, level: float, inter
 class Parameters:
     """What `Fit.derive` passes to a function: the parameters as JAX scalars.
 
-    coef: the fixed effects, and a custom family's own parameters, by name.
+    coef: the fixed effects, and a family's own parameters, by name.
     vector: all parameters, in the order of `Fit.vcov("all")`.
     """
 
-    def __init__(self, vector: Array, estimate: Estimate) -> None:
-        source, structure = estimate.source, estimate.structure
-        names = [*source.frame.recipe.fixed_names, *source.family.parameters]
+    def __init__(self, vector: Vector, estimate: Estimate) -> None:
+        model, structure = estimate.model, estimate.structure
+        names = [*model.frame.recipe.fixed_names, *model.family.parameters]
         self.vector = vector
         self.coef = _Named(zip(names, [*vector[structure.fixed], *vector[structure.extras]], strict=True))
-        listed = components(source.frame.recipe, source.family)
-        self._components = _Named(zip([c.name for c in listed], vector[structure.variances], strict=True))
+        self._components = _Named(zip([c.name for c in model.components], vector[structure.variances], strict=True))
 
     @property
-    def sigma2(self) -> Array:
+    def sigma2(self) -> Scalar:
         return self._components["var(Residual)"]
 
-    def variance(self, group: str, term: str = "Intercept") -> Array:
+    def variance(self, group: str, term: str = "Intercept") -> Scalar:
         return self.covariance(group, term, term)
 
-    def covariance(self, group: str, term1: str, term2: str) -> Array:
+    def covariance(self, group: str, term1: str, term2: str) -> Scalar:
         swapped = Component(group, term2, term1).name
         return self._components[swapped if swapped in self._components else Component(group, term1, term2).name]
 
 
-class _Named(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
+class _Named(dict[str, Scalar]):
+    def __missing__(self, name: str) -> Scalar:
         raise InputError(f"The model has no parameter {name!r}.{suggest(name, self)}")
 
 
 @in_float64
-def derived_table(members: Sequence[Estimate], function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
-    def flat(vector: Array) -> Array:
+def derived_table(members: Members, function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
+    def flat(vector: Vector) -> Values:
         result = function(Parameters(vector, members[0]))
         return jnp.ravel(jnp.asarray(list(result.values()) if isinstance(result, Mapping) else result, float))
 
@@ -120,43 +141,12 @@ def derived_table(members: Sequence[Estimate], function: Callable[[Parameters], 
     return interval_table(of_function(members, flat), level, list(example) if isinstance(example, Mapping) else None)
 
 
-def icc_table(members: Sequence[Estimate], level: float) -> pd.DataFrame:
-    """Each factor's share of the variance, with slopes' variance averaged over the population."""
-    source, structure, matrices = members[0].source, members[0].structure, members[0].source.frame.matrices
-    response, weight = response_of(source.family), source.design._weight[matrices.rows]
-    if response is None and not structure.has_residual:
-        raise InputError("This family has no residual variance, so it has no intraclass correlation. See derive().")
-    weight, loadings = weight / weight.sum(), []
-    for factor, related in enumerate(members[0].counts.relatedness):
-        z = matrices.z * np.isin(np.arange(matrices.z.shape[1]), structure.factor_columns(factor))
-        own = weight if related is None else weight * related.diagonal()[matrices.groups[factor]]
-        loadings.append(np.tensordot(structure.basis, (z * own[:, None]).T @ z))
-
-    def shares(parameters: Array) -> Array:
-        variances = np.array(loadings) @ parameters[structure.components]
-        if response is None:
-            residual = parameters[structure.components.stop]
-        elif response.latent_variance is not None:
-            residual = response.latent_variance
-        else:  # The log-normal approximation, at the mean count.
-            eta = matrices.fixed_part(parameters[structure.fixed])
-            residual = jnp.log1p(1 / (weight @ jnp.exp(eta + variances.sum() / 2)))
-        return variances / (variances.sum() + residual)
-
-    names = pd.Index([factor.name for factor in source.frame.recipe.factors], name="group")
-    return interval_table(of_function(members, shares), level, names, _intervals.for_share)
-
-
-def theta_of(estimate: Estimate, parameters: Array) -> Array:
-    structure = estimate.structure
-    residual = parameters[structure.components.stop] if structure.has_residual else 1.0
-    return structure.theta_of(parameters[structure.components] / residual)
-
-
-def theta_covariance(members: Sequence[Estimate], names: list[str]) -> pd.DataFrame:
+def theta_covariance(members: Members) -> pd.DataFrame:
     """The covariance of β, θ and σ². A zero column of L has no derivative, and gets NaN."""
-    estimate, chosen = members[0], members[0].structure.components
-    values = of_function(members, lambda parameters: parameters.at[chosen].set(theta_of(estimate, parameters)))
+    estimate, chosen, names = members[0], members[0].structure.components, members[0].model.parameter_names
+    values = of_function(
+        members, lambda parameters: jnp.asarray(parameters).at[chosen].set(theta_of(estimate.structure, parameters))
+    )
     covariance, structure = values.covariance, estimate.structure
     if estimate.resampling is None:
         zero = np.diag(structure.matrix(values.estimate[chosen]))[structure.entries[1]] == 0

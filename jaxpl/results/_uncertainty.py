@@ -1,13 +1,15 @@
 """The variance of any function of the parameters: by sandwich or replicates, with Rubin's rules on top."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxpl.core._arrays import Array, in_float64
-from jaxpl.results._records import Estimate
+from jaxpl._arrays import Values, Vector, in_float64
+from jaxpl.results._estimate import Estimate
+
+Members: TypeAlias = Sequence[Estimate]  # One estimate, or one for each imputation.
 
 
 class Uncertain(NamedTuple):
@@ -17,7 +19,7 @@ class Uncertain(NamedTuple):
     within: np.ndarray
     between: np.ndarray  # Already multiplied by 1 + 1/m.
     n_imputations: int
-    complete_df: int
+    complete_df: np.ndarray
 
     @property
     def covariance(self) -> np.ndarray:
@@ -25,7 +27,9 @@ class Uncertain(NamedTuple):
 
     @property
     def se(self) -> np.ndarray:
-        return np.sqrt(np.abs(np.diag(self.covariance)))
+        """NaN, never 0, where the sample shows no variation."""
+        errors = np.sqrt(np.abs(np.diag(self.covariance)))
+        return np.where(errors == 0, np.nan, errors)
 
     @property
     def _between_share(self) -> np.ndarray:
@@ -35,39 +39,48 @@ class Uncertain(NamedTuple):
     @property
     def df(self) -> np.ndarray:
         if self.n_imputations == 1:
-            return np.full(len(self.estimate), float(self.complete_df))
+            return self.complete_df
         return barnard_rubin(self._between_share, self.n_imputations - 1, self.complete_df)
 
     @property
     def missing_information(self) -> np.ndarray:
         return self._between_share + (1 - self._between_share) * 2 / (self.df + 3)
 
+    def df_of(self, matrix: np.ndarray) -> np.ndarray:
+        """Of linear combinations: the harmonic mean of their terms', weighted by the terms' variances."""
+        if self.complete_df.min(initial=np.inf) >= self.complete_df.max(initial=0):
+            return np.full(len(matrix), self.complete_df.max(initial=0))
+        shares = np.nan_to_num(matrix**2 * np.abs(np.diag(self.within)), posinf=1e200) + 1e-300
+        return shares.sum(1) / (shares @ (1 / self.complete_df))
+
     def linear(self, matrix: np.ndarray) -> "Uncertain":
         within, between = (matrix @ part @ matrix.T for part in (self.within, self.between))
-        return self._replace(estimate=matrix @ self.estimate, within=within, between=between)
+        return Uncertain(matrix @ self.estimate, within, between, self.n_imputations, self.df_of(matrix))
 
-    def part(self, chosen: slice) -> "Uncertain":
-        return self._replace(
-            estimate=self.estimate[chosen], within=self.within[chosen, chosen], between=self.between[chosen, chosen]
-        )
+    def part(self, chosen: slice | list[int]) -> "Uncertain":
+        within, between = (part[chosen][:, chosen] for part in (self.within, self.between))
+        return Uncertain(self.estimate[chosen], within, between, self.n_imputations, self.complete_df[chosen])
 
 
-def barnard_rubin(between_share: Array, between_df: float, complete_df: float) -> Array:
+def barnard_rubin(between_share: np.ndarray, between_df: float, complete_df: np.ndarray) -> np.ndarray:
     """Barnard and Rubin's (1999) small-sample degrees of freedom."""
     observed = (complete_df + 1) / (complete_df + 3) * complete_df * np.maximum(1 - between_share, 1e-12)
-    return 1 / (between_share**2 / between_df + 1 / observed)
+    return observed / (1 + observed * between_share**2 / between_df)
 
 
-def of_parameters(members: Sequence[Estimate]) -> Uncertain:
-    values, m = np.array([member.parameters for member in members]), len(members)
-    deviations = values - values.mean(0)
+def by_rubin(values: Sequence[np.ndarray], covariances: Sequence[np.ndarray], df: Sequence[np.ndarray]) -> Uncertain:
+    stacked, m = np.array(values), len(values)
+    deviations = stacked - stacked.mean(0)
     between = (1 + 1 / m) * deviations.T @ deviations / max(m - 1, 1)
-    within = np.mean([member.covariance for member in members], 0)
-    return Uncertain(values.mean(0), within, between, m, min(member.df for member in members))
+    return Uncertain(stacked.mean(0), np.mean(covariances, 0), between, m, np.min(df, 0))
+
+
+def of_parameters(members: Members) -> Uncertain:
+    return by_rubin([m.parameters for m in members], [m.covariance for m in members], [m.parameter_df for m in members])
 
 
 @in_float64
-def of_function(members: Sequence[Estimate], function: Callable[[Array], Array]) -> Uncertain:
+def of_function(members: Members, function: Callable[[Vector], Values]) -> Uncertain:
     """`function` maps the parameter vector to a vector. Replicates are used if there are any, else autodiff."""
     parameters = of_parameters(members)
     point = jax.numpy.asarray(parameters.estimate)
@@ -80,9 +93,8 @@ def of_function(members: Sequence[Estimate], function: Callable[[Array], Array])
         within = []
         for member in members:
             assert member.resampling is not None
-            values = np.asarray(
-                jax.vmap(function)(jax.numpy.asarray(np.vstack([member.parameters, member.resampling.estimates])))
-            )
+            points = jax.numpy.asarray(np.vstack([member.parameters, member.resampling.estimates]))
+            values = np.asarray(jax.vmap(function)(points))
             within.append(member.resampling.variance(values[1:], values[0]))
     between = result.between if len(members) > 1 else np.zeros_like(result.between)
     return result._replace(within=np.mean(within, 0), between=between)

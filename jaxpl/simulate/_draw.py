@@ -9,7 +9,7 @@ import pandas as pd
 from jaxpl._codes import combine, n_levels, per_level
 from jaxpl._columns import as_frame, column, label_codes, numbers
 from jaxpl._errors import InputError, check_choice
-from jaxpl.design._design import SurveyDesign
+from jaxpl.design._survey_design import SurveyDesign
 
 
 def population(

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-
 from jaxpl.core._cone import Cone
 
 pytestmark = pytest.mark.usefixtures("x64")

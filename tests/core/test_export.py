@@ -6,17 +6,17 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from jaxpl.core._batch import fit_stacked
+from jaxpl.core._classes import Classes
+from jaxpl.core._optimiser import Settings
+from jaxpl.core._runner import range_total
+from jaxpl.models._frames import model_frames
+from jaxpl.models._options import Options
 
 import jaxpl
 from jaxpl.core import _kernels, _stagewise
-from jaxpl.core._batch import fit_stacked
-from jaxpl.core._classes import Classes
 from jaxpl.core._objective import objective_of
-from jaxpl.core._optimiser import Settings
-from jaxpl.core._runner import range_total
 from jaxpl.models._api import stagewise_estimator
-from jaxpl.models._frames import model_frames
-from jaxpl.models._options import Options
 from tests import samples
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxpl.core._discrete import discrete_family, nodes_for
+from jaxpl.core._responses import Logit, Poisson, Probit
 from scipy import integrate, optimize, special
 
 import jaxpl
-from jaxpl.core._discrete import discrete_family, nodes_for
-from jaxpl.core._responses import Logit, Poisson, Probit
 
 pytestmark = pytest.mark.usefixtures("x64")
 

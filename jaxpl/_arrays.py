@@ -1,0 +1,107 @@
+"""Array conventions shared by the numerical code."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxpl._errors import InputError
+
+# A NumPy array on the host or a JAX array under a transformation. The small steps between passes
+# accept both, which spares an ordinary fit from compiling them.
+Array: TypeAlias = np.ndarray | jax.Array
+
+Scalar: TypeAlias = Float[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+Truth: TypeAlias = Bool[Array, ""]
+Values: TypeAlias = Float[Array, "..."]  # Of any shape, for what works element by element.
+Pair: TypeAlias = tuple[Values, Values]
+Vector: TypeAlias = Float[Array, " parameters"]
+Square: TypeAlias = Float[Array, "parameters parameters"]
+PerRow: TypeAlias = Float[Array, "*rows"]
+RowCodes: TypeAlias = Int[Array, "*rows"]
+RowFeatures: TypeAlias = Float[Array, "*rows features"]
+Cells: TypeAlias = Float[Array, "tiles left right"]
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any argument is a JAX array, else `numpy`."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def repeat(condition: Callable[[Result], Truth], body: Callable[[Result], Result], state: Result) -> Result:
+    """A while loop: compiled if the state holds JAX arrays, else in Python."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state
+
+
+def choose(condition: Truth, if_true: Result, if_false: Result) -> Result:
+    """One of two trees of arrays."""
+    if isinstance(condition, jax.Array):
+        return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
+    return if_true if condition else if_false
+
+
+def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run with 64-bit JAX, leaving the caller's setting alone."""
+
+    @functools.wraps(function)
+    def scoped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def transformable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`in_float64` for a public function of arrays, which the caller may have wrapped in a transformation."""
+
+    @functools.wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
+        if traced and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+            raise InputError(
+                "jit, vmap and grad have already rounded these arguments to 32 bits. "
+                "Call the transformed function inside `with jax.enable_x64():`."
+            )
+        return in_float64(function)(*args, **kwargs)
+
+    return checked
+
+
+def round_up(size: int, least: int = 1) -> int:
+    """The next of a small set of sizes, so that similar problems share compiled code."""
+    size = max(size, least)
+    step = 1 << max((size - 1).bit_length() - (1 if size <= 1024 else 3), 0)
+    return -(-size // step) * step
+
+
+def pad_rows(array: np.ndarray, size: int, fill: ArrayLike = 0) -> np.ndarray:
+    """Extend the first axis to `size` with `fill`."""
+    padded = np.empty((size, *array.shape[1:]), array.dtype)
+    padded[: len(array)], padded[len(array) :] = array, fill
+    return padded
+
+
+def semidefinite_cholesky(matrices: Float[Array, "*stack n n"], tolerance: float) -> Float[Array, "*stack n n"]:
+    """Lower Cholesky factors, with a zero column wherever the rank falls short."""
+    xp, rest, columns = namespace(matrices), matrices, []
+    for i in range(size := matrices.shape[-1]):
+        pivot = rest[..., i : i + 1, i]
+        positive = pivot > tolerance * abs(matrices[..., i : i + 1, i])
+        below = (np.arange(size) >= i).reshape((1,) * (matrices.ndim - 2) + (-1,))
+        columns.append(rest[..., i] * (positive & below) / xp.sqrt(xp.where(positive, pivot, 1)))
+        rest = rest - columns[-1][..., :, None] * columns[-1][..., None, :]
+    return xp.stack(columns, -1)

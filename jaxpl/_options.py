@@ -1,0 +1,199 @@
+"""Every option of the estimators, declared once: its default, its check, its help and its flag."""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal, NamedTuple, TypeVar
+
+from jaxpl import _limits
+from jaxpl._errors import InputError, check_choice, option
+from jaxpl._storage import stored
+
+FAMILIES = ("binomial", "poisson", "negative_binomial", "ordinal")
+LINKS = ("logit", "probit", "log")
+SCALINGS = ("none", "size", "effective", "gk")
+
+Result = TypeVar("Result")
+
+
+class Rule(NamedTuple):
+    """What an option accepts, and how the command line reads it."""
+
+    kind: Literal["choice", "switch", "integer", "number", "text", "names", "assignments"]
+    accepts: Callable[[Any], bool] = lambda _: True
+    wording: str = ""
+    choices: Sequence[str] = ()
+    metavar: str | None = None
+
+
+def _choice(*choices: str) -> Rule:
+    return Rule("choice", choices=choices)
+
+
+def _is_difference_weight(value: object) -> bool:
+    numbers = value.values() if isinstance(value, Mapping) else [value]
+    usable = (isinstance(c, Real) and not isinstance(c, bool) and 0 <= float(c) < math.inf for c in numbers)
+    return value == "auto" if isinstance(value, str) else all(usable)
+
+
+_SWITCH = Rule("switch", lambda value: value in (True, False), "True or False")
+_COLUMN = Rule("text", metavar="COLUMN")
+
+
+def _option(default: object, rule: Rule, text: str, kept: bool = True) -> Any:
+    return dataclasses.field(default=default, compare=kept, metadata={"rule": rule, "help": text})
+
+
+@stored("options")
+@dataclass(frozen=True)
+class Options:
+    """None leaves the choice to `efficient`, the family or the data."""
+
+    family: Any = _option(
+        None,
+        Rule("text", metavar="|".join(("gaussian", *FAMILIES))),
+        "The outcome's distribution: binomial, poisson, negative_binomial or ordinal.",
+    )
+    link: str | None = _option(None, _choice(*LINKS), "By default logit for binomial and ordinal models, else log.")
+    offset: str | None = _option(None, _COLUMN, "A column to add to the linear predictor, as offset() does.")
+    trials: str | None = _option(None, _COLUMN, "The column with each row's number of trials, for a binomial model.")
+    nodes: int | None = _option(
+        None,
+        Rule("integer", lambda n: isinstance(n, Integral) and 4 <= int(n) <= 512, "a whole number from 4 to 512"),
+        "Quadrature nodes per dimension. By default they grow until more would change nothing.",
+    )
+    scaling: str | None = _option(
+        None,
+        _choice(*SCALINGS),
+        "size and effective scale a cluster's row weights to sum to its sample size or its effective sample size; "
+        "gk moves their mean into the cluster's weight.",
+    )
+    efficient: bool = _option(
+        False, _SWITCH, "Recommended. Weights clusters by rows, adds differences, and corrects for few PSUs."
+    )
+    cluster_weighting: str | None = _option(
+        None,
+        _choice("pairs", "units", "rows"),
+        "What a cluster counts by: its pairs (the paper's way, and the default), its population size, or its rows' "
+        "own weights.",
+    )
+    difference_weight: float | str | Mapping[str, float] | None = _option(
+        None,
+        Rule("text", _is_difference_weight, "'auto' or a number of at least 0", metavar="NUMBER|auto"),
+        "The weight of the likelihood of each pair's difference, in a linear model. By default 0.",
+    )
+    small_sample: bool | None = _option(
+        None, _SWITCH, "Correct errors, degrees of freedom and variances for few or unequal PSUs."
+    )
+    cluster: str | Sequence[str] | None = _option(
+        None, Rule("names", metavar="COLUMN"), "The sandwich's independent units, if made of whole PSUs, as countries."
+    )
+    information: str | None = _option(
+        None, _choice("expected", "observed"), "The sandwich's bread. By default expected, if the family has that."
+    )
+    plausible_values: Mapping[str, Sequence[str]] | None = _option(
+        None,
+        Rule("assignments", metavar="NAME=A,B"),
+        "The columns that stand for a name in the formula. The model is fitted to each, and the fits are pooled.",
+    )
+    pairs: str = _option(
+        "correlated", _choice("correlated", "all"), "The pairs that share a group, or every pair and so every row."
+    )
+    relmat: Mapping[str, Any] | None = _option(
+        None,
+        Rule(
+            "assignments",
+            lambda value: isinstance(value, Mapping),
+            "a dictionary from a grouping factor's name to its matrix",
+            metavar="FACTOR=FILE",
+        ),
+        "The relatedness matrix of a grouping factor's levels, labelled by level or in their sorted order.",
+    )
+    precision: str = _option("float64", _choice("float64", "float32"), "Of the pair arithmetic. Sums are in float64.")
+    devices: Any = _option(None, Rule("text", metavar="N|all"), "The JAX devices to share the pairs among.", kept=False)
+    compress: bool = _option(True, _SWITCH, "Allow the shortcuts that avoid work on each pair. The fit is the same.")
+    progress: bool | None = _option(None, _SWITCH, "By default shown for long work if standard error is a terminal.")
+    max_pairs: float = _option(
+        _limits.DEFAULT_MAX_PAIRS,
+        Rule("number", lambda n: isinstance(n, Real) and float(n) >= 1, "a positive number"),
+        "Refuse to visit more pairs than this, one by one.",
+    )
+    max_evaluations: int = _option(
+        200,
+        Rule("integer", lambda n: isinstance(n, Integral) and int(n) >= 1, "a positive whole number"),
+        "The optimiser's limit.",
+    )
+
+    def __post_init__(self) -> None:
+        for name, field in FIELDS.items():
+            value, rule = getattr(self, name), field.metadata["rule"]
+            if value is None and field.default is None:
+                continue
+            if rule.kind == "choice":
+                check_choice(name, value, rule.choices)
+            elif not rule.accepts(value):
+                raise InputError(f"{option(name)} must be {rule.wording}, not {value!r}.")
+        if self.pairs == "all":
+            clashes = {"efficient": self.efficient, "difference_weight": self.difference_weight}
+            clashes["cluster_weighting"] = self.cluster_weighting not in (None, "pairs")
+            for name in (name for name, clash in clashes.items() if clash):
+                raise InputError(
+                    f"{option(name, getattr(self, name))} applies to {option('pairs', 'correlated')} only."
+                )
+            if self.precision == "float32":
+                raise InputError(
+                    f"{option('pairs', 'all')} needs float64: the correlated pairs would vanish in float32's rounding."
+                )
+
+    def replaced(self, **changes: Any) -> "Options":
+        return dataclasses.replace(self, **changes)
+
+    def settled(self, linear: bool, has_expected: bool) -> "Options":
+        """These options with every choice made."""
+        if self.information == "expected" and not has_expected:
+            raise InputError(f"This family has no expected information. Use {option('information', 'observed')}.")
+        defaults: dict[str, Any] = {
+            "information": "expected" if has_expected else "observed",
+            "cluster_weighting": "rows" if self.efficient else "pairs",
+            "difference_weight": "auto" if self.efficient and linear else 0.0,
+            "small_sample": self.efficient,
+        }
+        return self.replaced(**{key: value for key, value in defaults.items() if getattr(self, key) is None})
+
+
+FIELDS = {field.name: field for field in dataclasses.fields(Options)}
+
+
+def takes(*names: str, required: str = "") -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """Turn `function(first, second, options)` into one with these options as keywords, in its signature and help."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        own = inspect.signature(function)
+        keywords = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=inspect.Parameter.empty if name == required else FIELDS[name].default,
+                annotation=FIELDS[name].type,
+            )
+            for name in names
+        ]
+        signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *keywords])
+
+        @functools.wraps(function)
+        def with_keywords(*arguments: object, **given: object) -> Result:
+            bound = signature.bind(*arguments, **given)
+            if required and bound.kwargs[required] is None:
+                raise InputError(f"{option(required)} is needed.")
+            return function(*bound.args, Options(**bound.kwargs))
+
+        helps = "".join(f"\n{name}: {FIELDS[name].metadata['help']}" for name in names)
+        with_keywords.__doc__ = f"{inspect.getdoc(function)}\n{helps}"
+        setattr(with_keywords, "__signature__", signature)  # noqa: B010
+        return with_keywords
+
+    return decorate

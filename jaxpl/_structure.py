@@ -1,0 +1,122 @@
+"""Where each parameter sits: the shape of a model, free of data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpl._arrays import Array, RowFeatures, namespace, semidefinite_cholesky
+from jaxpl._storage import stored
+
+Entries: TypeAlias = Float[Array, " components"]
+
+
+def lower_triangles(sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Row and column of each entry of the diagonal blocks' lower triangles, column by column."""
+    starts = np.cumsum((0, *sizes))
+    entries = [
+        (start + row, start + column)
+        for start, size in zip(starts, sizes, strict=False)
+        for column in range(size)
+        for row in range(column, size)
+    ]
+    rows, columns = np.array(entries, int).reshape(-1, 2).T
+    return rows, columns
+
+
+def symmetric_basis(sizes: tuple[int, ...]) -> np.ndarray:
+    """For each entry of `lower_triangles`, the symmetric 0/1 matrix that marks it."""
+    rows, columns = lower_triangles(sizes)
+    basis = np.zeros((len(rows), sum(sizes), sum(sizes)))
+    basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
+    return basis
+
+
+@stored("structure")
+@dataclass(frozen=True)
+class Structure:
+    """The layout of the parameter vector: β, each term's covariance entries, σ², a family's own parameters.
+
+    Term t has `sizes[t]` consecutive columns of Z and belongs to grouping factor `factors[t]`.
+    """
+
+    n_fixed: int
+    sizes: tuple[int, ...]
+    factors: tuple[int, ...]
+    has_residual: bool = True
+    n_extra: int = 0
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        return symmetric_basis(self.sizes)
+
+    @cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        return lower_triangles(self.sizes)
+
+    @property
+    def n_factors(self) -> int:
+        return max(self.factors) + 1
+
+    @property
+    def n_parameters(self) -> int:
+        return self.variances.stop + self.n_extra
+
+    @property
+    def fixed(self) -> slice:
+        return slice(0, self.n_fixed)
+
+    @property
+    def components(self) -> slice:
+        return slice(self.n_fixed, self.n_fixed + len(self.basis))
+
+    @property
+    def variances(self) -> slice:
+        """The components, then σ² if there is one."""
+        return slice(self.n_fixed, self.components.stop + self.has_residual)
+
+    @property
+    def extras(self) -> slice:
+        return slice(self.variances.stop, self.n_parameters)
+
+    @property
+    def term_columns(self) -> list[slice]:
+        stops = np.cumsum(self.sizes).tolist()
+        return [slice(stop - size, stop) for stop, size in zip(stops, self.sizes, strict=True)]
+
+    def factor_columns(self, factor: int) -> list[int]:
+        """The columns of Z that belong to one grouping factor."""
+        return np.flatnonzero(np.repeat(self.factors, self.sizes) == factor).tolist()
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The grouping factor of each component."""
+        return np.repeat(self.factors, self.sizes)[self.entries[0]]
+
+    @property
+    def on_diagonal(self) -> np.ndarray:
+        """Which components are variances."""
+        return np.equal(*self.entries)
+
+    def covariance_features(self, left: RowFeatures, right: RowFeatures) -> RowFeatures:
+        """∂(left' V right)/∂components, for rows of Z."""
+        features = [
+            left[..., row] * right[..., column] + (0 if row == column else left[..., column] * right[..., row])
+            for row, column in zip(*self.entries, strict=True)
+        ]
+        return namespace(left, right).stack(features, -1)
+
+    def matrix(self, components: Entries) -> Float[Array, "z z"]:
+        """The block-diagonal covariance matrix with these entries."""
+        return namespace(components).tensordot(components, self.basis.astype(components.dtype), 1)
+
+    def components_of(self, theta: Entries) -> Entries:
+        """The entries of LL', from those of L."""
+        factor = namespace(theta).tril(self.matrix(theta))
+        return (factor @ factor.T)[self.entries]
+
+    def theta_of(self, components: Entries) -> Entries:
+        """The entries of the Cholesky factor L, with a zero column wherever the rank falls short."""
+        return semidefinite_cholesky(self.matrix(components), 1e-13)[self.entries]

@@ -1,0 +1,143 @@
+"""What the commands do."""
+
+import contextlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxpl import datasets
+from jaxpl._errors import InputError
+from jaxpl.cli import _flags
+from jaxpl.cli._data import Needs, matching, plain_design, read_columns, refuse, survey_design
+from jaxpl.cli._flags import Flags, given, split
+from jaxpl.cli._output import Outcome, Result
+from jaxpl.design._published import ReplicateWeights
+from jaxpl.design._replication import Replicates
+from jaxpl.design._survey_design import SurveyDesign, sample_of
+from jaxpl.formula._reading import columns_used
+from jaxpl.io._read import read_table
+from jaxpl.models._api import each_domain, glmm, lmm, naive_ml, stagewise
+from jaxpl.models._fitted import Fit
+
+
+def run_demo() -> Outcome:
+    """The model and design of Table 10 in Lumley and Huang."""
+    stages = {"ids": ["SCHOOLID", "STIDSTD"], "weights": ["W_FSCHWT", "condwt"]}
+    design = SurveyDesign(
+        datasets.pisa_nz(), stages["ids"], strata="STRATUM3", weights=stages["weights"], joint="independent"
+    )
+    fit = lmm("PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)", design)
+    return Outcome({None: Result(fit, {})})
+
+
+def _estimator(options: Flags) -> Callable[..., Fit]:
+    name = options.pop("estimator", "pairwise")
+    if options.get("family") == "gaussian":
+        del options["family"]
+    estimator = {"pairwise": glmm if "family" in options else lmm, "stagewise": stagewise, "naive": naive_ml}[name]
+    accepted = inspect.signature(estimator).parameters
+    if "progress" not in accepted:
+        options.pop("progress", None)
+    kind = "" if name != "pairwise" else " of a generalised model" if "family" in options else " of a linear model"
+    refuse([flag for flag in options if flag not in accepted], f"to the {name} estimator{kind}")
+    if name == "stagewise" and "scaling" not in options:
+        raise InputError("The stagewise estimator needs --scaling.")
+    return estimator
+
+
+def _relatedness(path: str) -> pd.DataFrame:
+    table = read_table(path, lambda header: header)  # Asking by name admits numeric labels and a blank corner.
+    return table.set_index(table.columns[0])
+
+
+def _converted(options: Flags, imputed: dict[str, list[str]], names: list[str]) -> Flags:
+    """From the flags' text to the library's values."""
+    options = options | (
+        {"plausible_values": {name: matching(own, names) for name, own in imputed.items()}} if imputed else {}
+    )
+    if "relmat" in options:
+        options["relmat"] = {name: _relatedness(path) for name, path in options["relmat"].items()}
+    for name, kind in (("devices", int), ("difference_weight", float)):
+        with contextlib.suppress(KeyError, ValueError):  # Words stay, for the option's own check.
+            options[name] = kind(options[name])
+    return options
+
+
+def _replicates(design: SurveyDesign, names: list[str], flags: Flags) -> Replicates | None:
+    method, sample = flags.pop("replicates", None), sample_of(design)
+    if "replicate_weights" in flags:
+        refuse(flags.keys() & {"n_replicates", "seed"}, "to --replicate-weights")
+        columns = matching(flags.pop("replicate_weights"), names)
+        return ReplicateWeights(sample.with_columns(columns).frame[columns], method=method, **flags)
+    refuse(flags.keys() & {"scale", "rscales"}, "without --replicate-weights")
+    if method is None:
+        refuse(flags, "without --replicates")
+        return sample.replicates
+    return design.replicates(method, n=flags.pop("n_replicates", None), **flags)
+
+
+def _extras(fit: Fit, flags: Flags) -> dict[str, Any]:
+    extras = {name: getattr(fit, name)() for name in flags if name != "variance_test"}
+    for term, _, group in (text.rpartition("|") for text in flags.get("variance_test", ())):
+        extras.setdefault("variance_test", []).append(fit.variance_test(group.strip(), term.strip() or None))
+    return extras
+
+
+def _designs(file: Path, needs: Needs, flags: Flags, own_replicates: bool) -> tuple[Any, list[str]]:
+    """A design, several of them, or for a naive fit perhaps a plain frame; and the names of its columns."""
+    survey, design, reading = (given(flags, group) for group in (_flags.SURVEY, _flags.DESIGN, _flags.READING))
+    if "survey" in survey:
+        found = survey_design(file, needs, survey, design, reading, own_replicates)
+        source = sample_of(next(iter(found.values())) if isinstance(found, dict) else found).source
+        return found, list(source.names if source else ())
+    refuse(survey, "without --survey")
+    others = design or given(flags, _flags.DOMAINS) or given(flags, _flags.RESAMPLING)
+    if "ids" not in design and (flags["estimator"] != "naive" or others):
+        raise InputError(
+            "--ids is needed: the columns that identify each stage's units, first stage first. Or give --survey."
+        )
+    data = read_columns(file, needs, design, reading)
+    return plain_design(data, design) if design else data, list(data.columns)
+
+
+def run_fit(file: Path, flags: Flags) -> Outcome:
+    formula, by, subset, progress = (flags[name] for name in ("formula", "by", "subset", "progress"))
+    options, resampling = given(flags, _flags.ESTIMATOR), given(flags, _flags.RESAMPLING)
+    estimator, center = _estimator(options), {"center": resampling.pop("center")} if "center" in resampling else {}
+    turned_off = resampling.pop("no_replicates", False) or resampling.get("replicates") == "none"
+    if turned_off:
+        refuse([name for name, value in resampling.items() if value != "none"], "with --no-replicates")
+        resampling.clear()
+    imputed = {name: split(text) for name, text in options.get("plausible_values", {}).items()}
+    labels, numbers = (
+        [*columns_used(formula, ())[1], *options.get("cluster", ())],
+        [options.get("offset"), options.get("trials"), by],
+    )
+    needs = Needs(
+        formula, subset, labels, list(filter(None, numbers)), resampling.get("replicate_weights", []), imputed
+    )
+    design, names = _designs(file, needs, flags, not (turned_off or resampling or "cluster" in options))
+    options = _converted(options, imputed, names)
+    first = next(iter(design.values())) if isinstance(design, dict) else design
+    replicates = _replicates(first, names, resampling) if isinstance(first, SurveyDesign) else None
+    if replicates is None:
+        refuse(center, "without replicates")
+
+    def result(own: Any, show: bool | None = False) -> Result:
+        fit = estimator(formula, own, **options | ({"progress": show} if estimator in (lmm, glmm) else {}))
+        fit = fit if replicates is None else fit.resample(replicates, progress=show, **center)
+        return Result(fit, _extras(fit, given(flags, _flags.EXTRAS)))
+
+    if isinstance(design, dict):
+        refuse(["by"] if by else [], "with several values of --alpha")
+        designs, by = {alpha: own.subset(subset) if subset else own for alpha, own in design.items()}, "alpha"
+    else:
+        design = design.subset(subset) if subset else design
+        if by is None:
+            return Outcome({None: result(design, progress)})
+        designs = design.split(by)
+    results, failures = each_domain(result, designs, progress)
+    return Outcome(results, by, failures)

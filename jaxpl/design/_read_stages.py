@@ -1,0 +1,172 @@
+"""Read and check the stages of a design: which unit each row is in, and with what probability."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from jaxpl._codes import combine, n_levels, per_level
+from jaxpl._columns import column, label_codes, name_rows, numbers
+from jaxpl._errors import DesignError, DesignWarning, either, first_few, option, warn
+from jaxpl.design._sample import SamplingStage, StageColumns
+from jaxpl.expressions._doubts import warn_if_levels_look_alike
+
+_RELATIVE_TOLERANCE = 1e-6
+
+
+def _labels(frame: pd.DataFrame, name: Hashable, role: str) -> np.ndarray:
+    codes = label_codes(column(frame, name, DesignError))
+    if (codes < 0).any():
+        raise DesignError(
+            f"{role} {name!r} is missing in {name_rows(frame.index, codes < 0)}. "
+            "Every sampled row needs one: fill them in, or drop those rows before making the design."
+        )
+    warn_if_levels_look_alike(frame[name], name)
+    return codes
+
+
+def final_weight_option() -> str:
+    return either("SurveyDesign.from_final_weights", "--cluster-share")
+
+
+def design_numbers(frame: pd.DataFrame, name: Hashable, role: str, signed: bool = False) -> np.ndarray:
+    """A column of finite numbers, none negative unless `signed`."""
+    values = numbers(column(frame, name, DesignError), role, DesignError)
+    negative = (values < 0) & (not signed)
+    for bad, problem in ((np.isnan(values), "missing"), (np.isinf(values), "infinite"), (negative, "negative")):
+        if bad.any():
+            raise DesignError(
+                f"{role} {name!r} is {problem} in {name_rows(frame.index, bad)}. "
+                "Correct them; a weight of 0 leaves a row out of the analysis."
+            )
+    return values
+
+
+def _given_weights(frame: pd.DataFrame, columns: StageColumns) -> np.ndarray | None:
+    if columns.weight is not None:
+        return design_numbers(frame, columns.weight, "The weight")
+    if columns.prob is None:
+        return None
+    probs = design_numbers(frame, columns.prob, "The probability")
+    bad = (probs == 0) | (probs > 1 + _RELATIVE_TOLERANCE)
+    if bad.any():
+        raise DesignError(
+            f"The probability {columns.prob!r} is 0 or above 1 in {name_rows(frame.index, bad)}. "
+            f"If the column holds weights, give it as {option('weights')}."
+        )
+    return 1 / probs
+
+
+def per_unit(unit: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's largest value, and the rows with another one. Zeros mark rows outside the domain."""
+    largest = np.zeros(n_levels(unit))
+    np.maximum.at(largest, unit, values)
+    return largest, (values < largest[unit] * (1 - _RELATIVE_TOLERANCE)) & (values > 0)
+
+
+def _name_units(frame: pd.DataFrame, name: Hashable, rows: np.ndarray) -> str:
+    return f"{name} = {first_few(frame[name][rows].unique())}"
+
+
+def _populations(frame: pd.DataFrame, columns: StageColumns, cell: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    """Each cell's population size."""
+    sizes = design_numbers(frame, columns.fpc, "The population size (fpc)")
+    short = sizes < sampled[cell]
+    if short.any():
+        raise DesignError(
+            f"The population size (fpc) {columns.fpc!r} is below the number of sampled {columns.units!r} units in "
+            f"{name_rows(frame.index, short)}: {sizes[short][0]:g} against {sampled[cell][short][0]}. "
+            f"{option('fpc')} takes counts of units, first stage first; give sampling fractions as {option('probs')}."
+        )
+    largest, varies = per_unit(cell, sizes)
+    if varies.any():
+        raise DesignError(
+            f"The population size (fpc) {columns.fpc!r} varies among {columns.units!r} units drawn from one "
+            f"population ({name_rows(frame.index, varies)}). List fpc first stage first, and give any strata."
+        )
+    return largest
+
+
+def _varying_weight_error(frame: pd.DataFrame, stages: list[StageColumns], index: int, rows: np.ndarray) -> DesignError:
+    names = [stage.prob if stage.weight is None else stage.weight for stage in stages]
+    where = _name_units(frame, stages[index].id, rows)
+    problem = f"{names[index]!r} varies within the units of stage {index + 1} ({where})"
+    if sum(name is not None for name in names) == 1:
+        return DesignError(
+            f"{problem}, so it looks like a final weight. A pair's probability needs the weight of each stage, "
+            "which a final weight does not determine. Give one id and one weight per stage, or see "
+            f"{final_weight_option()} for an approximation."
+        )
+    return DesignError(
+        f"{problem}, but a unit has one weight. The weights may be in the wrong order: list them like the ids, "
+        f"first stage first. If labels restart in each stratum, give {option('strata')}."
+    )
+
+
+def _check_plausible(columns: StageColumns, weight: np.ndarray, earlier: np.ndarray, conditional: bool) -> None:
+    """Warn if a later stage's weights look rescaled, or like totals that were not declared."""
+    name = columns.prob if columns.weight is None else columns.weight
+    totals = option("conditional", False)
+    step = max(len(weight) // 20_000, 1)  # A sample is enough for a warning.
+    weight, earlier = (values[::step][(weight[::step] > 0) & (earlier[::step] > 0)] for values in (weight, earlier))
+    if not len(weight):
+        return
+    if np.mean(weight < 0.999) > 0.1:
+        cause = "rescaled" if conditional else f"rescaled, or already conditional (drop {totals})"
+        warn(
+            f"{np.mean(weight < 0.999):.0%} of the stage weights from {name!r} are below 1, so they look {cause}. "
+            "They are used as given, but pair probabilities need the original, unscaled weights.",
+            DesignWarning,
+        )
+    elif conditional and np.ptp(earlier) > 0 and np.mean(weight >= 0.999 * earlier) > 0.98:
+        logs, earlier_logs = np.log(weight), np.log(earlier)
+        follows = np.cov(logs, earlier_logs)[0, 1] > 0.5 * np.var(earlier_logs)
+        if follows or np.min(weight / earlier) < 1.5:
+            warn(
+                f"{name!r} is hardly ever below the weight of the earlier stages, so it looks like a total "
+                f"weight that includes them. If it is, give {totals}.",
+                DesignWarning,
+            )
+
+
+def read_stages(
+    frame: pd.DataFrame, stages: list[StageColumns], conditional: bool
+) -> tuple[list[SamplingStage], np.ndarray]:
+    """The stages, and each row's total weight."""
+    read: list[SamplingStage] = []
+    parent, total = np.zeros(len(frame), np.int32), np.ones(len(frame))
+    for index, columns in enumerate(stages):
+        cell = parent if columns.stratum is None else combine(parent, _labels(frame, columns.stratum, "The stratum"))
+        ids = np.arange(len(frame)) if columns.id is None else _labels(frame, columns.id, "The id")
+        unit = combine(cell, ids)
+        unit_cell = per_level(unit, cell)
+        sampled = np.bincount(unit_cell)
+        population = None if columns.fpc is None else _populations(frame, columns, cell, sampled)[unit_cell]
+        row_weight = _given_weights(frame, columns)
+        if row_weight is not None:
+            source = f"weight {columns.weight}" if columns.prob is None else f"probability {columns.prob}"
+            if index and not conditional:
+                row_weight = np.divide(row_weight, total, out=np.zeros(len(total)), where=total > 0)
+                source = f"total {source}"
+            weight, varies = per_unit(unit, row_weight)
+            if varies.any():
+                raise _varying_weight_error(frame, stages, index, varies)
+            if index:
+                _check_plausible(columns, row_weight, total, conditional)
+        elif population is not None:
+            weight, source = population / sampled[unit_cell], f"population size {columns.fpc}"
+        else:
+            weight, source = np.ones(len(unit_cell)), "no weight, so all were observed"
+        total = total * (weight[unit] if row_weight is None else row_weight)
+        read.append(SamplingStage(columns, source, unit, unit_cell, weight, population))
+        parent = unit
+    return read, total
+
+
+def is_final_weight(frame: pd.DataFrame, stages: list[StageColumns]) -> bool:
+    """Whether a lone weight beside every stage's population size is just their product, as R users give it."""
+    given = [stage for stage in stages if stage.weight is not None or stage.prob is not None]
+    if len(stages) < 2 or given != stages[:1] or any(stage.fpc is None for stage in stages):
+        return False
+    implied = read_stages(frame, [stage._replace(weight=None, prob=None) for stage in stages], True)[1]
+    return bool(np.allclose(np.asarray(_given_weights(frame, stages[0])), implied, rtol=1e-4))

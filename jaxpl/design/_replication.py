@@ -1,0 +1,90 @@
+"""What every set of replicate weights gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpl._errors import DesignError, InputError, option
+from jaxpl.design._sample import Sample
+
+
+class Ratios(NamedTuple):
+    """One replicate's weights over the sampling weights, for each of a model's rows."""
+
+    row: np.ndarray  # r_j
+    psu: np.ndarray  # t: the same ratio for the total of the row's PSU.
+
+
+class Replication(NamedTuple):
+    """Replicates made ready for some rows of a sample. A variance is Σ factors (replicate - centre)²."""
+
+    replicates: "Replicates"
+    factors: np.ndarray
+    ratios: Callable[[int], Ratios]
+
+
+class Replicates(ABC):
+    """A set of replicates. The variance of an estimate is `scale * Σ rscales (replicate - centre)²`."""
+
+    method: str
+    scale: float
+    rscales: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rscales)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} {self.method} replicates>"
+
+    @abstractmethod
+    def _replication(self, sample: Sample, rows: np.ndarray) -> Replication: ...
+
+    def _from_row_ratios(
+        self, sample: Sample, rows: np.ndarray, ratios_in: Callable[[np.ndarray], Callable[[int], np.ndarray]]
+    ) -> Replication:
+        """For weights that may vary within PSUs. Only the PSUs that hold one of `rows` are looked at."""
+        if sample.is_clustered:
+            raise DesignError(
+                f"A survey's own replicates vary its PSUs and hold their clusters fixed, so they would undo "
+                f"{option('cluster')}. Keep the sandwich errors, or use replicates made from the design."
+            )
+        psus = sample.psus
+        near = np.flatnonzero(psus.holding(rows)[psus.of_row] & (sample.weight > 0))
+        psu, weight, place, ratio_of = (
+            psus.of_row[near],
+            sample.weight[near],
+            np.searchsorted(near, rows),
+            ratios_in(near),
+        )
+        totals = np.bincount(psu, weight)[psu[place]]
+
+        def ratios(index: int) -> Ratios:
+            ratio = ratio_of(index)
+            return Ratios(ratio[place], np.bincount(psu, ratio * weight)[psu[place]] / totals)
+
+        return Replication(self, self.scale * self.rscales, ratios)
+
+
+def replication(replicates: object, sample: Sample, rows: np.ndarray) -> Replication:
+    """Check replicates against a sample. None means the survey's own."""
+    if replicates is None and sample.replicates is None:
+        raise InputError("This design has no replicate weights of its own. Pass design.replicates(...) or your own.")
+    replicates = sample.replicates if replicates is None else replicates
+    if not isinstance(replicates, Replicates):
+        raise InputError(
+            f"resample takes design.replicates(...) or ReplicateWeights(...), not {type(replicates).__name__}."
+        )
+    return replicates._replication(sample, rows)
+
+
+def check_rho(rho: object, method: str | None) -> float:
+    if method != "fay":
+        if rho is not None:
+            raise InputError(f"{option('rho')} belongs to method 'fay', not {method!r}.")
+        return 0.0
+    if not isinstance(rho, Real) or not 0 <= float(rho) < 1:
+        raise InputError(f"Fay's method needs {option('rho')}, at least 0 and below 1 (PISA uses 0.5), not {rho!r}.")
+    return float(rho)

@@ -1,0 +1,1 @@
+"""From a model to its estimate: pairs or clusters, search, sandwich."""

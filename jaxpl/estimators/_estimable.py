@@ -1,0 +1,120 @@
+"""Checks that a model can be estimated, and has design-based errors."""
+
+import numpy as np
+
+from jaxpl._errors import DesignError, DesignWarning, FormulaError, InputError, SeparationError, first_few, option, warn
+from jaxpl.core._objective import Objective
+from jaxpl.core._profile import Profile
+from jaxpl.design._sample import Sample
+from jaxpl.estimators._standardise import Data
+from jaxpl.families._family import Family
+from jaxpl.families._links import LINKS
+
+
+def check_psus(sample: Sample, rows: np.ndarray) -> None:
+    """The domain must have PSUs that can be set against each other."""
+    psus, present = sample.psus, sample.psus.holding(rows)
+    if present.sum() == 1:
+        raise DesignError(
+            f"Every row that enters the likelihood is in one PSU ({psus.columns[-1]!r}), so there is no "
+            "design-based variance. Check the subset and the missing values."
+        )
+    if not psus.factors(present)[present].any():
+        raise DesignError(
+            f"Each of the {present.sum()} PSUs with a row in the likelihood is alone in its stratum, so under "
+            f"{option('lonely_psu', psus.lonely_psu)} every standard error would be 0. Merge the strata."
+        )
+    if psus.df(present) == 0:
+        warn(
+            f"The {present.sum()} PSUs with a row in the likelihood are all in different strata, so there are no "
+            "degrees of freedom for intervals and tests. Merge the strata.",
+            DesignWarning,
+        )
+
+
+def check_rows_stand_alone(family: Family, start: np.ndarray, data: Data) -> None:
+    """A row's own likelihood is taken from a pair without covariance, which must therefore be independent."""
+    named = dict(zip(family.parameters, start[data.structure.extras], strict=True))
+    low, high = data.y.min(), data.y.max()
+    mean = float(np.mean(data.matrices.fixed_part(start[data.structure.fixed])))
+    variance = float(start[data.structure.variances].max())
+    logliks = [
+        float(family.pair_loglik(tuple(np.array(both)), (mean, mean), (variance, variance), 0.0, **named))
+        for both in ((low, low), (high, high), (low, high), (high, low))
+    ]
+    if abs(logliks[0] + logliks[1] - logliks[2] - logliks[3]) > 1e-5 * (1 + np.abs(logliks).max()):
+        raise InputError(
+            f"In the family {family.name!r} two rows without covariance are not independent, so a row has no likelihood "
+            f"of its own. Use {option('cluster_weighting', 'units')} or {option('cluster_weighting', 'pairs')}."
+        )
+
+
+def _flat_directions(information: np.ndarray, threshold: float) -> np.ndarray:
+    sizes = np.abs(np.diag(information))
+    scales = np.sqrt(np.where(sizes > 1e-24 * sizes.max(), sizes, sizes.max()))
+    values, vectors = np.linalg.eigh(information / np.outer(scales, scales))
+    return vectors[:, np.abs(values) < threshold] / scales[:, None]
+
+
+def check_identified(objective: Objective, start: np.ndarray, data: Data) -> None:
+    """Refuse variance components along which the information is flat."""
+    variances, threshold = data.structure.variances, 1e-5 if data.model.options.precision == "float32" else 1e-12
+    if isinstance(objective, Profile):
+        point = objective.point_of(start)
+        information = np.asarray(objective.sums.variance_information(objective.relative(point)))
+        # Large variances can make it look flat; at 0 only the design matters.
+        if _flat_directions(information, 1e3 * threshold).size:
+            information = np.asarray(objective.sums.variance_information(objective.relative(0 * point)))
+    else:
+        information = np.asarray(objective.information(start, objective.guide)[variances, variances])
+    if not np.isfinite(information).all():
+        return
+    mapping = data.units.matrix[variances, variances]
+    flat = np.abs(mapping @ _flat_directions(information, threshold)) / np.linalg.norm(mapping, axis=1)[:, None]
+    if flat.size:
+        involved = [data.model.components[i].name for i in np.flatnonzero((flat > 1e-3 * flat.max(0)).any(1))]
+        raise FormulaError(
+            f"These variance components cannot be identified separately from the data: {first_few(involved, 10)}. "
+            "Two factors may group the rows alike, a factor may have one row per level, or a slope's variable may not "
+            "vary within its groups. Remove a term."
+        )
+
+
+def looks_separated(data: Data, parameters: np.ndarray) -> bool:
+    """Whether some row's fitted mean is numerically at its limit."""
+    eta, link = data.matrices.fixed_part(parameters[data.structure.fixed]), getattr(data.model.family, "link", "")
+    return bool(np.abs(eta).max() > LINKS[link].extreme if link in LINKS else eta.min() < -12)
+
+
+def _one_sided(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Linear forms of the parameters whose increase raises a row's likelihood, their rows, and forms that must stay."""
+    x, y, response = data.matrices.x, data.y, data.model.response
+    assert response is not None
+    if response.outcome == "ordered":
+        above, below = (np.asarray(features) for features in response.own_features(y))
+        forms, kept = np.vstack([np.hstack([-x, above]), np.hstack([x, -below])]), np.append(above.any(1), below.any(1))
+        return forms[kept], np.tile(np.arange(len(y)), 2)[kept], forms[:0]
+    most = np.inf if response.outcome == "count" else 1 if data.trials is None else data.trials
+    rows = np.flatnonzero((y == 0) ^ (y == most))
+    return x[rows] * np.where(y[rows] > 0, 1, -1)[:, None], rows, x[(y > 0) & (y < most)]
+
+
+def check_separation(data: Data) -> None:
+    """Look for a direction of β that raises some rows' likelihood for ever and lowers none."""
+    from scipy import optimize  # Slow to import, and rarely needed.
+
+    (rising, rows, level), fixed = _one_sided(data), data.structure.fixed
+    if not rising.size or not data.structure.n_fixed:
+        return
+    found = optimize.linprog(
+        -rising.sum(0), -rising, np.zeros(len(rising)), level, np.zeros(len(level)), bounds=(-1, 1)
+    )
+    if found.status != 0 or not len(perfect := np.unique(rows[rising @ found.x > 1e-5])):
+        return
+    mapping, frame = data.units.matrix[fixed, fixed], data.model.frame
+    shares = np.abs(mapping @ found.x[fixed]) / np.linalg.norm(mapping, axis=1)
+    names = [name for name, share in zip(frame.recipe.fixed_names, shares, strict=True) if share > 1e-3 * shares.max()]
+    raise SeparationError(
+        f"Separation: {first_few(names)} can predict {frame.outcome.name!r} perfectly in {len(perfect):,} rows, "
+        "so the estimates are infinite. Remove that predictor, or merge its levels."
+    )

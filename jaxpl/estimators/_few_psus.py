@@ -1,0 +1,66 @@
+"""Apply the corrections for few or unequal PSUs at a maximum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpl.core._objective import parameter_cone
+from jaxpl.core._profile import Profile
+from jaxpl.core._sandwich import Strata, inverse
+from jaxpl.core._small_sample import Shares, degrees_of_freedom, deletion_changes, jackknife_scores
+from jaxpl.estimators._maximum import Maximum
+from jaxpl.estimators._standardise import Data
+
+# A PSU with less leverage changes its own error by less than this share, so its H_a need not be exact.
+_NEGLIGIBLE_LEVERAGE = 2e-3
+_MOST_ENTRIES = 2**22
+
+
+class Corrected(NamedTuple):
+    scores: np.ndarray
+    parameters: np.ndarray
+    unbounded: np.ndarray
+    df: np.ndarray
+
+
+def _shares(data: Data, maximum: Maximum, weights: np.ndarray, leverage: np.ndarray) -> Shares:
+    parameters, size = maximum.parameters, data.structure.n_parameters
+    whole = maximum.objective.information(parameters, "expected" if data.model.has_expected_information else "observed")
+    largest = np.argsort(-leverage, kind="stable")[: max(_MOST_ENTRIES // size**2, 30)]
+    chosen = np.sort(largest[leverage[largest] > _NEGLIGIBLE_LEVERAGE])
+    matrices = maximum.objective.sums.psu_information(parameters, chosen) if len(chosen) else np.zeros((0, size, size))
+    fractions = weights / weights.sum()
+    fractions[chosen] = 0
+    return Shares(np.asarray(whole), chosen, (matrices + matrices.swapaxes(1, 2)) / 2, fractions)
+
+
+def _variance_scores(data: Data, objective: Profile, parameters: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """With one of each product's two residuals taken at the β fitted without its PSU, as REML does in effect."""
+    psu = data.model.sample.psus.of_row[data.matrices.rows]
+    shift = np.einsum("ij,ij->i", data.matrices.x, changes[psu, data.structure.fixed])
+    # The scores are quadratic in the residuals, so this difference is exactly the term that is linear in the shift.
+    above, below = (
+        objective.sums.with_outcome(data.y + sign * shift).variance_gradient(parameters)[1] for sign in (1, -1)
+    )
+    return np.asarray(objective.sums.variance_gradient(parameters)[1] + (above - below) / 4)
+
+
+def correct(
+    data: Data, maximum: Maximum, scores: np.ndarray, weights: np.ndarray, strata: Strata, leverage: np.ndarray
+) -> Corrected:
+    objective, parameters, variances = maximum.objective, maximum.parameters, data.structure.variances
+    shares = _shares(data, maximum, weights, leverage)
+    if isinstance(objective, Profile):
+        gradient = np.zeros(len(parameters))
+        gradient[variances] = _variance_scores(data, objective, parameters, deletion_changes(shares, scores))
+    else:
+        gradient = np.asarray(objective.sums.gradient(parameters)[1])
+    unbounded = parameters + inverse(shares.whole) @ gradient
+    if isinstance(objective, Profile):
+        cone = parameter_cone(data.structure)
+        balance = cone.balance(shares.whole)
+        parameters = np.asarray(
+            cone.nearest(unbounded * balance, inverse(shares.whole) * np.outer(balance, balance)) / balance
+        )
+    df = degrees_of_freedom(shares, weights, strata, data.units.matrix)
+    return Corrected(jackknife_scores(shares, scores, strata), parameters, unbounded, np.asarray(df))

@@ -1,0 +1,45 @@
+"""How much each PSU matters, judged by weighted least squares, and the parameters that rest on one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpl.estimators._standardise import Data
+
+# A parameter rests on a PSU without which it would keep less than this share of its information.
+_LITTLE_LEFT = 0.15
+
+
+class Leverage(NamedTuple):
+    of_psus: np.ndarray  # Their share of the weight, or the trace of their share of X'WX if that is larger.
+    fragile: list[int]  # Parameters that rest on one PSU, or nearly,
+    unsupported: list[int]  # and of those, the ones that do so wholly.
+
+
+def _variances_of_one_psu(data: Data, psu: np.ndarray) -> list[int]:
+    """Variances of effects that are seen twice in a group only within one PSU."""
+    structure, found = data.structure, []
+    for entry in np.flatnonzero(structure.on_diagonal):
+        codes, seen = data.matrices.groups[structure.owners[entry]], data.raw_z[:, structure.entries[0][entry]] != 0
+        informative = psu[seen & (np.bincount(codes, seen) > 1)[codes]]
+        found += [structure.n_fixed + int(entry)] if len(informative) and informative.min() == informative.max() else []
+    return found
+
+
+def leverage(data: Data, weight: np.ndarray) -> Leverage:
+    """`weight` is roughly what each row counts for in the likelihood."""
+    psus, fixed = data.model.sample.psus, data.structure.fixed
+    x, psu, mapping = data.matrices.x, psus.of_row[data.matrices.rows], data.units.matrix[fixed, fixed]
+    values, vectors = np.linalg.eigh((x * weight[:, None]).T @ x)
+    root = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))
+    whitened, directions = x @ root, mapping @ root
+    traces = np.bincount(psu, weight * np.einsum("ij,ij->i", whitened, whitened), len(psus))
+    left = np.ones(data.structure.n_fixed)
+    for heavy in np.flatnonzero(traces > 1 - _LITTLE_LEFT):
+        own = whitened[psu == heavy]
+        rest, axes = np.linalg.eigh(np.eye(len(left)) - (own * weight[psu == heavy, None]).T @ own)
+        loadings = (directions @ axes) ** 2
+        left = np.minimum(left, loadings.sum(1) / (loadings @ (1 / np.maximum(rest, 1e-12))))
+    lone = _variances_of_one_psu(data, psu)
+    fragile, unsupported = ([*np.flatnonzero(left < limit).tolist(), *lone] for limit in (_LITTLE_LEFT, 1e-7))
+    return Leverage(np.maximum(traces, np.bincount(psu, weight, len(psus)) / weight.sum()), fragile, unsupported)

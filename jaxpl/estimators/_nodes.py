@@ -1,0 +1,69 @@
+"""How many quadrature nodes a discrete family's pairs need, and of which kind."""
+
+import numpy as np
+
+from jaxpl.estimators._maximum import Maximum
+from jaxpl.estimators._standardise import Data
+from jaxpl.estimators._weighted_pairs import WeightedPairs
+from jaxpl.families._integral import Integral
+from jaxpl.families._quadrature import nodes_for, rule_for, two_effects
+from jaxpl.families._response import Observation, Response
+from jaxpl.results._estimate import Summation
+from jaxpl.sums._shared_nodes import gauss_hermite
+
+WARNED_SHIFT = 0.01  # In standard errors.
+_SHARED_NODES = {1: (16, 24, 32, 48, 64, 96, 128), 2: (12, 16, 24, 32, 48)}  # By the dimensions of the integral.
+_COST_PER_NODE = 6
+
+
+def _response(data: Data) -> Response:
+    assert data.model.response is not None
+    return data.model.response
+
+
+def _variance(data: Data, parameters: np.ndarray, quantile: float) -> float:
+    """Of a row's random effects."""
+    z = data.matrices.z[:: 1 + len(data.y) // 5000]
+    variances = (z @ data.structure.matrix(parameters[data.structure.components]) * z).sum(1)
+    return float(np.nan_to_num(abs(np.quantile(variances, quantile))))
+
+
+def _shared_dimensions(pairs: WeightedPairs) -> int | None:
+    """None if the rows of a pair cannot be integrated on shared nodes."""
+    data, options = pairs.data, pairs.data.model.options
+    if not pairs.pairing.patterns or options.nodes or not options.compress:
+        return None
+    if data.structure.n_factors == 1:
+        return data.raw_z.shape[1] if data.raw_z.shape[1] <= 2 else None
+    return 2 if (data.raw_z == 1).all() else None
+
+
+def centred_rule(pairs: WeightedPairs, parameters: np.ndarray) -> Summation:
+    deviation = np.sqrt(_variance(pairs.data, parameters, 0.99))
+    return Summation("centred nodes", pairs.data.model.options.nodes or nodes_for(_response(pairs.data), deviation))
+
+
+def first_rule(pairs: WeightedPairs, parameters: np.ndarray, least: int = 0) -> Summation:
+    """Shared nodes, if there can be enough of them for the sharpest integrand."""
+    data, dimensions = pairs.data, _shared_dimensions(pairs)
+    sharpness = _response(data).sharpness(Observation(data.y, data.trials))
+    needed = max(least, 6 + 8 * sharpness * _variance(data, parameters, 0.5))
+    enough = [nodes for nodes in _SHARED_NODES.get(dimensions or 0, ()) if nodes >= needed]
+    return Summation("shared nodes", enough[0]) if enough else centred_rule(pairs, parameters)
+
+
+def integral(pairs: WeightedPairs, summation: Summation) -> tuple[Integral, int]:
+    """The pair log-likelihood, and the number of nodes on which each row has features."""
+    response, nodes, structure = _response(pairs.data), summation.nodes, pairs.data.structure
+    if summation.way == "shared nodes":
+        per_row = nodes**2 if structure.n_factors > 1 else len(gauss_hermite(nodes, sum(structure.sizes))[1])
+        return Integral(response, None, nodes, 2), per_row
+    single = sum(structure.sizes) == 1 and pairs.rows.self_relatedness is None
+    rule = rule_for(response, single, pairs.rows.single_weight is not None)
+    return Integral(response, rule, nodes, _COST_PER_NODE * (nodes**2 if rule is two_effects else nodes)), 0
+
+
+def is_at_own_limit(data: Data, maximum: Maximum) -> bool:
+    """Whether one of the family's own parameters is on its way to infinity."""
+    response = data.model.response
+    return response is not None and bool((maximum.parameters[data.structure.extras] > response.limits(data.y)).any())

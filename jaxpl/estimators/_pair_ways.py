@@ -1,0 +1,148 @@
+"""Choose the cheapest way to sum a model's pairs that is accurate enough."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxpl._errors import QuadratureWarning, option, warn
+from jaxpl.core._start import rough_start
+from jaxpl.estimators import _nodes
+from jaxpl.estimators._difference_weights import given_differences
+from jaxpl.estimators._estimable import check_rows_stand_alone
+from jaxpl.estimators._interpolation import interpolation_error, is_cheaper_than_tiles
+from jaxpl.estimators._maximum import Maximum, guide_of, shift_in_errors
+from jaxpl.estimators._start import unweighted_start
+from jaxpl.estimators._weighted_pairs import WeightedPairs
+from jaxpl.families._family import Family
+from jaxpl.results._estimate import Counts, Summation
+from jaxpl.runtime._running import Runtime
+from jaxpl.search._quasi_newton import Status
+from jaxpl.sums._basis import Basis, Classes, find_classes, find_interpolation
+from jaxpl.sums._node_pairs import node_pairs
+from jaxpl.sums._row_sums import RowSums
+from jaxpl.sums._tiles import TileSums
+
+_MOST_CLASSES = 32
+_INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
+_FEW_ROWS = 3000  # With so few, many nodes cost nothing.
+
+
+class PairWays:
+    """The `Problem` of a pairwise likelihood."""
+
+    def __init__(self, pairs: WeightedPairs, runtime: Runtime) -> None:
+        self.pairs, self.data, self.runtime = pairs, pairs.data, runtime
+        self.differences = given_differences(pairs.data.model)
+        self._options, self._n_pairs = pairs.data.model.options, pairs.pairing.n_plain_pairs
+        self._latest: tuple[Summation, RowSums | TileSums] | None = None
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return self.pairs.row_weights
+
+    @property
+    def passes(self) -> int:
+        return self.runtime.tally.passes
+
+    @property
+    def counts(self) -> Counts:
+        pairing, present = self.pairs.pairing, self.data.model.sample.psus.holding(self.data.matrices.rows)
+        return Counts(self._n_pairs, pairing.n_unpaired, tuple(link.relatedness for link in pairing.links), present)
+
+    @cached_property
+    def _classes(self) -> Classes | None:
+        return find_classes(self.data.raw_z, self.data.matrices.z, _MOST_CLASSES)
+
+    def _basis(self, summation: Summation) -> Basis | None:
+        if summation.way == "classes":
+            return self._classes
+        return find_interpolation(self.data.raw_z, self.data.matrices.z, summation.nodes)
+
+    def _linear_way(self, least_nodes: int) -> Summation:
+        """Row sums if they apply and pay, with at least so many nodes if they interpolate."""
+        unvisitable = self.pairs.pairing.most_pairs > self._options.max_pairs
+        wanted = self._options.compress and (self._options.precision == "float64" or unvisitable)
+        if wanted and self.pairs.terms is not None:
+            ways = [Summation("classes", len(self._classes.z))] if self._classes else []
+            ways += [Summation("interpolation", nodes) for nodes in _INTERPOLATION_NODES if nodes >= least_nodes][:1]
+            for way in ways:
+                if (unvisitable or is_cheaper_than_tiles(self.pairs, way.nodes)) and self._basis(way) is not None:
+                    return way
+        return Summation("tiles")
+
+    def start(self) -> tuple[np.ndarray, Summation]:
+        model, rows, structure = self.data.model, self.pairs.rows, self.data.structure
+        way = self._linear_way(32 if len(rows.y) <= _FEW_ROWS else 16) if model.is_linear else Summation("tiles")
+        if way.way != "tiles":  # A few more evaluations of row sums cost less than the unweighted fit would.
+            return np.asarray(rough_start(structure, model.family, rows)), way
+        start = unweighted_start(structure, model.family, rows)
+        if isinstance(model.family, Family) and not model.is_linear and self._options.cluster_weighting == "rows":
+            check_rows_stand_alone(model.family, start, self.data)
+        # The start tends to understate variances.
+        return start, _nodes.first_rule(self.pairs, 2 * start) if model.response else way
+
+    def _made(self, summation: Summation, for_a_fit: bool = True) -> RowSums | TileSums:
+        pairs, runtime, family = self.pairs, self.runtime, self.data.model.family
+        if summation.way in ("classes", "interpolation"):
+            basis, pairing, singles = self._basis(summation), pairs.pairing, pairs.rows.single_weight is not None
+            assert basis is not None and pairs.terms is not None
+            nodes = node_pairs(self.data.structure, basis.z, pairing.patterns, pairing.finest_first, singles)
+            return RowSums(pairs.rows, pairs.terms, basis, nodes, runtime.node_pair_derivatives, runtime.each_batch)
+        likelihood, row_nodes = (family, 0) if isinstance(family, Family) else _nodes.integral(pairs, summation)
+        tiles, self._n_pairs = pairs.tiles(likelihood, runtime, row_nodes)
+        informations = {guide_of(self.data, summation): None, self._options.information: None} if for_a_fit else {}
+        return runtime.tile_sums(replace(tiles, differences=self.differences), informations)  # type: ignore[arg-type]
+
+    def sums(self, summation: Summation) -> RowSums | TileSums:
+        if self._latest is None or self._latest[0] != summation:
+            self._latest = summation, self._made(summation)
+        sums = self._latest[1]
+        return sums if self.differences is None else sums.with_differences(self.differences)
+
+    def _quadrature_error(self, maximum: Maximum, nodes: int) -> float:
+        parameters, objective = maximum.parameters, maximum.objective
+        (_, gradient, observations), finer = (
+            objective.sums.gradient(parameters),
+            maximum.summation._replace(nodes=nodes),
+        )
+        change = np.asarray(self._made(finer, for_a_fit=False).gradient(parameters)[1] - gradient)
+        information = objective.information(parameters, self._options.information)  # type: ignore[arg-type]
+        return shift_in_errors(change, np.asarray(information), float(observations), len(self.data.y))
+
+    def finer(self, maximum: Maximum) -> Summation | None:
+        (way, nodes), sums = maximum.summation, maximum.objective.sums
+        if way == "interpolation":
+            assert isinstance(sums, RowSums)
+            failed = maximum.status == Status.NOT_FINITE
+            error = np.inf if failed else interpolation_error(sums, maximum.parameters, len(self.data.y) <= _FEW_ROWS)
+            return None if error <= 1 else self._linear_way(nodes * (2 if error > 1e3 else 1) + 1)
+        if way == "shared nodes":
+            if maximum.status not in (Status.CONVERGED, Status.EVALUATION_LIMIT, Status.STALLED):
+                return (
+                    None
+                    if _nodes.is_at_own_limit(self.data, maximum)
+                    else _nodes.centred_rule(self.pairs, maximum.parameters)
+                )
+            accurate = maximum.status != Status.STALLED and self._quadrature_error(maximum, nodes * 3 // 2) <= 1
+            return None if accurate else _nodes.first_rule(self.pairs, maximum.parameters, nodes + 1)
+        if way == "centred nodes" and maximum.status not in (Status.NOT_FINITE, Status.UNBOUNDED):
+            needed = _nodes.centred_rule(self.pairs, maximum.parameters)
+            return needed if needed.nodes > nodes else None
+        return None
+
+    def warn_if_inaccurate(self, maximum: Maximum, covariance: np.ndarray, inverse_information: np.ndarray) -> None:
+        """The rule centred on each pair is the last resort, so it can only be checked."""
+        if maximum.summation.way != "centred nodes":
+            return
+        parameters, nodes = maximum.parameters, maximum.summation.nodes
+        finer = self._made(maximum.summation._replace(nodes=nodes * 3 // 2), for_a_fit=False)
+        change = finer.gradient(parameters)[1] - maximum.objective.sums.gradient(parameters)[1]
+        step = inverse_information @ np.linalg.solve(self.data.units.matrix.T, change)
+        shift = np.max(np.abs(step) / np.sqrt(np.diag(covariance)), where=np.diag(covariance) != 0, initial=0)
+        if not shift <= _nodes.WARNED_SHIFT:
+            warn(
+                f"With {nodes * 3 // 2} quadrature nodes in place of {nodes}, an estimate moves by {shift:.2g} standard "
+                f"errors. Refit with a larger {option('nodes')}.",
+                QuadratureWarning,
+            )

@@ -1,0 +1,74 @@
+"""Starting values from the unweighted fit, which costs O(rows) and no compilation."""
+
+import numpy as np
+
+from jaxpl._codes import compact, n_levels
+from jaxpl._structure import Structure
+from jaxpl.core._start import rough_start, working_residuals
+from jaxpl.families._family import Family
+from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._response import Response
+from jaxpl.sums._clusters import Clusters, summarise
+from jaxpl.sums._rows import Rows
+
+# With this many clusters the start is already as near as weighting lets it be.
+_MOST_CLUSTERS = 4096
+_MOST_STEPS = 8
+
+
+def least_squares_fit(clusters: Clusters) -> np.ndarray:
+    """Nearly the two-level maximum-likelihood fit, by iterative generalised least squares (Goldstein 1986)."""
+    structure, weight, columns = clusters.structure, clusters.weight, clusters.between
+    q, within_count = columns.shape[1], clusters.weight @ clusters.within_count
+    # ∂Σ/∂(components, σ²) for the between observations of each cluster.
+    products = np.einsum("gia,gjb->gijab", clusters.root, clusters.root).reshape(-1, q * q)
+    features = (products @ structure.basis.reshape(-1, q * q).T).reshape(len(weight), q, q, -1)
+    features = np.concatenate([features, np.broadcast_to(np.eye(q)[..., None], (len(weight), q, q, 1))], -1)
+    sigma2 = np.clip(clusters.within_gram[-1, -1] / within_count, 1e-6, 0.9) if within_count > 0 else 0.5
+    variances = np.append((1 - sigma2) / q * np.eye(q)[structure.entries], sigma2)
+    for _ in range(_MOST_STEPS):
+        precision, sigma2 = np.linalg.inv(features @ variances), variances[-1]
+        solved = precision @ columns
+        gram = np.tensordot(columns * weight[:, None, None], solved, ((0, 1), (0, 1))) + clusters.within_gram / sigma2
+        contrast = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0], 1)
+        residuals = solved @ contrast
+        scaled = (precision @ features.reshape(len(weight), q, -1)).reshape(features.shape)
+        information = np.tensordot(scaled * weight[:, None, None, None], scaled, ((0, 1, 2), (0, 2, 1)))
+        squares = np.tensordot(weight[:, None, None] * residuals[:, :, None] * residuals[:, None, :], features, 3)
+        information[-1, -1] += within_count / sigma2**2
+        squares[-1] += contrast @ clusters.within_gram @ contrast / sigma2**2
+        previous, variances = (variances, _feasible(structure, np.linalg.lstsq(information, squares)[0], sigma2))
+        if np.abs(variances - previous).max() < 0.01 * variances[-1]:
+            break
+    return np.concatenate([-contrast[:-1], variances])
+
+
+def _feasible(structure: Structure, variances: np.ndarray, previous_sigma2: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(structure.matrix(variances[:-1]))
+    sigma2 = max(variances[-1], previous_sigma2 / 3, 1e-6 * values.max())
+    return np.append((vectors * np.maximum(values, 0) @ vectors.T)[structure.entries], sigma2)
+
+
+def _factor_fit(whole: Structure, rows: Rows, residuals: np.ndarray, factor: int) -> np.ndarray:
+    """The components and σ² of one grouping factor's own two-level model."""
+    group = np.asarray(rows.groups[factor])
+    sizes = tuple(size for size, owner in zip(whole.sizes, whole.factors, strict=True) if owner == factor)
+    structure, step = Structure(whole.n_fixed, sizes, (0,) * len(sizes)), -(-n_levels(group) // _MOST_CLUSTERS)
+    chosen = slice(None) if step == 1 else np.flatnonzero(group % step == group[0] % step)
+    group, columns = compact(group[chosen]), np.column_stack([rows.x[chosen], residuals[chosen]])
+    z = np.asarray(rows.z[chosen][:, whole.factor_columns(factor)])
+    clusters = summarise(structure, columns, z, group, np.ones(len(group)), np.ones(n_levels(group)))
+    return least_squares_fit(clusters)[structure.variances]
+
+
+def unweighted_start(structure: Structure, family: Family | Response, rows: Rows) -> np.ndarray:
+    """The rough start, with variances from each grouping factor's two-level linear fit to the working residuals."""
+    start, residuals = np.array(rough_start(structure, family, rows)), np.asarray(working_residuals(family, rows)[1])
+    scale, components, sigma2 = max(float(np.mean(residuals**2)), 1e-12), np.zeros(len(structure.basis)), 1.0
+    for factor in range(structure.n_factors):
+        variances = _factor_fit(structure, rows, residuals / np.sqrt(scale), factor)
+        components[structure.owners == factor], sigma2 = variances[:-1], min(sigma2, variances[-1])
+    if family != GAUSSIAN:  # Other families need not be defined on the boundary.
+        components += 0.02 * structure.on_diagonal
+    start[structure.variances] = scale * np.append(components, [sigma2] * structure.has_residual)
+    return start

@@ -1,0 +1,39 @@
+"""Binary outcomes: P(y = 1) = F(η)."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+
+from jaxpl._arrays import Values, Vector
+from jaxpl._storage import stored
+from jaxpl.families._links import LINKS
+from jaxpl.families._response import Derivative, Observation, Response
+
+
+@stored("bernoulli")
+@dataclass(frozen=True)
+class Bernoulli(Response):
+    family, links, outcome = "binomial", ("logit", "probit"), "binary"
+
+    @property
+    def nodes(self) -> tuple[float, float]:
+        return LINKS[self.link].nodes
+
+    def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
+        return LINKS[self.link].log_cdf((2 * row.y - 1) * (eta + step))
+
+    def scaled_density(self, row: Observation, eta: Values, step: Values) -> tuple[Values, Values]:
+        return LINKS[self.link].cdf((2 * row.y - 1) * (eta + step)), jnp.zeros_like(eta)
+
+    def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
+        link, sign, order = LINKS[self.link], 2 * row.y - 1, derivative.eta
+        return sign ** (order % 2) * link.hazard(sign * eta) * link.bends(sign * eta)[order - 1] if order else 1.0
+
+    def mean(self, eta: Values, parameters: Vector) -> Values:
+        return LINKS[self.link].cdf(eta)
+
+    def working_response(self, row: Observation) -> Values:
+        return (row.y - 0.5) * (4 if self.link == "logit" else 2.5)
+
+    def latent_variance(self, mean: Values, parameters: Vector) -> float:
+        return LINKS[self.link].variance

@@ -1,0 +1,46 @@
+"""Successes in a known number of trials, each with probability F(η)."""
+
+from dataclasses import dataclass
+
+from jax.scipy.special import gammaln
+
+from jaxpl._arrays import Values, Vector
+from jaxpl._storage import stored
+from jaxpl.families._links import LINKS, rough_quantile
+from jaxpl.families._response import Observation, Response
+
+
+def _failures(row: Observation) -> Values:
+    assert row.trials is not None
+    return row.trials - row.y
+
+
+@stored("binomial")
+@dataclass(frozen=True)
+class Binomial(Response):
+    family, links, outcome = "binomial", ("logit", "probit"), "successes"
+    # Derivatives in a variance cancel terms of the order of the trials squared, so the tails are followed further.
+    drop = 40.0
+
+    @property
+    def nodes(self) -> tuple[float, float]:
+        return 24, 26
+
+    def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
+        link = LINKS[self.link]
+        return row.y * link.log_cdf(eta + step) + _failures(row) * link.log_cdf(-eta - step)
+
+    def log_base(self, row: Observation, eta: Values) -> Values:
+        return gammaln(row.y + _failures(row) + 1) - gammaln(row.y + 1) - gammaln(_failures(row) + 1)
+
+    def sharpness(self, row: Observation) -> float:
+        return super().sharpness(row) * float((row.y + _failures(row)).max() + 1) / 2
+
+    def mean(self, eta: Values, parameters: Vector) -> Values:
+        return LINKS[self.link].cdf(eta)
+
+    def working_response(self, row: Observation) -> Values:
+        return rough_quantile(LINKS[self.link], (row.y + 0.25) / (row.y + _failures(row) + 0.5))
+
+    def latent_variance(self, mean: Values, parameters: Vector) -> float:
+        return LINKS[self.link].variance

@@ -1,0 +1,9 @@
+"""The built-in discrete families, by name."""
+
+from jaxpl.families._bernoulli import Bernoulli
+from jaxpl.families._negative_binomial import NegativeBinomial
+from jaxpl.families._ordinal import Ordinal
+from jaxpl.families._poisson import Poisson
+from jaxpl.families._response import Response
+
+RESPONSES: dict[str, type[Response]] = {kind.family: kind for kind in (Bernoulli, Poisson, NegativeBinomial, Ordinal)}

@@ -1,0 +1,48 @@
+"""What a family of pair likelihoods is."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+
+from jaxpl._arrays import Scalar, Values
+from jaxpl._errors import InputError
+from jaxpl._storage import stored
+
+
+def identity(values: Values) -> Values:
+    return values
+
+
+@stored("family")
+@dataclass(frozen=True)
+class Family:
+    """A pair log-likelihood, and what is needed to fit it.
+
+    `pair_loglik(outcomes, means, variances, covariance, **parameters)` is a JAX function of one pair.
+    The first three arguments are 2-tuples of scalars: y, Xβ plus any offset, and the variance z'Vz of each
+    row's random effects. `covariance` is the covariance of the two rows' random effects.
+
+    residual_variance: estimate a σ² ≥ 0 and add it to both `variances`.
+    parameters: names and starting values of further, unbounded parameters.
+    inverse_link: maps the linear predictor to the mean, for predictions.
+    working_response: maps y roughly to the linear predictor's scale, for starting values.
+    expected_loglik: `f(truth, means, variances, covariance, **parameters)`, the log-likelihood's expectation
+        when the pair has the moments `truth = (means, variances, covariance, parameters)`.
+        Without it the information is the observed one.
+    cost: the work of one pair, in Gaussian pairs. It sets the size of tiles and chunks.
+    """
+
+    name: str
+    pair_loglik: Callable[..., Scalar]
+    _: KW_ONLY
+    residual_variance: bool = False
+    parameters: Mapping[str, float] = field(default_factory=dict, hash=False)
+    inverse_link: Callable[[Values], Values] = identity
+    working_response: Callable[[Values], Values] = identity
+    expected_loglik: Callable[..., Scalar] | None = None
+    cost: int = 1
+
+    def __post_init__(self) -> None:
+        if not callable(self.pair_loglik):
+            raise InputError("A Family takes a name and then its pair log-likelihood function.")
+        # Sorted, because equal families share compiled code and dictionaries are equal in any order.
+        object.__setattr__(self, "parameters", dict(sorted(self.parameters.items())))

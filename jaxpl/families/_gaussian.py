@@ -1,0 +1,54 @@
+"""The Gaussian pair log-likelihood. Every score and information of a linear model is a derivative of it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxpl._arrays import Pair, Values
+from jaxpl._storage import stored_constant
+from jaxpl.families._family import Family
+
+
+@functools.partial(jax.jit, inline=True)
+def loglik_of_sums(
+    count: Values | float,
+    squares: Pair,
+    product: Values,
+    variances: Pair,
+    covariance: Values,
+    difference_weight: Values | None = None,
+) -> Values:
+    """Σ (ℓ_jk + c ℓ_(j-k)) over `count` pairs with one covariance matrix, from their residuals' squares and products.
+
+    ℓ_jk is the bivariate normal log-density, with the 2x2 inverse written out. ℓ_(j-k) is that of the difference.
+    """
+    determinant = variances[0] * variances[1] - covariance * covariance
+    quadratic = variances[1] * squares[0] + variances[0] * squares[1] - 2 * covariance * product
+    loglik = -0.5 * (count * jnp.log(4 * jnp.pi**2 * determinant) + quadratic * (1 / determinant))
+    if difference_weight is None:
+        return loglik
+    spread, gap = variances[0] + variances[1] - 2 * covariance, squares[0] + squares[1] - 2 * product
+    return loglik - 0.5 * difference_weight * (count * jnp.log(2 * jnp.pi * spread) + gap * (1 / spread))
+
+
+def gaussian_loglik(
+    outcomes: Pair, means: Pair, variances: Pair, covariance: Values, *, difference_weight: Values | None = None
+) -> Values:
+    """The bivariate normal log-density of a pair, plus `difference_weight` times that of its difference."""
+    first, second = outcomes[0] - means[0], outcomes[1] - means[1]
+    return loglik_of_sums(1, (first * first, second * second), first * second, variances, covariance, difference_weight)
+
+
+def _expected_loglik(
+    truth: tuple, means: Pair, variances: Pair, covariance: Values, *, difference_weight: Values | None = None
+) -> Values:
+    true_means, true_variances, true_covariance, _ = truth
+    first, second = true_means[0] - means[0], true_means[1] - means[1]
+    squares = true_variances[0] + first * first, true_variances[1] + second * second
+    return loglik_of_sums(1, squares, true_covariance + first * second, variances, covariance, difference_weight)
+
+
+GAUSSIAN = Family("gaussian", gaussian_loglik, residual_variance=True, expected_loglik=_expected_loglik)
+stored_constant("gaussian", GAUSSIAN)
+gaussian_loglik.__module__ = "jaxpl.core"  # A pickle of a family that is built on it then has its public name.

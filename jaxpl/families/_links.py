@@ -1,0 +1,101 @@
+"""The distributions behind the logit and probit links. Both are symmetric about 0."""
+
+import math
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpl._arrays import Values, namespace
+
+# Below this the normal distribution function nears underflow, and its asymptotic series takes over.
+_FAR_TAIL = -37.0
+
+
+class Link(Protocol):
+    variance: float
+    # Trapezoid nodes needed: a base, and so many more per unit of the random effect's standard deviation.
+    nodes: tuple[float, float]
+    extreme: float  # Beyond this the distribution function is as good as 0 or 1.
+
+    def cdf(self, x: Values) -> Values: ...
+
+    def log_cdf(self, x: Values) -> Values: ...
+
+    def hazard(self, x: Values) -> Values:
+        """F'/F."""
+
+    def bends(self, x: Values) -> list[Values | float]:
+        """F⁽ᵃ⁾/F' for a = 1 to 4."""
+
+
+class _Logit:
+    variance, nodes, extreme = np.pi**2 / 3, (14.0, 12.0), 12.0
+
+    def cdf(self, x: Values) -> Values:
+        return jax.nn.sigmoid(x)
+
+    def log_cdf(self, x: Values) -> Values:
+        return jax.nn.log_sigmoid(x)
+
+    def hazard(self, x: Values) -> Values:
+        return jax.nn.sigmoid(-x)
+
+    def bends(self, x: Values) -> list[Values | float]:
+        miss = self.hazard(x)
+        spread, skew = miss * (1 - miss), 2 * miss - 1
+        return [1.0, skew, 1 - 6 * spread, skew * (1 - 12 * spread)]
+
+
+def _normal_cdf(x: Values) -> Values:
+    return jax.lax.erfc(-x / math.sqrt(2)) / 2
+
+
+def _tail_exponent(x: Values) -> Values:
+    """-log(-x Φ(x)), but for a constant."""
+    return x * x / 2 + (1 - 2.5 / (x * x)) / (x * x)
+
+
+@jax.custom_jvp
+def _normal_hazard(x: Values) -> Values:
+    near, far = jnp.maximum(x, _FAR_TAIL), jnp.minimum(x, _FAR_TAIL)
+    hazard = jnp.exp(-near * near / 2) / (math.sqrt(2 * math.pi) * _normal_cdf(near))
+    return jnp.where(x < _FAR_TAIL, -far - (1 - (2 - 10 / far**2) / far**2) / far, hazard)
+
+
+@jax.custom_jvp
+def _normal_log_cdf(x: Values) -> Values:
+    # Several times cheaper than log_ndtr, to compile and to run.
+    far = jnp.minimum(x, _FAR_TAIL)
+    beyond = _tail_exponent(far) - _tail_exponent(np.float64(_FAR_TAIL))
+    return jnp.log(_normal_cdf(jnp.maximum(x, _FAR_TAIL)) * _FAR_TAIL / far) - beyond
+
+
+# Autodiff would divide by powers of a tiny Φ.
+_normal_log_cdf.defjvps(lambda change, _, x: change * _normal_hazard(x))
+_normal_hazard.defjvps(lambda change, hazard, x: -change * hazard * (x + hazard))
+
+
+class _Probit:
+    variance, nodes, extreme = 1.0, (14.0, 16.0), 4.5
+
+    def cdf(self, x: Values) -> Values:
+        return _normal_cdf(x)
+
+    def log_cdf(self, x: Values) -> Values:
+        return _normal_log_cdf(x)
+
+    def hazard(self, x: Values) -> Values:
+        return _normal_hazard(x)
+
+    def bends(self, x: Values) -> list[Values | float]:
+        return [1.0, -x, x * x - 1, x * (3 - x * x)]
+
+
+LINKS: dict[str, Link] = {"logit": _Logit(), "probit": _Probit()}
+
+
+def rough_quantile(link: Link, chance: Values) -> Values:
+    """The logistic quantile on a link's scale, for starting values."""
+    return namespace(chance).log(chance / (1 - chance)) * math.sqrt(link.variance / _Logit.variance)

@@ -1,0 +1,67 @@
+"""Counts with mean μ = exp(η) and variance μ + μ²/size."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Float
+
+from jaxpl._arrays import Array, PerRow, Values, Vector, namespace
+from jaxpl._storage import stored
+from jaxpl.families._response import Observation, Response
+
+
+@stored("negative binomial")
+@dataclass(frozen=True)
+class NegativeBinomial(Response):
+    family, links, outcome, n_own, drop = "negative_binomial", ("log",), "count", 1, 40.0
+    at_limit = (
+        "The size grows without bound: given the random effects, the counts vary no more than Poisson ones. "
+        "Use the poisson family."
+    )
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("log(size)",)
+
+    @property
+    def nodes(self) -> tuple[float, float]:
+        return 24, 26
+
+    def own_features(self, y: PerRow) -> list[Float[Array, "*rows 1"]]:
+        return [namespace(y).ones_like(y)[..., None]]
+
+    def start(self, y: PerRow, weight: PerRow) -> Vector:
+        return np.ones(1)
+
+    def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
+        odds = eta + step - row.own[0]
+        return row.y * jax.nn.log_sigmoid(odds) + jnp.exp(row.own[0]) * jax.nn.log_sigmoid(-odds)
+
+    def log_base(self, row: Observation, eta: Values) -> Values:
+        size = jnp.exp(row.own[0])
+        return gammaln(row.y + size) - gammaln(size) - gammaln(row.y + 1)
+
+    def slopes(self, row: Observation, eta: Values) -> tuple[Values, Values]:
+        chance, total = jax.nn.sigmoid(eta - row.own[0]), row.y + jnp.exp(row.own[0])
+        return row.y - total * chance, total * chance * (1 - chance)
+
+    def limits(self, y: PerRow) -> Vector:
+        return np.log([1e3 * max(float(y.mean()), 1)])  # The variance is then within 0.1% of the mean.
+
+    def sharpness(self, row: Observation) -> float:
+        return min(float(row.y.max()) / 2 + 1, 3)
+
+    def mean(self, eta: Values, parameters: Vector) -> Values:
+        return jnp.exp(eta)
+
+    def working_response(self, row: Observation) -> Values:
+        return namespace(row.y).log(row.y + 0.5)
+
+    def latent_variance(self, mean: Values, parameters: Vector) -> Values:
+        """The log-normal approximation."""
+        return jnp.log1p(1 / mean + jnp.exp(-parameters[0]))

@@ -1,0 +1,55 @@
+"""Counts with mean and variance exp(η)."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+
+from jaxpl._arrays import Values, Vector, namespace
+from jaxpl._storage import stored
+from jaxpl.families._response import Derivative, Observation, Response
+
+_LARGEST_EXPONENT = 60
+
+
+@stored("poisson")
+@dataclass(frozen=True)
+class Poisson(Response):
+    family, links, outcome = "poisson", ("log",), "count"
+    # Derivatives in a variance cancel terms of order y², so the tails must be followed further.
+    drop = 40.0
+
+    @property
+    def nodes(self) -> tuple[float, float]:
+        return 24, 26
+
+    def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
+        # Measured from η, so that large counts lose no digits.
+        return row.y * step - jnp.exp(eta) * jnp.expm1(jnp.minimum(step, _LARGEST_EXPONENT))
+
+    def log_base(self, row: Observation, eta: Values) -> Values:
+        return row.y * eta - jnp.exp(eta) - gammaln(row.y + 1)
+
+    def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
+        mean = jnp.exp(jnp.minimum(eta, _LARGEST_EXPONENT))
+        r = row.y - mean
+        fourth = r**4 - mean * (6 * r * r + 4 * r - 3 * mean + 1)
+        ratios: list[Values | float] = [1.0, r, r * r - mean, r**3 - mean * (3 * r + 1), fourth]
+        return ratios[derivative.eta]
+
+    def slopes(self, row: Observation, eta: Values) -> tuple[Values, Values]:
+        mean = jnp.exp(jnp.minimum(eta, _LARGEST_EXPONENT))
+        return row.y - mean, mean
+
+    def sharpness(self, row: Observation) -> float:
+        return float(row.y.max()) / 2 + 1
+
+    def mean(self, eta: Values, parameters: Vector) -> Values:
+        return jnp.exp(eta)
+
+    def working_response(self, row: Observation) -> Values:
+        return namespace(row.y).log(row.y + 0.5)
+
+    def latent_variance(self, mean: Values, parameters: Vector) -> Values:
+        """The log-normal approximation."""
+        return jnp.log1p(1 / mean)

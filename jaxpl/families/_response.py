@@ -1,0 +1,133 @@
+"""What a discrete family is: the distribution of one outcome, given its linear predictor η."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxpl._arrays import Array, PerRow, Values, Vector
+
+
+class Observation(NamedTuple):
+    y: Values
+    trials: Values | None = None
+    own: tuple[Values, ...] = ()  # Its share of the family's parameters, such as its two thresholds.
+
+
+class Derivative(NamedTuple):
+    """How often a density is differentiated in η, and in which of the observation's own parameters."""
+
+    eta: int = 0
+    own: tuple[int, ...] = ()
+
+    def then(self, other: Derivative) -> Derivative:
+        return Derivative(self.eta + other.eta, tuple(sorted(self.own + other.own)))
+
+
+@dataclass(frozen=True)
+class Response(ABC):
+    """A family needs `log_density`, `mean` and `working_response`. The rest has defaults."""
+
+    link: str
+
+    family: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]  # The first is the default.
+    outcome: ClassVar[Literal["binary", "successes", "count", "ordered"]]
+    residual_variance: ClassVar[bool] = False
+    n_own: ClassVar[int] = 0
+    at_limit: ClassVar[str] = ""  # What to say when a parameter passes its limit.
+    # The integrand is cut where its logarithm has fallen by this much.
+    drop: ClassVar[float] = 26.0
+
+    @property
+    def name(self) -> str:
+        return f"{self.family.replace('_', ' ')} ({self.link})"
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    @abstractmethod
+    def nodes(self) -> tuple[float, float]:
+        """Trapezoid nodes needed: a base, and so many more per unit of the random effect's standard deviation."""
+
+    @abstractmethod
+    def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
+        """log f(y | η + step), less `log_base(row, η)`. It must be concave in η."""
+
+    def log_base(self, row: Observation, eta: Values) -> Values:
+        return jnp.zeros_like(eta)
+
+    @abstractmethod
+    def mean(self, eta: Values, parameters: Vector) -> Values:
+        """What is predicted for one η."""
+
+    @abstractmethod
+    def working_response(self, row: Observation) -> Values:
+        """y roughly on the scale of η, for starting values."""
+
+    @abstractmethod
+    def latent_variance(self, mean: Values, parameters: Vector) -> Values | float:
+        """The residual variance on the scale of η, at the population's mean prediction."""
+
+    def start(self, y: PerRow, weight: PerRow) -> Vector:
+        """Starting values of the family's parameters."""
+        return np.zeros(len(self.parameters))
+
+    def limits(self, y: PerRow) -> Vector:
+        """Parameters beyond these are on their way to infinity."""
+        return np.full(len(self.parameters), np.inf)
+
+    def sharpness(self, row: Observation) -> float:
+        """Roughly the largest -∂² log f/∂η² that an integral will meet."""
+        return 1.0 if self.link == "probit" else 0.5
+
+    def own_features(self, y: PerRow) -> list[Float[Array, "*rows parameters"]]:
+        """An observation's own parameters are these features times the family's."""
+        return []
+
+    def observation(self, y: PerRow, trials: PerRow | None, parameters: Vector) -> Observation:
+        return Observation(y, trials, tuple(features @ parameters for features in self.own_features(y)))
+
+    def scaled_density(self, row: Observation, eta: Values, step: Values) -> tuple[Values, Values]:
+        """f(y | η + step) along the last axis, divided by something that prevents underflow; and the log of that."""
+        logs = self.log_density(row, eta, step)
+        peak = logs.max(-1, keepdims=True)
+        return jnp.exp(logs - peak), peak + self.log_base(row, eta)
+
+    def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
+        """That derivative of f, over f."""
+
+        def log_f(step: Values, *own: Values) -> Values:
+            return self.log_density(row._replace(own=own), eta, step) + self.log_base(row._replace(own=own), eta)
+
+        def relative(*values: Values) -> Values:
+            return jnp.exp(log_f(*values) - reference)
+
+        function, reference = relative, log_f(jnp.zeros_like(eta), *row.own)
+        for position in [0] * derivative.eta + [1 + index for index in derivative.own]:
+            function = _differentiated(function, position)
+        return function(jnp.zeros_like(eta), *row.own)
+
+    def slopes(self, row: Observation, eta: Values) -> tuple[Values, Values]:
+        """The first derivative of log f in η, and minus the second."""
+        first, second = (jnp.asarray(self.ratio(row, eta, Derivative(order))) for order in (1, 2))
+        return first, jnp.maximum(first * first - second, 0)
+
+
+def _differentiated(function: Callable[..., Values], position: int) -> Callable[..., Values]:
+    def derivative(*values: Values) -> Values:
+        def along(value: Values) -> Values:
+            return function(*values[:position], value, *values[position + 1 :])
+
+        return jax.jvp(along, (values[position],), (jnp.ones_like(values[position]),))[1]
+
+    return derivative

@@ -1,0 +1,35 @@
+"""Combine fits to several imputations."""
+
+from collections.abc import Iterable
+
+from jaxpl._errors import InputError, first_few
+from jaxpl.models._fitted import Fit
+from jaxpl.results._estimate import Estimate
+
+
+def _check_alike(first: Estimate, other: Estimate, number: int) -> None:
+    names, own = first.model.parameter_names, other.model.parameter_names
+    if own != names:
+        differing = sorted(set(own) ^ set(names)) or ["their order"]
+        raise InputError(
+            f"Fits 1 and {number} have different parameters ({first_few(differing)}), so they cannot be pooled."
+        )
+    kinds = {
+        (m.model.title, m.model.event, m.model.options.cluster_weighting, m.correction is None, m.differences is None)
+        for m in (first, other)
+    }
+    if len(kinds) > 1:
+        raise InputError(f"Fits 1 and {number} come from different estimators or families, so they cannot be pooled.")
+    if (other.resampling is None) != (first.resampling is None):
+        raise InputError("Pool fits that are all resampled or all not. A pooled fit can be resampled afterwards.")
+
+
+def pool(fits: Iterable[Fit]) -> Fit:
+    """Pool fits of one model to several imputations or plausible values, by Rubin's rules."""
+    fits = [fits] if isinstance(fits, Fit) else list(fits)
+    if len(fits) < 2 or not all(isinstance(fit, Fit) and fit.n_imputations == 1 for fit in fits):
+        raise InputError("pool takes a list of at least two fits, none of them pooled already.")
+    members = [fit._members[0] for fit in fits]
+    for number, member in enumerate(members, 1):
+        _check_alike(members[0], member, number)
+    return Fit(members)

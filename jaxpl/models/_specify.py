@@ -1,0 +1,108 @@
+"""From a formula, a design and options to one model, or to one for each plausible value."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpl._columns import as_frame, column
+from jaxpl._errors import InputError, already_warned, check_choice, option
+from jaxpl._labels import value_labels
+from jaxpl._options import Options
+from jaxpl.design._sample import Sample
+from jaxpl.design._survey_design import SurveyDesign, sample_of
+from jaxpl.estimators._cluster_weights import check_two_levels
+from jaxpl.estimators._design_doubts import warn_about_groups
+from jaxpl.families._catalogue import RESPONSES
+from jaxpl.families._family import Family
+from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._response import Response
+from jaxpl.formula._build import build
+from jaxpl.formula._frame import ModelFrame, group_codes
+from jaxpl.formula._reading import columns_used
+from jaxpl.formula._syntax import parse
+from jaxpl.formula._variables import complete_rows
+from jaxpl.models._outcome import read_outcome
+from jaxpl.models._plausible import plausible_values_for
+from jaxpl.results._model import Method, Model
+
+
+def family_of(options: Options) -> Family | Response:
+    family = GAUSSIAN if options.family in (None, "gaussian") else options.family
+    if isinstance(family, Family):
+        for name in (name for name in ("link", "nodes") if getattr(options, name) is not None):
+            raise InputError(f"{option(name)} belongs to the built-in discrete families.")
+        return family
+    check_choice("family", family, list(RESPONSES))
+    kind = RESPONSES[family]
+    check_choice("link", options.link or kind.links[0], kind.links, f"The link for {family!r}")
+    return kind(options.link or kind.links[0])
+
+
+def sample_of_groups(formula: str, data: Any) -> Sample:
+    """A design's sample, or that of a plain data frame, in which the model's groups are independent PSUs."""
+    if isinstance(data, SurveyDesign):
+        return sample_of(data)
+    frame, bars = as_frame(data, "design"), parse(formula).bars
+    check_two_levels(list({frozenset(bar.group): ":".join(bar.group) for bar in bars}.values()))
+    name, (rows, codes) = ":".join(bars[0].group), group_codes(frame, bars[0].group)
+    if name not in frame or len(rows) < len(frame):
+        # Rows without a group are dropped from the model anyway; those of the first group's PSU will do for them.
+        name, psu = f"groups of {name}", np.zeros(len(frame), int)
+        psu[rows] = codes
+        frame[name] = psu
+    return sample_of(SurveyDesign(frame, name))
+
+
+def _without_intercept(frame: ModelFrame) -> ModelFrame:
+    """Thresholds take its place."""
+    if frame.recipe.fixed_names[:1] != ("Intercept",):
+        return frame
+    frame = frame.without_columns([0])
+    return replace(frame, recipe=replace(frame.recipe, fixed_columns=frame.recipe.fixed_names))
+
+
+def _model(method: Method, sample: Sample, frame: ModelFrame, options: Options, substitutes: dict[str, str]) -> Model:
+    family = family_of(options)
+    labelled = substitutes.get(str(frame.outcome.name), frame.outcome.name) in value_labels(sample.frame)
+    family, y, trials, event = read_outcome(frame, family, labelled)
+    if getattr(family, "outcome", None) == "ordered":
+        frame = _without_intercept(frame)
+    model = Model(method, sample, frame, family, options, y, trials, event, substitutes)
+    if options.difference_weight and not model.is_linear:
+        raise InputError(f"{option('difference_weight')} applies to linear models only.")
+    settled = options.settled(model.is_linear and method == "pairwise", model.has_expected_information)
+    return replace(model, options=settled.replaced(family=None))
+
+
+def specify(method: Method, formula: str, sample: Sample, options: Options) -> Iterator[Model]:
+    """With plausible values, every model has the same rows: those with none of the values missing."""
+    if isinstance(family := family_of(options), Family) and family is not GAUSSIAN and method != "pairwise":
+        raise InputError("A custom Family gives only pair likelihoods, so it needs glmm.")
+    if options.cluster is not None:
+        sample = sample.clustered(
+            list(options.cluster) if isinstance(options.cluster, list | tuple) else [options.cluster]
+        )
+    variables, groups = columns_used(formula, sample.column_names)
+    plausible = plausible_values_for(variables, sample, options.plausible_values)
+    sources = [source for columns in plausible.values() for source in columns]
+    others = [
+        name
+        for name in (*variables, *groups, options.offset, options.trials)
+        if name is not None and name not in plausible
+    ]
+    sample = sample.with_columns([*others, *sources])
+    domain = sample.domain & complete_rows((column(sample.frame, source) for source in sources), len(sample.frame))
+    for number, chosen in enumerate(zip(*plausible.values(), strict=True) if plausible else [()]):
+        substitutes, data = dict(zip(plausible, chosen, strict=True)), sample.frame
+        if substitutes:
+            data = data.copy(deep=False)
+            for name, source in substitutes.items():
+                data[name] = sample.frame[source].array
+        with already_warned() if number else nullcontext():
+            frame = build(formula, data, domain, sample.weight, options.offset, options.trials)
+            model = _model(method, sample, frame, options, substitutes)
+            warn_about_groups(model)
+        yield model

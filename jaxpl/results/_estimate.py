@@ -1,0 +1,132 @@
+"""What an estimator hands over."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxpl._storage import stored
+from jaxpl._structure import Structure
+from jaxpl.core._sandwich import Strata
+from jaxpl.results._model import Model
+
+
+@stored("optimiser record")
+class OptimiserRecord(NamedTuple):
+    """How the search went. Lengths are in the metric of the information per weighted observation."""
+
+    status: str
+    message: str
+    iterations: int
+    evaluations: int
+    passes: int  # Over the pairs or the rows, for the fit and its sandwich.
+    remaining_step: float
+    boundary_violation: float
+    deviances: tuple[float, ...]  # At each accepted point.
+
+
+@stored("summation")
+class Summation(NamedTuple):
+    """The way in which the likelihood was summed."""
+
+    way: Literal["classes", "interpolation", "tiles", "shared nodes", "centred nodes", "clusters", "cluster nodes"]
+    nodes: int = 0
+
+    def __str__(self) -> str:
+        return {
+            "classes": "row sums, exact",
+            "interpolation": f"row sums, interpolated on {self.nodes} nodes",
+            "tiles": "tiles",
+            "shared nodes": f"tiles, with {self.nodes} shared nodes per dimension",
+            "centred nodes": f"tiles, with {self.nodes} nodes per dimension centred on each pair",
+            "clusters": "clusters, exact",
+            "cluster nodes": f"clusters, with {self.nodes} nodes per dimension centred on each",
+        }[self.way]
+
+
+@stored("counts")
+class Counts(NamedTuple):
+    n_correlated_pairs: int
+    n_unpaired: int | None  # None where the likelihood is not built from pairs.
+    relatedness: tuple[Any, ...]  # Per grouping factor, a sparse matrix or None.
+    present: np.ndarray  # The PSUs with a row in the likelihood.
+    # Kish's (Σ W)²/Σ W² over PSUs, with W their weight in the likelihood, and with W their rows' sampling weight.
+    effective_clusters: float | None = None
+    effective_by_rows: float | None = None
+
+
+@stored("resampling")
+class Resampling(NamedTuple):
+    method: str
+    estimates: np.ndarray  # NaN where a replicate failed.
+    status: np.ndarray
+    factors: np.ndarray  # scale × rscale: 0 for a failed replicate, and raised to make up for it elsewhere.
+    about_mean: bool
+    replicates: Any = None  # For statistics that also depend on the weights.
+
+    def variance(self, replicates: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        """The covariance of any statistic, from its value in each replicate."""
+        counted = self.factors > 0
+        deviations = replicates[counted] - (replicates[counted].mean(0) if self.about_mean else estimate)
+        return (deviations * self.factors[counted, None]).T @ deviations
+
+
+@stored("correction")
+class Correction(NamedTuple):
+    """What the corrections for few PSUs add."""
+
+    maximum: np.ndarray  # The parameters before the variances' bias was removed.
+    unbounded: np.ndarray  # One step further, with variances free to be negative.
+    df: np.ndarray  # Per parameter.
+
+
+@stored("estimate")
+@dataclass(frozen=True)
+class Estimate:
+    """One fit to one data set, in the data's own units."""
+
+    model: Model
+    counts: Counts
+    parameters: np.ndarray
+    covariance: np.ndarray
+    inverse_information: np.ndarray
+    influence: np.ndarray
+    deviance: float
+    singular: bool
+    optimiser: OptimiserRecord
+    summation: Summation
+    differences: Mapping[str, float] | None = None  # The difference weight of each factor's pairs.
+    fragile: tuple[str, ...] = ()  # Parameters that rest on one PSU.
+    correction: Correction | None = None
+    resampling: Resampling | None = None
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.model.structure
+
+    @property
+    def maximum(self) -> np.ndarray:
+        """The parameters that maximise the likelihood."""
+        return self.parameters if self.correction is None else self.correction.maximum
+
+    @property
+    def strata(self) -> Strata:
+        return Strata(self.model.sample.psus.stratum, self.model.sample.psus.factors(self.counts.present))
+
+    @property
+    def df(self) -> int:
+        """PSUs less strata, of those with a row in the likelihood; but fewer than there are replicates."""
+        df = self.model.sample.psus.df(self.counts.present)
+        return df if self.resampling is None else min(df, int(np.count_nonzero(self.resampling.factors)) - 1)
+
+    @property
+    def parameter_df(self) -> np.ndarray:
+        own = np.inf if self.correction is None else self.correction.df
+        return np.minimum(np.full(len(self.parameters), float(self.df)), own)
+
+    @property
+    def refittable(self) -> Model:
+        """The model, with the difference weights that were found held fixed."""
+        return self.model.with_options(difference_weight=self.differences or 0.0, progress=False)

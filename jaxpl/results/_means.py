@@ -1,0 +1,80 @@
+"""A row's predicted mean as a differentiable function of the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxpl._arrays import Array, PerRow, Scalar, Values, Vector
+from jaxpl.families._family import Family, identity
+from jaxpl.formula._frame import Matrices
+from jaxpl.results._estimate import Estimate
+from jaxpl.results._model import Model
+
+ROWS_AT_ONCE = 1024
+Mean = Callable[[Scalar, Vector], Values]  # Of η and the family's own parameters.
+
+
+def categories_of(model: Model) -> tuple[str, ...]:
+    """Those of an ordinal outcome, each of which has a prediction."""
+    return getattr(model.family, "categories", ())
+
+
+def mean_function(model: Model) -> Mean | None:
+    """None if the mean is η."""
+    family = model.family
+    if not isinstance(family, Family):
+        return family.mean
+    return None if family.inverse_link is identity else lambda eta, _: family.inverse_link(eta)
+
+
+def variance_features(member: Estimate, matrices: Matrices) -> Float[np.ndarray, "rows components"]:
+    """The derivative of each row's random-effect variance in the components."""
+    structure = member.structure
+    features = np.asarray(structure.covariance_features(matrices.z, matrices.z))
+    for factor, (codes, related) in enumerate(zip(matrices.groups, member.counts.relatedness, strict=False)):
+        if related is not None:
+            features[:, structure.owners == factor] *= np.where(codes >= 0, related.diagonal()[codes], 1)[:, None]
+    return features
+
+
+def _normal_rule(deviation: float) -> tuple[np.ndarray, np.ndarray]:
+    """A trapezoid rule that is fine enough for a probit curve, and reaches far enough for an exponential."""
+    nodes = np.arange(-7.5, 7.5 + min(2 * deviation, 12), min(0.7, 0.5 / max(deviation, 0.05)))
+    masses = np.exp(-(nodes**2) / 2)
+    return nodes, masses / masses.sum()
+
+
+def row_means(
+    member: Estimate, matrices: Matrices, mean: Mean | None, marginal: bool, shift: PerRow | float = 0
+) -> Callable[[Vector], Float[Array, "rows categories"]]:
+    """With the random effects averaged over if `marginal`, and else at the given `shift` of η."""
+    structure = member.structure
+    features = (
+        variance_features(member, matrices) if marginal and mean else np.zeros((len(matrices.x), len(structure.basis)))
+    )
+    nodes, masses = _normal_rule(1.3 * np.sqrt(np.abs(features @ member.parameters[structure.components]).max()))
+
+    def means(parameters: Vector) -> Float[Array, "rows categories"]:
+        eta = matrices.fixed_part(parameters[structure.fixed]) + shift
+        if mean is None:
+            return eta[:, None]
+
+        def at(value: Scalar) -> Values:
+            return jnp.atleast_1d(mean(value, parameters[structure.extras]))
+
+        def averaged(row: tuple[Scalar, Scalar]) -> Values:
+            # A root has no derivative at 0. But a normal average changes with its variance by half the mean's bend.
+            held = jax.lax.stop_gradient(row[1])
+            etas = row[0] + jnp.sqrt(jnp.abs(held)) * nodes
+            return masses @ (jax.vmap(at)(etas) + (row[1] - held) / 2 * jax.vmap(jax.jacfwd(jax.jacfwd(at)))(etas))
+
+        if not marginal:
+            return jax.vmap(at)(eta)
+        return jax.lax.map(averaged, (eta, features @ parameters[structure.components]), batch_size=ROWS_AT_ONCE)
+
+    return means

@@ -1,0 +1,101 @@
+"""What is to be fitted, and the names of its parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxpl._options import Options
+from jaxpl._storage import stored
+from jaxpl._structure import Structure
+from jaxpl.design._sample import Sample
+from jaxpl.families._family import Family
+from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._response import Response
+from jaxpl.formula._frame import ModelFrame
+
+RESIDUAL = "Residual"
+
+Method = Literal["pairwise", "stagewise", "naive"]
+
+
+class Component(NamedTuple):
+    group: str
+    term1: str | None
+    term2: str | None
+
+    @property
+    def name(self) -> str:
+        if self.term1 is None:
+            return f"var({self.group})"
+        if self.term1 == self.term2:
+            return f"var({self.term1} | {self.group})"
+        return f"cov({self.term1}, {self.term2} | {self.group})"
+
+
+@stored("model")
+@dataclass(frozen=True)
+class Model:
+    method: Method
+    sample: Sample
+    frame: ModelFrame
+    family: Family | Response
+    options: Options  # With every choice made.
+    y: np.ndarray
+    trials: np.ndarray | None = None
+    event: str | None = None  # The level of a binary outcome that counts as 1.
+    substitutes: Mapping[str, str] = field(default_factory=dict)  # The plausible value behind each name.
+
+    @property
+    def is_linear(self) -> bool:
+        return self.family == GAUSSIAN
+
+    @property
+    def response(self) -> Response | None:
+        """The family, if it is a built-in discrete one."""
+        return self.family if isinstance(self.family, Response) else None
+
+    @property
+    def has_expected_information(self) -> bool:
+        if isinstance(self.family, Family):
+            return self.family.expected_loglik is not None
+        return self.family.outcome == "binary" and self.method == "pairwise"
+
+    @property
+    def title(self) -> str:
+        kind = "Linear mixed model" if self.is_linear else f"Generalised mixed model, {self.family.name},"
+        methods = {"pairwise": "weighted pairwise likelihood", "naive": "unweighted maximum likelihood"}
+        return f"{kind} fit by {methods.get(self.method, f'stagewise pseudolikelihood (scaling {self.options.scaling!r})')}"
+
+    @property
+    def structure(self) -> Structure:
+        recipe, family = self.frame.recipe, self.family
+        sizes, factors = zip(*((len(term.names), term.factor) for term in recipe.terms), strict=True)
+        return Structure(len(recipe.fixed_names), sizes, factors, family.residual_variance, len(family.parameters))
+
+    @property
+    def factor_names(self) -> list[str]:
+        return [factor.name for factor in self.frame.recipe.factors]
+
+    @property
+    def components(self) -> list[Component]:
+        """The variance components, in the order of the parameter vector."""
+        listed = [
+            Component(self.factor_names[term.factor], first, second)
+            for term in self.frame.recipe.terms
+            for i, first in enumerate(term.names)
+            for second in term.names[i:]
+        ]
+        return listed + [Component(RESIDUAL, None, None)] * self.family.residual_variance
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [
+            *self.frame.recipe.fixed_names,
+            *(component.name for component in self.components),
+            *self.family.parameters,
+        ]
+
+    def with_options(self, **changes: Any) -> "Model":
+        return replace(self, options=self.options.replaced(**changes))

@@ -1,0 +1,1 @@
+"""Compilation and its cache, threads, devices and progress: the only impure numerics."""

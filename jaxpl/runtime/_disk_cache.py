@@ -1,0 +1,109 @@
+"""Compiled code on disk, so that a new process need neither trace nor compile what an earlier one did.
+
+Loading an entry runs code, so the folder must be the user's alone. Nothing here can make a fit fail: an entry that is
+missing, damaged or cannot be written is compiled again.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import re
+import sys
+import uuid
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+MOST_BYTES = 256 * 2**20
+_ENDING = ".xla"
+_CHECKSUM_BYTES = 32
+
+
+def _folder() -> Path | None:
+    if os.environ.get("JAXPL_NO_CACHE", "") not in ("", "0"):
+        return None
+    home = os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    if "://" in home:  # JAX's own cache may be remote.
+        home = "~/.cache"
+    folder = Path(home, "jaxpl").expanduser()
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    about = folder.stat()
+    return folder if not hasattr(os, "getuid") or (about.st_uid == os.getuid() and not about.st_mode & 0o022) else None
+
+
+def _processor() -> str:
+    """Compiled code may use any instruction that this processor has."""
+    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        return "".join(re.findall(r"^(?:model name|flags|Features|CPU part).*$", file.read(8192), re.MULTILINE)[:2])
+    return platform.processor() + platform.node()
+
+
+@functools.cache
+def _surroundings() -> str:
+    """Everything beside a function and its arguments that decides what is compiled."""
+    package = Path(__file__).parent.parent
+    sources = [
+        *package.glob("_*.py"),
+        *(f for part in ("families", "sums", "runtime") for f in package.glob(f"{part}/*.py")),
+    ]
+    code = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
+    return repr((code, jax.__version__, jaxlib.__version__, sys.version, platform.machine(), _processor()))
+
+
+def _path(description: str, device: Any) -> Path | None:
+    settings = os.environ.get("XLA_FLAGS"), jax.default_matmul_precision.value
+    key = (
+        description,
+        _surroundings(),
+        settings,
+        device.platform,
+        device.id,
+        device.device_kind,
+        device.client.platform_version,
+    )
+    folder = _folder()
+    return folder and folder / (hashlib.sha256(repr(key).encode()).hexdigest()[:40] + _ENDING)
+
+
+def load(description: str, device: Any) -> Any:
+    """The executable, or None."""
+    with contextlib.suppress(Exception):
+        if path := _path(description, device):
+            content = path.read_bytes()
+            checksum, body = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if hashlib.sha256(path.name.encode() + body).digest() == checksum:
+                with contextlib.suppress(OSError):
+                    os.utime(path)  # The entries used longest ago go first.
+                entry = pickle.loads(zlib.decompress(body))
+                return serialize_executable.deserialize_and_load(*entry, device.client, [device])
+    return None
+
+
+def _trim(folder: Path) -> None:
+    entries = sorted(((path.stat(), path) for path in folder.glob(f"*{_ENDING}*")), key=lambda e: -e[0].st_mtime)
+    total = 0
+    for about, path in entries:
+        total += about.st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def save(description: str, device: Any, executable: Any) -> None:
+    with contextlib.suppress(Exception):
+        if path := _path(description, device):
+            body = zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
+            draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}")
+            try:
+                draft.touch(0o600, exist_ok=False)
+                draft.write_bytes(hashlib.sha256(path.name.encode() + body).digest() + body)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+            _trim(path.parent)

@@ -1,0 +1,88 @@
+"""Worker threads, and the threads of BLAS."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+def n_workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 32)
+
+
+class _QuietBlas:
+    """The limit is the process's, so the first of overlapping fits sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_QUIET_BLAS = _QuietBlas()
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """64-bit JAX, and one BLAS thread: its idle threads spin, and take cores from ours."""
+    with _QUIET_BLAS, jax.enable_x64(True):
+        yield
+
+
+@functools.cache
+def _pool(purpose: str, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(n_workers() + 2 * (purpose == "compile"), f"jaxpl-{purpose}")
+
+
+def in_background(purpose: str, function: Callable[[], Result]) -> Future[Result]:
+    """Call a function on a worker thread, with 64-bit JAX and the caller's default device."""
+    device = jax.default_device.value
+
+    def call() -> Result:
+        with jax.enable_x64(True), jax.default_device(device):
+            return function()
+
+    return _pool(purpose, os.getpid()).submit(call)
+
+
+def in_order(function: Callable[[Task], Result], tasks: Sequence[Task], least: int = 2) -> Iterator[Result]:
+    """Map over tasks with a few in flight, so that memory stays bounded and an interrupt is prompt.
+
+    Fewer tasks than `least` are not worth the threads.
+    """
+    if len(tasks) < least or n_workers() == 1:
+        yield from map(function, tasks)
+        return
+    pending: list[Future[Result]] = []
+    try:
+        for task in tasks:
+            pending.append(in_background("work", functools.partial(function, task)))
+            if len(pending) > 2 * n_workers():
+                yield pending.pop(0).result()
+        while pending:
+            yield pending.pop(0).result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,1 @@
+"""A bounded quasi-Newton method over covariance matrices."""

@@ -1,0 +1,172 @@
+"""The two sweeps over the rows from which row sums are made. Both are batched matrix products in NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpl.sums._basis import Basis
+from jaxpl.sums._products import ROWS_PER_BATCH, Batch, Term
+
+Map: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+_PRODUCTS_PER_PIECE = 2**21
+
+
+class Moments(NamedTuple):
+    """Sums over ordered pairs of w_jk φ_a(j) φ_b(k) times products of u = (1, the rows' columns)."""
+
+    own: Float[np.ndarray, "patterns nodes nodes u u"]  # u_j u_j'
+    cross: Float[np.ndarray, "patterns nodes nodes u u"]  # u_j u_k'
+
+
+class CellSums(NamedTuple):
+    """For a batch's cells: Σ_j α_n(j) function(j) u_j u_j', and the same with Σ_n α_n(j)², as upper triangles."""
+
+    first: Float[np.ndarray, "cells terms nodes triangle"]
+    selves: Float[np.ndarray, "cells functions triangle"]
+
+
+def _pieces(rows: np.ndarray, width: int = 1) -> Iterator[np.ndarray]:
+    """A large cell is taken a piece at a time."""
+    step = max(min(ROWS_PER_BATCH, _PRODUCTS_PER_PIECE // width) // len(rows), 32)
+    return (rows[:, start : start + step] for start in range(0, rows.shape[1], step))
+
+
+def _triangle(columns: Float[np.ndarray, "u rows"], rows: np.ndarray) -> Float[np.ndarray, triangle * rows]:
+    """The upper triangle of uu'. Its first entries are u itself."""
+    width = len(columns)
+    products = np.empty((width * (width + 1) // 2, *rows.shape))
+    u, start = columns.take(rows, 1, products[:width], "clip"), width
+    for i in range(1, width):
+        np.multiply(u[i], u[i:], out=products[start : start + width - i])
+        start += width - i
+    return products
+
+
+def _unfolded(triangles: np.ndarray, width: int) -> np.ndarray:
+    places = np.zeros((width, width), int)
+    places[np.triu_indices(width)] = np.arange(triangles.shape[-1])
+    return triangles[..., np.maximum(places, places.T)]
+
+
+def _row_features(term: Term, basis: Basis, weight: np.ndarray, rows: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """[cells, terms × nodes, size] and [cells, functions, size]: what the two kinds of `CellSums` multiply by."""
+    factors, functions = term.factors(weight, rows, count), basis.functions(rows)
+    first = (factors[:, None] * functions[None, : len(basis.z)]).reshape(-1, *rows.shape)
+    functions *= (factors * factors).sum(0)
+    return first.transpose(1, 0, 2), functions.transpose(1, 0, 2)
+
+
+def cell_sums(term: Term, batch: Batch, basis: Basis, weight: np.ndarray, columns: np.ndarray) -> CellSums:
+    first: Any = 0
+    selves: Any = 0
+    for rows in _pieces(batch.rows, len(columns) ** 2 // 2):
+        products = _triangle(columns, rows).transpose(1, 2, 0)
+        features, own = _row_features(term, basis, weight, rows, term.n_factors(batch))
+        first, selves = first + features @ products, selves + own @ products
+    return CellSums(first.reshape(len(first), -1, len(basis.z), first.shape[-1]), selves)
+
+
+def _contracted(sums: CellSums, multipliers: Float[np.ndarray, "patterns cells"], width: int) -> list[np.ndarray]:
+    cells, count, nodes, _ = sums.first.shape
+    whole, linear = sums.first.reshape(cells * count, -1), sums.first[..., :width].reshape(cells * count, -1)
+    own, cross = np.zeros((len(multipliers), nodes, whole.shape[1])), np.zeros((len(multipliers), *[nodes * width] * 2))
+    for pattern in np.flatnonzero(multipliers.any(1)):
+        weighted = linear * np.repeat(multipliers[pattern], count)[:, None]
+        own[pattern], cross[pattern] = np.ascontiguousarray(weighted[:, ::width]).T @ whole, weighted.T @ linear
+    return [own, cross, multipliers @ sums.selves.reshape(cells, -1)]
+
+
+def tasks_of(terms: Sequence[Term]) -> list[tuple[Term, Batch]]:
+    return [(term, batch) for term in terms for batch in term.partition.batches]
+
+
+def pair_moments(
+    terms: Sequence[Term],
+    basis: Basis,
+    weight: np.ndarray,
+    columns: np.ndarray,
+    each: Map,
+    kept: list[CellSums] | None = None,
+) -> Moments:
+    """`kept` holds the `cell_sums` of every task, if only the multipliers have changed since they were made."""
+    tasks, width, nodes = tasks_of(terms), len(columns), len(basis.z)
+
+    def add(index: int) -> list[np.ndarray]:
+        term, batch = tasks[index]
+        sums = cell_sums(term, batch, basis, weight, columns) if kept is None else kept[index]
+        return _contracted(sums, term.inside[:, batch.cells] + term.across[:, batch.cells], width)
+
+    totals: list[Any] = [0, 0, 0]
+    for parts in each(add, range(len(tasks))):
+        totals = [total + part for total, part in zip(totals, parts, strict=True)]
+    own, cross, selves = totals
+    # A product of two sums over a cell includes each row with itself.
+    selves = basis.products.reshape(nodes**2, -1) @ selves.reshape(len(own), basis.products.shape[-1], -1)
+    selves = _unfolded(selves.reshape(len(own), nodes, nodes, -1), width)
+    own = _unfolded(own.reshape(len(own), nodes, nodes, -1), width).transpose(0, 2, 1, 3, 4)
+    cross = cross.reshape(len(own), nodes, width, nodes, width).transpose(0, 1, 3, 2, 4)
+    return Moments(*(on_both_sides(basis.to_nodes, sums - selves) for sums in (own, cross)))
+
+
+def on_both_sides(matrix: np.ndarray, grids: Float[np.ndarray, "stack nodes nodes ..."]) -> np.ndarray:
+    """matrix @ grid @ matrix'."""
+    stack, nodes = grids.shape[:2]
+    half = matrix @ grids.reshape(stack, nodes, -1)
+    return (matrix @ half.reshape(stack * nodes, nodes, -1)).reshape(grids.shape)
+
+
+def row_moments(basis: Basis, weight: np.ndarray, columns: np.ndarray) -> Float[np.ndarray, "nodes u u"]:
+    """Σ_j weight_j φ_a(j) u_j u_j'."""
+    total = sum(
+        (basis.functions(rows)[: len(basis.z)] * weight[rows]) @ _triangle(columns, rows).T
+        for (rows,) in _pieces(np.arange(len(weight))[None], len(columns) ** 2 // 2)
+    )
+    return _unfolded(basis.to_nodes @ total, len(columns))
+
+
+def at_rows(basis: Basis, values: Float[np.ndarray, "outputs nodes"], n_rows: int) -> Float[np.ndarray, "rows outputs"]:
+    """Functions of z, from their values at the nodes."""
+    series = (values @ basis.to_nodes).T
+    return np.vstack([basis.functions(rows)[: len(series)].T @ series for (rows,) in _pieces(np.arange(n_rows)[None])])
+
+
+def partner_sums(
+    terms: Sequence[Term],
+    basis: Basis,
+    weight: np.ndarray,
+    functions: Float[np.ndarray, "outputs patterns nodes nodes"],
+    values: Float[np.ndarray, "rows columns"],
+    sources: Sequence[int],
+    each: Map,
+) -> Float[np.ndarray, "rows outputs"]:
+    """For each row j and output: Σ_k w_jk function(z_j, z_k) values[k, source]."""
+    (count, n_patterns, nodes, _), sums = functions.shape, np.zeros((len(weight) + 1, len(functions)))
+    series = basis.to_nodes.T @ functions @ basis.to_nodes
+    on_itself = series.reshape(count, n_patterns, -1) @ basis.products.reshape(nodes**2, -1)
+    on_itself = on_itself.transpose(1, 2, 0).reshape(n_patterns, -1)
+
+    def add(task: tuple[Term, Batch]) -> None:
+        term, batch = task
+        multipliers, n_cells = term.inside[:, batch.cells] + term.across[:, batch.cells], len(batch.cells)
+        pieces = [
+            (rows, *_row_features(term, basis, weight, rows, term.n_factors(batch)), values.take(rows, 0, mode="clip"))
+            for rows in _pieces(batch.rows)
+        ]
+        totals = np.sum([features @ own for _, features, _, own in pieces], 0)
+        totals = totals.reshape(-1, nodes, totals.shape[-1]).T[sources]
+        spread = np.zeros_like(totals)
+        for pattern in np.flatnonzero(multipliers.any(1)):
+            spread += series[:, pattern] @ totals * np.repeat(multipliers[pattern], totals.shape[-1] // n_cells)
+        spread = np.ascontiguousarray(spread.T).reshape(n_cells, -1, count)
+        selves = (multipliers.T @ on_itself).reshape(n_cells, -1, count)
+        for rows, features, squares, own in pieces:
+            sums[rows] += features.swapaxes(1, 2) @ spread - squares.swapaxes(1, 2) @ selves * own[..., sources]
+
+    for term in terms:  # One term's batches have no row in common, so they can run side by side.
+        list(each(add, tasks_of([term])))
+    return sums[:-1]

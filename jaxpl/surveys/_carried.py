@@ -1,0 +1,73 @@
+"""What a survey's design carries beside its stages: replicate weights and plausible values."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from jaxpl._codes import n_levels
+from jaxpl._columns import label_codes
+from jaxpl._errors import DesignError, first_few, option
+from jaxpl.design._published import ReplicateWeights, ZoneReplicates
+from jaxpl.design._replication import Replicates
+from jaxpl.design._sample import Sample
+from jaxpl.design._survey_design import SurveyDesign, design_of
+from jaxpl.surveys import _names
+from jaxpl.surveys._opened import Opened
+
+Found = tuple[Replicates | None, str]  # With a description.
+
+
+def _fay(files: Opened, columns: list[str]) -> Found:
+    survey = files.survey
+    if len(columns) != survey.n_fay:
+        raise DesignError(
+            f"The file has {len(columns)} of {survey.name}'s {survey.n_fay} replicate weights, which would give wrong "
+            f"errors. Keep them all, or give {option('replicates', False)}."
+        )
+    replicates = ReplicateWeights(files.table.columns(columns), method="fay", rho=survey.fay_rho)
+    files.table.forget(columns)
+    return replicates, f"{len(columns)} Fay, rho={survey.fay_rho} ({columns[0]} to {columns[-1]})"
+
+
+def _zones(files: Opened, zone: str, half: str, both_halves: bool) -> Found:
+    zones, halves = label_codes(files.frame[zone]), label_codes(files.frame[half])
+    if min(zones.min(), halves.min()) < 0 or n_levels(halves) != 2:
+        raise DesignError(f"The jackknife needs {zone} in every row, and {half} as 0 or 1.")
+    replicates = ZoneReplicates(zones, halves, both_halves)
+    scheme = "both halves of each, as since 2015" if both_halves else "one half of each, as until 2011"
+    return replicates, f"{len(replicates)} jackknife, from {n_levels(zones)} zones ({zone}, {half}): {scheme}"
+
+
+def _replicates(files: Opened, both_halves: bool) -> Found:
+    given = files.choices.replicates
+    if isinstance(given, Replicates):
+        return given, f"{len(given)} {given.method}, as given"
+    if not given:
+        return None, "turned off"
+    if columns := _names.fay_columns(files.survey, files.table.names):
+        return _fay(files, columns)
+    zone, half = (files.find([name]) for name in files.survey.zones or ("", ""))
+    return _zones(files, zone, half, both_halves) if zone and half else (None, "none in the file")
+
+
+def completion(files: Opened, both_halves: bool = True) -> Callable[[Sample], SurveyDesign]:
+    """What turns each version of the survey's stages into a design."""
+    replicates, description = _replicates(files, both_halves)
+    values = _names.plausible_columns(files.survey, files.table.names) | dict(files.choices.plausible_values or {})
+    notes = [f"Survey: {files.survey.name}", *files.notes, f"Replicates: {description}"]
+    if values:
+        notes.append(
+            f"Plausible values: {first_few([f'{stem} ({len(columns)})' for stem, columns in values.items()], 6)}"
+        )
+
+    def complete(sample: Sample) -> SurveyDesign:
+        return design_of(
+            replace(
+                sample,
+                notes=(*sample.notes, *notes),
+                replicates=replicates,
+                plausible_values=values,
+                source=files.table,
+            )
+        )
+
+    return complete

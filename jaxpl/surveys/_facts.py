@@ -1,0 +1,90 @@
+"""What each survey's files are like. Adding a survey is adding a table here.
+
+Every tuple of names lists alternatives, of which the first that a file has is used, in any letter case.
+"""
+
+from typing import NamedTuple
+
+Names = tuple[str, ...]
+
+
+class Stage(NamedTuple):
+    ids: Names | None  # None means the rows.
+    weights: tuple[Names, ...]  # The stage's weight is the product of these.
+
+
+class Survey(NamedTuple):
+    name: str
+    stages: tuple[Stage, ...]
+    total: Names = ()  # Empty if the user must choose.
+    divisor: float = 1  # Of the total weight as stored.
+    conditional: bool = True
+    strata: Names = ()
+    country: Names = ()
+    merge_keys: tuple[Names, ...] = ()
+    fay_weights: Names = ()  # Patterns.
+    n_fay: int = 0
+    fay_rho: float = 0
+    zones: tuple[str, str] | None = None  # The paired jackknife's zone, and the half of it.
+    plausible_values: str | None = None  # A pattern with a stem and a number.
+    weight_choices: str | None = None  # A pattern for the weights among which the user chooses.
+    stage_weight_advice: str = ""
+
+
+_PISA_COUNTRY, _PISA_SCHOOL = ("CNT", "CNTRYID", "COUNTRY"), ("CNTSCHID", "SCHOOLID")
+PISA = Survey(
+    "PISA",
+    (
+        # From 2015; 2006 to 2012; 2003; 2000.
+        Stage(_PISA_SCHOOL, (("W_SCHGRNRABWT", "W_FSCHWT", "SCWEIGHT", "WNRSCHBW"),)),
+        Stage(None, (("W_FSTUWT",),)),
+    ),
+    total=("W_FSTUWT",),
+    conditional=False,
+    strata=("STRATUM",),
+    country=_PISA_COUNTRY,
+    merge_keys=(_PISA_COUNTRY, _PISA_SCHOOL),
+    fay_weights=("W_FSTURWT[0-9]+", "W_FSTR[0-9]+"),
+    n_fay=80,
+    fay_rho=0.5,
+    plausible_values=r"PV(?P<number>[0-9]+)(?P<stem>[A-Z]\w*)",
+    stage_weight_advice="The school weight is usually in the school file: give that as {merge}. ",
+)
+
+TIMSS = Survey(
+    "TIMSS or PIRLS",
+    tuple(
+        Stage(ids, ((f"WGTFAC{number}",), (f"WGTADJ{number}",)))
+        for number, ids in enumerate((("IDSCHOOL",), ("IDCLASS",), None), 1)
+    ),
+    total=("TOTWGT",),
+    strata=("JKZONE",),
+    country=("IDCNTRY",),
+    merge_keys=(("IDCNTRY",), ("IDSCHOOL",)),
+    zones=("JKZONE", "JKREP"),
+    plausible_values="(?P<stem>[A-Z]{6})0(?P<number>[1-5])",
+)
+
+
+def _in_each_file(*numbers: str) -> Names:
+    """The women's, men's and household files. A couples' file has two of these, and counts as the women's."""
+    return tuple(f"{prefix}{number}" for prefix in ("v", "mv", "hv") for number in numbers)
+
+
+DHS = Survey(
+    "DHS",
+    (Stage(_in_each_file("001", "021"), ()), Stage(None, ())),
+    total=_in_each_file("005"),
+    divisor=1e6,
+    strata=_in_each_file("022", "023"),
+    country=_in_each_file("000"),
+    stage_weight_advice="For the level weights of Methodological Report 27, give {frame_counts}. ",
+)
+
+NHANES = Survey(
+    "NHANES",
+    (Stage(("SDMVPSU",), ()), Stage(None, ())),
+    strata=("SDMVSTRA",),
+    merge_keys=(("SEQN",),),
+    weight_choices=r"WT\w+",
+)

@@ -1,0 +1,50 @@
+"""Find a survey's columns among a file's names."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from jaxpl.io._request import spellings
+from jaxpl.surveys._facts import Names, Survey
+
+
+def first_of(alternatives: Names, header: Sequence[str]) -> str | None:
+    return next(iter(all_of(alternatives, header)), None)
+
+
+def all_of(alternatives: Iterable[str], header: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(own for name in alternatives for own in spellings(name, header)[:1]))
+
+
+def _number(name: str) -> int:
+    return int(re.findall("[0-9]+", name)[-1])
+
+
+def fay_columns(survey: Survey, header: Sequence[str]) -> list[str]:
+    for pattern in survey.fay_weights:
+        if found := [name for name in header if re.fullmatch(pattern, name, re.IGNORECASE)]:
+            return sorted(found, key=_number)
+    return []
+
+
+def plausible_columns(survey: Survey, header: Sequence[str]) -> dict[str, list[str]]:
+    """By stem. A stem's values must be numbered from 1."""
+    found: dict[str, dict[int, str]] = defaultdict(dict)
+    for name in header if survey.plausible_values else ():
+        if parts := re.fullmatch(str(survey.plausible_values), name, re.IGNORECASE):
+            found[parts["stem"].upper()][int(parts["number"])] = name
+    return {stem: [own[number] for number in sorted(own)] for stem, own in found.items() if 1 in own and len(own) > 1}
+
+
+def id_names(survey: Survey) -> list[str]:
+    return [name for stage in survey.stages for name in stage.ids or ()]
+
+
+def design_columns(survey: Survey, header: Sequence[str]) -> list[str]:
+    """Every column that the design might use, but the replicate weights."""
+    weights = [name for stage in survey.stages for factor in stage.weights for name in factor]
+    keys = [name for names in survey.merge_keys for name in names]
+    return all_of(
+        [*id_names(survey), *weights, *survey.total, *survey.strata, *survey.country, *keys, *(survey.zones or ())],
+        header,
+    )

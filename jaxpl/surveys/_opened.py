@@ -1,0 +1,98 @@
+"""A survey's files, opened and merged, and the choices that a user may make instead of the survey's."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpl._errors import DesignError, DesignWarning, InputError, first_few, option, suggest, warn
+from jaxpl.design._replication import Replicates
+from jaxpl.io._missing import MissingCodes
+from jaxpl.surveys import _names
+from jaxpl.surveys._facts import Survey
+from jaxpl.surveys._merge import match
+from jaxpl.surveys._table import Table, open_part
+
+
+def listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """None leaves the choice to the survey's facts."""
+
+    merge: Any = None
+    columns: Sequence[str] = ()
+    ids: Sequence[str | None] | None = None
+    strata: str | bool | None = None
+    weights: Sequence[str] | None = None
+    conditional: bool | None = None
+    weight: str | None = None
+    joint: str | None = None
+    lonely_psu: str = "adjust"
+    replicates: Replicates | bool = True
+    plausible_values: Mapping[str, Sequence[str]] | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def named(self) -> list[str]:
+        given = (self.ids, self.strata, self.weights, self.weight)
+        return [name for names in given for name in listed(names) if isinstance(name, str)]
+
+
+class Opened(NamedTuple):
+    survey: Survey
+    choices: Choices
+    table: Table
+    frame: pd.DataFrame  # The design's columns.
+    unmatched: np.ndarray
+    notes: list[str]
+
+    def find(self, alternatives: Sequence[str]) -> str | None:
+        """The first of these that the file has, and has filled in."""
+        return next(
+            (name for name in _names.all_of(alternatives, self.frame.columns) if self.frame[name].notna().any()), None
+        )
+
+    def needed(self, alternatives: Sequence[str], what: str, argument: str) -> str:
+        if name := self.find(alternatives):
+            return name
+        raise DesignError(
+            f"A {self.survey.name} file has its {what} in {' or '.join(alternatives)}, and this one does not. "
+            f"Give {option(argument)}."
+        )
+
+
+def open_files(survey: Survey, data: Any, choices: Choices) -> Opened:
+    files, reading = [data, *listed(choices.merge)], choices.reading
+    if reading and not any(isinstance(file, str | os.PathLike) for file in files):
+        raise InputError(f"{first_few(reading)} is for reading files, but the data are a frame already.")
+    if len(files) > 1 and not survey.merge_keys:
+        raise InputError(f"{survey.name} files have no one key, so {option('merge')} does not apply. Merge them first.")
+
+    def choose(header: list[str]) -> tuple[list[str], list[str]]:
+        design = _names.design_columns(survey, header) + _names.all_of(choices.named, header)
+        design += _names.fay_columns(survey, header) if choices.replicates is True else []
+        stems = _names.plausible_columns(survey, header)
+        others = [
+            own for name in listed(choices.columns) for own in stems.get(name.upper()) or _names.all_of([name], header)
+        ]
+        return design or header[:1], others
+
+    text, missing = listed(reading.get("text")), MissingCodes(reading.get("missing"))
+    table = Table([open_part(file, reading | {"text": [*text, *_names.id_names(survey)]}, choose) for file in files])
+    for name in (name for name in (*text, *missing.by_column) if name not in table):
+        raise InputError(f"There is no column {name!r} in the data.{suggest(name, table.names)}")
+    unmatched, notes = np.zeros(len(table.parts[0].loaded), bool), []
+    for part in table.parts[1:]:
+        part.positions, keys = match(survey, table.parts[0], part)
+        unmatched |= (own := part.positions < 0)
+        notes.append(f"Merged by {', '.join(keys)}: {own.sum():,} of {len(own):,} rows unmatched")
+        if own.any() and not survey.weight_choices:  # That is expected of files that cover subsamples.
+            warn(f"{notes[-1]}. Their columns from the merged file are missing.", DesignWarning)
+    frame = table.columns([*_names.design_columns(survey, table.names), *choices.named])
+    return Opened(survey, choices, table, frame, unmatched, notes)

@@ -1,0 +1,121 @@
+"""A survey's strata and stages, with each stage's weight if the file has them and else a split of the total."""
+
+import re
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxpl._columns import name_rows, numbers
+from jaxpl._errors import DesignError, DesignWarning, InputError, already_warned, either, first_few, option, warn
+from jaxpl.design._sample import Sample
+from jaxpl.design._survey_design import SurveyDesign, sample_of
+from jaxpl.surveys._opened import Opened, listed
+
+
+def own_strata(files: Opened) -> str | None:
+    given = files.choices.strata
+    return None if given is False else given if isinstance(given, str) else files.find(files.survey.strata)
+
+
+def _strata(files: Opened, frame: pd.DataFrame, notes: list[str]) -> str | None:
+    """Countries are sampled apart, so they are strata too, and labels may restart in each."""
+    strata, country = own_strata(files), files.find(files.survey.country)
+    if country is None or frame[country].nunique() < 2:
+        notes += [] if strata else ["Strata: none" + ("" if files.choices.strata is False else " in the file")]
+        return strata
+    notes.append(f"Countries: {frame[country].nunique():,} ({country})")
+    if strata is None or strata.casefold() == country.casefold():
+        return country
+    both = pd.MultiIndex.from_arrays([frame[country], frame[strata]])
+    size = len(both.levels[1])
+    codes, keys = pd.factorize(both.codes[0].astype(np.int64) * size + both.codes[1], sort=True)
+    levels = [f"{both.levels[0][key // size]}:{both.levels[1][key % size]}" if key >= 0 else str(key) for key in keys]
+    frame[f"{country}:{strata}"] = pd.Categorical.from_codes(np.where(np.min(both.codes, 0) >= 0, codes, -1), levels)
+    return f"{country}:{strata}"
+
+
+def _weight(frame: pd.DataFrame, name: str) -> np.ndarray:
+    return numbers(frame[name], "The weight", DesignError)
+
+
+def _total_name(files: Opened) -> str:
+    survey, name = files.survey, files.choices.weight
+    if name is None and survey.weight_choices:
+        choices = [own for own in files.table.names if re.fullmatch(survey.weight_choices, own, re.IGNORECASE)]
+        raise DesignError(
+            f"{survey.name} has several weights. Give that of the smallest subsample that you use, as "
+            f"{either('weight', '--weights')}. These files have {first_few(choices, 12) or 'none'}."
+        )
+    return name or files.needed(survey.total, "weight", "weight")
+
+
+def _total(files: Opened, frame: pd.DataFrame, notes: list[str]) -> str:
+    name, divisor = _total_name(files), files.survey.divisor
+    values = _weight(frame, name)
+    if files.survey.weight_choices and (outside := np.isnan(values)).any():
+        notes.append(f"{outside.sum():,} rows have no {name}, and are outside the domain")
+        values = np.where(outside, 0, values)
+    if divisor != 1 and np.nanmax(values) > 1e3:  # Unless the user has divided it already.
+        name, values = f"{name}/{divisor:.0f}", values / divisor
+    frame[name] = values
+    return name
+
+
+def _stage_weights(files: Opened, frame: pd.DataFrame, notes: list[str]) -> list[str]:
+    survey = files.survey
+    factors = [[files.find(names) for names in stage.weights] for stage in survey.stages]
+    if not all(found and all(found) for found in factors):
+        _total_name(files)  # Without that, advice on splitting it would come too early.
+        lacking = [" or ".join(names) for stage in survey.stages for names in stage.weights if not files.find(names)]
+        advice = survey.stage_weight_advice.format(merge=option("merge"), frame_counts=option("frame_counts"))
+        raise DesignError(
+            f"Pairs need each stage's weight, and this {survey.name} file has "
+            f"{f'no {first_few(lacking)}' if lacking else 'only the total'}. {advice}To split the total weight between "
+            f"clusters and rows, give {option('cluster_share')}, from 0 to 1, and try several."
+        )
+    names = ["*".join(map(str, found)) for found in factors]
+    for name, found in zip(names, factors, strict=True):
+        values = np.prod([_weight(frame, str(own)) for own in found], 0)
+        if (lost := np.isnan(values) & files.unmatched).any():
+            notes.append(f"{lost.sum():,} unmatched rows have no {name}, and are outside the domain")
+        frame[name] = np.where(lost, 0, values)
+    return names
+
+
+def _check_total(files: Opened, sample: Sample) -> None:
+    if (name := files.choices.weight or files.find(files.survey.total)) is None:
+        return
+    differs = ~np.isclose(sample.weight, _weight(files.frame, name), rtol=0.01) & sample.domain
+    problem = f"The stages' weights do not multiply to {name} in {name_rows(files.frame.index, differs)}."
+    if differs.any() and files.choices.weight:
+        raise DesignError(f"{problem} Give {option('weights')} or {option('cluster_share')}.")
+    if differs.any():
+        warn(f"{problem} They are used as they are; {option('cluster_share')} would use {name}.", DesignWarning)
+
+
+def staged(files: Opened, cluster_share: float | None) -> Sample:
+    survey, choices, frame, notes = files.survey, files.choices, files.frame.copy(), list[str]()
+    shared = {"strata": _strata(files, frame, notes), "lonely_psu": choices.lonely_psu}
+    stages = survey.stages if cluster_share is None else survey.stages[:1]
+    ids = listed(choices.ids) or [stage.ids and files.needed(stage.ids, "ids", "ids") for stage in stages]
+    if cluster_share is not None:
+        for name in (name for name in ("weights", "joint", "conditional") if getattr(choices, name) is not None):
+            raise InputError(f"{option(name)} does not apply with {option('cluster_share')}.")
+        total = _total(files, frame, notes)
+        design = SurveyDesign.from_final_weights(frame, ids, total, cluster_share=cluster_share, **shared)  # type: ignore[arg-type]
+        return replace(sample := sample_of(design), notes=(*sample.notes, *notes))
+    weights, as_defined = (
+        listed(choices.weights) or _stage_weights(files, frame, notes),
+        choices.weights is choices.conditional is None,
+    )
+    conditional = survey.conditional if choices.conditional is None else choices.conditional
+    # Doubts about which weights are totals do not apply to those that the survey defines.
+    with already_warned() if as_defined else nullcontext():
+        design = SurveyDesign(
+            frame, ids, weights=weights, conditional=conditional, joint=choices.joint or "auto", **shared
+        )  # type: ignore[arg-type]
+    if as_defined:
+        _check_total(files, sample_of(design))
+    return replace(sample_of(design), notes=tuple(notes))
