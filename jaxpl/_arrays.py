@@ -100,7 +100,7 @@ def semidefinite_cholesky(matrices: Float[Array, "*stack n n"], tolerance: float
     xp, rest, columns = namespace(matrices), matrices, []
     for i in range(size := matrices.shape[-1]):
         pivot = rest[..., i : i + 1, i]
-        positive = pivot > tolerance * abs(matrices[..., i : i + 1, i])
+        positive = pivot > tolerance * namespace(matrices).abs(matrices[..., i : i + 1, i])
         below = (np.arange(size) >= i).reshape((1,) * (matrices.ndim - 2) + (-1,))
         columns.append(rest[..., i] * (positive & below) / xp.sqrt(xp.where(positive, pivot, 1)))
         rest = rest - columns[-1][..., :, None] * columns[-1][..., None, :]

@@ -103,9 +103,12 @@ def _replicate_weights(old: Any) -> Any:
 
 
 def _family(old: Any) -> Any:
+    """A built-in family stays a record, which holds today's: an object's class can change only to one like it."""
     if isinstance(old.pair_loglik, _Record):  # The integral of a built-in response.
         link = type(vars(old.pair_loglik)["response"]).__name__.lower()
-        return _new("poisson", link="log") if link == "poisson" else _new("bernoulli", link=link)
+        record = _Record()
+        record.family = _new("poisson", link="log") if link == "poisson" else _new("bernoulli", link=link)
+        return record
     return _new("family", **vars(old))
 
 
@@ -120,7 +123,7 @@ def _learnt_before(variable: Any, encoders: list[Any]) -> Any:
 
     states = {squeezed(key): state for encoder in encoders for key, state in encoder.spec.transform_state.items()}
     calls = [variable.spelling(node) for node in ast.walk(variable.tree) if isinstance(node, ast.Call)]
-    coding = next(
+    coding: dict[str, Any] = next(
         (e.spec.encoder_state[variable.name][1] for e in encoders if variable.name in e.spec.encoder_state), {}
     )
     levels = pd.Index(coding["categories"]) if "categories" in coding else None
@@ -171,7 +174,7 @@ def _recipe(old: Any, matrices: Any, frame: Any) -> Any:
             return recipe
         again = matrices_on(recipe, frame.iloc[matrices.rows], True, False)
         both = (again.x, matrices.x), (again.z, matrices.z), (again.offset, matrices.offset)
-        if all(then is None or np.allclose(now, then, rtol=1e-6, atol=1e-9) for now, then in both):
+        if all(then is None or np.allclose(np.asarray(now), then, rtol=1e-6, atol=1e-9) for now, then in both):
             return recipe
     except (InputError, ValueError):
         pass
@@ -182,7 +185,7 @@ def _model(old: Any) -> Any:
     from jaxpl.design._survey_design import sample_of
 
     sample, matrices = sample_of(old.design), _new("matrices", **vars(old.frame.matrices))
-    family = _new("gaussian") if old.family == _new("gaussian") else old.family
+    family = _new("gaussian") if old.family == _new("gaussian") else getattr(old.family, "family", old.family)
     scaling, outcome = vars(old).get("scaling"), old.frame.outcome
     method = "pairwise" if "scaling" not in vars(old) else "naive" if scaling is None else "stagewise"
     frame = _new(

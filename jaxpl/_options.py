@@ -187,6 +187,7 @@ def takes(*names: str, required: str = "") -> Callable[[Callable[..., Result]], 
         @functools.wraps(function)
         def with_keywords(*arguments: object, **given: object) -> Result:
             bound = signature.bind(*arguments, **given)
+            bound.apply_defaults()
             if required and bound.kwargs[required] is None:
                 raise InputError(f"{option(required)} is needed.")
             return function(*bound.args, Options(**bound.kwargs))

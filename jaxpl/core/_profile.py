@@ -51,7 +51,7 @@ class Profile(NamedTuple):
         loglik, gradient = self.sums.variance_gradient(parameters)
         slope, rounding = (
             -2 * parameters[-1] * gradient[:-1] / observations,
-            self.sums.rounding * (1 + abs(point).max()),
+            self.sums.rounding * (1 + namespace(point).abs(point).max()),
         )
         return Evaluation(point, -2 * loglik / observations, slope, parameters, observations, rounding)
 

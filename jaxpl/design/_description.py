@@ -25,7 +25,6 @@ def describe(sample: Sample) -> list[str]:
         lines.append(f"Strata with one PSU: {psus.lonely.sum()}, lonely_psu={psus.lonely_psu!r}")
     if not sample.domain.all():
         inside = len(set(first.unit[sample.domain].tolist()))
-        lines.append(
-            f"Domain: {sample.domain.sum():,} of {len(sample.domain):,} rows, in {inside:,} of {len(first.weight):,} PSUs"
-        )
+        rows = f"{sample.domain.sum():,} of {len(sample.domain):,} rows"
+        lines.append(f"Domain: {rows}, in {inside:,} of {len(first.weight):,} PSUs")
     return [*lines, *sample.notes]

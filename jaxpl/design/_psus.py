@@ -45,7 +45,7 @@ class Psus:
     def inflation(self, present: np.ndarray) -> float:
         """Under `"average"`, the domain's other strata stand in for its lonely ones."""
         sizes = self.per_stratum[self._strata(present)]
-        return len(sizes) / max(np.count_nonzero(sizes > 1), 1) if self.lonely_psu == "average" else 1.0
+        return len(sizes) / max(int((sizes > 1).sum()), 1) if self.lonely_psu == "average" else 1.0
 
     def factors(self, present: np.ndarray) -> np.ndarray:
         """What each PSU's squared deviation counts for in a variance: n/(n - 1), with n from the whole design."""

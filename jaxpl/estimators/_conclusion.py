@@ -100,8 +100,9 @@ def conclude(problem: Problem, maximum: Maximum) -> Estimate:
     covariance[void, :] = covariance[:, void] = 0
     if fragile := tuple(model.parameter_names[i] for i in lever.fragile):
         warn(
-            f"The estimates of {first_few([repr(name) for name in fragile], 10)} rest on one PSU, or nearly. The design "
-            "cannot measure their errors, so do not trust their intervals or tests. Merge rare levels, or drop the term.",
+            f"The estimates of {first_few([repr(name) for name in fragile], 10)} rest on one PSU, or nearly. "
+            "The design cannot measure their errors, so do not trust their intervals or tests. Merge rare levels, or "
+            "drop the term.",
             DesignWarning,
         )
     by_rows = np.bincount(psus.of_row[model.frame.matrices.rows], model.sample.weight[model.frame.matrices.rows])

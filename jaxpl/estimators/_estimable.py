@@ -44,7 +44,8 @@ def check_rows_stand_alone(family: Family, start: np.ndarray, data: Data) -> Non
     ]
     if abs(logliks[0] + logliks[1] - logliks[2] - logliks[3]) > 1e-5 * (1 + np.abs(logliks).max()):
         raise InputError(
-            f"In the family {family.name!r} two rows without covariance are not independent, so a row has no likelihood "
+            f"In the family {family.name!r} two rows without covariance are not independent, so a row has no "
+            "likelihood "
             f"of its own. Use {option('cluster_weighting', 'units')} or {option('cluster_weighting', 'pairs')}."
         )
 

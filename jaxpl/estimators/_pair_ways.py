@@ -142,7 +142,8 @@ class PairWays:
         shift = np.max(np.abs(step) / np.sqrt(np.diag(covariance)), where=np.diag(covariance) != 0, initial=0)
         if not shift <= _nodes.WARNED_SHIFT:
             warn(
-                f"With {nodes * 3 // 2} quadrature nodes in place of {nodes}, an estimate moves by {shift:.2g} standard "
+                f"With {nodes * 3 // 2} quadrature nodes in place of {nodes}, an estimate moves by "
+                f"{shift:.2g} standard "
                 f"errors. Refit with a larger {option('nodes')}.",
                 QuadratureWarning,
             )

@@ -23,7 +23,7 @@ def maximise_pairwise(problem: PairWays) -> Maximum:
     if problem.data.model.options.difference_weight != "auto":
         return maximum
     correlations = problem.sums(maximum.summation).correlations(maximum.parameters)
-    problem.differences = automatic_differences(problem.pairs, correlations, problem.runtime)
+    problem.differences = automatic_differences(problem.pairs, np.asarray(correlations), problem.runtime)
     return maximise(problem, after=maximum)
 
 

@@ -77,7 +77,8 @@ def _integrate(integral: Integral, order: int, outcomes: list, values: tuple, ta
     if table is not None:
         return table[0], {entry: table[1][entry] for entry in needed}
     assert integral.rule is not None
-    rows = Observation(*outcomes[0], values[5::2]), Observation(*outcomes[1], values[6::2])
+    (y1, trials1), (y2, trials2) = outcomes
+    rows = Observation(y1, trials1, values[5::2]), Observation(y2, trials2, values[6::2])
     return integral.rule(integral.response, integral.nodes, needed, rows, values[:2], values[2:4], values[4])
 
 

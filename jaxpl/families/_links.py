@@ -68,7 +68,7 @@ def _normal_hazard(x: Values) -> Values:
 def _normal_log_cdf(x: Values) -> Values:
     # Several times cheaper than log_ndtr, to compile and to run.
     far = jnp.minimum(x, _FAR_TAIL)
-    beyond = _tail_exponent(far) - _tail_exponent(np.float64(_FAR_TAIL))
+    beyond = _tail_exponent(far) - _tail_exponent(np.array(_FAR_TAIL))
     return jnp.log(_normal_cdf(jnp.maximum(x, _FAR_TAIL)) * _FAR_TAIL / far) - beyond
 
 

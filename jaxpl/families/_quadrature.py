@@ -44,7 +44,8 @@ def _mode(slopes: Callable[[Scalar], Pair], reach: Scalar) -> Pair:
         return (step * step * curvature > 1e-6) & (count < 200)
 
     one = jnp.ones_like(reach)
-    u, curvature, *_ = jax.lax.while_loop(unsettled, improve, (0 * one, one, one, jnp.int32(0), 1.5 * one))
+    start: tuple[Array, ...] = 0 * one, one, one, jnp.int32(0), 1.5 * one
+    u, curvature, *_ = jax.lax.while_loop(unsettled, improve, start)
     return u, curvature
 
 

@@ -65,7 +65,7 @@ def inside(text: str, prefix: str = "") -> str | None:
 
 def signed_terms(text: str) -> list[tuple[str, str]]:
     """A sum's terms, each with + or -. As in R, `+ -1` is `- 1`."""
-    terms, negative, pieces = [], False, split(text, ("+", "-"))
+    terms, negative, pieces = list[tuple[str, str]](), False, split(text, ("+", "-"))
     for sign, term in pieces:
         negative ^= sign == "-"
         if terms and terms[-1][1].endswith(("*", ":", "/")):

@@ -36,7 +36,8 @@ def _counts(values: pd.Series, role: str, advice: str = "") -> np.ndarray:
     y = _numbers(values)
     if (other := (y < 0) | (y != np.round(y))).any():
         raise FormulaError(
-            f"{role} must be a count, but {values.name!r} is {y[other][0]:g} ({name_rows(values.index, other)}).{advice}"
+            f"{role} must be a count, but {values.name!r} is {y[other][0]:g} "
+            f"({name_rows(values.index, other)}).{advice}"
         )
     return y
 
@@ -53,7 +54,8 @@ def _binary(family: Response, outcome: pd.Series) -> Outcome:
     if (other := (y != 0) & (y != 1)).any():
         raise FormulaError(
             f"A binomial outcome must be 0 or 1, boolean, or have two levels, but {outcome.name!r} is "
-            f"{y[other][0]:g} ({name_rows(outcome.index, other)}). Write I({outcome.name} == value) to pick the event, "
+            f"{y[other][0]:g} "
+            f"({name_rows(outcome.index, other)}). Write I({outcome.name} == value) to pick the event, "
             f"or give {option('trials')} if it counts successes."
         )
     return Outcome(family, y, event="True" if values.dtype.kind == "b" else "1")
@@ -82,13 +84,15 @@ def _ordered(family: Ordinal, outcome: pd.Series, is_labelled: bool) -> Outcome:
                 "Make it an ordered category, with pandas.Categorical(..., ordered=True)", "Number its levels"
             )
             raise FormulaError(
-                f"An ordinal outcome needs an order, but the levels of {outcome.name!r} ({first_few(levels)}) have none. "
+                f"An ordinal outcome needs an order, but the levels of {outcome.name!r} ({first_few(levels)}) "
+                "have none. "
                 f"{remedy}, or write C({outcome.name}, levels=[...]) with the levels in order."
             )
         counts = np.bincount(codes, minlength=len(levels))
         if not counts.all():
             warn(
-                f"The categories {first_few([repr(level) for level, n in zip(levels, counts, strict=True) if not n])} of "
+                "The categories "
+                f"{first_few([repr(level) for level, n in zip(levels, counts, strict=True) if not n])} of "
                 f"{outcome.name!r} are empty in the fitted rows, so they have no threshold and no prediction.",
                 DataWarning,
             )

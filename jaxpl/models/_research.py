@@ -51,7 +51,7 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
         arrays, data = pairs.tiles(likelihood, runtime)[0], pairs.data
     layout = replace(arrays.layout, n_rows=len(data.y), n_psus=len(model.sample.psus))
     return PairArrays(
-        replace(arrays, layout=layout, differences=given_differences(model)),
+        replace(arrays, model=layout, differences=given_differences(model)),
         data.model.parameter_names,
         data.matrices.rows,
     )

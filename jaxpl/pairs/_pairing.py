@@ -45,7 +45,8 @@ def _links(frame: ModelFrame, sample: Sample, relmat: Mapping[str, Any]) -> list
     for name in relmat:
         if name not in names:
             raise InputError(
-                f"{option('relmat')} names {name!r}, which is not a grouping factor of the formula.{suggest(name, names)}"
+                f"{option('relmat')} names {name!r}, which is not a grouping factor of the formula."
+                f"{suggest(name, names)}"
             )
     links = []
     for factor, codes in zip(frame.recipe.factors, frame.matrices.groups, strict=True):

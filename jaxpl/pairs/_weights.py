@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpl._codes import is_nested, n_levels
+from jaxpl._codes import is_nested, n_levels, per_level
 from jaxpl._errors import DesignError, InputError, option
 from jaxpl._options import Options
 from jaxpl.design._probabilities import dependence
@@ -22,21 +22,32 @@ def _midranges(stage: SamplingStage, values: np.ndarray) -> np.ndarray:
     return ((least + greatest) / 2)[stage.cell]
 
 
+def _stands_for_its_stratum(stage: SamplingStage, parent: SamplingStage) -> np.ndarray:
+    """Per unit: is it the only one drawn from its stratum, in a parent that has other strata?"""
+    above = per_level(stage.unit, parent.unit)
+    return (np.bincount(stage.cell)[stage.cell] == 1) & (np.bincount(above)[above] > 1)
+
+
 def stage_factors(
-    stages: Sequence[SamplingStage], joint: str, rows: np.ndarray, clusters: Sequence[np.ndarray]
+    stages: Sequence[SamplingStage], joint: str, rows: np.ndarray, clusters: Sequence[np.ndarray], by_rows: bool
 ) -> tuple[np.ndarray, tuple[Stage, ...]]:
     """Row weights and stage corrections for pairs that lie within a level of one of `clusters`.
 
     Whatever holds for every such pair is settled here, so that the sums need not test it.
     """
     weight, corrections = np.ones(len(rows)), []
-    for stage in stages:
+    for parent, stage in zip([None, *stages], stages, strict=False):
         unit, units_are_rows = stage.unit[rows], len(stage.weight) == len(stage.unit)
         if not units_are_rows and all(is_nested(cluster, unit) for cluster in clusters):
             weight *= np.sqrt(stage.weight)[unit]
             continue
         weight *= stage.weight[unit]
-        correction = Stage() if units_are_rows else Stage(unit, 1 / stage.weight[unit])
+        correction = Stage()
+        if not units_are_rows:
+            # No pair can join two classes of a stratum that gave one class. Its own pairs stand in for those, or its
+            # rows would count for too little beside the other strata's.
+            alone = by_rows and parent is not None and _stands_for_its_stratum(stage, parent)[unit]
+            correction = Stage(unit, np.where(alone, 1, 1 / stage.weight[unit]))
         if joint != "independent":
             cell, a = stage.cell[unit], dependence(stage, joint)
             shared = all(is_nested(cluster, cell) for cluster in clusters)
@@ -89,7 +100,8 @@ def weighted_rows(
     positions, links = matrices.rows, pairing.links
     weight, stages = np.ones(len(y)), ()
     if isinstance(sample.joint, str):
-        weight, stages = stage_factors(sample.stages, sample.joint, positions, pairing.clusters)  # type: ignore[assignment]
+        by_rows = options.cluster_weighting == "rows"
+        weight, stages = stage_factors(sample.stages, sample.joint, positions, pairing.clusters, by_rows)  # type: ignore[assignment]
     if options.cluster_weighting == "units":
         if len(links) > 1 or options.relmat:
             raise InputError(

@@ -145,7 +145,7 @@ def average_predictions(members: Members, along: str, by: str | None, level: flo
     model = members[0].model
     ((name, kind),) = _chosen(model, along)
     values = operand(_fitted_rows(model)[name])
-    points = _levels(values, kind) or np.linspace(*values.quantile([0.01, 0.99]), _POINTS_ALONG).tolist()
+    points = _levels(values, kind) or np.linspace(values.quantile(0.01), values.quantile(0.99), _POINTS_ALONG).tolist()
     parts = []
     for point in points:  # One at a time, which bounds the memory.
         means = of_averages(members, _averaged(name, lambda _, point=point: [_Change("", point)], by))  # type: ignore[misc]

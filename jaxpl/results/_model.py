@@ -66,7 +66,8 @@ class Model:
     def title(self) -> str:
         kind = "Linear mixed model" if self.is_linear else f"Generalised mixed model, {self.family.name},"
         methods = {"pairwise": "weighted pairwise likelihood", "naive": "unweighted maximum likelihood"}
-        return f"{kind} fit by {methods.get(self.method, f'stagewise pseudolikelihood (scaling {self.options.scaling!r})')}"
+        stagewise = f"stagewise pseudolikelihood (scaling {self.options.scaling!r})"
+        return f"{kind} fit by {methods.get(self.method, stagewise)}"
 
     @property
     def structure(self) -> Structure:

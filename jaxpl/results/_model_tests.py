@@ -51,7 +51,7 @@ def design_test(
     both, model = list(zip(weighted, unweighted, strict=True)), weighted[0].model
     values = [[m.parameters if corrected else m.maximum for m in members] for members in (weighted, unweighted)]
     differences = by_rubin(
-        list(np.subtract(*values)),
+        list(np.subtract(values[0], values[1])),
         [first.strata.variance(first.influence - second.influence) for first, second in both],
         [first.parameter_df for first, _ in both],
     )

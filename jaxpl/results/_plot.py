@@ -88,7 +88,7 @@ def _predictions(members: Members, level: float, along: str, by: str | None) -> 
             axes.vlines(x, *limits, color=drawn.get_color())
             axes.set_xticks(range(len(line)), list(map(str, line["value"])), parse_math=False)
     if keys:
-        axes.legend(title=", ".join(keys), frameon=False)
+        axes.legend(title=", ".join(map(str, keys)), frameon=False)
     axes.set_xlabel(along, parse_math=False)
     outcome = model.frame.outcome.name if model.event is None else f"P({model.frame.outcome.name} = {model.event})"
     axes.set_ylabel(outcome, parse_math=False)

@@ -115,7 +115,7 @@ def predict(members: Members, data: Any, effects: str, scale: str, se: bool) -> 
 
 
 def residuals(members: Members, effects: str) -> pd.Series | pd.DataFrame:
-    """For an ordinal outcome, each category's indicator less its probability. With trials, on the share of successes."""
+    """If ordinal, each category's indicator less its probability. With trials, on the share of successes."""
     fitted, categories = predict(members, None, effects, "response", se=False), categories_of(members[0].model)
     if categories:
         return np.mean([np.equal.outer(member.model.y, np.arange(len(categories))) for member in members], 0) - fitted

@@ -146,7 +146,8 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
     by_pairs, by_rows = counts.effective_clusters, counts.effective_by_rows
     if weighting == "pairs" and by_pairs and by_rows and by_pairs < _MUCH_PRECISION_LOST * by_rows:
         notices.append(
-            f"The pair weights cost precision: with {option('efficient', True)} there would be {by_rows:,.0f} effective "
+            f"The pair weights cost precision: with {option('efficient', True)} there would be "
+            f"{by_rows:,.0f} effective "
             f"clusters, not {by_pairs:,.0f}."
         )
     return notices

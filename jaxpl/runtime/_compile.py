@@ -64,7 +64,7 @@ def _compile(job: _Job) -> Any:
         lowered = jax.jit(flat).lower(*shapes)
     if default_device().platform != "cpu":
         return lowered.compile()
-    options = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if job.quick else 1}
+    options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if job.quick else 1}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:

@@ -81,8 +81,8 @@ def load(description: str, device: Any) -> Any:
             if hashlib.sha256(path.name.encode() + body).digest() == checksum:
                 with contextlib.suppress(OSError):
                     os.utime(path)  # The entries used longest ago go first.
-                entry = pickle.loads(zlib.decompress(body))
-                return serialize_executable.deserialize_and_load(*entry, device.client, [device])
+                code, inputs, outputs = pickle.loads(zlib.decompress(body))
+                return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
     return None
 
 

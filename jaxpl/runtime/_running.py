@@ -74,7 +74,8 @@ class Runtime:
         elif needed and not sums.sums_scores:
             needed.insert(0, kernels.gradient)
         assert isinstance(sums.total, Passes)
-        for kernel in [*needed[:1], kernels.psu_scores, *needed[1:]] if needed else ():
+        in_order: list[Any] = [*needed[:1], kernels.psu_scores, *needed[1:]] if needed else []
+        for kernel in in_order:
             sums.total.prepare(kernel, np.zeros(pairs.structure.n_parameters))
         return sums
 

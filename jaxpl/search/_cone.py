@@ -17,7 +17,7 @@ class _Newton(NamedTuple):
     guess: Vector
     feasible: Vector
     unsettled: Truth
-    count: Count
+    steps: Count
 
 
 @dataclass(frozen=True)
@@ -82,9 +82,9 @@ class Cone:
             guess, (feasible, jacobian) = state.guess, self.project(state.guess)
             residual = feasible - target - inverse_metric @ (feasible - guess)
             step = xp.linalg.solve(jacobian + inverse_metric @ (identity - jacobian), residual)
-            unsettled = (abs(step).max() > 1e-13 * abs(guess).max()) & (state.count < 150)
+            unsettled = (xp.abs(step).max() > 1e-13 * xp.abs(guess).max()) & (state.steps < 150)
             # Full steps can cycle between faces of the cone; shorter ones break the cycle.
-            return _Newton(guess - xp.where(state.count < 20, 1, 0.3) * step, feasible, unsettled, state.count + 1)
+            return _Newton(guess - xp.where(state.steps < 20, 1, 0.3) * step, feasible, unsettled, state.steps + 1)
 
         outside = xp.linalg.eigvalsh(self.matrix(target))[0] < 0
         return repeat(lambda state: state.unsettled, improve, _Newton(target, target, outside, np.array(0))).feasible
@@ -92,5 +92,5 @@ class Cone:
     def violation(self, point: Vector, gradient: Vector) -> Scalar:
         """How far a point is from the conditions for a minimum: G positive semi-definite, and GV = 0."""
         xp, slope, matrix = namespace(point, gradient), self.matrix(gradient), self.matrix(point)
-        slack = abs(slope @ matrix).max() / (1 + abs(matrix).max())
-        return xp.maximum(xp.maximum(-xp.linalg.eigvalsh(slope)[0], slack), abs(self.free * gradient).max())
+        slack = xp.abs(slope @ matrix).max() / (1 + xp.abs(matrix).max())
+        return xp.maximum(xp.maximum(-xp.linalg.eigvalsh(slope)[0], slack), xp.abs(self.free * gradient).max())

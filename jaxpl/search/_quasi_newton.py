@@ -86,7 +86,7 @@ def _advance(search: Search, new: Evaluation, cone: Cone, metric: _Metric, setti
     xp, old, (balance, root, _) = namespace(new.value), search.best, metric
     restarting = search.status == int(Status.RESTARTING)
     finite = xp.isfinite(new.value + new.gradient.sum())
-    allowed = old.value + 1e-4 * search.step_size * search.slope + old.rounding * (1 + abs(old.value))
+    allowed = old.value + 1e-4 * search.step_size * search.slope + old.rounding * (1 + xp.abs(old.value))
     accepted = restarting | (finite & (new.value <= allowed))
     best = choose(accepted, new, old)
 
@@ -110,7 +110,7 @@ def _advance(search: Search, new: Evaluation, cone: Cone, metric: _Metric, setti
     stale |= accepted & (evaluations - search.restarted_at >= _EVALUATIONS_PER_ROUND)
     outcomes = [
         (restarting & ~finite, Status.NOT_FINITE),
-        ((abs(best.point) > settings.largest).any(), Status.UNBOUNDED),
+        ((xp.abs(best.point) > settings.largest).any(), Status.UNBOUNDED),
         (optimal & (metric.conditioning < 1e-13), Status.UNIDENTIFIED),
         (optimal, Status.CONVERGED),
         (evaluations >= settings.max_evaluations, Status.EVALUATION_LIMIT),

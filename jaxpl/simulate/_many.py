@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._errors import check_choice
-from jaxpl._options import SCALINGS, Options
+from jaxpl._options import SCALINGS, Options, takes
 from jaxpl.estimators._refits import point_estimates
 from jaxpl.models._specify import sample_of_groups, specify
 from jaxpl.results._model import Method
@@ -20,15 +20,16 @@ _ESTIMATORS: dict[str, tuple[Method, Options]] = {
 }
 
 
+@takes("efficient", "cluster_weighting", "difference_weight", "small_sample", "pairs", "relmat", "compress")
 def fit_many(
-    formula: str, designs: Iterable[Any], estimators: str | Sequence[str] = "pairwise", **pairwise_options: Any
+    formula: str, designs: Iterable[Any], estimators: str | Sequence[str] = "pairwise", pairwise: Options | None = None
 ) -> pd.DataFrame:
     """Point estimates, with one row per sample and estimator, and a last column `converged`.
 
     designs: any iterable of designs; a generator keeps memory bounded. A plain data frame counts as a census.
     estimators: `"pairwise"`, `"efficient"`, `"naive"`, or `"stagewise_"` followed by a scaling; or a list of these.
 
-    Other keywords are options of `lmm`, such as `efficient=True`, for the pairwise estimators.
+    The keywords apply to the pairwise estimators.
     """
     names = [estimators] if isinstance(estimators, str) else list(estimators)
     for name in names:
@@ -38,7 +39,8 @@ def fit_many(
         sample = sample_of_groups(formula, design)
         for name in names:
             method, options = _ESTIMATORS[name]
-            options = options.replaced(**pairwise_options) if method == "pairwise" else options
+            if method == "pairwise" and pairwise:
+                options = pairwise.replaced(efficient=pairwise.efficient or options.efficient)
             labels, values, converged = zip(
                 *map(point_estimates, specify(method, formula, sample, options)), strict=True
             )

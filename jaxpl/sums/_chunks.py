@@ -171,5 +171,7 @@ def gather(
     difference_weight = None
     if differences is not None:
         finest = jnp.where(counted, first_shared(shared, layout.finest_first), -1)
-        difference_weight = sum(jnp.where(finest == f, lower(differences)[f], 0) for f in range(len(shared)))
+        difference_weight = functools.reduce(
+            operator.add, (jnp.where(finest == f, lower(differences)[f], 0) for f in range(len(shared)))
+        )
     return Chunk(rows, index, weight, links, difference_weight, layout, n_padded_rows)

@@ -90,7 +90,14 @@ def _rule(
         return u + step / jnp.maximum(1, reach / trust)[:, None], root, step, trust, jnp.abs(whitened).max(), count + 1
 
     origin = jnp.zeros((len(blocks.weight), size))
-    start = origin, jnp.zeros((*origin.shape, size)), origin, origin[:, 0] + 1.5, jnp.ones(()), jnp.zeros(())
+    start: tuple[Array, ...] = (
+        origin,
+        jnp.zeros((*origin.shape, size)),
+        origin,
+        origin[:, 0] + 1.5,
+        jnp.ones(()),
+        jnp.zeros(()),
+    )
     mode, root, *_ = jax.lax.while_loop(lambda s: (s[4] > 1e-4) & (s[5] < _NEWTON_STEPS), improve, start)
     nodes, masses = gauss_hermite(blocks.nodes, size)
     offsets = jnp.einsum("iab,nb->ian", root, nodes)

@@ -79,7 +79,7 @@ def node_pairs(
     moments[2] = moments[2] * shared[:, structure.owners]
     residual = np.broadcast_to(np.array([1.0, 1, 0])[:, None, None], (3, len(left), 1))
     first = np.array(finest_first)[shared[:, finest_first].argmax(1)]
-    finest = np.eye(len(finest_first))[first] * shared.any(1)[:, None]
+    finest = np.eye(len(finest_first))[first] * shared.any(1, keepdims=True)
     return NodePairs(
         structure, np.concatenate([np.array(moments), residual], -1), finest, np.zeros(len(left)), n_paired
     )

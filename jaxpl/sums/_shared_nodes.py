@@ -84,7 +84,7 @@ def shared_table(chunk: Chunk, parameters: Vector, order: int) -> Table:
     for pattern in chunk.layout.patterns:
         (log_scale, features), masses = _features(chunk, parameters, integral, pattern, needed)
         halves = {key: sides(values * np.sqrt(masses)[None, None]) for key, values in features.items()}
-        products = {(a, b): jnp.einsum("tjq,tkq->tjk", halves[a][0], halves[b][1]) for a, b in needed}
+        products: dict[Any, Array] = {(a, b): jnp.einsum("tjq,tkq->tjk", halves[a][0], halves[b][1]) for a, b in needed}
         tables[pattern] = _table(chunk, log_scale, products)
     if chunk.rows.single_weight is not None:  # Some cells hold independent rows.
         alone = {key: values @ masses for key, values in features.items()}

@@ -29,12 +29,21 @@ class Pairs:
     rows: Rows
     blocks: Int[Array, "blocks block"]  # Row numbers. The last block is all padding.
     tiles: Tiles
-    layout: Layout = field(metadata={"static": True})
+    model: Layout = field(metadata={"static": True})  # Released under this name.
     differences: Float[Array, " factors"] | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return self.model
 
     @property
     def structure(self) -> Structure:
         return self.layout.structure
+
+    @property
+    def work(self) -> int:
+        """The cost of one pass, in Gaussian pairs."""
+        return self.tiles.left.size * self.blocks.shape[1] ** 2 * self.layout.likelihood.cost
 
     @property
     def n_chunks(self) -> int:

@@ -11,6 +11,7 @@ Names = tuple[str, ...]
 class Stage(NamedTuple):
     ids: Names | None  # None means the rows.
     weights: tuple[Names, ...]  # The stage's weight is the product of these.
+    strata: Names = ()  # Of a later stage.
 
 
 class Survey(NamedTuple):
@@ -53,9 +54,11 @@ PISA = Survey(
 
 TIMSS = Survey(
     "TIMSS or PIRLS",
-    tuple(
-        Stage(ids, ((f"WGTFAC{number}",), (f"WGTADJ{number}",)))
-        for number, ids in enumerate((("IDSCHOOL",), ("IDCLASS",), None), 1)
+    (
+        Stage(("IDSCHOOL",), (("WGTFAC1",), ("WGTADJ1",))),
+        # Classes are drawn with equal probability, so two base weights in one school mean two strata of classes.
+        Stage(("IDCLASS",), (("WGTFAC2",), ("WGTADJ2",)), strata=("WGTFAC2",)),
+        Stage(None, (("WGTFAC3",), ("WGTADJ3",))),
     ),
     total=("TOTWGT",),
     strata=("JKZONE",),

@@ -42,7 +42,7 @@ def _rows_of_strata(table: pd.DataFrame, sample: Sample, name: str) -> np.ndarra
 
 
 def with_level_weights(sample: Sample, stratum: str, counts: FrameCounts, alpha: float) -> Sample:
-    """With d = weight × M/m_c and f = d / ((A_h/a_h)(M_h/S_h)), a cluster weighs (A_h/a_h) f^α and a row d over that."""
+    """With d = weight × M/m_c and f = d / ((A_h/a_h)(M_h/S_h)), a cluster weighs (A_h/a_h) f^α, a row d over that."""
     if not isinstance(alpha, Real) or not 0 <= float(alpha) <= 1:
         raise DesignError(f"{option('alpha')} must be a number from 0 to 1, not {alpha!r}.")
     if not all(isinstance(count, Real) and float(count) > 0 for count in counts[1:]):

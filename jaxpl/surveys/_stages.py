@@ -3,6 +3,7 @@
 import re
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -97,7 +98,7 @@ def _check_total(files: Opened, sample: Sample) -> None:
 
 def staged(files: Opened, cluster_share: float | None) -> Sample:
     survey, choices, frame, notes = files.survey, files.choices, files.frame.copy(), list[str]()
-    shared = {"strata": _strata(files, frame, notes), "lonely_psu": choices.lonely_psu}
+    shared: dict[str, Any] = {"strata": _strata(files, frame, notes), "lonely_psu": choices.lonely_psu}
     stages = survey.stages if cluster_share is None else survey.stages[:1]
     ids = listed(choices.ids) or [stage.ids and files.needed(stage.ids, "ids", "ids") for stage in stages]
     if cluster_share is not None:
@@ -111,11 +112,13 @@ def staged(files: Opened, cluster_share: float | None) -> Sample:
         choices.weights is choices.conditional is None,
     )
     conditional = survey.conditional if choices.conditional is None else choices.conditional
+    if as_defined and choices.ids is None and len(stages) > 1 and (inner := files.find(stages[1].strata)):
+        shared["strata"] = [shared["strata"], inner]
     # Doubts about which weights are totals do not apply to those that the survey defines.
     with already_warned() if as_defined else nullcontext():
         design = SurveyDesign(
             frame, ids, weights=weights, conditional=conditional, joint=choices.joint or "auto", **shared
-        )  # type: ignore[arg-type]
+        )
     if as_defined:
         _check_total(files, sample_of(design))
     return replace(sample_of(design), notes=tuple(notes))

@@ -53,7 +53,8 @@ def _read(path: str, reading: dict[str, Any], choose: Choice) -> tuple[list[str]
         codes.spared.update(name.casefold() for name in design)
         return [*design, *others]
 
-    request = make_request(path, wanted, **reading | {"missing": codes})
+    options: dict[str, Any] = reading | {"missing": codes}
+    request = make_request(path, wanted, **options)
     return names, read_request(replace(request, partial=True))
 
 
