@@ -59,13 +59,9 @@ class Maximum(NamedTuple):
 
 def guide_of(data: Data, summation: Summation) -> Information:
     """The information that guides the search."""
-    return (
-        "outer"
-        if summation.way == "shared nodes"
-        else "expected"
-        if data.model.has_expected_information
-        else "observed"
-    )
+    if summation.way == "shared nodes":
+        return "outer"
+    return "expected" if data.model.has_expected_information else "observed"
 
 
 def objective_of(data: Data, sums: Sums, summation: Summation) -> Objective:

@@ -9,10 +9,11 @@ from jaxpl.families._integral import Integral
 from jaxpl.families._quadrature import nodes_for, rule_for, two_effects
 from jaxpl.families._response import Observation, Response
 from jaxpl.results._estimate import Summation
-from jaxpl.sums._shared_nodes import gauss_hermite
+from jaxpl.sums._shared_nodes import shared_rule
 
 WARNED_SHIFT = 0.01  # In standard errors.
-_SHARED_NODES = {1: (16, 24, 32, 48, 64, 96, 128), 2: (12, 16, 24, 32, 48)}  # By the dimensions of the integral.
+_SHARED_NODES = (16, 24, 32, 48, 64, 96, 128, 192)
+_MOST_WITH_SEVERAL_FACTORS = 64  # Each row then has an inner integral at every node.
 _COST_PER_NODE = 6
 
 
@@ -28,14 +29,14 @@ def _variance(data: Data, parameters: np.ndarray, quantile: float) -> float:
     return float(np.nan_to_num(abs(np.quantile(variances, quantile))))
 
 
-def _shared_dimensions(pairs: WeightedPairs) -> int | None:
-    """None if the rows of a pair cannot be integrated on shared nodes."""
+def _most_shared_nodes(pairs: WeightedPairs) -> int:
+    """0 if the rows of a pair cannot be integrated on shared nodes."""
     data, options = pairs.data, pairs.data.model.options
     if not pairs.pairing.patterns or options.nodes or not options.compress:
-        return None
+        return 0
     if data.structure.n_factors == 1:
-        return data.raw_z.shape[1] if data.raw_z.shape[1] <= 2 else None
-    return 2 if (data.raw_z == 1).all() else None
+        return _SHARED_NODES[-1] if data.raw_z.shape[1] <= 2 else 0
+    return _MOST_WITH_SEVERAL_FACTORS if (data.raw_z == 1).all() else 0
 
 
 def centred_rule(pairs: WeightedPairs, parameters: np.ndarray) -> Summation:
@@ -45,10 +46,10 @@ def centred_rule(pairs: WeightedPairs, parameters: np.ndarray) -> Summation:
 
 def first_rule(pairs: WeightedPairs, parameters: np.ndarray, least: int = 0) -> Summation:
     """Shared nodes, if there can be enough of them for the sharpest integrand."""
-    data, dimensions = pairs.data, _shared_dimensions(pairs)
+    data, most = pairs.data, _most_shared_nodes(pairs)
     sharpness = _response(data).sharpness(Observation(data.y, data.trials))
-    needed = max(least, 6 + 8 * sharpness * _variance(data, parameters, 0.5))
-    enough = [nodes for nodes in _SHARED_NODES.get(dimensions or 0, ()) if nodes >= needed]
+    needed = max(least, 6 + 8 * sharpness * _variance(data, parameters, 0.9))
+    enough = [nodes for nodes in _SHARED_NODES if needed <= nodes <= most]
     return Summation("shared nodes", enough[0]) if enough else centred_rule(pairs, parameters)
 
 
@@ -56,7 +57,7 @@ def integral(pairs: WeightedPairs, summation: Summation) -> tuple[Integral, int]
     """The pair log-likelihood, and the number of nodes on which each row has features."""
     response, nodes, structure = _response(pairs.data), summation.nodes, pairs.data.structure
     if summation.way == "shared nodes":
-        per_row = nodes**2 if structure.n_factors > 1 else len(gauss_hermite(nodes, sum(structure.sizes))[1])
+        per_row = nodes**2 if structure.n_factors > 1 else len(shared_rule(nodes, sum(structure.sizes))[1])
         return Integral(response, None, nodes, 2), per_row
     single = sum(structure.sizes) == 1 and pairs.rows.self_relatedness is None
     rule = rule_for(response, single, pairs.rows.single_weight is not None)

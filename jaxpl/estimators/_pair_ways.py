@@ -119,13 +119,12 @@ class PairWays:
             return None if error <= 1 else self._linear_way(nodes * (2 if error > 1e3 else 1) + 1)
         if way == "shared nodes":
             if maximum.status not in (Status.CONVERGED, Status.EVALUATION_LIMIT, Status.STALLED):
-                return (
-                    None
-                    if _nodes.is_at_own_limit(self.data, maximum)
-                    else _nodes.centred_rule(self.pairs, maximum.parameters)
-                )
-            accurate = maximum.status != Status.STALLED and self._quadrature_error(maximum, nodes * 3 // 2) <= 1
-            return None if accurate else _nodes.first_rule(self.pairs, maximum.parameters, nodes + 1)
+                at_limit = _nodes.is_at_own_limit(self.data, maximum)
+                return None if at_limit else _nodes.centred_rule(self.pairs, maximum.parameters)
+            error = np.inf if maximum.status == Status.STALLED else self._quadrature_error(maximum, nodes * 3 // 2)
+            # Each rule has to be compiled, so a large error skips some.
+            least = nodes * (2 if error > 10 and nodes < 32 else 1) + 1
+            return None if error <= 1 else _nodes.first_rule(self.pairs, maximum.parameters, least)
         if way == "centred nodes" and maximum.status not in (Status.NOT_FINITE, Status.UNBOUNDED):
             needed = _nodes.centred_rule(self.pairs, maximum.parameters)
             return needed if needed.nodes > nodes else None

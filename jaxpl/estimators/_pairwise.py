@@ -6,6 +6,8 @@ The pair log-likelihood is in `families/_gaussian.py`, its profile in `core/_pro
 
 from dataclasses import replace
 
+import numpy as np
+
 from jaxpl.estimators._conclusion import conclude
 from jaxpl.estimators._difference_weights import automatic_differences
 from jaxpl.estimators._maximum import Maximum, maximise

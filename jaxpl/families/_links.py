@@ -40,7 +40,7 @@ class _Logit:
         return jax.nn.log_sigmoid(x)
 
     def hazard(self, x: Values) -> Values:
-        return jax.nn.sigmoid(-x)
+        return 1 - jax.nn.sigmoid(x)  # The same exponential as in `cdf`, which is most of the cost.
 
     def bends(self, x: Values) -> list[Values | float]:
         miss = self.hazard(x)

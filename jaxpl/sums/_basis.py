@@ -28,7 +28,7 @@ class Basis(Protocol):
     def products(self) -> Float[np.ndarray, "nodes nodes functions"]:
         """The product of two of the first functions, in terms of them all."""
 
-    def functions(self, rows: Int[np.ndarray, "*rows"]) -> Float[np.ndarray, "functions *rows"]: ...
+    def functions(self, rows: Int[np.ndarray, "..."]) -> Float[np.ndarray, "functions ..."]: ...
 
 
 class Classes(NamedTuple):

@@ -69,7 +69,7 @@ class RowSums:
         own, cross = (sums.reshape(-1, *sums.shape[-2:]) for sums in moments)
         if singles is not None:
             own, cross = np.concatenate([own, singles]), np.concatenate([cross, 0 * singles])
-        chosen = np.ix_(np.arange(len(own)), columns, columns)
+        chosen = np.ix_(range(len(own)), columns, columns)
         return Statistics(own[:, 0, 0] / 2, own[chosen], (cross[chosen] + cross[chosen].swapaxes(1, 2)) / 4)
 
     def single_moments(self, columns: np.ndarray) -> np.ndarray | None:

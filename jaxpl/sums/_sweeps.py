@@ -36,7 +36,7 @@ def _pieces(rows: np.ndarray, width: int = 1) -> Iterator[np.ndarray]:
     return (rows[:, start : start + step] for start in range(0, rows.shape[1], step))
 
 
-def _triangle(columns: Float[np.ndarray, "u rows"], rows: np.ndarray) -> Float[np.ndarray, "triangle *rows"]:
+def _triangle(columns: Float[np.ndarray, "u rows"], rows: np.ndarray) -> Float[np.ndarray, "triangle ..."]:
     """The upper triangle of uu'. Its first entries are u itself."""
     width = len(columns)
     products = np.empty((width * (width + 1) // 2, *rows.shape))

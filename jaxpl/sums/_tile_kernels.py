@@ -35,7 +35,7 @@ from jaxpl.sums._pair_moments import (
     pair_loglik,
     row_legs,
 )
-from jaxpl.sums._shared_nodes import shared_table
+from jaxpl.sums._shared_nodes import binary_tables, shared_table
 
 Hessians = dict[int, dict[int, Cells]]  # By the positions of two moments.
 
@@ -46,10 +46,12 @@ def has_expected_information(likelihood: Family | Integral) -> bool:
     return likelihood.expected_loglik is not None
 
 
+def _shares_nodes(chunk: Chunk) -> bool:
+    return isinstance(chunk.layout.likelihood, Integral) and chunk.layout.likelihood.rule is None
+
+
 def _data(chunk: Chunk, parameters: Vector, order: int) -> Data:
-    likelihood = chunk.layout.likelihood
-    shares_nodes = isinstance(likelihood, Integral) and likelihood.rule is None
-    return pair_data(chunk, shared_table(chunk, parameters, order) if shares_nodes else None)
+    return pair_data(chunk, shared_table(chunk, parameters, order) if _shares_nodes(chunk) else None)
 
 
 def _concerned(chosen: list[Leg]) -> list[int]:
@@ -60,34 +62,42 @@ def _weighted(chunk: Chunk, cells: Cells, *chosen: Leg) -> Cells:
     return functools.reduce(jnp.multiply, [leg.link for leg in chosen if leg.link is not None], chunk.weight * cells)
 
 
-def _cell_gradients(chunk: Chunk, parameters: Vector, concerned: list[int]) -> tuple[Cells, dict[int, Cells]]:
+def _cell_gradients(
+    chunk: Chunk, data: Data, parameters: Vector, concerned: list[int]
+) -> tuple[Cells, dict[int, Cells]]:
     function = jax.value_and_grad(functools.partial(pair_loglik, chunk), [1 + moment for moment in concerned])
-    values, slopes = over_pairs(function, chunk, _data(chunk, parameters, 1), moments(chunk, parameters))
+    values, slopes = over_pairs(function, chunk, data, moments(chunk, parameters))
     return values, dict(zip(concerned, slopes, strict=True))
 
 
 def _score_products(chunk: Chunk, parameters: Vector, concerned: list[int], averaged: bool) -> Hessians:
-    """-UU', at the observed outcomes or `averaged` over a binary pair's four, which is the expected Hessian."""
+    """The upper triangle of -UU'. `averaged` over a binary pair's four outcomes, it is the expected Hessian."""
 
-    def products(at: Chunk) -> Hessians:
-        values, slopes = _cell_gradients(at, parameters, concerned)
-        chance = jnp.exp(values) if averaged else 1
-        return {a: {b: -chance * slopes[a] * slopes[b] for b in concerned} for a in concerned}
-
-    def at_outcomes(outcomes: Float[Array, " 2"]) -> Hessians:
-        y = jnp.repeat(outcomes, len(chunk.weight))[:, None] + jnp.zeros_like(chunk.rows.y)
-        return products(replace(chunk, rows=chunk.rows._replace(y=y)))
+    def products(chance: Cells | float, slopes: dict[int, Cells]) -> Hessians:
+        return {a: {b: -chance * slopes[a] * slopes[b] for b in concerned if b >= a} for a in concerned}
 
     if not averaged:
-        return products(chunk)
+        return products(1.0, _cell_gradients(chunk, _data(chunk, parameters, 1), parameters, concerned)[1])
+    tables = binary_tables(chunk, parameters) if _shares_nodes(chunk) else None
+
+    def add(sums: Hessians, outcomes: Float[Array, " 2"]) -> tuple[Hessians, None]:
+        y = jnp.repeat(outcomes, len(chunk.weight))[:, None] + jnp.zeros_like(chunk.rows.y)
+        chance, table = (None, None) if tables is None else tables(outcomes)
+        data = pair_data(replace(chunk, rows=chunk.rows._replace(y=y)), table)
+        values, slopes = _cell_gradients(chunk, data, parameters, concerned)
+        terms = products(jnp.exp(values) if chance is None else chance.astype(values.dtype), slopes)
+        return jax.tree.map(jnp.add, sums, terms), None
+
     outcomes = np.array(list(itertools.product((0, 1), repeat=2)), chunk.rows.y.dtype)
-    return jax.tree.map(lambda terms: terms.sum(0), jax.vmap(at_outcomes)(outcomes))
+    zeros = {a: {b: jnp.zeros_like(chunk.weight) for b in concerned if b >= a} for a in concerned}
+    return jax.lax.scan(add, zeros, outcomes)[0]
 
 
 def _cell_hessians(chunk: Chunk, parameters: Vector, concerned: list[int], kind: Information) -> Hessians:
     likelihood: Any = chunk.layout.likelihood
     if kind == "outer" or (kind == "expected" and isinstance(likelihood, Integral)):
-        return _score_products(chunk, parameters, concerned, kind == "expected")
+        upper = _score_products(chunk, parameters, concerned, kind == "expected")
+        return {a: {b: upper[min(a, b)][max(a, b)] for b in concerned} for a in concerned}
 
     def hessian(data: Data, *values: Scalar) -> Any:
         def expectation(_: Data, *trial: Scalar) -> Scalar:
@@ -118,7 +128,7 @@ def _information(chunk: Chunk, parameters: Vector, chosen: list[Leg], kind: Info
 
 def _slopes(chunk: Chunk, parameters: Vector, chosen: list[Leg]) -> tuple[Scalar, list[Cells]]:
     """Σ w ℓ, and for each leg the cells' weighted derivatives in that leg's moment."""
-    values, slopes = _cell_gradients(chunk, parameters, _concerned(chosen))
+    values, slopes = _cell_gradients(chunk, _data(chunk, parameters, 1), parameters, _concerned(chosen))
     return cell_total(chunk.weight * values), [_weighted(chunk, slopes[leg.moment], leg) for leg in chosen]
 
 

@@ -105,7 +105,7 @@ def staged(files: Opened, cluster_share: float | None) -> Sample:
         for name in (name for name in ("weights", "joint", "conditional") if getattr(choices, name) is not None):
             raise InputError(f"{option(name)} does not apply with {option('cluster_share')}.")
         total = _total(files, frame, notes)
-        design = SurveyDesign.from_final_weights(frame, ids, total, cluster_share=cluster_share, **shared)  # type: ignore[arg-type]
+        design = SurveyDesign.from_final_weights(frame, ids, total, cluster_share=cluster_share, **shared)
         return replace(sample := sample_of(design), notes=(*sample.notes, *notes))
     weights, as_defined = (
         listed(choices.weights) or _stage_weights(files, frame, notes),
