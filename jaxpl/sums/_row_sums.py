@@ -62,7 +62,8 @@ class RowSums:
         return sums
 
     def columns(self, outcomes: Sequence[PerRow]) -> Float[np.ndarray, "u rows"]:
-        return np.vstack([np.ones(len(self.rows.y)), self.rows.x.T, *outcomes])
+        # In C order: `take` would copy any other array whole, for every batch.
+        return np.array([np.ones(len(self.rows.y)), *self.rows.x.T, *outcomes], order="C")
 
     def statistics_of(self, moments: Moments, singles: np.ndarray | None, columns: Sequence[int]) -> Statistics:
         """From sums over ordered pairs, which count every pair twice."""

@@ -146,7 +146,7 @@ def partner_sums(
 ) -> Float[np.ndarray, "rows outputs"]:
     """For each row j and output: Σ_k w_jk function(z_j, z_k) values[k, source]."""
     (count, n_patterns, nodes, _), sums = functions.shape, np.zeros((len(weight) + 1, len(functions)))
-    series = basis.to_nodes.T @ functions @ basis.to_nodes
+    series, values = basis.to_nodes.T @ functions @ basis.to_nodes, np.ascontiguousarray(values)
     on_itself = series.reshape(count, n_patterns, -1) @ basis.products.reshape(nodes**2, -1)
     on_itself = on_itself.transpose(1, 2, 0).reshape(n_patterns, -1)
 
