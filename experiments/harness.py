@@ -69,7 +69,8 @@ class Study:
 def all_estimates(fit) -> pd.DataFrame:
     """Every parameter's estimate, standard error and default interval."""
     columns = ["estimate", "se", "ci_low", "ci_high"]
-    table = pd.concat([fit.tidy()[columns], fit.varcomp()[columns]], ignore_index=True)
+    tables = [table for table in (fit.tidy(), fit.varcomp(), fit.family_parameters()) if len(table)]
+    table = pd.concat([table[columns] for table in tables], ignore_index=True)
     return table.assign(parameter=fit.vcov("all").index, converged=fit.converged)
 
 

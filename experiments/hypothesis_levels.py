@@ -11,16 +11,20 @@ import jaxpl
 from experiments.harness import Study
 from jaxpl import simulate
 
+FORMULA = "y ~ x + z + kind + (1 | cluster)"
 HYPOTHESES = {"z (1 df)": ["z"], "kind (2 df)": ["kind"], "both (3 df)": ["kind", "z"]}
 
 
-def p_values(clusters: int, number: int) -> pd.DataFrame:
+def draw(clusters: int, number: int) -> jaxpl.SurveyDesign:
     generator = np.random.default_rng([4, number])
     people = simulate.population(clusters, 10, n_strata=5, beta=(0, 1, 0), sd=(1, 0, 1.5), seed=generator)
     people["kind"] = np.array(list("abc"))[people["cluster"] % 3]
     people["drawn"] = np.where(people["b0"] < 0, 2, 6)
-    design = simulate.sample(people, ["cluster", "unit"], [None, "drawn"], strata="stratum", seed=generator)
-    fit = jaxpl.lmm("y ~ x + z + kind + (1 | cluster)", design)
+    return simulate.sample(people, ["cluster", "unit"], [None, "drawn"], strata="stratum", seed=generator)
+
+
+def p_values(clusters: int, number: int) -> pd.DataFrame:
+    fit = jaxpl.lmm(FORMULA, draw(clusters, number))
     return pd.DataFrame(
         {"hypothesis": name, "test": test.__name__, "p": test(terms).p_value}
         for name, terms in HYPOTHESES.items()

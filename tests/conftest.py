@@ -1,9 +1,16 @@
+import os
+import tempfile
+
 import jax
+import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxpl
 from tests import samples
+from tests.surveys import files
+
+matplotlib.use("agg")
 
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -12,6 +19,22 @@ settings.register_profile(
     "jaxpl", derandomize=True, deadline=None, database=None, max_examples=20, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("jaxpl")
+
+
+def pytest_configure(config):
+    """The workers share compiled code with each other, and not with the user."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["XDG_CACHE_HOME"] = folder.name
+        for name in ("JAX_COMPILATION_CACHE_DIR", "JAXPL_NO_CACHE"):
+            os.environ.pop(name, None)
+
+
+@pytest.fixture(scope="session")
+def survey_files(tmp_path_factory):
+    files.write(folder := tmp_path_factory.mktemp("surveys"))
+    return folder
 
 
 @pytest.fixture

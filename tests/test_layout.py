@@ -1,20 +1,83 @@
+"""The floors of docs/architecture.md."""
+
 import ast
+import graphlib
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jaxpl
+from jaxpl._migration import RETIRED_MODULES
 
+ROOT = Path(jaxpl.__file__).parent
 # A package may import from those before it, and from the helper modules at the top level.
-ORDER = ["core", "design", "formula", "pairs", "results", "models", "simulate", "datasets", "io"]
+FLOORS = ["families", "search", "sums", "core", "runtime", "expressions", "design", "formula", "pairs", "results"]
+FLOORS += ["estimators", "models", "io", "surveys", "simulate", "datasets", "cli"]
+TREES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in ROOT.rglob("*.py")
+}
 
 
-def test_imports_run_one_way():
-    root = Path(jaxpl.__file__).parent
-    for rank, package in enumerate(ORDER):
-        for path in (root / package).glob("*.py"):
-            modules = [
-                node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
-            ]
-            assert not {module.split(".")[1] for module in modules if module.startswith("jaxpl.")} & set(
-                ORDER[rank + 1 :]
-            ), path
-            assert path.name == "_formulaic.py" or not any(module.startswith("formulaic") for module in modules), path
+def package(module):
+    return next((part for part in module.split(".")[1:2] if part in FLOORS), None)
+
+
+def imports(module):
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in TREES else node.module for name in names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_run_down_the_floors():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(FLOORS)
+    entrances = {"jaxpl.__init__", "jaxpl.__main__", "jaxpl._migration"}
+    upward = [
+        (module, other)
+        for module in TREES.keys() - entrances
+        for other in imports(module)
+        if other.startswith("jaxpl.") and [None, *FLOORS].index(package(other)) > [None, *FLOORS].index(package(module))
+    ]
+    assert upward == []
+
+
+def test_no_import_cycle():
+    graph = {module: set(imports(module)) & TREES.keys() for module in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def private_names(tree, own):
+    """The private attributes that a module defines, or with `own=False` those that it reads off other objects."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and (getattr(node.value, "id", "") in ("self", "cls")) == own:
+            yield node.attr
+        elif own and isinstance(node, ast.FunctionDef | ast.Name):
+            yield getattr(node, "name", None) or node.id
+
+
+def test_no_package_reaches_into_anothers_private_fields():
+    named_tuples = {"_replace", "_asdict", "_fields"}
+    for floor in FLOORS:
+        trees = [tree for module, tree in TREES.items() if package(module) == floor]
+        read, defined = ({name for tree in trees for name in private_names(tree, own)} for own in (False, True))
+        assert {name for name in read - defined - named_tuples if re.match("_[a-z]", name)} == set(), floor
+
+
+def test_one_module_uses_formulaic():
+    assert [module for module in TREES if any(name.startswith("formulaic") for name in imports(module))] == [
+        "jaxpl.formula._contrasts"
+    ]
+
+
+def test_the_module_names_in_old_pickles_stay_unused():
+    assert not RETIRED_MODULES & TREES.keys()
+
+
+def test_importing_loads_the_same_whatever_came_before():
+    script = "import sys{}, jaxpl; print(sorted(name for name in sys.modules if name.startswith('jaxpl')))"
+    first, second = (subprocess.check_output([sys.executable, "-c", script.format(before)]) for before in ("", ", jax"))
+    assert first == second

@@ -1,6 +1,6 @@
 """What every set of replicate weights gives."""
 
-from abc import ABC, abstractmethod
+from abc import ABCMeta, abstractmethod
 from collections.abc import Callable
 from numbers import Real
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Replication(NamedTuple):
     ratios: Callable[[int], Ratios]
 
 
-class Replicates(ABC):
+class Replicates(metaclass=ABCMeta):  # With ABC as a base, an old pickle's record could not turn into one.
     """A set of replicates. The variance of an estimate is `scale * Σ rscales (replicate - centre)²`."""
 
     method: str

@@ -34,7 +34,7 @@ def _count_within(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
 
 def _warn_if_made_of_psus(sample: Sample, factor: Factor, codes: np.ndarray, rows: np.ndarray) -> None:
     psu = sample.psus.of_row[rows]
-    if is_nested(codes, psu):
+    if is_nested(codes, psu) or len(factor.levels) < 2:
         return
     whole = (_count_within(psu, codes) == 1) & (_count_within(codes, psu) > 1)
     if np.average(whole, weights=sample.weight[rows]) > _MUCH_OF_THE_WEIGHT:

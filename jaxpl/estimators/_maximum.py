@@ -108,10 +108,12 @@ def maximise(problem: Problem, after: Maximum | None = None) -> Maximum:
     objective, start = objective_of(data, problem.sums(summation), summation), first
     if after is None:
         check_identified(objective, start, data)
+    path: list[Evaluation] = []
     while True:
         most = min(budget, _EVALUATIONS_PER_RULE) if data.model.response else budget
         maximum = _watched(objective, summation, start, settings_of(data, summation)._replace(max_evaluations=most))
         budget, unfinished = budget - int(maximum.search.evaluations), maximum.status == Status.EVALUATION_LIMIT
+        path = path[:-1] + maximum.path
         if data.model.response and (maximum.status != Status.CONVERGED or looks_separated(data, maximum.parameters)):
             check_separation(data)
         finer = problem.finer(maximum)
@@ -119,7 +121,8 @@ def maximise(problem: Problem, after: Maximum | None = None) -> Maximum:
             maximum = maximum._replace(search=maximum.search._replace(status=np.array(int(Status.EVALUATION_LIMIT))))
         if budget <= 0 or (finer is None and not unfinished):
             used = np.array(data.model.options.max_evaluations - budget)
-            return maximum._replace(search=maximum.search._replace(evaluations=used))
+            whole = maximum.search._replace(evaluations=used, iterations=np.array(len(path) - 1))
+            return maximum._replace(search=whole, path=path)
         start = first if maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED) else maximum.parameters
         if finer is not None:
             objective, summation = objective_of(data, problem.sums(finer), finer), finer

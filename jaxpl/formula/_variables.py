@@ -115,7 +115,7 @@ def on_levels(values: pd.Series, levels: pd.CategoricalDtype, name: str, index: 
     places = np.array([*(position.get(level, -2) for level in found), -1])
     if (places == -2).any():
         raise FormulaError(
-            f"{name!r} has levels that the model does not have, and that the fit never saw: "
+            f"{name!r} has levels that the fit never saw: "
             f"{first_few(found[places[:-1] == -2])} "
             f"({name_rows(index, places[codes] == -2)}). It saw {first_few(levels.categories)}."
         )

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxpl.core._arrays import pad_rows
 
 import jaxpl
 from jaxpl import core
+from jaxpl._arrays import pad_rows
 from tests import dense, samples
 
 AT = np.array([0.8, 1.1, 0.4, 0.9, -0.2, 0.5, 1.2])

@@ -7,25 +7,24 @@ import pandas as pd
 import pytest
 
 import jaxpl
+from jaxpl.core._sandwich import Strata
+from jaxpl.design._replication import replication
+from jaxpl.design._survey_design import sample_of
 from tests import samples
 
 R = json.loads((samples.DATA / "r_values.json").read_text())
 
 
 def variance_of_total(design, replicates):
-    replicates = replicates._for_design(design._stages[0].unit, design.weights)
     values = (design.weights * design.data["PV1MATH"]).to_numpy()
-    values = np.bincount(design._stages[0].unit, values) if replicates._by_psu else values
-    return (
-        replicates.scale
-        * replicates.rscales
-        @ (replicates._ratios(range(len(replicates))) @ values - values.sum()) ** 2
-    )
+    _, factors, ratios = replication(replicates, sample_of(design), np.arange(len(values)))
+    return factors @ np.square([ratios(index).row @ values - values.sum() for index in range(len(factors))])
 
 
 def linearised(design):
-    totals = np.bincount(design._stages[0].unit, design.weights * design.data["PV1MATH"])
-    return design._psus.variance(totals[:, None]).item()
+    psus = sample_of(design).psus
+    totals = np.bincount(psus.of_row, design.weights * design.data["PV1MATH"])
+    return Strata(psus.stratum, psus.factors(np.ones(len(psus), bool))).variance(totals[:, None]).item()
 
 
 def test_the_sandwich_meat_and_the_jackknife(pisa):
@@ -101,14 +100,22 @@ def test_bad_requests(pisa, method, options, message):
         pisa.replicates(method, **options)
 
 
+def test_successive_difference_replicates_may_be_negative(pisa):
+    table = pisa.replicates("bootstrap", n=30, seed=1).to_frame()
+    table.iloc[3, 5] = -100.0
+    y = pisa.data["PV1MATH"]
+    expected = 4 / 30 * ((y @ table - y @ pisa.weights) ** 2).sum()
+    assert variance_of_total(pisa, jaxpl.ReplicateWeights(table, method="sdr")) == pytest.approx(expected)
+
+
 def test_bad_supplied_weights(pisa, pisa_fit, data):
     table = pisa.replicates("bootstrap", n=30, seed=1).to_frame()
     with pytest.raises(jaxpl.InputError, match="not determined"):
         jaxpl.ReplicateWeights(table)
     with pytest.raises(jaxpl.InputError, match="needs rho"):
         jaxpl.ReplicateWeights(table, method="fay")
-    with pytest.raises(jaxpl.DesignError, match="negative in"):
-        jaxpl.ReplicateWeights(-table, method="brr")
+    with pytest.raises(jaxpl.DesignError, match="missing"):
+        jaxpl.ReplicateWeights(table.where(table > 0), method="brr")
     with pytest.raises(jaxpl.DesignError, match="100 rows"):
         pisa_fit.resample(jaxpl.ReplicateWeights(table.to_numpy()[:100], method="brr"))
     with pytest.raises(jaxpl.DesignError, match="other rows or PSUs"):

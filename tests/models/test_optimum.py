@@ -67,8 +67,9 @@ def test_the_record_stays_with_the_fit(slopes_fit):
     assert record.boundary_violation < 1e-6
 
 
-def test_a_second_fit_of_the_same_shape_compiles_nothing():
+def test_a_second_fit_of_the_same_shape_compiles_nothing(monkeypatch):
     compilations = []
+    monkeypatch.setenv("JAXPL_NO_CACHE", "1")
 
     def listen(event, *_, **__):
         compilations.extend([event] * event.endswith("backend_compile_duration"))
@@ -76,7 +77,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing():
     def fit(seed):
         data = samples.schools(seed).assign(other=lambda frame: frame["y"] + frame["x"] ** 2)
         formula = "score ~ x * z * kind + (1 + z | school)"
-        jaxpl.lmm(formula, samples.design(data), plausible_values={"score": ["y", "other"]}).summary()
+        jaxpl.lmm(formula, samples.design(data), plausible_values={"score": ["y", "other"]}, compress=False).summary()
         return len(compilations)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

@@ -23,7 +23,7 @@ def test_factors_that_the_pairs_cannot_separate(data, random, names):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"max_pairs": 100}, "590 pairs, and the limit is 100"),
+        ({"max_pairs": 100, "compress": False}, "590 pairs, and the limit is 100"),
         ({"information": "fisher"}, "information must be one of"),
         ({"devices": 99}, "devices must be"),
         ({"pairs": "all", "precision": "float32"}, "needs float64"),
@@ -64,5 +64,6 @@ def test_an_outcome_without_residual(data):
 
 def test_a_dominant_cluster_fits_with_a_warning():
     design = samples.design(samples.schools(1, [3000] + [5] * 39))
-    with pytest.warns(jaxpl.DesignWarning, match="of the pair weight"):
+    with pytest.warns(jaxpl.DesignWarning) as caught:
         assert jaxpl.lmm(samples.INTERCEPT, design).n_pairs == 3000 * 2999 // 2 + 390
+    assert any("of the pair weight" in str(warning.message) for warning in caught)

@@ -3,9 +3,7 @@ import pickle
 
 import matplotlib
 import numpy as np
-import pytest
 
-import jaxpl
 from tests import samples
 
 matplotlib.use("agg")
@@ -30,12 +28,6 @@ def test_a_pickled_fit_can_still_predict_and_resample(pisa, pisa_fit):
     assert restored.summary() == pisa_fit.summary()
     np.testing.assert_array_equal(restored.predict(pisa.data), pisa_fit.predict(pisa.data))
     samples.assert_same_fit(restored.resample(replicates), pisa_fit.resample(replicates), 1e-12)
-
-
-def test_a_pickle_from_another_version_warns(slopes_fit):
-    stored = pickle.dumps(slopes_fit).replace(jaxpl.__version__.encode(), b"9" * len(jaxpl.__version__))
-    with pytest.warns(jaxpl.JaxplWarning, match="pickled by jaxpl 999"):
-        pickle.loads(stored)
 
 
 def test_plain_data_survive_json_exactly(slopes_fit):

@@ -33,7 +33,7 @@ def test_each_replicate_is_optimal_for_its_own_pair_weights(data, slope):
         replicate = weight * np.outer(ratio, ratio) / np.where(school, psu_ratio, 1)
         dense.Dense(data["y"], dense.columns(data, 1, "x"), terms, replicate).assert_optimal(estimates)
     np.testing.assert_allclose(
-        samples.errors(found) ** 2, ((found.replicate_estimates - samples.estimates(fit)) ** 2).mean()
+        np.nan_to_num(samples.errors(found)) ** 2, ((found.replicate_estimates - samples.estimates(fit)) ** 2).mean()
     )
 
 
@@ -52,8 +52,10 @@ def test_derived_quantities_use_the_replicates(pisa, pisa_fit):
 
 def test_a_failed_replicate_is_counted_and_reported(data):
     design = samples.design(data.assign(z=data["school"] == 7))
+    with pytest.warns(jaxpl.DesignWarning, match="'z' rest on one PSU"):
+        fit = jaxpl.lmm(samples.INTERCEPT, design)
     with pytest.warns(jaxpl.ConvergenceWarning, match="1 of 40 replicate fits failed"):
-        fit = jaxpl.lmm(samples.INTERCEPT, design).resample(design.replicates("jackknife"))
+        fit = fit.resample(design.replicates("jackknife"))
     assert fit.n_failed_replicates == 1
     assert list(fit.replicate_estimates.dropna(how="all").index.symmetric_difference(range(40))) == [7]
     assert "(1 failed)" in fit.summary()

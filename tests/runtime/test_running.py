@@ -1,4 +1,4 @@
-"""Compression, float32 and sharding change the cost of a fit and not its result."""
+"""Precision, devices and progress change the cost of a fit and not its result."""
 
 import json
 import socket
@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import jaxpl
-from jaxpl.core import _runner
-from jaxpl.models import _pairwise
+from jaxpl.runtime import _passes, _threads
 from tests import samples
 
 
@@ -19,28 +18,6 @@ from tests import samples
 def design():
     data = samples.schools(5, [9, 14, 30, 21] * 10)
     return samples.design(data.assign(room=data["pupil"] % 2))
-
-
-@pytest.mark.parametrize(
-    "random", ["(1 | school)", "(kind | school)", "(1 | school) + (1 | area)", "(1 | school/room)"]
-)
-def test_compressed_pairs_give_the_general_paths_fit(design, random):
-    fast, general = (
-        jaxpl.lmm(f"y ~ x + z + {random}", design, compress=c, information="observed") for c in (True, False)
-    )
-    assert fast.optimiser.passes == 2 < general.optimiser.passes
-    assert fast.deviance == pytest.approx(general.deviance, rel=1e-11)
-    samples.assert_same_fit(fast, general)
-
-
-def test_replicates_agree_on_every_path(design, monkeypatch):
-    replicates = design.replicates("bootstrap", n=6, seed=1)
-    fast, general = (jaxpl.lmm("y ~ x + (1 + room | school)", design, compress=c) for c in (True, False))
-    expected = general.resample(replicates)
-    samples.assert_same_fit(fast.resample(replicates), expected)
-    samples.assert_same_fit(fast.resample(jaxpl.ReplicateWeights(replicates.to_frame(), method="bootstrap")), expected)
-    monkeypatch.setattr(_pairwise, "_LONG_PASS", 0)
-    samples.assert_same_fit(general.resample(replicates), expected)
 
 
 @pytest.mark.parametrize("formula", [samples.SLOPES, samples.INTERCEPT])
@@ -56,7 +33,10 @@ def test_float32_is_within_a_hundredth_of_a_standard_error(formula):
 @pytest.mark.parametrize("formula", [samples.SLOPES, "y ~ x + (1 | school) + (1 | area)"])
 def test_several_devices(design, formula):
     assert len(jax.devices()) == 3
-    samples.assert_same_fit(jaxpl.lmm(formula, design, devices="all"), jaxpl.lmm(formula, design))
+    spread = jaxpl.lmm(formula, design, efficient=True, devices="all", compress=False)
+    plain, replicates = jaxpl.lmm(formula, design, efficient=True), design.replicates("bootstrap", n=3, seed=1)
+    samples.assert_same_fit(spread, plain)
+    samples.assert_same_fit(spread.resample(replicates), plain.resample(replicates))
 
 
 HOST = """
@@ -68,7 +48,7 @@ jax.distributed.initialize(
 )
 import jaxpl
 from tests import samples
-fit = jaxpl.lmm(samples.SLOPES, samples.design(samples.schools()), devices="all")
+fit = jaxpl.lmm(samples.SLOPES, samples.design(samples.schools()), devices="all", compress=False)
 print(json.dumps([jax.device_count(), jax.local_device_count(), *samples.estimates(fit), *samples.errors(fit)]))
 """
 
@@ -92,14 +72,13 @@ def test_two_processes(slopes_fit):
 
 
 def test_the_pairs_go_to_the_device_once(data, monkeypatch):
-    sent, put = [], jax.device_put
-    monkeypatch.setattr(_runner.jax, "device_put", lambda tree: sent.append(tree) or put(tree))
-    assert jaxpl.lmm(samples.SLOPES, samples.design(data)).optimiser.passes > 5
+    sent, place = [], _passes.placed
+    monkeypatch.setattr(_passes, "placed", lambda *arguments: sent.append(arguments) or place(*arguments))
+    assert jaxpl.lmm(samples.SLOPES, samples.design(data), compress=False).optimiser.passes > 5
     assert len(sent) == 1
 
 
-def test_progress_states_the_pair_count_first_and_is_silent_off_a_terminal(data, capsys, monkeypatch):
-    monkeypatch.setattr(_pairwise, "_LONG_PASS", 0)
+def test_progress_states_the_pair_count_first_and_is_silent_off_a_terminal(data, capsys):
     jaxpl.lmm(samples.SLOPES, samples.design(data))
     assert capsys.readouterr() == ("", "")
     jaxpl.lmm(samples.SLOPES, samples.design(data), progress=True)
@@ -117,5 +96,5 @@ def test_an_interrupt_cancels_the_slices_not_yet_begun():
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        list(_runner.in_order(work, range(1000), threaded=True))
+        list(_threads.in_order(work, range(1000)))
     assert len(begun) < 40

@@ -1,4 +1,4 @@
-"""Binary and count pair likelihoods against SciPy's adaptive integration."""
+"""Discrete pair likelihoods against SciPy's adaptive integration."""
 
 import itertools
 
@@ -6,22 +6,56 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxpl.core._discrete import discrete_family, nodes_for
-from jaxpl.core._responses import Logit, Poisson, Probit
 from scipy import integrate, optimize, special
 
 import jaxpl
+from jaxpl.families._bernoulli import Bernoulli
+from jaxpl.families._binomial import Binomial
+from jaxpl.families._integral import Integral
+from jaxpl.families._links import LINKS
+from jaxpl.families._negative_binomial import NegativeBinomial
+from jaxpl.families._ordinal import Ordinal
+from jaxpl.families._poisson import Poisson
+from jaxpl.families._quadrature import nodes_for, rule_for
+from jaxpl.families._response import Observation
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
+
+TRIALS, SIZE, LIMITS = 40, 1.5, np.array([-np.inf, -1, -0.95, 2, np.inf])
+LOG_CDF = {"logit": special.log_expit, "probit": special.log_ndtr}
+
+
+def binomial(log_cdf, trials):
+    return lambda y, eta: np.log(special.comb(trials, y)) + y * log_cdf(eta) + (trials - y) * log_cdf(-eta)
+
+
+def ordinal(log_cdf):
+    def log_density(y, eta):
+        low, high = LIMITS[y] - eta, LIMITS[y + 1] - eta
+        low, high = (-high, -low) if low + high > 0 else (low, high)
+        return log_cdf(high) + np.log(-np.expm1(log_cdf(low) - log_cdf(high)))
+
+    return log_density
+
+
+def negative_binomial(y, eta):
+    base = special.gammaln(y + SIZE) - special.gammaln(SIZE) - special.gammaln(y + 1)
+    return base + y * eta + SIZE * np.log(SIZE) - (y + SIZE) * np.logaddexp(eta, np.log(SIZE))
+
 
 LOG_DENSITY = {
-    Logit(): lambda y, eta: special.log_expit((2 * y - 1) * eta),
-    Probit(): lambda y, eta: special.log_ndtr((2 * y - 1) * eta),
-    Poisson(): lambda y, eta: y * eta - np.exp(np.minimum(eta, 300)) - special.gammaln(y + 1),
+    **{Bernoulli(link): lambda y, eta, f=f: f((2 * y - 1) * eta) for link, f in LOG_CDF.items()},
+    **{Binomial(link): binomial(f, TRIALS) for link, f in LOG_CDF.items()},
+    **{Ordinal(link, tuple("abcd")): ordinal(f) for link, f in LOG_CDF.items()},
+    Poisson("log"): lambda y, eta: y * eta - np.exp(np.minimum(eta, 300)) - special.gammaln(y + 1),
+    NegativeBinomial("log"): negative_binomial,
 }
 # (outcomes, means): ordinary, rare and discordant cases; for counts, zeros and very large ones too.
 BINARY = [((1, 0), (0.3, -0.5)), ((1, 1), (-9, -8)), ((0, 0), (-9, -8)), ((1, 0), (-6, 5))]
 COUNTS = [((2, 0), (0.3, -0.5)), ((0, 0), (-7, 2)), ((1, 1), (-8, -8)), ((20000, 23000), (9, 9.3)), ((900, 0), (4, 1))]
+SUCCESSES = [((12, 30), (0.3, -0.5)), ((0, 0), (-7, 2)), ((TRIALS, 0), (-3, 4))]
+RANKS = [((1, 2), (0.3, -0.5)), ((3, 3), (-9, -8)), ((0, 3), (5, -6)), ((2, 1), (9, -9))]
+CASES = {"binary": BINARY, "count": COUNTS, "successes": SUCCESSES, "ordered": RANKS}
 DEVIATIONS = [0, 0.3, 1, 3, 6]
 
 
@@ -53,21 +87,25 @@ def reference(response, y, mean, deviations, correlation):
 
 
 def compiled(response, deviation, single):
-    loglik = discrete_family(response, nodes_for(response, deviation), single).pair_loglik
-    return jax.jit(lambda y, m: loglik((y[0], y[1]), (m[0], m[1]), (m[2], m[3]), m[4]))
+    loglik = Integral(response, rule_for(response, single, False), nodes_for(response, deviation))
+    parameters = np.log([SIZE]) if isinstance(response, NegativeBinomial) else LIMITS[1:-1]
+
+    def row(y):
+        own = tuple(features @ parameters for features in response.own_features(y))
+        return Observation(y, TRIALS if isinstance(response, Binomial) else None, own)
+
+    return jax.jit(lambda y, m: loglik((row(y[0]), row(y[1])), (m[0], m[1]), (m[2], m[3]), m[4]))
 
 
 def moments(mean, deviations, correlation):
     return np.array([*mean, *np.square(deviations), correlation * np.prod(deviations)], float)
 
 
-@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: response.link)
+@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: f"{type(response).__name__}-{response.link}")
 def test_a_shared_effect_matches_adaptive_integration(response):
     for deviation in DEVIATIONS:
         loglik = compiled(response, deviation, single=True)
-        for (y, mean), (ratio, sign) in itertools.product(
-            COUNTS if response == Poisson() else BINARY, [(1, 1), (0.5, -1)]
-        ):
+        for (y, mean), (ratio, sign) in itertools.product(CASES[response.outcome], [(1, 1), (0.5, -1)]):
             deviations = deviation, ratio * deviation
             expected = reference(response, y, mean, deviations, sign)
             assert float(loglik(np.array(y, float), moments(mean, deviations, sign))) == pytest.approx(
@@ -75,22 +113,22 @@ def test_a_shared_effect_matches_adaptive_integration(response):
             )
 
 
-@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: response.link)
+@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: f"{type(response).__name__}-{response.link}")
 def test_two_effects_match_adaptive_integration(response):
     for deviation, correlations in [(0, [1]), (1, [0.5, 1]), (4, [-0.7, 0.95])]:
         loglik = compiled(response, deviation, single=False)
-        for (y, mean), correlation in itertools.product(COUNTS if response == Poisson() else BINARY, correlations):
+        for (y, mean), correlation in itertools.product(CASES[response.outcome], correlations):
             deviations = 0.8 * deviation, deviation
             expected = reference(response, y, mean, deviations, correlation)
             found = loglik(np.array(y, float), moments(mean, deviations, correlation))
             assert float(found) == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: response.link)
+@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: f"{type(response).__name__}-{response.link}")
 def test_derivatives_match_finite_differences_and_are_finite_at_zero_variance(response):
     loglik = compiled(response, 1.5, single=False)
     gradient, hessian = jax.jit(jax.grad(loglik, 1)), jax.jit(jax.hessian(loglik, 1))
-    for y, mean in COUNTS if response == Poisson() else BINARY:
+    for y, mean in CASES[response.outcome]:
         y, at, steps = np.array(y, float), moments(mean, (0.9, 1.2), 0.4), 1e-4 * np.eye(5)
         slopes = [(loglik(y, at + step) - loglik(y, at - step)) / 2e-4 for step in steps]
         np.testing.assert_allclose(gradient(y, at), slopes, rtol=1e-5, atol=1e-5)
@@ -100,7 +138,7 @@ def test_derivatives_match_finite_differences_and_are_finite_at_zero_variance(re
 
 
 def test_the_slope_at_zero_variance_is_the_score_for_overdispersion():
-    loglik, y, mean = compiled(Poisson(), 0, single=True), np.array([5.0, 1.0]), np.array([1.0, 0.2])
+    loglik, y, mean = compiled(Poisson("log"), 0, single=True), np.array([5.0, 1.0]), np.array([1.0, 0.2])
     slope = jax.grad(lambda v: loglik(y, jnp.array([*mean, v, v, v])))(0.0)
     assert float(slope) == pytest.approx(((y - np.exp(mean)).sum() ** 2 - np.exp(mean).sum()) / 2)
 
@@ -108,10 +146,10 @@ def test_the_slope_at_zero_variance_is_the_score_for_overdispersion():
 def test_the_probit_density_far_into_its_tail():
     eta = jnp.array([-200, -40, -37.01, -36.99, -5, 0, 9, 50])
     expected = special.log_ndtr(np.asarray(eta))
-    np.testing.assert_allclose(Probit().log_density(1.0, eta, 0), expected, atol=1e-8)
-    np.testing.assert_allclose(Probit().ratios(1.0, eta)[1], np.exp(-(eta**2) / 2 - expected) / np.sqrt(2 * np.pi))
+    np.testing.assert_allclose(LINKS["probit"].log_cdf(eta), expected, atol=1e-8)
+    np.testing.assert_allclose(LINKS["probit"].hazard(eta), np.exp(-(eta**2) / 2 - expected) / np.sqrt(2 * np.pi))
 
 
 def test_a_discrete_outcome_has_no_derivative():
     with pytest.raises(jaxpl.InputError, match="discrete"):
-        jax.grad(compiled(Logit(), 1, single=True))(np.ones(2), moments((0, 0), (1, 1), 1))
+        jax.grad(compiled(Bernoulli("logit"), 1, single=True))(np.ones(2), moments((0, 0), (1, 1), 1))

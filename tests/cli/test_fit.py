@@ -11,7 +11,6 @@ import pytest
 from click.testing import CliRunner
 
 import jaxpl
-from jaxpl import _commands
 from jaxpl.cli import main
 from tests import samples
 
@@ -21,7 +20,6 @@ DESIGN = "--ids school,pupil --strata stratum --weights w1,w2"
 @pytest.fixture
 def run(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_commands, "keep_compiled_code", lambda: None)
 
     def run(flags=DESIGN, formula=samples.SLOPES, table=data, **saving):
         table.to_csv("data.csv", index=False, **saving)
@@ -155,5 +153,6 @@ def test_the_demo_prints_the_readmes_summary_and_keeps_its_compiled_code(tmp_pat
     result = subprocess.run(
         [sys.executable, "-m", "jaxpl", "demo"], env=environment, capture_output=True, encoding="utf-8", check=True
     )
+    assert "Fixed effects" in result.stdout
     assert result.stdout in (samples.DATA.parent.parent / "README.md").read_text(encoding="utf-8")
     assert any((tmp_path / "jaxpl").iterdir())

@@ -1,7 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from jaxpl.core._cone import Cone
+
+from jaxpl.search._cone import Cone
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -1,0 +1,65 @@
+"""Bias and coverage for ordinal, negative binomial and grouped binomial outcomes, and for marginal effects.
+
+The linear predictor is -0.5 + 0.5 x + b, with var(b) = 0.64. From each of 500 clusters of ten, two rows are drawn
+if b is negative and four if not. Every fit has `efficient=True`.
+"""
+
+import functools
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import jaxpl
+from experiments.harness import Study, all_estimates, bias_and_coverage
+from jaxpl import simulate
+
+INTERCEPT, SLOPE, VARIANCE, SIZE, THRESHOLDS, TRIALS = -0.5, 0.5, 0.64, 2, [-1, 0.5, 1.5], 5
+CASES = {
+    "logit": {"family": "binomial"},
+    "trials": {"family": "binomial", "trials": "n"},
+    "negative binomial": {"family": "negative_binomial"},
+    "ordinal": {"family": "ordinal"},
+}
+
+
+def outcome(case: str, eta: pd.Series, generator: np.random.Generator) -> np.ndarray:
+    if case == "ordinal":
+        return np.searchsorted(THRESHOLDS, eta - INTERCEPT + generator.logistic(size=len(eta)))
+    if case == "negative binomial":
+        return generator.negative_binomial(SIZE, SIZE / (SIZE + np.exp(eta)))
+    return generator.binomial(TRIALS if case == "trials" else 1, special.expit(eta))
+
+
+def true_effect(case: str) -> float:
+    """The average slope of the mean in x; for the ordinal outcome, of the chance of the top category."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(60)
+    eta = np.sqrt(SLOPE**2 + VARIANCE) * nodes + (-THRESHOLDS[-1] if case == "ordinal" else INTERCEPT)
+    slopes = np.exp(eta) if case == "negative binomial" else special.expit(eta) * special.expit(-eta)
+    return SLOPE * np.average(slopes, weights=masses)
+
+
+def one_sample(case: str, number: int) -> pd.DataFrame:
+    generator = np.random.default_rng([11, list(CASES).index(case), number])
+    people = simulate.population(500, 10, beta=(INTERCEPT, SLOPE, 0), sd=(np.sqrt(VARIANCE), 0, 0), seed=generator)
+    people = people.assign(y=outcome(case, people["y"], generator), n=TRIALS, drawn=np.where(people["b0"] < 0, 2, 4))
+    design = simulate.sample(people, ["cluster", "unit"], [None, "drawn"], seed=generator)
+    fit = jaxpl.glmm("y ~ x + (1 | cluster)", design, efficient=True, **CASES[case])
+    own = {"ordinal": THRESHOLDS, "negative binomial": [SIZE]}.get(case, [])
+    truth = [*[INTERCEPT] * (case != "ordinal"), SLOPE, VARIANCE, *own, true_effect(case)]
+    effect = fit.marginal_effects("x").tail(1).assign(parameter="marginal effect of x", converged=fit.converged)
+    return pd.concat([estimates := all_estimates(fit), effect[estimates.columns]]).assign(case=case, truth=truth)
+
+
+def block(case: str, replicates: range) -> pd.DataFrame:
+    return pd.concat(one_sample(case, number) for number in replicates)
+
+
+def main() -> None:
+    study = Study("more_families", __doc__, replicates=400, quick_replicates=2)
+    parts = [study.in_blocks(case, functools.partial(block, case)) for case in (["ordinal"] if study.quick else CASES)]
+    study.save(bias_and_coverage(pd.concat(parts), ["case"]))
+
+
+if __name__ == "__main__":
+    main()

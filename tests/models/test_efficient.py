@@ -1,0 +1,122 @@
+"""Weighting by rows, differences and the corrections for few PSUs, against plain evaluations and ML."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpl
+from jaxpl import simulate
+from tests import dense, samples
+
+UNCORRECTED = {"efficient": True, "small_sample": False}
+
+
+def slopes_of_composite(data, parameters, c):
+    """The gradient of docs/method.md's sum over pairs, their differences and rows, for `samples.SLOPES`."""
+    pairs, z = dense.of_schools(data), dense.columns(data, 1, "z")
+    total, (j, k), school = (data["w1"] * data["w2"]).to_numpy(), pairs.pairs.T, data["school"].to_numpy()
+    scaled = pairs.w * np.bincount(school, total)[school[j]] / 2 / np.bincount(school[j], pairs.w)[school[j]]
+    alone = total - np.bincount(pairs.pairs.ravel(), np.repeat(scaled, 2), len(data))
+
+    def loglik(at):
+        r, shared = data["y"].to_numpy() - dense.columns(data, 1, "x", "z") @ at[:3], z @ at[[[3, 4], [4, 5]]] @ z.T
+        v = np.diag(shared) + at[6]
+        differences = stats.norm.logpdf(r[j] - r[k], scale=np.sqrt(v[j] + v[k] - 2 * shared[j, k]))
+        return scaled @ (pairs.pair_logliks(at) + c * differences) + alone @ stats.norm.logpdf(r, scale=np.sqrt(v))
+
+    return [(loglik(parameters + step) - loglik(parameters - step)) / 2e-5 / total.sum() for step in 1e-5 * np.eye(7)]
+
+
+@pytest.mark.parametrize("compress", [True, False])
+@pytest.mark.parametrize("c", [0, 2.5])
+def test_the_fit_is_a_stationary_point_of_the_documented_sum(c, compress):
+    data = samples.schools(3, [1, 4, 7, 9] * 10)
+    fit = jaxpl.lmm(
+        samples.SLOPES, samples.design(data), cluster_weighting="rows", difference_weight=c, compress=compress
+    )
+    assert (fit.difference_weight, fit.singular) == (c, False)
+    np.testing.assert_allclose(slopes_of_composite(data, samples.estimates(fit), c), 0, atol=1e-6)
+
+
+def with_context(count, size):
+    people = simulate.population(count, size, sd=(1, 0, 1), seed=5)
+    means = np.random.default_rng(5).normal(size=count)[people["cluster"]]
+    return people.assign(x=people["x"] + means, y=people["y"] + 6 * means)
+
+
+def test_with_equal_clusters_the_right_weight_gives_maximum_likelihood():
+    people, formula = with_context(60, 12), "y ~ x + (1 | cluster)"
+    design, exact = jaxpl.SurveyDesign(people, "cluster"), jaxpl.naive_ml(formula, people)
+    rho = exact.icc()["estimate"].item()
+    fit = jaxpl.lmm(formula, design, cluster_weighting="rows", difference_weight=2 * rho * 10 / (1 + rho))
+    np.testing.assert_allclose(samples.estimates(fit), samples.estimates(exact), rtol=1e-5)
+    automatic, papers = (jaxpl.lmm(formula, design, efficient=efficient) for efficient in (True, False))
+    distances = [abs(own.coef()["x"] - exact.coef()["x"]) / exact.se()["x"] for own in (automatic, papers)]
+    assert distances[0] < 0.3 and distances[1] > 3
+
+
+def test_three_levels_come_near_generalised_least_squares():
+    people = with_context(120, 6).assign(top=lambda d: d["cluster"] // 4)
+    shift = np.random.default_rng(1).normal(size=30)[people["top"]]
+    people = people.assign(x=people["x"] + shift, y=people["y"] + 7 * shift)
+    fit = jaxpl.lmm("y ~ x + (1 | top) + (1 | cluster)", jaxpl.SurveyDesign(people, "top"), **UNCORRECTED)
+    variances = fit.varcomp().set_index("group")["estimate"]
+    covariance = sum(variances[name] * dense.same(people[name]) for name in ("top", "cluster")) + fit.sigma2 * np.eye(
+        720
+    )
+    solved = np.linalg.solve(covariance, x := dense.columns(people, 1, "x"))
+    np.testing.assert_allclose(
+        (fit.coef() - np.linalg.solve(solved.T @ x, solved.T @ people["y"])) / fit.se(), 0, atol=0.3
+    )
+    assert fit.difference_weight["cluster"] > fit.difference_weight["top"] > 0
+
+
+def test_the_scale_of_the_weights_does_not_matter(data):
+    rescaled = samples.design(data.assign(w1=data["w1"] * 1e-4), joint="independent")
+    samples.assert_same_fit(
+        *(jaxpl.lmm(samples.SLOPES, d, efficient=True) for d in (rescaled, samples.design(data, joint="independent")))
+    )
+
+
+@pytest.mark.parametrize("estimator", [jaxpl.lmm, jaxpl.naive_ml])
+def test_corrected_errors_are_near_the_jackknifes(data, estimator):
+    design = samples.design(data)
+    plain, corrected = (estimator(samples.INTERCEPT, design, small_sample=choice) for choice in (False, True))
+    np.testing.assert_allclose(corrected.se(), plain.resample(design.replicates("jackknife")).se(), rtol=0.04)
+    assert (corrected.tidy()["df"] < plain.df).all()
+    assert corrected.varcomp()["estimate"][0] > plain.varcomp()["estimate"][0]
+
+
+def test_the_corrected_variance_is_near_remls_for_balanced_data():
+    people = simulate.population(20, 8, sd=(1, 0, 1), beta=(0, 0, 0), seed=2)
+    groups = people.groupby("cluster")["y"]
+    fit = jaxpl.naive_ml("y ~ (1 | cluster)", people, small_sample=True)
+    assert fit.varcomp()["estimate"][0] == pytest.approx(groups.mean().var() - groups.var().mean() / 8, rel=1e-5)
+
+
+def test_the_summary_says_what_was_used_or_points_to_it():
+    design = samples.design(samples.schools(1, [40, 3, 3, 3, 3] * 16))
+    assert "efficient=True" in jaxpl.lmm(samples.INTERCEPT, design).summary()
+    shown = str(jaxpl.lmm(samples.INTERCEPT, design, efficient=True).summary())
+    assert all(word in shown for word in ("rows", "difference", "few PSUs"))
+
+
+@pytest.mark.slow
+def test_the_research_layer_and_fit_many_agree_with_lmm(data):
+    design = samples.design(data)
+    expected = samples.estimates(jaxpl.lmm(samples.SLOPES, design, **UNCORRECTED))
+    with jax.enable_x64():
+        solution = jaxpl.core.fit(jaxpl.pair_arrays(samples.SLOPES, design, efficient=True).pairs)
+    np.testing.assert_allclose(solution.parameters, expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        simulate.fit_many(samples.SLOPES, [design], **UNCORRECTED).iloc[0, :-1].astype(float), expected
+    )
+
+
+def test_relatedness_of_one_changes_nothing(data):
+    fits = (
+        jaxpl.lmm(samples.INTERCEPT, samples.design(data), efficient=True, relmat=k)
+        for k in (None, {"school": np.eye(40)})
+    )
+    samples.assert_same_fit(*fits)

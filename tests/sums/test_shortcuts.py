@@ -1,0 +1,95 @@
+"""Each shortcut gives the tiles' estimates and errors, to a thousandth of a standard error."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+import jaxpl
+from tests import samples
+
+SIZES = [1, 2, 3, 5, 9, 14, 30, 21] * 5  # One list, so that every example runs the same compiled code.
+SEEDS = st.integers(0, 10**6)
+
+
+def ragged(seed, deviation=1.0, outlier=0.0):
+    data = samples.schools(seed, SIZES, (deviation, deviation / 2)).assign(area=lambda d: d["pupil"] * 7 % 30)
+    data.loc[50, "z"] += outlier
+    data["y"] += np.random.default_rng(seed).normal(size=(30, 2))[data["area"], 0] + np.sin(
+        data["school"] * 2 + data["pupil"] % 2
+    )
+    return data.assign(room=data["pupil"] % 2, girl=data["pupil"] % 3 == 0)
+
+
+def both_ways(estimator, formula, design, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxpl.DesignWarning)
+        fast, tiles = (estimator(formula, design, compress=compress, **options) for compress in (True, False))
+    assert fast.converged and tiles.converged
+    samples.assert_same_fit(fast, tiles, 1e-3)
+    return fast, tiles
+
+
+@pytest.mark.parametrize(
+    "random", ["(1 | school)", "(girl | school)", "(z | school)", "(1 | school/room)", "(z | school) + (1 | area)"]
+)
+@pytest.mark.parametrize("efficient", [False, True])
+@given(seed=SEEDS, deviation=st.sampled_from([0.5, 3, 40]), outlier=st.sampled_from([0, 8, 60]))
+@settings(max_examples=6)
+def test_row_sums(random, efficient, seed, deviation, outlier):
+    design = samples.design(ragged(seed, deviation, outlier))
+    fast, tiles = both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=efficient)
+    assert tiles.summation == "tiles"
+    assert "row sums" in fast.summation or (deviation > 1 and "z" in random)
+
+
+def test_row_sums_over_three_stages_with_strata_of_classes():
+    data = ragged(1).assign(room=lambda d: d["pupil"] % 3)
+    data = data.assign(stream=data["room"] == 0, w_room=1.5 + data["room"] ** 2)
+    design = jaxpl.SurveyDesign(
+        data, ["school", "room", None], strata=["stratum", "stream"], weights=["w1", "w_room", "w2"]
+    )
+    assert "row sums" in both_ways(jaxpl.lmm, "y ~ x + (z | school) + (1 | area)", design, efficient=True)[0].summation
+
+
+@pytest.mark.parametrize("options", [{}, {"efficient": True}], ids=["paper", "efficient"])
+@pytest.mark.parametrize("random", ["(z | school)", "(1 | school) + (1 | area)"])
+def test_replicates_and_plausible_values(random, options):
+    data = ragged(2).assign(y2=lambda d: d["y"] + np.cos(d["pupil"]))
+    design = samples.design(data)
+    made = design.replicates("bootstrap", n=5, seed=1)
+    varying = made.to_frame() * np.random.default_rng(0).uniform(0.9, 1.1, (len(data), 5))
+    fits = both_ways(jaxpl.lmm, f"Y ~ x + {random}", design, plausible_values={"Y": ["y", "y2"]}, **options)
+    for replicates in (made, jaxpl.ReplicateWeights(varying, method="bootstrap")):
+        samples.assert_same_fit(*(fit.resample(replicates) for fit in fits), 1e-3)
+
+
+def test_row_sums_are_not_limited_by_the_number_of_pairs(data):
+    assert "row sums" in jaxpl.lmm(samples.SLOPES, samples.design(data), max_pairs=10).summation
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("random", "link", "efficient"),
+    [("(1 | school)", "logit", True), ("(z | school)", "probit", False), ("(1 | school/room)", "probit", True)],
+)
+@given(seed=SEEDS, intercept=st.sampled_from([0, -2.5]), deviation=st.sampled_from([0.7, 1.5]))
+@settings(max_examples=4)
+def test_shared_nodes(random, link, efficient, seed, intercept, deviation):
+    data, generator = samples.schools(seed, [1, 2, 5, 8] * 50), np.random.default_rng(seed)
+    data["room"], effects = data["pupil"] % 2, deviation * generator.normal(size=(3, 200, 2))
+    eta = intercept + data["x"] / 2 + effects[0, data["school"], 0] + data["z"] * effects[1, data["school"], 0] / 2
+    data["y"] = generator.random(len(data)) < special.expit(eta + effects[2, data["school"], data["room"]] / 2)
+    options = {"family": "binomial", "link": link, "efficient": efficient}
+    fast, tiles = both_ways(jaxpl.glmm, f"y ~ x + {random}", samples.design(data), **options)
+    assert "shared nodes" in fast.summation
+    assert "centred" in tiles.summation
+
+
+@pytest.mark.slow
+def test_integrands_that_are_too_sharp_get_the_rule_centred_on_each_pair(data):
+    data["y"] = np.random.default_rng(0).poisson(np.exp(7 + np.sin(data["school"]) + data["x"] / 2))
+    assert "centred" in jaxpl.glmm("y ~ x + (1 | school)", samples.design(data), family="poisson").summation
