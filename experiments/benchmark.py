@@ -1,71 +1,92 @@
-"""Time and peak memory of jaxpl, beside the paper's algorithm in NumPy. Run it on an idle machine.
+"""Time and peak memory of jaxpl. Run it on an idle machine.
 
-Each measurement is a fresh process. jaxpl's time runs from the data frame to all standard errors, without
-imports: "first" includes compilation, and "warm" is a second data set of the same shape.
+Each measurement is a new process with nothing cached. "first" runs from the data to all standard errors, with
+compilation; "warm" is a second data set of the same shape; and "process" runs from starting Python to the first result.
 """
 
 import json
+import os
 import subprocess
 import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
-from matplotlib import pyplot
 
+from experiments import baselines
 from experiments.harness import HERE, Study
 
-# (workload, pairs, rows per cluster, with the baseline, repeated)
+
+class Case(NamedTuple):
+    workload: str
+    pairs: float
+    size: int  # Of a cluster, or of a PISA sample.
+    baseline: bool = False
+    earlier: bool = False  # Also measured on the commit given as --against.
+    repeated: bool = True
+
+
 CASES = [
-    ("slopes", 1e4, 32, True, True),
-    ("slopes", 1e5, 32, True, True),
-    ("slopes", 1e6, 32, True, True),
-    ("slopes", 1e7, 32, False, True),
-    ("slopes", 1e8, 32, False, False),
-    ("slopes", 1e6, 2, False, False),
-    ("slopes", 1e6, 8, False, False),
-    ("slopes", 1e6, 200, False, False),
-    ("slopes", 1e7, 1000, False, False),
-    ("slopes", 1e9, 1000, False, False),
-    ("intercept", 1e6, 32, True, True),
-    ("ragged", 1e6, 0, True, True),
-    ("crossed", 3.1e6, 25, False, True),
-    ("crossed", 3.1e7, 25, False, True),
-    ("pisa-jackknife", 0, 0, False, True),
-    ("pisa-logistic", 0, 0, False, True),
+    Case("slopes", 1e4, 32),
+    Case("slopes", 1e6, 32, baseline=True, earlier=True),
+    Case("efficient", 1e6, 32),
+    Case("tiles", 1e6, 32, earlier=True),
+    Case("slopes", 1e6, 2, repeated=False),
+    Case("slopes", 1e12, 500_000, repeated=False),
+    Case("intercept", 1e6, 32),
+    Case("crossed", 3.1e6, 25),
+    Case("logistic", 1.8e5, 25),
+    Case("ordinal", 1.8e5, 25),
+    Case("stagewise logistic", 1.8e5, 25),
+    Case("PISA job", 0, 5000, earlier=True, repeated=False),
+    Case("PISA file", 0, 600_000, repeated=False),
 ]
 
 
-def measure(case: tuple, repeats: int) -> pd.DataFrame:
-    workload, pairs, size, with_baseline, repeated = case
-    command = [sys.executable, "-m", "experiments.workloads", workload, str(pairs), str(size), str(int(with_baseline))]
-    runs = [subprocess.check_output(command, cwd=HERE.parent) for _ in range(repeats if repeated else 1)]
-    medians = pd.DataFrame(map(json.loads, runs)).median().to_dict()
-    return pd.DataFrame([{"workload": workload, "size": size, "runs": len(runs)} | medians])
+def run(arguments: list, source: Path) -> dict:
+    """`source` is the folder that holds the package to measure."""
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {"PYTHONPATH": os.pathsep.join([str(source), str(HERE.parent)]), "XDG_CACHE_HOME": cache}
+        inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+        command, started = [sys.executable, "-P", "-m", "experiments.workloads", *map(str, arguments)], time.time()
+        report = json.loads(subprocess.check_output(command, env=inherited | settings))
+    return {"process_s": report.pop("finished") - started} | report
 
 
-def figure(table: pd.DataFrame):
-    drawing, (time, memory) = pyplot.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-    slopes = table[table["workload"] == "slopes"]
-    usual, large = slopes[slopes["size"] == 32], slopes[slopes["size"] == 1000]
-    time.plot(usual["pairs"], usual["baseline_s"], "s-", color="0.5", label="NumPy baseline")
-    time.plot(usual["pairs"], usual["first_s"], "o--", color="C0", fillstyle="none", label="first fit")
-    for part, colour, label in ((usual, "C0", "clusters of 32"), (large, "C1", "clusters of 1,000")):
-        time.plot(part["pairs"], part["warm_s"], "o-", color=colour, label=f"warm, {label}")
-        memory.plot(part["pairs"], part["peak_gib"], "o-", color=colour, label=label)
-    time.set(xscale="log", yscale="log", xlabel="pairs", ylabel="seconds")
-    memory.set(xscale="log", xlabel="pairs", ylabel="peak memory, GiB", ylim=(0, None))
-    time.legend(frameon=False)
-    memory.legend(frameon=False)
-    return drawing
+def measure(case: Case, repeats: int, against: str | None) -> pd.DataFrame:
+    """Versions take turns, so that a change in the machine's load meets both."""
+    with tempfile.TemporaryDirectory() as folder:
+        sources, size = {"this": HERE.parent}, case.size
+        if against and case.earlier:
+            archive = subprocess.check_output(["git", "archive", against, "jaxpl"], cwd=HERE.parent)
+            subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+            sources[against] = Path(folder)
+        if case.workload == "PISA file":
+            writer = [sys.executable, "-m", "experiments.made_up_pisa", str(case.size), size := f"{folder}/pisa.dta"]
+            subprocess.run(writer, cwd=HERE.parent, check=True)
+        runs = pd.DataFrame(
+            {"version": version} | run([case.workload, case.pairs, size, case.baseline and version == "this"], source)
+            for _ in range(repeats if case.repeated else 1)
+            for version, source in sources.items()
+        ).groupby("version", sort=False)
+    table = runs.median().assign(runs=runs.size(), workload=case.workload, size=case.size).reset_index()
+    return table[["workload", "size", *table.columns.drop(["workload", "size"])]]
 
 
 def main() -> None:
-    study = Study("benchmark", __doc__, replicates=3, quick_replicates=1)
-    table = pd.concat(
-        study.once("-".join(map(str, (*case[:3], study.replicates))), lambda case=case: measure(case, study.replicates))
-        for case in (CASES[:1] if study.quick else CASES)
+    study = Study("benchmark", __doc__, 3, 1, against="a commit to measure beside this version")
+    cases = [CASES[0]._replace(baseline=True)] if study.quick else CASES
+    labels = {case: "-".join(map(str, (*case[:3], study.replicates, study.flags.against))) for case in cases}
+    study.save(
+        pd.concat(
+            study.once(label, lambda case=case: measure(case, study.replicates, study.flags.against))
+            for case, label in labels.items()
+        )
     )
-    study.save(table)
-    study.save_figure(figure(table))
+    if not baselines.has_svylme():
+        print("R's svylme is not installed, so it was not measured.")
 
 
 if __name__ == "__main__":

@@ -2,10 +2,11 @@
 
 Thirty schools of 15 to 25 pupils have log-normal weights (a coefficient of variation of 0.65), in one stratum or 15.
 `g` is a property of schools. In the last setting a domain holds 8 of 100 schools.
-The cap of the variance interval was chosen on the "choice" seeds, and is reported on the others.
+The variance interval's cap and degrees of freedom were chosen on the "choice" seeds, and are reported on others.
 """
 
 import functools
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,11 @@ import pandas as pd
 import jaxpl
 from experiments.harness import Study, all_estimates
 from jaxpl import simulate
+from jaxpl.estimators._few_psus import SHARE_OF_DF
 from jaxpl.results import _intervals
 
 FORMULA, TRUTH = "y ~ x + g + (1 | cluster)", [0, 1, 0.5, 0.25, 1]
-CAPS = (1 / 3, 1 / 2, 1, 2)
+CAPS, SHARES = (1 / 3, 1, 2), (1, 1 / 2, 1 / 3)
 # The number of schools, the number of strata, the effects' distribution, and the schools in the domain.
 SETTINGS = {
     "1 stratum": (30, 1, "normal", 30),
@@ -29,7 +31,7 @@ SETTINGS = {
 
 def draw(setting: str, seeds: str, number: int) -> jaxpl.SurveyDesign:
     count, strata, effects, inside = SETTINGS[setting]
-    generator = np.random.default_rng([9, seeds == "choice", list(SETTINGS).index(setting), number])
+    generator = np.random.default_rng([9, 2 * (seeds == "report") + 1, list(SETTINGS).index(setting), number])
     model = {"beta": (0, 1, 0), "sd": (0.5, 0, 1), "effects": effects}
     people = simulate.population(count, generator.integers(15, 26, count), n_strata=strata, seed=generator, **model)
     g, weight = generator.normal(size=count)[people["cluster"]], generator.lognormal(3, 0.6, count)[people["cluster"]]
@@ -47,16 +49,17 @@ def intervals(setting: str, replicates: range) -> pd.DataFrame:
     )
 
 
-def by_cap(setting: str, replicates: range) -> pd.DataFrame:
+def by_construction(setting: str, replicates: range) -> pd.DataFrame:
+    """The school variance's interval under each cap and share of the degrees of freedom."""
     fits = (jaxpl.lmm(FORMULA, draw(setting, "choice", number), efficient=True) for number in replicates)
-    rows = pd.concat(
-        fit.varcomp(interval="wald").assign(truth=TRUTH[3:], parameter=["school", "pupil"]) for fit in fits
-    )
-    estimate, half = rows["estimate"].to_numpy(), (rows["ci_high"] - rows["estimate"]).to_numpy()
-    ends = {cap: _intervals.for_variance(estimate, half, cap=cap) for cap in CAPS}
-    return pd.concat(
-        rows.assign(setting=setting, cap=cap, ci_low=low, ci_high=high) for cap, (low, high) in ends.items()
-    )
+    rows = pd.concat(fit.varcomp().head(1).assign(df=fit._members[0].parameter_df[3]) for fit in fits)
+    rows = rows.assign(setting=setting, parameter="school", truth=TRUTH[3])
+    tables = []
+    for cap, share in itertools.product(CAPS, SHARES):
+        half = _intervals.half_width(rows["se"].to_numpy(), rows["df"].to_numpy() / SHARE_OF_DF * share, 0.95)
+        low, high = _intervals.for_variance(rows["estimate"].to_numpy(), half, cap=cap)
+        tables.append(rows.assign(construction=f"cap {cap:.2f}, share {share:.2f}", ci_low=low, ci_high=high))
+    return pd.concat(tables)
 
 
 def coverage(rows: pd.DataFrame, by: str) -> pd.DataFrame:
@@ -68,8 +71,10 @@ def coverage(rows: pd.DataFrame, by: str) -> pd.DataFrame:
 
 def main() -> None:
     study = Study("few_psus", __doc__, replicates=600)
-    choice = [study.in_blocks(f"choice {name}", functools.partial(by_cap, name)) for name in list(SETTINGS)[:2]]
-    study.save(coverage(pd.concat(choice), "cap"), "_choice")
+    choice = [
+        study.in_blocks(f"choice {name}", functools.partial(by_construction, name)) for name in list(SETTINGS)[:2]
+    ]
+    study.save(coverage(pd.concat(choice), "construction"), "_choice")
     report = [study.in_blocks(name, functools.partial(intervals, name)) for name in SETTINGS]
     study.save(coverage(pd.concat(report), "small_sample"))
 

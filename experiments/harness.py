@@ -19,13 +19,17 @@ HERE = Path(__file__).parent
 class Study:
     """`--quick` runs a few replicates to show that the study works, and keeps them out of the repository."""
 
-    def __init__(self, name: str, description: str, replicates: int, quick_replicates: int = 3) -> None:
+    def __init__(
+        self, name: str, description: str, replicates: int, quick_replicates: int = 3, **own_flags: str
+    ) -> None:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--quick", action="store_true", help="a small run into a temporary folder")
         parser.add_argument("--replicates", type=int, help=f"default {replicates}")
         parser.add_argument("--fresh", action="store_true", help="discard the checkpoints of earlier runs")
         parser.add_argument("--output", type=Path, help="folder for tables, figures and checkpoints")
-        flags = parser.parse_args()
+        for flag, text in own_flags.items():
+            parser.add_argument(f"--{flag}", help=text)
+        self.flags = flags = parser.parse_args()
         self.name, self.quick = name, flags.quick
         self.replicates = flags.replicates or (quick_replicates if flags.quick else replicates)
         folder = flags.output or (Path(tempfile.mkdtemp(prefix="jaxpl-")) if flags.quick else None)

@@ -4,18 +4,12 @@ import re
 import shlex
 from pathlib import Path
 
-import matplotlib
-import numpy as np
-import pyreadstat
 import pytest
 from click.testing import CliRunner
 
 import jaxpl
-from jaxpl import _commands
 from jaxpl.cli import main
 from tests import samples
-
-matplotlib.use("agg")
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,36 +20,21 @@ def blocks(page, language):
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder, generator = tmp_path_factory.mktemp("docs"), np.random.default_rng(0)
-    pisa = jaxpl.datasets.pisa_nz()
-    halves = generator.choice([0.5, 1.5], (80, pisa["SCHOOLID"].max() + 1))[:, pisa["SCHOOLID"]]
-    pisa.assign(**{f"W_FSTURWT{i}": pisa["W_FSTUWT"] * half for i, half in enumerate(halves, 1)}).to_csv(
-        folder / "pisa.csv"
-    )
-    data = samples.schools().assign(
-        one=1.0, zone=lambda d: d["school"] // 2, half=lambda d: d["school"] % 2, total=lambda d: d["w1"] * d["w2"]
-    )
-
-    def renamed(text):
-        return data.assign(**{new: data[old] for new, old in (item.split("=") for item in text.split())})
-
-    stages = "IDSCHOOL=school IDCLASS=school IDSTUD=pupil WGTFAC1=w1 WGTFAC2=one WGTFAC3=w2"
-    stages += " WGTADJ1=one WGTADJ2=one WGTADJ3=one"
-    pyreadstat.write_sav(renamed(f"{stages} JKZONE=zone JKREP=half TOTWGT=total BSMMAT01=y"), str(folder / "timss.sav"))
-    renamed("v001=school v005=total v012=x v022=stratum v133=y").to_stata(folder / "dhs.dta")
-    renamed("person=school weight=w1 score=y").assign(year=2018 + data["z"]).to_csv(folder / "visits.csv")
+def folder(survey_files):
+    data = samples.schools()
+    visits = data.rename(columns={"school": "person", "w1": "weight", "y": "score"})
+    visits.assign(year=2018 + data["z"]).to_csv(survey_files / "visits.csv")
     twins = samples.schools(1, [2] * 100).rename(
         columns={"school": "family", "pupil": "person", "w1": "weight", "y": "height"}
     )
-    twins.assign(identical=twins["family"] % 2 == 0).to_csv(folder / "twins.csv")
-    return folder
+    twins.assign(identical=twins["family"] % 2 == 0).to_csv(survey_files / "twins.csv")
+    return survey_files
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_examples_run_and_converge(page, folder, monkeypatch):
+def test_the_examples_run_quietly_and_converge(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(_commands, "keep_compiled_code", lambda: None)
     names = {}
     for code in blocks(page, "python"):
         exec(code, names)
@@ -68,7 +47,14 @@ def test_the_examples_run_and_converge(page, folder, monkeypatch):
 
 def test_the_reference_names_everything_public():
     text = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "research.md"))
-    public = [*jaxpl.__all__, *jaxpl.core.__all__, *jaxpl.simulate.__all__, *vars(jaxpl.Fit), *vars(jaxpl.SurveyDesign)]
+    public = [
+        *jaxpl.__all__,
+        *jaxpl.core.__all__,
+        *jaxpl.simulate.__all__,
+        *jaxpl.surveys.__all__,
+        *vars(jaxpl.Fit),
+        *vars(jaxpl.SurveyDesign),
+    ]
     assert [name for name in public if not name.startswith("_") and not re.search(rf"\b{name}\b", text)] == []
 
 

@@ -60,11 +60,11 @@ def private_names(tree, own):
 
 
 def test_no_package_reaches_into_anothers_private_fields():
-    named_tuples = {"_replace", "_asdict", "_fields"}
+    pythons_own = {"_replace", "_asdict", "_fields", "_getframe"}
     for floor in FLOORS:
         trees = [tree for module, tree in TREES.items() if package(module) == floor]
         read, defined = ({name for tree in trees for name in private_names(tree, own)} for own in (False, True))
-        assert {name for name in read - defined - named_tuples if re.match("_[a-z]", name)} == set(), floor
+        assert {name for name in read - defined - pythons_own if re.match("_[a-z]", name)} == set(), floor
 
 
 def test_one_module_uses_formulaic():

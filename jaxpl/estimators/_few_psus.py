@@ -14,6 +14,9 @@ from jaxpl.estimators._standardise import Data
 # A PSU with less leverage changes its own error by less than this share, so its H_a need not be exact.
 _NEGLIGIBLE_LEVERAGE = 2e-3
 _MOST_ENTRIES = 2**22
+# A PSU adds a square to a random effect's variance, so that error is estimated less well than a mean's.
+# experiments/few_psus.py chose this share of the degrees of freedom.
+SHARE_OF_DF = 0.5
 
 
 class Corrected(NamedTuple):
@@ -62,5 +65,6 @@ def correct(
         parameters = np.asarray(
             cone.nearest(unbounded * balance, inverse(shares.whole) * np.outer(balance, balance)) / balance
         )
-    df = degrees_of_freedom(shares, weights, strata, data.units.matrix)
-    return Corrected(jackknife_scores(shares, scores, strata), parameters, unbounded, np.asarray(df))
+    df, components = np.array(degrees_of_freedom(shares, weights, strata, data.units.matrix)), data.structure.components
+    df[components] = np.maximum(SHARE_OF_DF * df[components], np.minimum(df[components], 1))
+    return Corrected(jackknife_scores(shares, scores, strata), parameters, unbounded, df)

@@ -22,23 +22,34 @@ def n_workers() -> int:
     return min(cores or 1, 32)
 
 
+@functools.cache
+def _pool(purpose: str, process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor({"blas": 1, "work": n_workers(), "compile": n_workers() + 2}[purpose], f"jaxpl-{purpose}")
+
+
 class _QuietBlas:
-    """The limit is the process's, so the first of overlapping fits sets it and the last restores it."""
+    """The limit is the process's, so the first of overlapping fits sets it and the last restores it.
+
+    Only the thread that set a limit can lift it, so one thread does both.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
 
+    def _set(self) -> None:
+        self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+                _pool("blas", os.getpid()).submit(self._set).result()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.close()
+                _pool("blas", os.getpid()).submit(self._limit.close).result()
 
 
 _QUIET_BLAS = _QuietBlas()
@@ -49,11 +60,6 @@ def numerics() -> Iterator[None]:
     """64-bit JAX, and one BLAS thread: its idle threads spin, and take cores from ours."""
     with _QUIET_BLAS, jax.enable_x64(True):
         yield
-
-
-@functools.cache
-def _pool(purpose: str, process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(n_workers() + 2 * (purpose == "compile"), f"jaxpl-{purpose}")
 
 
 def in_background(purpose: str, function: Callable[[], Result]) -> Future[Result]:

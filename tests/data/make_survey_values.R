@@ -24,7 +24,7 @@ dhs <- svydesign(~mv001, strata = ~mv022, weights = ~ I(mv005 / 1e6), data = men
 nhanes <- svydesign(~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, nest = TRUE, data = file("nhanes"))
 
 # An outcome that alternates within clusters has no cluster variance.
-men$even <- as.numeric(men$mv012 + 20 * (seq_len(nrow(men)) %% 2) > 45)
+men$even <- as.numeric(men$mv012 + 35 * (seq_len(nrow(men)) %% 2) > 54)
 men$rural <- men$mv025 - 1
 inner <- svydesign(~mv001, strata = ~mv022, weights = ~ I(mv005 / 1e6), data = subset(men, mv022 < 7))
 logistic <- svyglm(even ~ mv012 + rural, inner, family = quasibinomial)

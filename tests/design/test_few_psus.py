@@ -47,9 +47,8 @@ def test_lonely_psus_outside_the_domain_do_not_inflate_its_errors(data):
 
 def test_a_domain_of_lonely_psus_has_no_error_of_zero(data):
     data["stratum"] = np.where(data["school"] < 8, 100 + data["school"], data["stratum"])
-    with pytest.warns(jaxpl.DesignWarning):
-        fit = jaxpl.lmm(samples.INTERCEPT, samples.design(data, lonely_psu="remove").subset("school < 8"))
-    assert fit.se().isna().all()
+    with pytest.raises(jaxpl.DesignError, match="every standard error would be 0"):
+        jaxpl.lmm(samples.INTERCEPT, samples.design(data, lonely_psu="remove").subset("school < 8"))
 
 
 def test_a_coefficient_that_rests_on_one_psu_is_named(estimator, data):

@@ -89,7 +89,7 @@ conditions = st.recursive(
 def test_a_term_has_the_reference_values_in_the_rows_where_it_is_known(expression):
     text, expected = expression
     assume(np.nanmax(np.abs(expected), initial=0) > 0)
-    matrices = build(f"y ~ 0 + I({text}) + (1 | g)", FRAME).matrices
+    matrices = build(f"y ~ 0 + I({text}) + (1 | g)", FRAME, np.ones(ROWS, bool)).matrices
     np.testing.assert_array_equal(matrices.rows, np.flatnonzero(~np.isnan(expected)))
     np.testing.assert_allclose(matrices.x[:, 0], expected[matrices.rows], rtol=1e-12)
 

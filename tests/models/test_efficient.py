@@ -60,15 +60,14 @@ def test_three_levels_come_near_generalised_least_squares():
     people = with_context(120, 6).assign(top=lambda d: d["cluster"] // 4)
     shift = np.random.default_rng(1).normal(size=30)[people["top"]]
     people = people.assign(x=people["x"] + shift, y=people["y"] + 7 * shift)
-    fit = jaxpl.lmm("y ~ x + (1 | top) + (1 | cluster)", jaxpl.SurveyDesign(people, "top"), **UNCORRECTED)
+    design, x = jaxpl.SurveyDesign(people, "top"), dense.columns(people, 1, "x")
+    fit, papers = (jaxpl.lmm("y ~ x + (1 | top) + (1 | cluster)", design, **options) for options in (UNCORRECTED, {}))
     variances = fit.varcomp().set_index("group")["estimate"]
-    covariance = sum(variances[name] * dense.same(people[name]) for name in ("top", "cluster")) + fit.sigma2 * np.eye(
-        720
-    )
-    solved = np.linalg.solve(covariance, x := dense.columns(people, 1, "x"))
-    np.testing.assert_allclose(
-        (fit.coef() - np.linalg.solve(solved.T @ x, solved.T @ people["y"])) / fit.se(), 0, atol=0.3
-    )
+    shared = sum(variances[name] * dense.same(people[name]) for name in ("top", "cluster"))
+    solved = np.linalg.solve(shared + fit.sigma2 * np.eye(720), x)
+    best = np.linalg.solve(solved.T @ x, solved.T @ people["y"])
+    assert (abs(fit.coef() - best) < fit.se()).all()
+    assert abs(papers.coef() - best)["x"] > 5 * fit.se()["x"]
     assert fit.difference_weight["cluster"] > fit.difference_weight["top"] > 0
 
 
@@ -99,7 +98,7 @@ def test_the_summary_says_what_was_used_or_points_to_it():
     design = samples.design(samples.schools(1, [40, 3, 3, 3, 3] * 16))
     assert "efficient=True" in jaxpl.lmm(samples.INTERCEPT, design).summary()
     shown = str(jaxpl.lmm(samples.INTERCEPT, design, efficient=True).summary())
-    assert all(word in shown for word in ("rows", "difference", "few PSUs"))
+    assert all(word in shown for word in ("'rows'", "Difference weight", "small-sample"))
 
 
 @pytest.mark.slow

@@ -46,7 +46,7 @@ def test_unweighted_fits_match_glmer_and_clmm_with_25_nodes(men, name, outcome, 
 @slow
 def test_a_stagewise_weight_of_two_is_a_repeated_row(men):
     twice, formula = men["mv012"] % 2 == 0, "mv714 ~ age + (age | mv001)"
-    weighted = jaxpl.SurveyDesign(men.assign(two=1 + twice), ["mv001", None], weights=[None, "two"])
+    weighted = jaxpl.SurveyDesign(men.assign(one=1, two=1 + twice), ["mv001", None], weights=["one", "two"])
     fits = (
         jaxpl.stagewise(formula, weighted, scaling="none", family="binomial"),
         jaxpl.naive_ml(formula, pd.concat([men, men[twice]]), family="binomial"),
@@ -91,16 +91,22 @@ def test_each_family_resamples_tests_and_predicts(men, outcome, options):
     ("outcome", "options", "message"),
     [
         ("word", {"family": "ordinal"}, "needs an order"),
-        ("gap", {"family": "ordinal"}, "'unused'"),
         ("mv012", {"family": "binomial", "trials": "most"}, "trials"),
         ("age", {"family": "negative_binomial"}, "must be a count"),
     ],
 )
 def test_outcomes_that_do_not_suit(men, outcome, options, message):
-    words = np.array(["none", "some", "more", "most"])[men["mv106"]]
-    men = men.assign(word=words, gap=pd.Categorical(words, ["none", "some", "unused", "more", "most"], ordered=True))
+    men = men.assign(word=np.array(["none", "some", "more", "most"])[men["mv106"]])
     with pytest.raises(jaxpl.InputError, match=message):
         jaxpl.glmm(f"{outcome} ~ mv025 + (1 | mv001)", design(men), **options)
+
+
+@slow
+def test_an_empty_category_is_named_and_left_out(men):
+    gapped = men.assign(level=pd.Categorical.from_codes(men["mv106"] + (men["mv106"] > 1), list("abcde"), ordered=True))
+    with pytest.warns(jaxpl.DataWarning, match="'c' of 'level' are empty"):
+        fit = jaxpl.naive_ml("level ~ age + (1 | mv001)", gapped, family="ordinal")
+    assert list(fit.predict()) == list("abde")
 
 
 @slow

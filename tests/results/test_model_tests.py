@@ -18,7 +18,8 @@ def drawn(informative):
 def test_the_design_test_compares_one_estimator_with_and_without_weights():
     design = drawn(informative=True)
     fit = jaxpl.lmm(FORMULA, design, efficient=True)
-    equal = jaxpl.lmm(FORMULA, jaxpl.SurveyDesign(design.data, "cluster", strata="layer"), efficient=True)
+    plain = jaxpl.SurveyDesign(design.data, "cluster", strata="layer")
+    equal = jaxpl.lmm(FORMULA, plain, efficient=True, difference_weight=fit.difference_weight)
     test = fit.design_test()
     np.testing.assert_allclose(test.table["difference"], samples.estimates(fit) - samples.estimates(equal), atol=1e-7)
     assert test.p_value < 1e-6 < 0.05 < fit.design_test("x").p_value

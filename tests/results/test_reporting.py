@@ -16,7 +16,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("reporting")]
 def men():
     men = samples.read("survey_dhs").assign(rural=lambda d: d["mv025"] - 1)
     return men.assign(
-        even=men["mv012"] + 20 * (1 - men.index % 2) > 45, region=men["mv024"].map({1: "n", 2: "c", 3: "s"})
+        even=men["mv012"] + 35 * (1 - men.index % 2) > 54, region=men["mv024"].map({1: "n", 2: "c", 3: "s"})
     )
 
 

@@ -104,15 +104,14 @@ def test_overlapping_fits_restore_the_blas_threads():
             entered.set()
             leave.wait(60)
 
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        before, other = threads(), threading.Thread(target=other_fit)
-        with _threads.numerics():
-            other.start()
-            entered.wait(60)
-        assert 1 in threads()
-        leave.set()
-        other.join()
-        assert threads() == before
+    before, other = threads(), threading.Thread(target=other_fit)
+    with _threads.numerics():
+        other.start()
+        entered.wait(60)
+    assert 1 in threads()
+    leave.set()
+    other.join()
+    assert threads() == before
 
 
 @pytest.mark.parametrize("compress", [True, False])

@@ -38,7 +38,7 @@ def test_stored_fits_still_resample_and_test(stored, name):
 
 
 def test_a_formula_whose_meaning_was_corrected_does_not_predict(stored):
-    with pytest.raises(jaxpl.JaxplError, match="Refit"):
+    with pytest.raises(jaxpl.InputError, match="Refit"):
         stored["fits"]["overflow"].predict(new_rows())
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import jaxpl
 from jaxpl import surveys
+from jaxpl.design._survey_design import sample_of
 from tests import samples
 from tests.surveys.files import R
 
@@ -52,7 +53,7 @@ def test_pupils_without_a_school_are_counted():
 
 
 def test_only_the_columns_that_are_needed_are_read(pisa_design):
-    assert not {"ESCS", "PV1MATH", "SCHSIZE"} & set(pisa_design.data)
+    assert not {"ESCS", "PV1MATH", "SCHSIZE"} & set(sample_of(pisa_design).frame)
     fit = jaxpl.lmm("PV1MATH ~ schsize + (1 | CNT:CNTSCHID)", pisa_design, efficient=True)
     again = pickle.loads(pickle.dumps(fit))
     samples.assert_same_fit(again.resample(), fit.resample())
@@ -121,7 +122,7 @@ def test_nhanes_with_another_component(survey_files):
     ],
 )
 def test_what_a_file_does_not_tell_is_asked_for_by_name(survey_files, make, message):
-    with pytest.raises(jaxpl.JaxplError, match=message):
+    with pytest.raises(jaxpl.InputError, match=message):
         make(survey_files)
 
 
