@@ -1,6 +1,7 @@
 """Bias and spread of the efficient estimator, beside the paper's, stagewise pseudolikelihood and unweighted ML."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -109,6 +110,7 @@ def figure(table: pd.DataFrame):
 
 def main() -> None:
     study = Study("choosing", __doc__, replicates=400)
+    warnings.filterwarnings("ignore", ".*looks like a total weight")  # The rows' chances are conditional, and small.
     table = summary(pd.concat(study.in_blocks(name, functools.partial(errors, name), 200) for name in SETTINGS))
     study.save(table)
     study.save_figure(figure(table))

@@ -4,7 +4,7 @@ import tempfile
 import jax
 import matplotlib
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import jaxpl
 from tests import samples
@@ -16,7 +16,13 @@ jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile(
-    "jaxpl", derandomize=True, deadline=None, database=None, max_examples=20, suppress_health_check=list(HealthCheck)
+    "jaxpl",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("jaxpl")
 

@@ -59,7 +59,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     information = TileSums(pairs).information(parameters, "observed")
     balance = jax.lax.stop_gradient(cone.balance(information))
     kept = cone.project(parameters * balance + gradient / balance)[1]
-    system = jnp.eye(len(balance)) - kept + kept @ (information / (balance[:, None] * balance))
+    system = jnp.eye(len(balance)) - kept + kept @ (information / (balance[:, None] * balance[None, :]))
     return solution, (jnp.linalg.solve(system, kept @ (change / balance)) / balance, *jnp.zeros(2))
 
 

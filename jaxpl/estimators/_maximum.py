@@ -12,7 +12,7 @@ from jaxpl.results._estimate import Counts, Summation
 from jaxpl.search._quasi_newton import Evaluation, Search, Settings, Status
 from jaxpl.sums._interface import Information, LinearSums, Sums
 
-# Larger variances need more nodes, so a search by quadrature stops this often to check.
+# Larger variances need more nodes, so a search by quadrature or interpolation stops this often to check.
 _EVALUATIONS_PER_RULE = 25
 # An approximation may move an estimate by this many standard errors, with errors as small as independent rows'.
 _TOLERATED_SHIFT = 3e-4
@@ -110,7 +110,8 @@ def maximise(problem: Problem, after: Maximum | None = None) -> Maximum:
         check_identified(objective, start, data)
     path: list[Evaluation] = []
     while True:
-        most = min(budget, _EVALUATIONS_PER_RULE) if data.model.response else budget
+        interpolates = summation.way == "interpolation"
+        most = min(budget, _EVALUATIONS_PER_RULE) if data.model.response or interpolates else budget
         maximum = _watched(objective, summation, start, settings_of(data, summation)._replace(max_evaluations=most))
         budget, unfinished = budget - int(maximum.search.evaluations), maximum.status == Status.EVALUATION_LIMIT
         path = path[:-1] + maximum.path
@@ -123,6 +124,8 @@ def maximise(problem: Problem, after: Maximum | None = None) -> Maximum:
             used = np.array(data.model.options.max_evaluations - budget)
             whole = maximum.search._replace(evaluations=used, iterations=np.array(len(path) - 1))
             return maximum._replace(search=whole, path=path)
-        start = first if maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED) else maximum.parameters
+        # Too coarse an interpolation can have false optima, which lead the search astray.
+        astray = interpolates and finer is not None and maximum.status != Status.CONVERGED
+        start = first if astray or maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED) else maximum.parameters
         if finer is not None:
             objective, summation = objective_of(data, problem.sums(finer), finer), finer

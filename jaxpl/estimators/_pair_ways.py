@@ -114,7 +114,7 @@ class PairWays:
         (way, nodes), sums = maximum.summation, maximum.objective.sums
         if way == "interpolation":
             assert isinstance(sums, RowSums)
-            failed = maximum.status == Status.NOT_FINITE
+            failed = maximum.status in (Status.NOT_FINITE, Status.STALLED)
             error = np.inf if failed else interpolation_error(sums, maximum.parameters, len(self.data.y) <= _FEW_ROWS)
             return None if error <= 1 else self._linear_way(nodes * (2 if error > 1e3 else 1) + 1)
         if way == "shared nodes":

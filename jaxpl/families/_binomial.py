@@ -24,7 +24,7 @@ class Binomial(Response):
 
     @property
     def nodes(self) -> tuple[float, float]:
-        return 24, 26
+        return 24, 26 if self.link == "logit" else 40
 
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
         link = LINKS[self.link]

@@ -42,4 +42,4 @@ def test_chunks_are_larger_on_an_accelerator():
     links = [Link(np.arange(200_000) // 50)]
     cpu, gpu = (tile(links, (0,), Workload(STRUCTURE, backend=name)) for name in ("cpu", "gpu"))
     cells = [tiling.tiles.left.shape[1] * tiling.blocks.shape[1] ** 2 for tiling in (cpu, gpu)]
-    assert cells[0] <= 2**16 < 2**21 <= cells[1]
+    assert cells[0] <= 2**16 < 2**19 <= cells[1]

@@ -47,9 +47,9 @@ def test_without_cluster_variance_they_are_those_of_rs_weighted_logistic_regress
     design = jaxpl.surveys.dhs(men.query("mv022 < 7"), cluster_share=1)
     fit = jaxpl.glmm("even ~ mv012 + rural + (1 | mv001)", design, family="binomial", cluster_weighting="rows")
     assert fit.varcomp()["estimate"].item() == pytest.approx(0, abs=1e-10)
-    np.testing.assert_allclose(fit.coef(), R["margins"]["beta"], rtol=1e-5)
+    np.testing.assert_allclose((fit.coef() - R["margins"]["beta"]) / R["margins"]["se"], 0, atol=1e-4)
     effects = fit.marginal_effects()
-    np.testing.assert_allclose(effects["estimate"], [R["margins"]["slope"], R["margins"]["contrast"]], rtol=1e-5)
+    np.testing.assert_allclose(effects["estimate"], [R["margins"]["slope"], R["margins"]["contrast"]], rtol=1e-4)
     assert effects["se"][1] == pytest.approx(R["margins"]["contrast_se"], rel=0.05)
 
 

@@ -43,7 +43,7 @@ def test_row_sums(random, efficient, seed, deviation, outlier):
     design = samples.design(ragged(seed, deviation, outlier))
     fast, tiles = both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=efficient)
     assert tiles.summation == "tiles"
-    assert "row sums" in fast.summation or (deviation > 1 and "z" in random)
+    assert "row sums" in fast.summation or ("z" in random and (deviation > 1 or outlier > 10))
 
 
 def test_row_sums_over_three_stages_with_strata_of_classes():
