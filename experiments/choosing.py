@@ -100,7 +100,8 @@ def figure(table: pd.DataFrame):
             axes.plot(own[column], places, "osD^x"[shift], label=label, markersize=5)
     panels[0].set(xlabel="largest bias, in standard errors", yticks=range(len(SETTINGS)), yticklabels=list(SETTINGS))
     panels[0].set_xscale("symlog", linthresh=1)
-    panels[0].set(xlim=(0, None), ylim=(len(SETTINGS) - 0.5, -0.5))
+    panels[0].set_xticks([0, 0.5, 1, 2, 5, 10], ["0", "0.5", "1", "2", "5", "10"])
+    panels[0].set(xlim=(0, 11), ylim=(len(SETTINGS) - 0.5, -0.5))
     panels[1].set(xlabel="largest spread, over unweighted ML's")
     for axes in panels:
         axes.hlines(np.arange(len(SETTINGS) - 1) + 0.5, *axes.get_xlim(), color="0.9", linewidth=0.8)
