@@ -1,7 +1,7 @@
 """Bias and coverage for ordinal, negative binomial and grouped binomial outcomes, and for marginal effects.
 
 The linear predictor is -0.5 + 0.5 x + b, with var(b) = 0.64. From each of 500 clusters of ten, two rows are drawn
-if b is negative and four if not. Every fit has `efficient=True`.
+if b is below its median and four if not. Every fit has `efficient=True`.
 """
 
 import functools
@@ -13,6 +13,7 @@ from scipy import special
 import jaxpl
 from experiments.harness import Study, all_estimates, bias_and_coverage
 from jaxpl import simulate
+from jaxpl.runtime import _passes
 
 INTERCEPT, SLOPE, VARIANCE, SIZE, THRESHOLDS, TRIALS = -0.5, 0.5, 0.64, 2, [-1, 0.5, 1.5], 5
 CASES = {
@@ -42,7 +43,8 @@ def true_effect(case: str) -> float:
 def one_sample(case: str, number: int) -> pd.DataFrame:
     generator = np.random.default_rng([11, list(CASES).index(case), number])
     people = simulate.population(500, 10, beta=(INTERCEPT, SLOPE, 0), sd=(np.sqrt(VARIANCE), 0, 0), seed=generator)
-    people = people.assign(y=outcome(case, people["y"], generator), n=TRIALS, drawn=np.where(people["b0"] < 0, 2, 4))
+    people = people.assign(y=outcome(case, people["y"], generator), n=TRIALS)
+    people["drawn"] = np.where(people["b0"] < people["b0"].median(), 2, 4)
     design = simulate.sample(people, ["cluster", "unit"], [None, "drawn"], seed=generator)
     fit = jaxpl.glmm("y ~ x + (1 | cluster)", design, efficient=True, **CASES[case])
     own = {"ordinal": THRESHOLDS, "negative binomial": [SIZE]}.get(case, [])
@@ -56,7 +58,8 @@ def block(case: str, replicates: range) -> pd.DataFrame:
 
 
 def main() -> None:
-    study = Study("more_families", __doc__, replicates=400, quick_replicates=2)
+    study = Study("more_families", __doc__, replicates=300, quick_replicates=2)
+    _passes._QUICK_CELLS = 0  # Over hundreds of fits, optimised code repays its compilation.
     parts = [study.in_blocks(case, functools.partial(block, case)) for case in (["ordinal"] if study.quick else CASES)]
     study.save(bias_and_coverage(pd.concat(parts), ["case"]))
 

@@ -40,17 +40,12 @@ def _one(member: Estimate, averaged: Averaged) -> tuple[np.ndarray, np.ndarray, 
         return averaged.combine(means, parameters), (means, shares[:, None] * (values - means[groups]))
 
     point = jnp.asarray(member.parameters)
-    jacobian, (means, deviations) = jax.tree.map(
-        np.asarray, jax.jit(jax.jacfwd(statistic, has_aux=True))(point, weight)
-    )
+    jacobian, (means, deviations) = jax.tree.map(np.asarray, jax.jacfwd(statistic, has_aux=True)(point, weight))
     estimate, df = np.asarray(averaged.combine(means, point)), of_parameters([member]).df_of(jacobian)
     if (resampling := member.resampling) is not None and resampling.replicates is not None:
         with already_warned():
-            ratios, compiled = (
-                replication(resampling.replicates, sample, rows).ratios,
-                jax.jit(lambda *a: statistic(*a)[0]),
-            )
-        values = [compiled(parameters, weight * ratios(i).row) for i, parameters in enumerate(resampling.estimates)]
+            ratios = replication(resampling.replicates, sample, rows).ratios
+        values = [statistic(jnp.asarray(own), weight * ratios(i).row)[0] for i, own in enumerate(resampling.estimates)]
         return estimate, resampling.variance(np.array(values), estimate), df
     by_psu = np.zeros((len(sample.psus), *means.shape))
     np.add.at(by_psu, (sample.psus.of_row[rows], groups), deviations)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -44,9 +45,26 @@ def variance_features(member: Estimate, matrices: Matrices) -> Float[np.ndarray,
 
 def _normal_rule(deviation: float) -> tuple[np.ndarray, np.ndarray]:
     """A trapezoid rule that is fine enough for a probit curve, and reaches far enough for an exponential."""
+    deviation = np.ceil(2 * deviation) / 2  # So that similar fits share compiled code.
     nodes = np.arange(-7.5, 7.5 + min(2 * deviation, 12), min(0.7, 0.5 / max(deviation, 0.05)))
     masses = np.exp(-(nodes**2) / 2)
     return nodes, masses / masses.sum()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _normal_averages(
+    mean: Mean, eta: PerRow, variances: PerRow, extras: Vector, nodes: Values, masses: Values
+) -> Float[Array, "rows categories"]:
+    def at(value: Scalar) -> Values:
+        return jnp.atleast_1d(mean(value, extras))
+
+    def averaged(row: tuple[Scalar, Scalar]) -> Values:
+        # A root has no derivative at 0. But a normal average changes with its variance by half the mean's bend.
+        held = jax.lax.stop_gradient(row[1])
+        etas = row[0] + jnp.sqrt(jnp.abs(held)) * nodes
+        return masses @ (jax.vmap(at)(etas) + (row[1] - held) / 2 * jax.vmap(jax.jacfwd(jax.jacfwd(at)))(etas))
+
+    return jax.lax.map(averaged, (eta, variances), batch_size=ROWS_AT_ONCE)
 
 
 def row_means(
@@ -63,18 +81,9 @@ def row_means(
         eta = matrices.fixed_part(parameters[structure.fixed]) + shift
         if mean is None:
             return eta[:, None]
-
-        def at(value: Scalar) -> Values:
-            return jnp.atleast_1d(mean(value, parameters[structure.extras]))
-
-        def averaged(row: tuple[Scalar, Scalar]) -> Values:
-            # A root has no derivative at 0. But a normal average changes with its variance by half the mean's bend.
-            held = jax.lax.stop_gradient(row[1])
-            etas = row[0] + jnp.sqrt(jnp.abs(held)) * nodes
-            return masses @ (jax.vmap(at)(etas) + (row[1] - held) / 2 * jax.vmap(jax.jacfwd(jax.jacfwd(at)))(etas))
-
+        extras = parameters[structure.extras]
         if not marginal:
-            return jax.vmap(at)(eta)
-        return jax.lax.map(averaged, (eta, features @ parameters[structure.components]), batch_size=ROWS_AT_ONCE)
+            return jax.vmap(lambda value: jnp.atleast_1d(mean(value, extras)))(eta)
+        return _normal_averages(mean, eta, features @ parameters[structure.components], extras, nodes, masses)
 
     return means

@@ -89,7 +89,7 @@ def _score_products(chunk: Chunk, parameters: Vector, concerned: list[int], aver
         return jax.tree.map(jnp.add, sums, terms), None
 
     outcomes = np.array(list(itertools.product((0, 1), repeat=2)), chunk.rows.y.dtype)
-    zeros = {a: {b: jnp.zeros_like(chunk.weight) for b in concerned if b >= a} for a in concerned}
+    zeros: Hessians = {a: {b: jnp.zeros_like(chunk.weight) for b in concerned if b >= a} for a in concerned}
     return jax.lax.scan(add, zeros, outcomes)[0]
 
 

@@ -71,6 +71,7 @@ def test_flags_mirror_the_library(run, data, flags, expected):
     assert_reports(run(f"{DESIGN} {flags} --format json", table=data), expected(samples.design(data)))
 
 
+@pytest.mark.slow
 def test_final_weights_families_and_relatedness(run, data):
     design = jaxpl.SurveyDesign.from_final_weights(data, "school", "w2", cluster_share=0.5)
     formula, flags = ("I(y > 1) ~ x + (1 | school)", "--ids school --weights w2 --cluster-share 0.5 --format json")
@@ -147,6 +148,7 @@ def test_help_and_version_do_not_import_jax(arguments):
     assert not {"jax", "pandas"} & imported
 
 
+@pytest.mark.slow
 def test_the_demo_prints_the_readmes_summary_and_keeps_its_compiled_code(tmp_path):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONUTF8": "1"}

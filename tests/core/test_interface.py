@@ -14,6 +14,8 @@ from jaxpl import core
 from jaxpl._arrays import pad_rows
 from tests import dense, samples
 
+pytestmark = pytest.mark.slow
+
 AT = np.array([0.8, 1.1, 0.4, 0.9, -0.2, 0.5, 1.2])
 THETA = np.array([0.9, -0.3, 0.6])
 

@@ -50,6 +50,7 @@ def test_random_slopes(data, joint, kind, equal_within):
 
 @given(ragged)
 @few
+@pytest.mark.slow
 def test_several_terms_on_one_factor(data):
     fit = jaxpl.lmm("y ~ x + (1 + z | school) + (0 + x | school)", samples.design(data))
     terms = [(same(data["school"]), columns(data, 1, "z")), (same(data["school"]), columns(data, "x"))]
@@ -58,6 +59,7 @@ def test_several_terms_on_one_factor(data):
 
 @given(ragged, joints)
 @few
+@pytest.mark.slow
 def test_crossed_factors_whose_groups_span_psus_and_strata(data, joint):
     fit = jaxpl.lmm("y ~ x + (1 | area) + (1 + z | school)", samples.design(data, joint=joint))
     terms = [(same(data["area"]), columns(data, 1)), (same(data["school"]), columns(data, 1, "z"))]
@@ -86,6 +88,7 @@ def test_three_stages_with_strata_at_the_last(data, group):
 
 @given(ragged, st.sampled_from(["dense", "sparse", "labelled", "shuffled"]))
 @settings(max_examples=6)
+@pytest.mark.slow
 def test_relatedness(data, form):
     generator = np.random.default_rng(len(data))
     ancestry = np.eye(30) + np.diag(generator.uniform(-1, 1, 29) * (np.arange(29) % 5 != 0), 1)
@@ -107,6 +110,7 @@ def test_relatedness(data, form):
 
 @given(ragged, st.sampled_from([np.asarray, sparse.csr_array, lambda matrix: lambda j, k: matrix[j, k]]))
 @few
+@pytest.mark.slow
 def test_known_pair_probabilities_follow_rows_past_missing_values(data, form):
     chances = np.random.default_rng(len(data)).uniform(0.05, 0.5, (len(data),) * 2)
     chances, keep = chances + chances.T, np.arange(len(data)) % 11 != 3
@@ -134,6 +138,7 @@ def test_clusters_weighted_by_units(data, known_sizes):
 
 @given(seeds, st.integers(1, 5))
 @few
+@pytest.mark.slow
 def test_all_pairs_equal_the_explicit_sum_over_n_squared_pairs(seed, size):
     """Under simple random sampling of rows, Σ_k w_jk is exactly (N - 1) w_j."""
     data = samples.schools(seed, [1, 1, 2, 7, size] * 6).assign(w=3.0, stratum=0)
@@ -157,6 +162,7 @@ def test_all_pairs_equal_the_explicit_sum_over_n_squared_pairs(seed, size):
 
 @given(ragged, st.sampled_from([1, 1e5]))
 @few
+@pytest.mark.slow
 def test_all_pairs_by_subtraction_under_any_design(data, scale):
     data["w1"] *= scale
     fit, correlated = jaxpl.lmm(samples.SLOPES, samples.design(data), pairs="all"), dense.of_schools(data)
@@ -179,6 +185,7 @@ def test_all_pairs_by_subtraction_under_any_design(data, scale):
     assert fit.singular or np.abs(score).max() < 1e-5 * correlated.w.sum()
 
 
+@pytest.mark.slow
 def test_large_clusters_cut_into_many_tiles():
     data = samples.schools(3, [150, 70, 90, 33, 2, 1, 65, 17, 40, 100, 3, 64])
     check(jaxpl.lmm(samples.SLOPES, samples.design(data)), dense.of_schools(data), data)

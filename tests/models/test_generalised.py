@@ -8,6 +8,8 @@ from scipy import special, stats
 import jaxpl
 from tests import dense, samples
 
+pytestmark = pytest.mark.slow
+
 FORMULA = "y ~ x + (1 | school)"
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(40)
 MASSES = MASSES / MASSES.sum()

@@ -18,7 +18,10 @@ ESTIMATORS = {
     "naive_ml": jaxpl.naive_ml,
 }
 # One worker runs an estimator's tests, so that its code is compiled once.
-EACH = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ESTIMATORS]
+EACH = [
+    pytest.param(name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name == "glmm")])
+    for name in ESTIMATORS
+]
 
 
 @pytest.fixture

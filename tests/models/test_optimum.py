@@ -10,6 +10,7 @@ from tests import dense, samples
 
 
 @pytest.mark.parametrize("first", range(0, 300, 100))
+@pytest.mark.slow
 def test_no_fit_ends_above_the_best_of_several_unbounded_starts(first):
     singular = 0
     for seed in range(first, first + 100):
@@ -67,6 +68,7 @@ def test_the_record_stays_with_the_fit(slopes_fit):
     assert record.boundary_violation < 1e-6
 
 
+@pytest.mark.slow
 def test_a_second_fit_of_the_same_shape_compiles_nothing(monkeypatch):
     compilations = []
     monkeypatch.setenv("JAXPL_NO_CACHE", "1")

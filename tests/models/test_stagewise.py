@@ -5,6 +5,8 @@ from scipy import optimize
 import jaxpl
 from tests import dense, samples
 
+pytestmark = pytest.mark.slow
+
 
 def cluster_logliks(parameters, data, scaling):
     """W log ∫ Π f^w φ db for each cluster, through the covariance matrix σ² diag(1/w) + ZΓZ'."""

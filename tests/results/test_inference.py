@@ -17,6 +17,7 @@ def test_fixed_effects_use_t_on_the_design_degrees_of_freedom(pisa_fit):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_intervals_stay_in_range_for_singular_fits_too(seed):
     fit = jaxpl.lmm(samples.SLOPES, samples.design(samples.schools(seed, sd=(0.1 * (seed % 2), 0))))
     for interval in ("capped-log", "log", "sd", "wald"):
@@ -32,6 +33,7 @@ def test_intervals_stay_in_range_for_singular_fits_too(seed):
     assert fit.icc().eval("0 <= ci_low < ci_high < 1").all()
 
 
+@pytest.mark.slow
 def test_derived_quantities_follow_the_delta_method(slopes_fit):
     (a, b, c, sigma2), covariance = (slopes_fit.varcomp()["estimate"], slopes_fit.vcov("all").to_numpy()[3:, 3:])
     table, correlation = slopes_fit.varcomp("sd"), b / np.sqrt(a * c)
@@ -56,6 +58,7 @@ def test_the_icc(pisa_fit, slopes_fit, data):
     assert slopes_fit.icc()["estimate"].item() == pytest.approx(average / (average + sigma2))
 
 
+@pytest.mark.slow
 def test_theta_has_no_standard_error_at_zero():
     fit = jaxpl.lmm(
         "y ~ x + (1 | g)", jaxpl.SurveyDesign(samples.read("zero_variance"), ["g", "id"], weights=["w1", "w2"])
@@ -127,6 +130,7 @@ def test_rubins_rules_with_barnard_rubin_degrees_of_freedom(imputed):
     np.testing.assert_allclose(pooled.predict(), np.mean([fit.predict() for fit in fits], 0))
 
 
+@pytest.mark.slow
 def test_pooling_and_resampling_commute(imputed):
     design, fits, pooled = imputed
     replicates = design.replicates("bootstrap", n=8, seed=3)

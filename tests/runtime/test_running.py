@@ -13,6 +13,8 @@ import jaxpl
 from jaxpl.runtime import _passes, _threads
 from tests import samples
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def design():

@@ -30,6 +30,7 @@ def test_every_fit_gives_what_it_gave(stored):
 
 
 @pytest.mark.parametrize("name", ["transforms", "logit", "stagewise"])
+@pytest.mark.slow
 def test_stored_fits_still_resample_and_test(stored, name):
     fit, expected = stored["fits"][name], stored["expected"]
     for replicates in (stored["bootstrap"], stored["supplied"]):
@@ -54,6 +55,7 @@ def test_pickles_name_no_private_module(slopes_fit, pisa):
     assert {text for text in texts if text.startswith(("jaxpl", "formulaic", "jax."))} == {"jaxpl"}
 
 
+@pytest.mark.slow
 def test_an_old_pickle_opens_before_jaxpl_is_imported():
     script = "import gzip, pickle, sys; print(pickle.load(gzip.open(sys.argv[1]))['fits']['naive'].n_obs)"
     assert subprocess.check_output([sys.executable, "-c", script, samples.DATA / FILES[0]], text=True) == "160\n"

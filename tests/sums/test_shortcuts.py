@@ -39,6 +39,7 @@ def both_ways(estimator, formula, design, **options):
 @pytest.mark.parametrize("efficient", [False, True])
 @given(seed=SEEDS, deviation=st.sampled_from([0.5, 3, 40]), outlier=st.sampled_from([0, 8, 60]))
 @settings(max_examples=6)
+@pytest.mark.slow
 def test_row_sums(random, efficient, seed, deviation, outlier):
     design = samples.design(ragged(seed, deviation, outlier))
     fast, tiles = both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=efficient)
@@ -57,6 +58,7 @@ def test_row_sums_over_three_stages_with_strata_of_classes():
 
 @pytest.mark.parametrize("options", [{}, {"efficient": True}], ids=["paper", "efficient"])
 @pytest.mark.parametrize("random", ["(z | school)", "(1 | school) + (1 | area)"])
+@pytest.mark.slow
 def test_replicates_and_plausible_values(random, options):
     data = ragged(2).assign(y2=lambda d: d["y"] + np.cos(d["pupil"]))
     design = samples.design(data)
