@@ -12,7 +12,7 @@ Interval = tuple[np.ndarray, np.ndarray]
 VARIANCE_INTERVALS = ("capped-log", "log", "sd", "wald")
 DEFAULT_VARIANCE_INTERVAL = "capped-log"
 # Of the caps 1, 1/2 and 1/3, the last covered best in experiments/variance_errors.py. With the corrections for few
-# PSUs, experiments/few_psus.py chose the other.
+# PSUs, experiments/few_psus.py chose the second.
 CAP, CAP_FOR_FEW_PSUS = 1 / 3, 1.0
 
 
