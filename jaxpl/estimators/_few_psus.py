@@ -62,9 +62,9 @@ def correct(
     if isinstance(objective, Profile):
         cone = parameter_cone(data.structure)
         balance = cone.balance(shares.whole)
-        parameters = np.asarray(
-            cone.nearest(unbounded * balance, inverse(shares.whole) * np.outer(balance, balance)) / balance
-        )
+        nearest = cone.nearest(unbounded * balance, inverse(shares.whole) * np.outer(balance, balance)) / balance
+        if nearest[-1] > 0:  # A model with σ² = 0 has no θ and no predictions.
+            parameters = np.asarray(nearest)
     df, components = np.array(degrees_of_freedom(shares, weights, strata, data.units.matrix)), data.structure.components
     df[components] = np.maximum(SHARE_OF_DF * df[components], np.minimum(df[components], 1))
     return Corrected(jackknife_scores(shares, scores, strata), parameters, unbounded, df)

@@ -6,6 +6,7 @@ from jax.scipy.special import gammaln
 
 from jaxpl._arrays import Values, Vector
 from jaxpl._storage import stored
+from jaxpl.families._bernoulli import Bernoulli
 from jaxpl.families._links import LINKS, rough_quantile
 from jaxpl.families._response import Observation, Response
 
@@ -32,6 +33,12 @@ class Binomial(Response):
 
     def log_base(self, row: Observation, eta: Values) -> Values:
         return gammaln(row.y + _failures(row) + 1) - gammaln(row.y + 1) - gammaln(_failures(row) + 1)
+
+    def slopes(self, row: Observation, eta: Values) -> tuple[Values, Values]:
+        # The default gives the same, and takes twice as long to compile.
+        trial = Bernoulli(self.link)
+        (up, up_bend), (down, down_bend) = (trial.slopes(Observation(y + 0 * row.y), eta) for y in (1, 0))
+        return row.y * up + _failures(row) * down, row.y * up_bend + _failures(row) * down_bend
 
     def sharpness(self, row: Observation) -> float:
         return super().sharpness(row) * float((row.y + _failures(row)).max() + 1) / 2

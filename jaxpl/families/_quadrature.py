@@ -56,14 +56,21 @@ def _grid(rise: Callable[[Values], Pair], curvature: Scalar, drop: float, nodes:
     """
     signs, farthest = jnp.array([-1, 1], curvature.dtype), float(np.sqrt(2 * drop))
 
-    def improve(_: Scalar, distance: Values) -> Values:
-        # Newton's method on log(fall) against log(distance): exact for a parabola, tame on a steep wall.
+    def improve(_: Scalar, state: tuple[Values, ...]) -> tuple[Values, ...]:
+        distance, too_near, far_enough = state
         height, slope = rise(signs * distance)
         fall = jnp.maximum(-height, 1e-6)
         power = jnp.maximum(-signs * slope * distance / fall, 1)
-        return jnp.minimum(distance * (drop / fall) ** (1 / power), farthest)
+        too_near = jnp.where(fall < drop, distance, too_near)
+        # The fall is convex, so its tangent never stops short.
+        far_enough = jnp.fmin(far_enough, distance * (1 + (drop / fall - 1) / power))
+        # Newton's method on log(fall) against log(distance) is exact for a parabola, but can cycle around a wall.
+        guess = distance * (drop / fall) ** (1 / power)
+        bracketed = (too_near <= guess) & (guess <= far_enough)
+        return jnp.where(bracketed, guess, (too_near + far_enough) / 2), too_near, far_enough
 
-    below, above = jax.lax.fori_loop(0, 5, improve, jnp.full(2, farthest) * jax.lax.rsqrt(curvature))
+    bound = jnp.full(2, farthest, curvature.dtype)
+    below, above = jax.lax.fori_loop(0, 6, improve, (bound * jax.lax.rsqrt(curvature), 0 * bound, bound))[2]
     spacing = (below + above) / (nodes - 1)
     return spacing * jnp.arange(nodes, dtype=curvature.dtype) - below, jnp.log(spacing) - _LOG_ROOT_TWO_PI
 

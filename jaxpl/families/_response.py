@@ -119,8 +119,9 @@ class Response(ABC):
 
     def slopes(self, row: Observation, eta: Values) -> tuple[Values, Values]:
         """The first derivative of log f in η, and minus the second."""
-        first, second = (jnp.asarray(self.ratio(row, eta, Derivative(order))) for order in (1, 2))
-        return first, jnp.maximum(first * first - second, 0)
+        slope, zero = _differentiated(lambda step: self.log_density(row, eta, step), 0), jnp.zeros_like(eta)
+        first, second = jax.jvp(slope, (zero,), (jnp.ones_like(zero),))
+        return first, jnp.maximum(-second, 0)
 
 
 def _differentiated(function: Callable[..., Values], position: int) -> Callable[..., Values]:

@@ -115,9 +115,9 @@ def on_levels(values: pd.Series, levels: pd.CategoricalDtype, name: str, index: 
     places = np.array([*(position.get(level, -2) for level in found), -1])
     if (places == -2).any():
         raise FormulaError(
-            f"{name!r} has levels that the fit never saw: "
-            f"{first_few(found[places[:-1] == -2])} "
-            f"({name_rows(index, places[codes] == -2)}). It saw {first_few(levels.categories)}."
+            f"{name!r} has levels that the fit never saw: {first_few(found[places[:-1] == -2])} "
+            f"({name_rows(index, places[codes] == -2)}). Nothing can be predicted for levels that the model does not "
+            f"have; it has {first_few(levels.categories)}."
         )
     return pd.Series(pd.Categorical.from_codes(places[codes], dtype=levels), values.index, name=values.name)
 

@@ -1,5 +1,6 @@
 """Discrete pair likelihoods against SciPy's adaptive integration."""
 
+import functools
 import itertools
 
 import jax
@@ -18,6 +19,7 @@ from jaxpl.families._ordinal import Ordinal
 from jaxpl.families._poisson import Poisson
 from jaxpl.families._quadrature import nodes_for, rule_for
 from jaxpl.families._response import Observation
+from jaxpl.runtime import _compile
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
@@ -86,15 +88,24 @@ def reference(response, y, mean, deviations, correlation):
     return log_integral(both)
 
 
-def compiled(response, deviation, single):
-    loglik = Integral(response, rule_for(response, single, False), nodes_for(response, deviation))
+def quickly_compiled(function):
+    return lambda *values: _compile.call(_compile.compiled(function, (), values, True, False).result(), *values)
+
+
+@functools.cache
+def pair_loglik(response, nodes, single):
+    loglik = Integral(response, rule_for(response, single, False), nodes)
     parameters = np.log([SIZE]) if isinstance(response, NegativeBinomial) else LIMITS[1:-1]
 
     def row(y):
         own = tuple(features @ parameters for features in response.own_features(y))
         return Observation(y, TRIALS if isinstance(response, Binomial) else None, own)
 
-    return jax.jit(lambda y, m: loglik((row(y[0]), row(y[1])), (m[0], m[1]), (m[2], m[3]), m[4]))
+    return lambda y, m: loglik((row(y[0]), row(y[1])), (m[0], m[1]), (m[2], m[3]), m[4])
+
+
+def compiled(response, deviation, single):
+    return quickly_compiled(pair_loglik(response, nodes_for(response, deviation), single))
 
 
 def moments(mean, deviations, correlation):
@@ -126,8 +137,18 @@ def test_two_effects_match_adaptive_integration(response):
 
 @pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: f"{type(response).__name__}-{response.link}")
 def test_derivatives_match_finite_differences_and_are_finite_at_zero_variance(response):
-    loglik = compiled(response, 1.5, single=False)
-    gradient, hessian = jax.jit(jax.grad(loglik, 1)), jax.jit(jax.hessian(loglik, 1))
+    plain = pair_loglik(response, nodes_for(response, 1.5), False)
+    derivatives = quickly_compiled(jax.jacfwd(lambda y, m: (jax.value_and_grad(plain, 1)(y, m),) * 2, 1, has_aux=True))
+
+    def loglik(y, at):
+        return derivatives(y, at)[1][0]
+
+    def gradient(y, at):
+        return derivatives(y, at)[1][1]
+
+    def hessian(y, at):
+        return derivatives(y, at)[0][1]
+
     for y, mean in CASES[response.outcome]:
         y, at, steps = np.array(y, float), moments(mean, (0.9, 1.2), 0.4), 1e-4 * np.eye(5)
         slopes = [(loglik(y, at + step) - loglik(y, at - step)) / 2e-4 for step in steps]
@@ -138,7 +159,7 @@ def test_derivatives_match_finite_differences_and_are_finite_at_zero_variance(re
 
 
 def test_the_slope_at_zero_variance_is_the_score_for_overdispersion():
-    loglik, y, mean = compiled(Poisson("log"), 0, single=True), np.array([5.0, 1.0]), np.array([1.0, 0.2])
+    loglik, y, mean = jax.jit(pair_loglik(Poisson("log"), 32, True)), np.array([5.0, 1.0]), np.array([1.0, 0.2])
     slope = jax.grad(lambda v: loglik(y, jnp.array([*mean, v, v, v])))(0.0)
     assert float(slope) == pytest.approx(((y - np.exp(mean)).sum() ** 2 - np.exp(mean).sum()) / 2)
 
@@ -152,4 +173,4 @@ def test_the_probit_density_far_into_its_tail():
 
 def test_a_discrete_outcome_has_no_derivative():
     with pytest.raises(jaxpl.InputError, match="discrete"):
-        jax.grad(compiled(Bernoulli("logit"), 1, single=True))(np.ones(2), moments((0, 0), (1, 1), 1))
+        jax.grad(pair_loglik(Bernoulli("logit"), 32, True))(np.ones(2), moments((0, 0), (1, 1), 1))

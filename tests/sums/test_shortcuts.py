@@ -41,7 +41,8 @@ def both_ways(estimator, formula, design, **options):
 @settings(max_examples=6)
 @pytest.mark.slow
 def test_row_sums(random, efficient, seed, deviation, outlier):
-    design = samples.design(ragged(seed, deviation, outlier))
+    # With a huge slope variance, pairs that share only an area cannot tell σ² from 0, and there is no optimum.
+    design = samples.design(ragged(seed, min(deviation, 8) if "area" in random else deviation, outlier))
     fast, tiles = both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=efficient)
     assert tiles.summation == "tiles"
     assert "row sums" in fast.summation or ("z" in random and (deviation > 1 or outlier > 10))
