@@ -28,7 +28,10 @@ class Poisson(Response):
         return row.y * step - jnp.exp(eta) * jnp.expm1(jnp.minimum(step, _LARGEST_EXPONENT))
 
     def log_base(self, row: Observation, eta: Values) -> Values:
-        return row.y * eta - jnp.exp(eta) - gammaln(row.y + 1)
+        # Measured from log y, so that the large terms do not depend on η and always round alike.
+        count = jnp.maximum(row.y, 1)
+        gap = eta - jnp.log(count)
+        return (row.y * gap - count * jnp.expm1(gap)) + (row.y * jnp.log(count) - count - gammaln(row.y + 1))
 
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
         mean = jnp.exp(jnp.minimum(eta, _LARGEST_EXPONENT))
