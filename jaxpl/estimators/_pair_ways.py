@@ -1,5 +1,6 @@
 """Choose the cheapest way to sum a model's pairs that is accurate enough."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -54,10 +55,14 @@ class PairWays:
     def _classes(self) -> Classes | None:
         return find_classes(self.data.raw_z, self.data.matrices.z, _MOST_CLASSES)
 
+    @cached_property
+    def _interpolation(self) -> Callable[[int], Basis] | None:
+        return find_interpolation(self.data.raw_z, self.data.matrices.z)
+
     def _basis(self, summation: Summation) -> Basis | None:
         if summation.way == "classes":
             return self._classes
-        return find_interpolation(self.data.raw_z, self.data.matrices.z, summation.nodes)
+        return self._interpolation and self._interpolation(summation.nodes)
 
     def _linear_way(self, least_nodes: int) -> Summation:
         """Row sums if they apply and pay, with at least so many nodes if they interpolate."""

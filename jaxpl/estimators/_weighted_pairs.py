@@ -42,8 +42,9 @@ class WeightedPairs:
         model = self.data.model
         if not self.pairing.patterns or not isinstance(model.sample.joint, str) or model.options.pairs == "all":
             return None
-        # A relative error in the weights moves an estimate by about as many standard errors.
-        terms = product_terms(self.rows, self.pairing.patterns, 1e-7 if len(self.rows.y) > _MANY_ROWS else 1e-13)
+        # A relative error ε in the weights moves an estimate by at most about ε √rows standard errors.
+        n_rows = len(self.rows.y)
+        terms = product_terms(self.rows, self.pairing.patterns, 5e-4 / n_rows**0.5 if n_rows > _MANY_ROWS else 1e-13)
         return None if any(term.series and term.series.most_terms > _MOST_SERIES_TERMS for term in terms) else terms
 
     def _owners(self) -> np.ndarray:

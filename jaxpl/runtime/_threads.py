@@ -9,10 +9,13 @@ from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import jax
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+_LARGEST_REUSED_BLOCK = 31 * 2**20  # The rule stops at 32 MiB: see M_MMAP_THRESHOLD in mallopt(3).
 
 _thread_pools = functools.cache(ThreadpoolController)
 
@@ -24,7 +27,8 @@ def n_workers() -> int:
 
 @functools.cache
 def _pool(purpose: str, process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor({"blas": 1, "work": n_workers(), "compile": n_workers() + 2}[purpose], f"jaxpl-{purpose}")
+    sizes = {"blas": 1, "work": n_workers() - 1, "compile": n_workers() + 2}
+    return ThreadPoolExecutor(sizes[purpose], f"jaxpl-{purpose}")
 
 
 class _QuietBlas:
@@ -55,9 +59,16 @@ class _QuietBlas:
 _QUIET_BLAS = _QuietBlas()
 
 
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """glibc hands freed blocks back to the system, to be faulted in again, unless it has seen a larger one freed."""
+    np.empty(_LARGEST_REUSED_BLOCK, np.uint8)
+
+
 @contextmanager
 def numerics() -> Iterator[None]:
     """64-bit JAX, and one BLAS thread: its idle threads spin, and take cores from ours."""
+    _reuse_freed_memory()
     with _QUIET_BLAS, jax.enable_x64(True):
         yield
 
@@ -76,19 +87,25 @@ def in_background(purpose: str, function: Callable[[], Result]) -> Future[Result
 def in_order(function: Callable[[Task], Result], tasks: Sequence[Task], least: int = 2) -> Iterator[Result]:
     """Map over tasks with a few in flight, so that memory stays bounded and an interrupt is prompt.
 
-    Fewer tasks than `least` are not worth the threads.
+    The caller takes tasks too: when it only waits, the workers that it wakes are often put on one core. Fewer tasks
+    than `least` are not worth the threads.
     """
     if len(tasks) < least or n_workers() == 1:
         yield from map(function, tasks)
         return
-    pending: list[Future[Result]] = []
+    pending: dict[int, Future[Result]] = {}
+    done_here: dict[int, Result] = {}
     try:
-        for task in tasks:
-            pending.append(in_background("work", functools.partial(function, task)))
-            if len(pending) > 2 * n_workers():
-                yield pending.pop(0).result()
-        while pending:
-            yield pending.pop(0).result()
+        for index in range(len(tasks)):
+            for ahead in range(index + len(pending), min(index + 2 * n_workers() + 1, len(tasks))):
+                pending[ahead] = in_background("work", functools.partial(function, tasks[ahead]))
+            for waiting, future in pending.items():
+                if index in done_here or pending[index].done():
+                    break
+                if waiting not in done_here and future.cancel():
+                    done_here[waiting] = function(tasks[waiting])
+            future = pending.pop(index)
+            yield done_here.pop(index) if index in done_here else future.result()
     finally:
-        for future in pending:
+        for future in pending.values():
             future.cancel()

@@ -6,6 +6,7 @@ by interpolation if Z has one continuous variable.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -69,10 +70,12 @@ class Interpolation(NamedTuple):
     def functions(self, rows: np.ndarray) -> np.ndarray:
         polynomials = np.empty((2 * len(self.z) - 1, *rows.shape))
         polynomials[0], polynomials[1] = 1, self.coordinate.take(rows, mode="clip")
-        twice = 2 * polynomials[1]
-        for degree in range(2, len(polynomials)):
-            np.multiply(twice, polynomials[degree - 1], out=polynomials[degree])
-            polynomials[degree] -= polynomials[degree - 2]
+        known = 1
+        while (count := min(known, len(polynomials) - 1 - known)) > 0:  # `products` doubles the degree at each step.
+            following = polynomials[known + 1 : known + 1 + count]
+            np.multiply(2 * polynomials[known], polynomials[1 : count + 1], out=following)
+            following -= polynomials[known - 1 :: -1][:count]
+            known += count
         return polynomials
 
     def smoother(self, dropped: int) -> Float[np.ndarray, "nodes nodes"]:
@@ -98,8 +101,8 @@ def find_classes(raw_z: np.ndarray, z: np.ndarray, most: int) -> Classes | None:
     return Classes(codes, per_level(codes, z))
 
 
-def find_interpolation(raw_z: np.ndarray, z: np.ndarray, size: int) -> Interpolation | None:
-    """If all columns of Z that vary are one variable."""
+def find_interpolation(raw_z: np.ndarray, z: np.ndarray) -> Callable[[int], Interpolation] | None:
+    """The basis for any number of nodes, if all columns of Z that vary are one variable."""
     variable, *others = [column for column in raw_z.T if column.min() < column.max()]
     if not all(np.array_equal(variable, column) for column in others):
         return None
@@ -107,6 +110,11 @@ def find_interpolation(raw_z: np.ndarray, z: np.ndarray, size: int) -> Interpola
     scale = 2 * np.abs(variable - centre).mean()
     drawn_in = np.arcsinh((variable - centre) / scale)
     middle, half = (drawn_in[high] + drawn_in[low]) / 2, (drawn_in[high] - drawn_in[low]) / 2
-    nodes = centre + scale * np.sinh(middle + half * np.cos(_angles(size)))
-    shares = (nodes - variable[low]) / (variable[high] - variable[low])
-    return Interpolation((drawn_in - middle) / half, z[low] + np.outer(shares, z[high] - z[low]))
+    coordinate = (drawn_in - middle) / half
+
+    def with_nodes(size: int) -> Interpolation:
+        nodes = centre + scale * np.sinh(middle + half * np.cos(_angles(size)))
+        shares = (nodes - variable[low]) / (variable[high] - variable[low])
+        return Interpolation(coordinate, z[low] + np.outer(shares, z[high] - z[low]))
+
+    return with_nodes

@@ -10,6 +10,7 @@ the a of a stratum, two or three terms are usually enough, and one if a is const
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -62,8 +63,8 @@ class Series:
         self.most_terms = self._needed(self.ratio)
 
     def _needed(self, ratios: np.ndarray) -> int:
-        largest = np.clip(np.abs(ratios).max(), 1e-100, 1 - 1e-6)
-        return int(np.ceil(np.log(self._tolerance) / (2 * np.log(largest))))
+        largest = min(max(float(np.abs(ratios).max()), 1e-100), 1 - 1e-6)
+        return math.ceil(math.log(self._tolerance) / (2 * math.log(largest)))
 
     def n_terms(self, rows: np.ndarray) -> int:
         return self.most_terms if self._uniform else self._needed(self.ratio.take(rows, mode="clip"))

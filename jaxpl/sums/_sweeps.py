@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -36,6 +38,11 @@ def _pieces(rows: np.ndarray, width: int = 1) -> Iterator[np.ndarray]:
     return (rows[:, start : start + step] for start in range(0, rows.shape[1], step))
 
 
+def _totals(parts: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
+    """Adds each list's arrays into the first list's."""
+    return functools.reduce(lambda totals, more: list(map(operator.iadd, totals, more)), parts)
+
+
 def _triangle(columns: Float[np.ndarray, "u rows"], rows: np.ndarray) -> Float[np.ndarray, "triangle ..."]:
     """The upper triangle of uu'. Its first entries are u itself."""
     width = len(columns)
@@ -62,12 +69,13 @@ def _row_features(term: Term, basis: Basis, weight: np.ndarray, rows: np.ndarray
 
 
 def cell_sums(term: Term, batch: Batch, basis: Basis, weight: np.ndarray, columns: np.ndarray) -> CellSums:
-    first: Any = 0
-    selves: Any = 0
-    for rows in _pieces(batch.rows, len(columns) ** 2 // 2):
+    count = term.n_factors(batch)
+
+    def of_piece(rows: np.ndarray) -> list[np.ndarray]:
         products = _triangle(columns, rows).transpose(1, 2, 0)
-        features, own = _row_features(term, basis, weight, rows, term.n_factors(batch))
-        first, selves = first + features @ products, selves + own @ products
+        return [features @ products for features in _row_features(term, basis, weight, rows, count)]
+
+    first, selves = _totals(map(of_piece, _pieces(batch.rows, len(columns) ** 2 // 2)))
     return CellSums(first.reshape(len(first), -1, len(basis.z), first.shape[-1]), selves)
 
 
@@ -101,10 +109,7 @@ def pair_moments(
         sums = cell_sums(term, batch, basis, weight, columns) if kept is None else kept[index]
         return _contracted(sums, term.inside[:, batch.cells] + term.across[:, batch.cells], width)
 
-    totals: list[Any] = [0, 0, 0]
-    for parts in each(add, range(len(tasks))):
-        totals = [total + part for total, part in zip(totals, parts, strict=True)]
-    own, cross, selves = totals
+    own, cross, selves = _totals(each(add, range(len(tasks))))
     # A product of two sums over a cell includes each row with itself.
     selves = basis.products.reshape(nodes**2, -1) @ selves.reshape(len(own), basis.products.shape[-1], -1)
     selves = _unfolded(selves.reshape(len(own), nodes, nodes, -1), width)
@@ -157,7 +162,7 @@ def partner_sums(
             (rows, *_row_features(term, basis, weight, rows, term.n_factors(batch)), values.take(rows, 0, mode="clip"))
             for rows in _pieces(batch.rows)
         ]
-        totals = np.sum([features @ own for _, features, _, own in pieces], 0)
+        (totals,) = _totals([features @ own] for _, features, _, own in pieces)
         totals = totals.reshape(-1, nodes, totals.shape[-1]).T[sources]
         spread = np.zeros_like(totals)
         for pattern in np.flatnonzero(multipliers.any(1)):
@@ -165,7 +170,12 @@ def partner_sums(
         spread = np.ascontiguousarray(spread.T).reshape(n_cells, -1, count)
         selves = (multipliers.T @ on_itself).reshape(n_cells, -1, count)
         for rows, features, squares, own in pieces:
-            sums[rows] += features.swapaxes(1, 2) @ spread - squares.swapaxes(1, 2) @ selves * own[..., sources]
+            added, with_itself = features.swapaxes(1, 2) @ spread, squares.swapaxes(1, 2) @ selves
+            with_itself *= own.take(sources, -1)
+            added -= with_itself
+            if term is not terms[0]:
+                added += sums.take(rows, 0)
+            sums[rows] = added
 
     for term in terms:  # One term's batches have no row in common, so they can run side by side.
         list(each(add, tasks_of([term])))
