@@ -35,7 +35,10 @@ Result = TypeVar("Result")
 
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any argument is a JAX array, else `numpy`."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # The second test alone is slow.
+            return jnp
+    return np
 
 
 def repeat(condition: Callable[[Result], Truth], body: Callable[[Result], Result], state: Result) -> Result:

@@ -23,12 +23,14 @@ class Strata(NamedTuple):
 
     def means(self, totals: ByPsu) -> ByPsu:
         """T̄_h. A PSU that is alone in its stratum is set against all PSUs."""
-        sums = np.column_stack([np.bincount(self.stratum, column) for column in totals.T])[self.stratum]
-        return np.where(self.sizes[:, None] > 1, sums / self.sizes[:, None], totals.mean(0))
+        sums = np.column_stack([np.bincount(self.stratum, column) for column in totals.T])
+        sizes = np.bincount(self.stratum)[:, None]
+        return np.where(sizes > 1, sums / sizes.clip(1), sums.sum(0) / len(totals))[self.stratum]
 
     def variance(self, totals: ByPsu) -> Float[np.ndarray, "parameters parameters"]:
         """Σ_h n_h/(n_h - 1) Σ_a (T_a - T̄_h)(T_a - T̄_h)', with no finite-population correction."""
-        deviations = (totals - self.means(totals)) * np.sqrt(self.factors)[:, None]
+        deviations = totals - self.means(totals)
+        deviations *= np.sqrt(self.factors)[:, None]
         return deviations.T @ deviations
 
 

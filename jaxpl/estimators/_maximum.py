@@ -16,7 +16,8 @@ from jaxpl.sums._interface import Information, LinearSums, Sums
 _EVALUATIONS_PER_RULE = 25
 # An approximation may move an estimate by this many standard errors, with errors as small as independent rows'.
 _TOLERATED_SHIFT = 3e-4
-_FEW_ROWS = 10_000
+_TOLERATED_IN_ERRORS = 5e-4  # The most by which unfinished searches may change a replicate error, as a share.
+_FEW_ROWS, _VERY_FEW_ROWS = 10_000, 3000
 
 
 class Problem(Protocol):
@@ -71,11 +72,14 @@ def objective_of(data: Data, sums: Sums, summation: Summation) -> Objective:
     return Joint(sums, guide_of(data, summation), np.inf if response is None else response.limits(data.y))
 
 
-def settings_of(data: Data, summation: Summation) -> Settings:
+def settings_of(data: Data, summation: Summation, replicate_factors: np.ndarray | None = None) -> Settings:
+    """`replicate_factors` multiply the replicates' squared deviations, and so their errors."""
     model = data.model
     # 1e-6 is a thousandth of a standard error even with millions of rows; cheap passes can go further.
     cheap = model.is_linear and (summation.way != "tiles" or len(data.y) <= _FEW_ROWS)
     settings = Settings(1e-8 if cheap else 1e-6, model.options.max_evaluations)
+    if replicate_factors is not None and len(data.y) > _VERY_FEW_ROWS:
+        settings = settings._replace(tolerance=_TOLERATED_IN_ERRORS / np.sqrt(len(data.y) * replicate_factors.sum()))
     if model.options.pairs == "all":
         population = model.sample.weight[data.matrices.rows].sum()
         return settings._replace(tolerance=tolerance_for_all_pairs(settings.tolerance, population))

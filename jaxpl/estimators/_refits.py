@@ -100,6 +100,7 @@ def _replicate_fits(
     summation: Summation = max(member.summation for member in members)
     replicator, count = _replicator([problem.sums(summation) for problem in problems]), len(replicates.factors)
     starts = [np.asarray(p.data.units.standardise(m.maximum)) for p, m in zip(problems, members, strict=True)]
+    settings = settings_of(problems[0].data, summation, replicates.factors)
     estimates = np.repeat([[member.parameters] for member in members], count, 1)
     statuses = np.repeat([[member.optimiser.status] for member in members], count, 1).astype("U20")
     with progress_bar(f"Refitting {count:,} replicates", progress) as tally:
@@ -109,7 +110,7 @@ def _replicate_fits(
                 continue
             for number, sums in enumerate(replicator(*ratios)):
                 data, member = problems[number].data, members[number]
-                found = search(objective_of(data, sums, summation), starts[number], settings_of(data, summation))
+                found = search(objective_of(data, sums, summation), starts[number], settings)
                 # A correction for bias is the same in every replicate.
                 estimates[number, index] += restored(data, np.asarray(found.best.parameters)) - member.maximum
                 statuses[number, index] = Status(int(found.status)).name.lower()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,12 @@ class _Newton(NamedTuple):
     steps: Count
 
 
+@lru_cache(maxsize=16)
+def _orthonormal_basis(sizes: tuple[int, ...], before: int, after: int) -> Float[np.ndarray, "parameters z z"]:
+    basis = symmetric_basis(sizes)
+    return np.pad(basis / np.sqrt(basis.sum((1, 2), keepdims=True)), ((before, after), (0, 0), (0, 0)))
+
+
 @dataclass(frozen=True)
 class Cone:
     """Vectors with `before` free entries, the lower triangles of blocks of `sizes`, and `after` free entries.
@@ -32,11 +38,9 @@ class Cone:
     before: int = 0
     after: int = 0
 
-    @cached_property
+    @property
     def basis(self) -> Float[np.ndarray, "parameters z z"]:
-        basis = symmetric_basis(self.sizes)
-        basis /= np.sqrt(basis.sum((1, 2), keepdims=True))
-        return np.pad(basis, ((self.before, self.after), (0, 0), (0, 0)))
+        return _orthonormal_basis(self.sizes, self.before, self.after)
 
     @cached_property
     def free(self) -> Vector:
@@ -87,6 +91,8 @@ class Cone:
             return _Newton(guess - xp.where(state.steps < 20, 1, 0.3) * step, feasible, unsettled, state.steps + 1)
 
         outside = xp.linalg.eigvalsh(self.matrix(target))[0] < 0
+        if xp is np and not outside:
+            return target
         return repeat(lambda state: state.unsettled, improve, _Newton(target, target, outside, np.array(0))).feasible
 
     def violation(self, point: Vector, gradient: Vector) -> Scalar:

@@ -62,6 +62,15 @@ class NodePairs(NamedTuple):
         found = evaluate(arguments.reshape(7, -1)).reshape(13, 3, -1)
         return Coefficients(found[0], found[1:4], found[4:].reshape(3, 3, 3, -1))
 
+    def rescaled(self, coefficients: Coefficients, scale: float) -> Coefficients:
+        """With every variance multiplied by `scale`, which is only a change of the outcome's unit."""
+        if scale == 1:
+            return coefficients
+        units = np.array([[1], [1 / scale], [1 / scale]])
+        values, slopes, bends = (part * (units / scale**order) for order, part in enumerate(coefficients))
+        values[0] -= (1 + self.difference_weights / 2) * np.log(scale)
+        return Coefficients(values, slopes, bends)
+
     def chained(self, slopes: Float[np.ndarray, "moments 3 cells"]) -> Float[np.ndarray, "3 variances cells"]:
         """The coefficients' derivatives in the variance parameters."""
         return np.einsum("msc,mcv->svc", slopes, self.features)

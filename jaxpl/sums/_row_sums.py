@@ -26,6 +26,7 @@ from jaxpl.sums._rows import Rows
 from jaxpl.sums._sweeps import Map, Moments, pair_moments, partner_sums, row_moments
 
 _VALUES_PER_SWEEP = 2**24
+_DIVISION_ERROR = 5e-16
 
 
 class Statistics(NamedTuple):
@@ -51,14 +52,15 @@ class RowSums:
         self.rows, self.terms, self.basis, self.nodes, self.each = rows, terms, basis, nodes, each
         self.structure: Structure = nodes.structure
         self._evaluate: Evaluator = evaluate
-        self._latest: tuple[bytes, Coefficients] | None = None
+        # Shared with copies: those of the first point, where every replicate starts, and those of the latest.
+        self._known: list[tuple[np.ndarray, Coefficients]] = []
 
     def changed(self, **attributes: object) -> RowSums:
         """A copy that keeps the statistics only if the rows and their weights stay."""
         sums = copy.copy(self)
         if attributes.keys() & {"rows", "terms"}:
             vars(sums).pop("statistics", None)
-        vars(sums).update(attributes, _latest=None)
+        vars(sums).update(attributes, _known=[] if "nodes" in attributes else self._known)
         return sums
 
     def columns(self, outcomes: Sequence[PerRow]) -> Float[np.ndarray, "u rows"]:
@@ -85,9 +87,12 @@ class RowSums:
 
     def coefficients(self, parameters: Vector) -> Coefficients:
         variances = np.asarray(parameters[self.structure.variances])
-        if self._latest is None or self._latest[0] != variances.tobytes():
-            self._latest = variances.tobytes(), self.nodes.coefficients(variances, self._evaluate)
-        return self._latest[1]
+        relative = variances / variances[-1]
+        for known, coefficients in self._known:
+            if (abs(known - relative) <= _DIVISION_ERROR * abs(known)).all():
+                return self.nodes.rescaled(coefficients, variances[-1])
+        self._known[1:] = [(relative, coefficients := self.nodes.coefficients(relative, self._evaluate))]
+        return self.nodes.rescaled(coefficients, variances[-1])
 
     def _contrast(self, parameters: Vector) -> np.ndarray:
         """What turns [X y] into residuals."""
