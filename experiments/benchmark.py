@@ -33,14 +33,16 @@ CASES = [
     Case("slopes", 1e6, 32, baseline=True, earlier=True),
     Case("efficient", 1e6, 32),
     Case("tiles", 1e6, 32, earlier=True),
-    Case("slopes", 1e6, 2, repeated=False),
+    Case("slopes", 1e6, 2, earlier=True),
     Case("slopes", 1e12, 500_000, repeated=False),
     Case("intercept", 1e6, 32),
+    Case("ragged", 1e6, 0),
     Case("crossed", 3.1e6, 25),
     Case("logistic", 1.8e5, 25),
+    Case("logistic slopes", 6e4, 25),
     Case("ordinal", 1.8e5, 25),
     Case("stagewise logistic", 1.8e5, 25),
-    Case("PISA job", 0, 5000, earlier=True, repeated=False),
+    Case("PISA job", 0, 5000, earlier=True),
     Case("PISA file", 0, 600_000, repeated=False),
 ]
 

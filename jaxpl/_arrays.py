@@ -92,7 +92,9 @@ def round_up(size: int, least: int = 1) -> int:
 
 
 def pad_rows(array: np.ndarray, size: int, fill: ArrayLike = 0) -> np.ndarray:
-    """Extend the first axis to `size` with `fill`."""
+    """Extend the first axis to `size` with `fill`. An array of that size is not copied."""
+    if len(array) == size:
+        return array
     padded = np.empty((size, *array.shape[1:]), array.dtype)
     padded[: len(array)], padded[len(array) :] = array, fill
     return padded

@@ -29,7 +29,8 @@ class Strata(NamedTuple):
 
     def variance(self, totals: ByPsu) -> Float[np.ndarray, "parameters parameters"]:
         """Σ_h n_h/(n_h - 1) Σ_a (T_a - T̄_h)(T_a - T̄_h)', with no finite-population correction."""
-        deviations = totals - self.means(totals)
+        deviations = self.means(totals)  # In place, for there may be a million PSUs.
+        deviations -= totals
         deviations *= np.sqrt(self.factors)[:, None]
         return deviations.T @ deviations
 

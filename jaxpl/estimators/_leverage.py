@@ -8,6 +8,7 @@ from jaxpl.estimators._standardise import Data
 
 # A parameter rests on a PSU without which it would keep less than this share of its information.
 _LITTLE_LEFT = 0.15
+_ROWS_PER_BLOCK = 8192
 
 
 class Leverage(NamedTuple):
@@ -30,13 +31,14 @@ def leverage(data: Data, weight: np.ndarray) -> Leverage:
     """`weight` is roughly what each row counts for in the likelihood."""
     psus, fixed = data.model.sample.psus, data.structure.fixed
     x, psu, mapping = data.matrices.x, psus.of_row[data.matrices.rows], data.units.matrix[fixed, fixed]
-    values, vectors = np.linalg.eigh((x * weight[:, None]).T @ x)
+    blocks = [slice(start, start + _ROWS_PER_BLOCK) for start in range(0, len(x), _ROWS_PER_BLOCK)]
+    values, vectors = np.linalg.eigh(sum((x[rows].T * weight[rows]) @ x[rows] for rows in blocks))
     root = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))
-    whitened, directions = x @ root, mapping @ root
-    traces = np.bincount(psu, weight * np.einsum("ij,ij->i", whitened, whitened), len(psus))
+    lengths = np.concatenate([np.einsum("ij,ij->i", *[x[rows] @ root] * 2) for rows in blocks])
+    traces, directions = np.bincount(psu, weight * lengths, len(psus)), mapping @ root
     left = np.ones(data.structure.n_fixed)
     for heavy in np.flatnonzero(traces > 1 - _LITTLE_LEFT):
-        own = whitened[psu == heavy]
+        own = x[psu == heavy] @ root
         rest, axes = np.linalg.eigh(np.eye(len(left)) - (own * weight[psu == heavy, None]).T @ own)
         loadings = (directions @ axes) ** 2
         left = np.minimum(left, loadings.sum(1) / (loadings @ (1 / np.maximum(rest, 1e-12))))

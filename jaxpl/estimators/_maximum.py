@@ -12,7 +12,7 @@ from jaxpl.results._estimate import Counts, Summation
 from jaxpl.search._quasi_newton import Evaluation, Search, Settings, Status
 from jaxpl.sums._interface import Information, LinearSums, Sums
 
-# Larger variances need more nodes, so a search by quadrature or interpolation stops this often to check.
+# Larger variances need more nodes or more digits, so a search by quadrature or row sums stops this often to check.
 _EVALUATIONS_PER_RULE = 25
 # An approximation may move an estimate by this many standard errors, with errors as small as independent rows'.
 _TOLERATED_SHIFT = 3e-4
@@ -114,8 +114,7 @@ def maximise(problem: Problem, after: Maximum | None = None) -> Maximum:
         check_identified(objective, start, data)
     path: list[Evaluation] = []
     while True:
-        interpolates = summation.way == "interpolation"
-        most = min(budget, _EVALUATIONS_PER_RULE) if data.model.response or interpolates else budget
+        most = budget if summation.way in ("tiles", "clusters") else min(budget, _EVALUATIONS_PER_RULE)
         maximum = _watched(objective, summation, start, settings_of(data, summation)._replace(max_evaluations=most))
         budget, unfinished = budget - int(maximum.search.evaluations), maximum.status == Status.EVALUATION_LIMIT
         path = path[:-1] + maximum.path
@@ -129,7 +128,7 @@ def maximise(problem: Problem, after: Maximum | None = None) -> Maximum:
             whole = maximum.search._replace(evaluations=used, iterations=np.array(len(path) - 1))
             return maximum._replace(search=whole, path=path)
         # Too coarse an interpolation can have false optima, which lead the search astray.
-        astray = interpolates and finer is not None and maximum.status != Status.CONVERGED
+        astray = summation.way == "interpolation" and finer is not None and maximum.status != Status.CONVERGED
         start = first if astray or maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED) else maximum.parameters
         if finer is not None:
             objective, summation = objective_of(data, problem.sums(finer), finer), finer

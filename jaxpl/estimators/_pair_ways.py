@@ -26,6 +26,7 @@ from jaxpl.sums._tiles import TileSums
 
 _MOST_CLASSES = 32
 _INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
+_LARGEST_FOR_ROW_SUMS = 2e4  # With a variance so many times σ², their squares and products cancel too many digits.
 _FEW_ROWS = 3000  # With so few, many nodes cost nothing.
 
 
@@ -36,6 +37,7 @@ class PairWays:
         self.pairs, self.data, self.runtime = pairs, pairs.data, runtime
         self.differences = given_differences(pairs.data.model)
         self._options, self._n_pairs = pairs.data.model.options, pairs.pairing.n_plain_pairs
+        self._are_visitable = pairs.pairing.most_pairs <= self._options.max_pairs
         self._latest: tuple[Summation, RowSums | TileSums] | None = None
 
     @property
@@ -66,7 +68,7 @@ class PairWays:
 
     def _linear_way(self, least_nodes: int) -> Summation:
         """Row sums if they apply and pay, with at least so many nodes if they interpolate."""
-        unvisitable = self.pairs.pairing.most_pairs > self._options.max_pairs
+        unvisitable = not self._are_visitable
         wanted = self._options.compress and (self._options.precision == "float64" or unvisitable)
         if wanted and self.pairs.terms is not None:
             ways = [Summation("classes", len(self._classes.z))] if self._classes else []
@@ -117,6 +119,12 @@ class PairWays:
 
     def finer(self, maximum: Maximum) -> Summation | None:
         (way, nodes), sums = maximum.summation, maximum.objective.sums
+        if (
+            isinstance(sums, RowSums)
+            and self._are_visitable
+            and maximum.search.best.point.max() > _LARGEST_FOR_ROW_SUMS
+        ):
+            return Summation("tiles")
         if way == "interpolation":
             assert isinstance(sums, RowSums)
             failed = maximum.status in (Status.NOT_FINITE, Status.STALLED)

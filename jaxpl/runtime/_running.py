@@ -24,7 +24,6 @@ from jaxpl.sums._tiles import Pairs, TileSums
 
 # One size for every model, so that the kernel is compiled once.
 _NODE_PAIRS_PER_CALL = 1024
-_FEW_BATCHES = 6
 
 
 def prepare_node_pairs() -> Future:
@@ -57,7 +56,7 @@ class Runtime:
 
     def each_batch(self, function: Callable[[Any], Any], batches: Sequence[Any]) -> Iterable[Any]:
         """One sweep of row sums."""
-        return self.tally.one_pass(in_order(function, batches, _FEW_BATCHES), len(batches))
+        return self.tally.one_pass(in_order(function, batches), len(batches))
 
     def tile_sums(self, pairs: Pairs, informations: Iterable[Information] = ()) -> TileSums:
         """With `informations`, everything that a fit needs starts compiling, side by side."""

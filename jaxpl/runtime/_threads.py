@@ -84,13 +84,12 @@ def in_background(purpose: str, function: Callable[[], Result]) -> Future[Result
     return _pool(purpose, os.getpid()).submit(call)
 
 
-def in_order(function: Callable[[Task], Result], tasks: Sequence[Task], least: int = 2) -> Iterator[Result]:
+def in_order(function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
     """Map over tasks with a few in flight, so that memory stays bounded and an interrupt is prompt.
 
-    The caller takes tasks too: when it only waits, the workers that it wakes are often put on one core. Fewer tasks
-    than `least` are not worth the threads.
+    The caller takes tasks too: when it only waits, the workers that it wakes are often put on one core.
     """
-    if len(tasks) < least or n_workers() == 1:
+    if len(tasks) < 2 or n_workers() == 1:
         yield from map(function, tasks)
         return
     pending: dict[int, Future[Result]] = {}

@@ -39,11 +39,14 @@ def derivatives(arguments: Float[Array, "7 cells"]) -> Float[Array, "13 cells"]:
 
 
 class Coefficients(NamedTuple):
-    """Of 1, r_j² and r_j r_k in the log-likelihood, with their derivatives in (v_j, v_k, c)."""
+    """Of 1, r_j² and r_j r_k in the log-likelihood, with slopes in (v_j, v_k, c); and a pair's expected Hessian.
+
+    Second derivatives of the coefficients would cancel to noise if a variance were large.
+    """
 
     values: Float[np.ndarray, "3 cells"]
     slopes: Float[np.ndarray, "moments 3 cells"]
-    bends: Float[np.ndarray, "moments moments 3 cells"]
+    bends: Float[np.ndarray, "moments moments cells"]
 
 
 class NodePairs(NamedTuple):
@@ -56,20 +59,27 @@ class NodePairs(NamedTuple):
     n_paired: int
 
     def coefficients(self, variances: np.ndarray, evaluate: Evaluator) -> Coefficients:
-        arguments = np.empty((7, 3, len(self.finest)))
+        arguments = np.empty((7, 4, len(self.finest)))
         arguments[:3], arguments[3] = (self.features @ variances)[:, None], self.difference_weights
-        arguments[4:] = np.eye(3)[:, :, None]
-        found = evaluate(arguments.reshape(7, -1)).reshape(13, 3, -1)
-        return Coefficients(found[0], found[1:4], found[4:].reshape(3, 3, 3, -1))
+        arguments[4:, :3] = np.eye(3)[:, :, None]
+        arguments[4, 3], arguments[5, 3], arguments[6, 3] = 1, 2 * arguments[0, 3], arguments[2, 3]  # As expected.
+        found = evaluate(arguments.reshape(7, -1)).reshape(13, 4, -1)
+        return Coefficients(found[0, :3], found[1:4, :3], found[4:, 3].reshape(3, 3, -1))
+
+    def observed_bends(
+        self, variances: np.ndarray, statistics: Float[np.ndarray, "3 cells"], evaluate: Evaluator
+    ) -> Float[np.ndarray, "moments moments cells"]:
+        arguments = np.vstack([self.features @ variances, self.difference_weights, statistics])
+        return evaluate(arguments)[4:].reshape(3, 3, -1)
 
     def rescaled(self, coefficients: Coefficients, scale: float) -> Coefficients:
         """With every variance multiplied by `scale`, which is only a change of the outcome's unit."""
         if scale == 1:
             return coefficients
         units = np.array([[1], [1 / scale], [1 / scale]])
-        values, slopes, bends = (part * (units / scale**order) for order, part in enumerate(coefficients))
+        values = coefficients.values * units
         values[0] -= (1 + self.difference_weights / 2) * np.log(scale)
-        return Coefficients(values, slopes, bends)
+        return Coefficients(values, coefficients.slopes * (units / scale), coefficients.bends / scale**2)
 
     def chained(self, slopes: Float[np.ndarray, "moments 3 cells"]) -> Float[np.ndarray, "3 variances cells"]:
         """The coefficients' derivatives in the variance parameters."""

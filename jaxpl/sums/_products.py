@@ -47,7 +47,8 @@ class Partition:
         starts, waiting, batches = np.cumsum(sizes) - sizes, np.argsort(-sizes, kind="stable")[: (sizes > 1).sum()], []
         while len(waiting):
             places = np.arange(sizes[waiting[0]])
-            cells, waiting = np.split(waiting, [max(ROWS_PER_BATCH // len(places), 1)])
+            n_batches = -(-len(waiting) // max(ROWS_PER_BATCH // len(places), 1))  # Equal ones share the cores best.
+            cells, waiting = np.split(waiting, [-(-len(waiting) // n_batches)])
             batches.append(Batch(cells, order[np.where(places < sizes[cells, None], starts[cells, None] + places, -1)]))
         return batches
 

@@ -72,8 +72,8 @@ class RowSums:
         own, cross = (sums.reshape(-1, *sums.shape[-2:]) for sums in moments)
         if singles is not None:
             own, cross = np.concatenate([own, singles]), np.concatenate([cross, 0 * singles])
-        chosen = np.ix_(range(len(own)), columns, columns)
-        return Statistics(own[:, 0, 0] / 2, own[chosen], (cross[chosen] + cross[chosen].swapaxes(1, 2)) / 4)
+        squares, products = (sums.take(columns, 1).take(columns, 2) for sums in (own, cross))
+        return Statistics(own[:, 0, 0] / 2, squares, (products + products.swapaxes(1, 2)) / 4)
 
     def single_moments(self, columns: np.ndarray) -> np.ndarray | None:
         weight = self.rows.single_weight
@@ -118,18 +118,13 @@ class RowSums:
         (gram, observations), (loglik, slopes) = self.gram(parameters), self.variance_gradient(parameters)
         return loglik, np.append(gram[:-1] @ self._contrast(parameters), slopes), observations
 
-    def _variance_curvature(self, parameters: Vector, at: np.ndarray) -> Float[np.ndarray, "variances variances"]:
+    def _variance_curvature(self, bends: np.ndarray) -> Float[np.ndarray, "variances variances"]:
         features = self.nodes.features
-        half = np.einsum("abc,bcv->acv", (self.coefficients(parameters).bends * at).sum(2), features)
+        half = np.einsum("abc,bcv->acv", bends, features)
         return -features.reshape(-1, features.shape[-1]).T @ half.reshape(-1, features.shape[-1])
 
-    def _expected(self, parameters: Vector) -> Float[np.ndarray, "3 cells"]:
-        """The statistics that one pair is expected to have."""
-        first, _, covariance = self.nodes.features @ parameters[self.structure.variances]
-        return np.array([np.ones(len(first)), 2 * first, covariance])
-
     def variance_information(self, parameters: Vector) -> Float[np.ndarray, "variances variances"]:
-        return self._variance_curvature(parameters, self.statistics.counts * self._expected(parameters))
+        return self._variance_curvature(self.statistics.counts * self.coefficients(parameters).bends)
 
     def information(self, parameters: Vector, kind: Information) -> Square:
         fixed = self.gram(parameters)[0][:-1, :-1]
@@ -139,7 +134,9 @@ class RowSums:
         slopes, contrast = self.nodes.chained(self.coefficients(parameters).slopes), self._contrast(parameters)
         for form, own in zip(self.statistics[1:], slopes[1:], strict=True):
             cross += 2 * (own @ (form[:, :-1] @ contrast)).T
-        return np.block([[fixed, cross], [cross.T, self._variance_curvature(parameters, self._at(parameters))]])
+        variances = np.asarray(parameters[self.structure.variances])
+        bends = self.nodes.observed_bends(variances, self._at(parameters), self._evaluate)
+        return np.block([[fixed, cross], [cross.T, self._variance_curvature(bends)]])
 
     def _by_psu(self, pieces: Sequence[Piece]) -> list[np.ndarray]:
         return psu_sums(pieces, self.rows, self.terms, self.basis, self.each)
@@ -156,8 +153,7 @@ class RowSums:
 
     def psu_information(self, parameters: Vector, psus: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "chosen p p"]:
         x, coefficients, features = np.asarray(self.rows.x), self.coefficients(parameters), self.nodes.features
-        bends = (coefficients.bends * self._expected(parameters)).sum(2)
-        cells = -np.einsum("acv,abc,bcw->vwc", features, bends, features, optimize=True)
+        cells = -np.einsum("acv,abc,bcw->vwc", features, coefficients.bends, features, optimize=True)
         grid = cells[..., : self.nodes.n_paired].reshape(*cells.shape[:2], -1, *[len(self.basis.z)] * 2)
         grid[:] = (grid + grid.swapaxes(-1, -2)) / 2  # The expected squares were all put on the first row.
         cells[..., : self.nodes.n_paired] = grid.reshape(*cells.shape[:2], -1)

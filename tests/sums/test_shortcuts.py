@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxpl
+from jaxpl.estimators import _maximum
 from tests import samples
 
 SIZES = [1, 2, 3, 5, 9, 14, 30, 21] * 5  # One list, so that every example runs the same compiled code.
@@ -68,6 +69,33 @@ def test_replicates_and_plausible_values(random, options):
     fits = both_ways(jaxpl.lmm, f"Y ~ x + {random}", design, plausible_values={"Y": ["y", "y2"]}, **options)
     for replicates in (made, jaxpl.ReplicateWeights(varying, method="bootstrap")):
         samples.assert_same_fit(*(fit.resample(replicates) for fit in fits), 1e-3)
+
+
+@pytest.mark.slow
+def test_large_samples_with_their_shorter_series_and_searches(monkeypatch):
+    data = samples.schools(3, SIZES * 9)
+    design = samples.design(data.assign(w2=data["w2"] * np.where(data["y"] > data["y"].median(), 3, 1)))
+    fast, tiles = both_ways(jaxpl.lmm, samples.SLOPES, design)
+    assert "row sums" in fast.summation and fast.n_obs > _maximum._VERY_FEW_ROWS
+    for replicates in (design.replicates("bootstrap", n=8, seed=1), design.replicates("jackknife")):
+        found = fast.resample(replicates)
+        with monkeypatch.context() as strict:
+            strict.setattr(_maximum, "_TOLERATED_IN_ERRORS", 1e-7)
+            samples.assert_same_fit(found, (tiles if len(replicates) == 8 else fast).resample(replicates), 1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"information": "observed"}, {"efficient": True}], ids=str)
+@pytest.mark.parametrize("deviation", [100, 500])
+def test_a_variance_far_above_the_residual(options, deviation):
+    design = samples.design(samples.schools(1, sd=(deviation, 0)))
+    assert ("row sums" in both_ways(jaxpl.lmm, samples.INTERCEPT, design, **options)[0].summation) == (deviation == 100)
+
+
+def test_row_sums_keep_their_errors_with_a_huge_variance_when_tiles_are_barred():
+    design = samples.design(samples.schools(1, sd=(500, 0)))
+    rows, tiles = (jaxpl.lmm(samples.INTERCEPT, design, max_pairs=most) for most in (10, 10**6))
+    assert "row sums" in rows.summation and tiles.summation == "tiles"
+    samples.assert_same_fit(rows, tiles, 1e-3)
 
 
 def test_row_sums_are_not_limited_by_the_number_of_pairs(data):
