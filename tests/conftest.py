@@ -5,6 +5,7 @@ import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from hypothesis.internal.conjecture import providers
 
 import jaxpl
 from tests import samples
@@ -15,6 +16,8 @@ matplotlib.use("agg")
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# Hypothesis draws constants from whichever of our modules are loaded, so that examples would depend on the tests' order.
+providers.is_local_module_file = lambda path: False
 settings.register_profile(
     "jaxpl",
     derandomize=True,

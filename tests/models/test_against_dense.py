@@ -182,7 +182,9 @@ def test_all_pairs_by_subtraction_under_any_design(data, scale):
         [x * (residual / variance)[:, None], features * ((residual**2 / variance - 1) / variance / 2)[:, None]]
     )
     score = correlated.w @ (correlated.scores(at) - own[correlated.pairs].sum(1)) + (w.sum() - 1) * w @ own
-    assert fit.singular or np.abs(score).max() < 1e-5 * correlated.w.sum()
+    # All N² pairs inform the rows' total variances. Only the correlated ones inform its split with the residual.
+    assert fit.singular or np.abs([*score[:3], score[3] - score[6]]).max() < 1e-5 * correlated.w.sum()
+    assert fit.singular or np.abs(score[3:]).max() < 1e-7 * w.sum() ** 2
 
 
 @pytest.mark.slow
