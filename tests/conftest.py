@@ -16,7 +16,7 @@ matplotlib.use("agg")
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-# Hypothesis draws constants from whichever of our modules are loaded, so that examples would depend on the tests' order.
+# Hypothesis draws constants from whichever of our modules are loaded, so examples would depend on the order of tests.
 providers.is_local_module_file = lambda path: False
 settings.register_profile(
     "jaxpl",

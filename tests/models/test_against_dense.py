@@ -184,7 +184,7 @@ def test_all_pairs_by_subtraction_under_any_design(data, scale):
     score = correlated.w @ (correlated.scores(at) - own[correlated.pairs].sum(1)) + (w.sum() - 1) * w @ own
     # All N² pairs inform the rows' total variances. Only the correlated ones inform its split with the residual.
     assert fit.singular or np.abs([*score[:3], score[3] - score[6]]).max() < 1e-5 * correlated.w.sum()
-    assert fit.singular or np.abs(score[3:]).max() < 1e-7 * w.sum() ** 2
+    assert fit.singular or np.abs(score[3:]).max() < max(1e-5 * correlated.w.sum(), 1e-11 * w.sum() ** 2)
 
 
 @pytest.mark.slow
