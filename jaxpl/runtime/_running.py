@@ -24,6 +24,13 @@ from jaxpl.sums._tiles import Pairs, TileSums
 
 # One size for every model, so that the kernel is compiled once.
 _NODE_PAIRS_PER_CALL = 1024
+_LARGEST_REUSED_BLOCK = 31 * 2**20  # The rule stops at 32 MiB: see M_MMAP_THRESHOLD in mallopt(3).
+
+
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """glibc hands freed blocks back to the system, to be faulted in again, unless it has seen a larger one freed."""
+    np.empty(_LARGEST_REUSED_BLOCK, np.uint8)
 
 
 def prepare_node_pairs() -> Future:
@@ -56,6 +63,7 @@ class Runtime:
 
     def each_batch(self, function: Callable[[Any], Any], batches: Sequence[Any]) -> Iterable[Any]:
         """One sweep of row sums."""
+        _reuse_freed_memory()
         return self.tally.one_pass(in_order(function, batches), len(batches))
 
     def tile_sums(self, pairs: Pairs, informations: Iterable[Information] = ()) -> TileSums:

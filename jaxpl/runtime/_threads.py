@@ -9,13 +9,10 @@ from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import jax
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-
-_LARGEST_REUSED_BLOCK = 31 * 2**20  # The rule stops at 32 MiB: see M_MMAP_THRESHOLD in mallopt(3).
 
 _thread_pools = functools.cache(ThreadpoolController)
 
@@ -59,16 +56,9 @@ class _QuietBlas:
 _QUIET_BLAS = _QuietBlas()
 
 
-@functools.cache
-def _reuse_freed_memory() -> None:
-    """glibc hands freed blocks back to the system, to be faulted in again, unless it has seen a larger one freed."""
-    np.empty(_LARGEST_REUSED_BLOCK, np.uint8)
-
-
 @contextmanager
 def numerics() -> Iterator[None]:
     """64-bit JAX, and one BLAS thread: its idle threads spin, and take cores from ours."""
-    _reuse_freed_memory()
     with _QUIET_BLAS, jax.enable_x64(True):
         yield
 

@@ -90,7 +90,8 @@ def _score_products(chunk: Chunk, parameters: Vector, concerned: list[int], aver
 
     outcomes = np.array(list(itertools.product((0, 1), repeat=2)), chunk.rows.y.dtype)
     zeros: Hessians = {a: {b: jnp.zeros_like(chunk.weight) for b in concerned if b >= a} for a in concerned}
-    return jax.lax.scan(add, zeros, outcomes)[0]
+    # On shared nodes a step is cheap to compile, and fusing the four halves the pass.
+    return jax.lax.scan(add, zeros, outcomes, unroll=tables is not None)[0]
 
 
 def _cell_hessians(chunk: Chunk, parameters: Vector, concerned: list[int], kind: Information) -> Hessians:
