@@ -38,7 +38,8 @@ class RowReplicates:
             rows = first.rows.reweighted(row_ratios)._replace(weight=first.rows.weight)
             first = first.changed(rows=rows, terms=scaled_within_psus(first.terms, np.asarray(psu_ratios)))
         moments = pair_moments(first.terms, first.basis, np.asarray(first.rows.weight), self._columns, first.each, kept)
-        singles, fixed = first.single_moments(self._columns), range(1, 1 + first.structure.n_fixed)
+        singles, outcomes = first.single_moments(self._columns), len(self._columns) - len(self._members)
+        fixed = range(outcomes - first.structure.n_fixed, outcomes)
         return [
             member.changed(
                 rows=first.rows._replace(y=member.rows.y),

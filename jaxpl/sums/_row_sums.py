@@ -64,8 +64,11 @@ class RowSums:
         return sums
 
     def columns(self, outcomes: Sequence[PerRow]) -> Float[np.ndarray, "u rows"]:
+        """1, X and the outcomes. An intercept serves as the 1."""
+        x = np.asarray(self.rows.x).T
+        has_intercept = len(x) and np.abs(x[0] - 1).max() < 1e-13
         # In C order: `take` would copy any other array whole, for every batch.
-        return np.array([np.ones(len(self.rows.y)), *self.rows.x.T, *outcomes], order="C")
+        return np.array([np.ones(len(self.rows.y)), *(x[1:] if has_intercept else x), *outcomes], order="C")
 
     def statistics_of(self, moments: Moments, singles: np.ndarray | None, columns: Sequence[int]) -> Statistics:
         """From sums over ordered pairs, which count every pair twice."""
@@ -83,7 +86,7 @@ class RowSums:
     def statistics(self) -> Statistics:
         columns = self.columns([self.rows.y])
         moments = pair_moments(self.terms, self.basis, np.asarray(self.rows.weight), columns, self.each)
-        return self.statistics_of(moments, self.single_moments(columns), range(1, len(columns)))
+        return self.statistics_of(moments, self.single_moments(columns), range(-self.structure.n_fixed - 1, 0))
 
     def coefficients(self, parameters: Vector) -> Coefficients:
         variances = np.asarray(parameters[self.structure.variances])

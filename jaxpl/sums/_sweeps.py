@@ -84,7 +84,9 @@ def _contracted(sums: CellSums, multipliers: Float[np.ndarray, "patterns cells"]
     whole, linear = sums.first.reshape(cells * count, -1), sums.first[..., :width].reshape(cells * count, -1)
     own, cross = np.zeros((len(multipliers), nodes, whole.shape[1])), np.zeros((len(multipliers), *[nodes * width] * 2))
     for pattern in np.flatnonzero(multipliers.any(1)):
-        weighted = linear * np.repeat(multipliers[pattern], count)[:, None]
+        # NumPy halves the work of a matrix times its own transpose.
+        plain = (multipliers[pattern] == 1).all()
+        weighted = linear if plain else linear * np.repeat(multipliers[pattern], count)[:, None]
         own[pattern], cross[pattern] = np.ascontiguousarray(weighted[:, ::width]).T @ whole, weighted.T @ linear
     return [own, cross, multipliers @ sums.selves.reshape(cells, -1)]
 
