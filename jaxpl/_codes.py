@@ -28,7 +28,7 @@ def combine(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def per_level(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each level, the value in one of its rows."""
     chosen = np.zeros((n_levels(codes), *values.shape[1:]), values.dtype)
-    chosen[codes] = values
+    chosen[codes.astype(np.intp)] = values  # Twice as fast as with 32-bit codes.
     return chosen
 
 
