@@ -15,6 +15,8 @@ def _outer(first: RowFeatures | None, second: RowFeatures | None) -> RowFeatures
     """Row by row Kronecker product, where None stands for 1."""
     if first is None or second is None:
         return second if first is None else first
+    if 1 in (first.shape[-1], second.shape[-1]):  # XLA is slow with a last axis of size 1.
+        return first * second
     return (first[..., :, None] * second[..., None, :]).reshape(*first.shape[:-1], -1)
 
 
