@@ -33,9 +33,15 @@ def _reuse_freed_memory() -> None:
     np.empty(_LARGEST_REUSED_BLOCK, np.uint8)
 
 
-def prepare_node_pairs() -> Future:
-    """Start compiling what row sums will need, while the host reads the formula."""
+def _compiled_node_pairs() -> Future:
     return compiled(derivatives, (), (np.empty((7, _NODE_PAIRS_PER_CALL)),), quick=False)
+
+
+def prepare_linear_fit(options: Options) -> None:
+    """Much of it is work on the host's arrays. What row sums will need compiles while the formula is read."""
+    _reuse_freed_memory()
+    if options.compress:
+        _compiled_node_pairs()
 
 
 class Runtime:
@@ -50,7 +56,7 @@ class Runtime:
 
     @functools.cached_property
     def _derivatives(self) -> Any:
-        return prepare_node_pairs().result()
+        return _compiled_node_pairs().result()
 
     def node_pair_derivatives(self, arguments: Float[np.ndarray, "7 cells"]) -> Float[np.ndarray, "13 cells"]:
         count = arguments.shape[1]
@@ -63,7 +69,6 @@ class Runtime:
 
     def each_batch(self, function: Callable[[Any], Any], batches: Sequence[Any]) -> Iterable[Any]:
         """One sweep of row sums."""
-        _reuse_freed_memory()
         return self.tally.one_pass(in_order(function, batches), len(batches))
 
     def tile_sums(self, pairs: Pairs, informations: Iterable[Information] = ()) -> TileSums:
