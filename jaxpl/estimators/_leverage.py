@@ -19,12 +19,18 @@ class Leverage(NamedTuple):
 
 def _variances_of_one_psu(data: Data, psu: np.ndarray) -> list[int]:
     """Variances of effects that are seen twice in a group only within one PSU."""
-    structure, found = data.structure, []
-    for entry in np.flatnonzero(structure.on_diagonal):
-        codes, seen = data.matrices.groups[structure.owners[entry]], data.raw_z[:, structure.entries[0][entry]] != 0
-        informative = psu[seen & (np.bincount(codes, seen) > 1)[codes]]
-        found += [structure.n_fixed + int(entry)] if len(informative) and informative.min() == informative.max() else []
-    return found
+    structure = data.structure
+
+    def informative_psus(entry: int, rows: slice) -> int:
+        """0, 1, or 2 for more."""
+        codes = data.matrices.groups[structure.owners[entry]][rows]
+        seen = data.raw_z[rows, structure.entries[0][entry]] != 0
+        informative = psu[rows][seen & (np.bincount(codes, seen) > 1)[codes]]
+        return 1 + int(informative.min() < informative.max()) if len(informative) else 0
+
+    entries = np.flatnonzero(structure.on_diagonal).tolist()
+    doubtful = [entry for entry in entries if informative_psus(entry, slice(_ROWS_PER_BLOCK)) < 2]
+    return [structure.n_fixed + entry for entry in doubtful if informative_psus(entry, slice(None)) == 1]
 
 
 def leverage(data: Data, weight: np.ndarray) -> Leverage:

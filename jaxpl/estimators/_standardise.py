@@ -43,9 +43,9 @@ def _redundant(factor: np.ndarray, after_constant: bool = False) -> list[int]:
     return redundant
 
 
-def _check_random_columns(recipe: Recipe, structure: Structure, z: np.ndarray) -> None:
+def _check_random_columns(recipe: Recipe, structure: Structure, z_factor: np.ndarray) -> None:
     for term, columns in zip(recipe.terms, structure.term_columns, strict=True):
-        if redundant := _redundant(_with_constant(z[:, columns])):
+        if redundant := _redundant(z_factor[:, columns]):
             raise FormulaError(
                 f"The random effect {term.names[redundant[0]]!r} of {recipe.factors[term.factor].name!r} is zero or "
                 "a combination of the term's other effects, so its variance cannot be identified. Remove it."
@@ -79,8 +79,8 @@ def standardise(model: Model, used: np.ndarray | None, rescaled: bool = True) ->
             replace(model, frame=frame.without_columns(dropped)),
             matrices._replace(x=np.delete(matrices.x, dropped, 1)),
         )
-    structure = model.structure
-    _check_random_columns(frame.recipe, structure, matrices.z)
+    structure, z_factor = model.structure, _with_constant(matrices.z)
+    _check_random_columns(frame.recipe, structure, z_factor)
     if not rescaled:
         unchanged = Units(np.eye(structure.n_parameters), np.zeros(structure.n_parameters), np.ones(()))
         return Data(model, structure, unchanged, y, trials, matrices, matrices.z)
@@ -88,7 +88,7 @@ def standardise(model: Model, used: np.ndarray | None, rescaled: bool = True) ->
     maps = standardiser(
         structure,
         triangular_factor(np.delete(factor[int(has_thresholds) :], dropped, 1)),
-        matrices.z,
+        z_factor,
         np.array(len(y)),
         model.is_linear,
     )._replace(x_centre=matrices.x.mean(0) if has_thresholds else None)

@@ -1,5 +1,6 @@
 """Split an lme4 formula into its outcome, fixed part, offsets and bar terms."""
 
+import functools
 import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -143,6 +144,11 @@ def parse(formula: object) -> Syntax:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
     _limits.check_limit(len(formula), _limits.FORMULA_LENGTH, "The formula has too many characters")
+    return _parsed(formula)
+
+
+@functools.lru_cache(maxsize=64)
+def _parsed(formula: str) -> Syntax:
     text = "".join("**" if token == "^" else token for _, token, _ in _tokens(formula))
     sides = [side for _, side in split(text, ("~",))]
     if len(sides) != 2 or not all(sides):

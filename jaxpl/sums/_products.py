@@ -68,7 +68,11 @@ class Series:
         return math.ceil(math.log(self._tolerance) / (2 * math.log(largest)))
 
     def n_terms(self, rows: np.ndarray) -> int:
-        return self.most_terms if self._uniform else self._needed(self.ratio.take(rows, mode="clip"))
+        return (
+            self.most_terms
+            if self._uniform or self.most_terms <= 2
+            else self._needed(self.ratio.take(rows, mode="clip"))
+        )
 
 
 class Term(NamedTuple):

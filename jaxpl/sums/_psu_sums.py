@@ -73,7 +73,7 @@ def psu_sums(
             sums = sums[:, :, None] * values[:, None, :, None] if own_first else sums[..., None] * values[:, None, None]
         return add @ sums.reshape(len(psu), sums.size // len(psu))
 
-    totals = [total(sums, piece.own, True) for piece, sums in zip(pieces, near, strict=True)]
+    totals = list(each(lambda index: total(near[index], pieces[index].own, True), range(len(pieces))))
     if spanning := [term._replace(inside=0 * term.inside) for term in terms if term.across.any()]:
         # The other half of a pair whose second row is in another PSU.
         far = _swept([grid.swapaxes(2, 3) for grid in grids], [p.own for p in pieces], rows, spanning, basis, each)

@@ -68,12 +68,17 @@ def _row_features(term: Term, basis: Basis, weight: np.ndarray, rows: np.ndarray
     return first.transpose(1, 0, 2), functions.transpose(1, 0, 2)
 
 
-def cell_sums(term: Term, batch: Batch, basis: Basis, weight: np.ndarray, columns: np.ndarray) -> CellSums:
+def cell_sums(
+    term: Term, batch: Batch, basis: Basis, weight: np.ndarray, columns: np.ndarray, pooled: bool = False
+) -> CellSums:
+    """`pooled` sums `selves` over the cells, which is quicker, and enough if they have the same multipliers."""
     count = term.n_factors(batch)
 
     def of_piece(rows: np.ndarray) -> list[np.ndarray]:
-        products = _triangle(columns, rows).transpose(1, 2, 0)
-        return [features @ products for features in _row_features(term, basis, weight, rows, count)]
+        products, (features, own) = _triangle(columns, rows), _row_features(term, basis, weight, rows, count)
+        by_cell = products.transpose(1, 2, 0)
+        selves = own.swapaxes(0, 1).reshape(1, -1, rows.size) @ products.reshape(-1, rows.size).T if pooled else None
+        return [features @ by_cell, own @ by_cell if selves is None else selves]
 
     first, selves = _totals(map(of_piece, _pieces(batch.rows, len(columns) ** 2 // 2)))
     return CellSums(first.reshape(len(first), -1, len(basis.z), first.shape[-1]), selves)
@@ -88,7 +93,7 @@ def _contracted(sums: CellSums, multipliers: Float[np.ndarray, "patterns cells"]
         plain = (multipliers[pattern] == 1).all()
         weighted = linear if plain else linear * np.repeat(multipliers[pattern], count)[:, None]
         own[pattern], cross[pattern] = np.ascontiguousarray(weighted[:, ::width]).T @ whole, weighted.T @ linear
-    return [own, cross, multipliers @ sums.selves.reshape(cells, -1)]
+    return [own, cross, multipliers[:, : len(sums.selves)] @ sums.selves.reshape(len(sums.selves), -1)]
 
 
 def tasks_of(terms: Sequence[Term]) -> list[tuple[Term, Batch]]:
@@ -108,8 +113,10 @@ def pair_moments(
 
     def add(index: int) -> list[np.ndarray]:
         term, batch = tasks[index]
-        sums = cell_sums(term, batch, basis, weight, columns) if kept is None else kept[index]
-        return _contracted(sums, term.inside[:, batch.cells] + term.across[:, batch.cells], width)
+        multipliers = term.inside[:, batch.cells] + term.across[:, batch.cells]
+        alike = bool((multipliers == multipliers[:, :1]).all())
+        sums = cell_sums(term, batch, basis, weight, columns, alike) if kept is None else kept[index]
+        return _contracted(sums, multipliers, width)
 
     own, cross, selves = _totals(each(add, range(len(tasks))))
     # A product of two sums over a cell includes each row with itself.
