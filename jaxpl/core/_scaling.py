@@ -79,7 +79,7 @@ def _block_diagonal(blocks: list[Float[Array, "_ _"]]) -> Square:
 def standardiser(
     structure: Structure, xy_factor: Float[Array, "columns columns"], z: RowFeatures, n_rows: Scalar, linear: bool
 ) -> Standardiser:
-    """Build the maps from the triangular factor of [X y], and Z or its factor. Only a linear model's y may be changed."""
+    """The maps, from the triangular factor of [X y], and Z or its factor. Only a linear model's y may be changed."""
     xp = namespace(xy_factor, z)
     root = xp.sqrt(n_rows)
     z_maps = [root * xp.linalg.inv(triangular_factor(z[:, columns])) for columns in structure.term_columns]
