@@ -58,7 +58,7 @@ def block(case: str, replicates: range) -> pd.DataFrame:
 
 
 def main() -> None:
-    study = Study("more_families", __doc__, replicates=300, quick_replicates=2)
+    study = Study("more_families", __doc__, replicates=1000, quick_replicates=2)
     _passes._QUICK_CELLS = 0  # Over hundreds of fits, optimised code repays its compilation.
     parts = [study.in_blocks(case, functools.partial(block, case)) for case in (["ordinal"] if study.quick else CASES)]
     study.save(bias_and_coverage(pd.concat(parts).replace("log(size)", "size"), ["case"]))

@@ -88,7 +88,7 @@ def conclude(problem: Problem, maximum: Maximum) -> Estimate:
         None,
     )
     if model.options.small_sample:
-        scores, unbiased, unbounded, df = correct(data, maximum, scores, weights, strata, lever.of_psus)
+        scores, unbiased, unbounded, df = correct(problem, maximum, scores, weights, strata, lever.of_psus)
         correction = Correction(restored(data, parameters), np.asarray(data.units.restore(unbounded)), df)
         parameters = unbiased
     influence = influences(information, scores) @ units.T

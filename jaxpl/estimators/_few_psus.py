@@ -1,15 +1,18 @@
 """Apply the corrections for few or unequal PSUs at a maximum."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxpl._errors import DesignWarning, warn
 from jaxpl.core._objective import parameter_cone
 from jaxpl.core._profile import Profile
 from jaxpl.core._sandwich import Strata, inverse
 from jaxpl.core._small_sample import Shares, degrees_of_freedom, deletion_changes, jackknife_scores
-from jaxpl.estimators._maximum import Maximum
+from jaxpl.estimators._maximum import Maximum, Problem
 from jaxpl.estimators._standardise import Data
+from jaxpl.sums._interface import LinearSums
 
 # A PSU with less leverage changes its own error by less than this share, so its H_a need not be exact.
 _NEGLIGIBLE_LEVERAGE = 2e-3
@@ -37,25 +40,25 @@ def _shares(data: Data, maximum: Maximum, weights: np.ndarray, leverage: np.ndar
     return Shares(np.asarray(whole), chosen, (matrices + matrices.swapaxes(1, 2)) / 2, fractions)
 
 
-def _variance_scores(data: Data, objective: Profile, parameters: np.ndarray, changes: np.ndarray) -> np.ndarray:
+def _variance_scores(problem: Problem, maximum: Maximum, changes: np.ndarray) -> np.ndarray:
     """With one of each product's two residuals taken at the β fitted without its PSU, as REML does in effect."""
+    data, parameters, sums = problem.data, maximum.parameters, cast(LinearSums, maximum.objective.sums)
     psu = data.model.sample.psus.of_row[data.matrices.rows]
     shift = np.einsum("ij,ij->i", data.matrices.x, changes[psu, data.structure.fixed])
     # The scores are quadratic in the residuals, so this difference is exactly the term that is linear in the shift.
-    above, below = (
-        objective.sums.with_outcome(data.y + sign * shift).variance_gradient(parameters)[1] for sign in (1, -1)
-    )
-    return np.asarray(objective.sums.variance_gradient(parameters)[1] + (above - below) / 4)
+    above, below = (sums.with_outcome(data.y + sign * shift).variance_gradient(parameters)[1] for sign in (1, -1))
+    parts = cast(Sequence[LinearSums], problem.unbiased_parts(maximum.summation)) or [sums]
+    return np.asarray(sum(part.variance_gradient(parameters)[1] for part in parts) + (above - below) / 4)
 
 
 def correct(
-    data: Data, maximum: Maximum, scores: np.ndarray, weights: np.ndarray, strata: Strata, leverage: np.ndarray
+    problem: Problem, maximum: Maximum, scores: np.ndarray, weights: np.ndarray, strata: Strata, leverage: np.ndarray
 ) -> Corrected:
-    objective, parameters, variances = maximum.objective, maximum.parameters, data.structure.variances
+    data, objective, parameters = problem.data, maximum.objective, maximum.parameters
     shares = _shares(data, maximum, weights, leverage)
     if isinstance(objective, Profile):
         gradient = np.zeros(len(parameters))
-        gradient[variances] = _variance_scores(data, objective, parameters, deletion_changes(shares, scores))
+        gradient[data.structure.variances] = _variance_scores(problem, maximum, deletion_changes(shares, scores))
     else:
         gradient = np.asarray(objective.sums.gradient(parameters)[1])
     unbounded = parameters + inverse(shares.whole) @ gradient
@@ -65,6 +68,12 @@ def correct(
         nearest = cone.nearest(unbounded * balance, inverse(shares.whole) * np.outer(balance, balance)) / balance
         if nearest[-1] > 0:  # A model with σ² = 0 has no θ and no predictions.
             parameters = np.asarray(nearest)
+        else:
+            warn(
+                "The small-sample correction would take the residual variance to 0, so the variances are left "
+                "uncorrected. There are too few PSUs for this model.",
+                DesignWarning,
+            )
     df, components = np.array(degrees_of_freedom(shares, weights, strata, data.units.matrix)), data.structure.components
     df[components] = np.maximum(SHARE_OF_DF * df[components], np.minimum(df[components], 1))
     return Corrected(jackknife_scores(shares, scores, strata), parameters, unbounded, df)

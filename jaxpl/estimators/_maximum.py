@@ -1,5 +1,6 @@
 """Find the maximum, summing in a finer way whenever the one in use proves too coarse there."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
@@ -17,7 +18,7 @@ _EVALUATIONS_PER_RULE = 25
 # An approximation may move an estimate by this many standard errors, with errors as small as independent rows'.
 _TOLERATED_SHIFT = 3e-4
 _TOLERATED_IN_ERRORS = 5e-4  # The most by which unfinished searches may change a replicate error, as a share.
-_FEW_ROWS, _VERY_FEW_ROWS = 10_000, 3000
+_FEW_ROWS = 10_000
 
 
 class Problem(Protocol):
@@ -38,6 +39,9 @@ class Problem(Protocol):
     def start(self) -> tuple[np.ndarray, Summation]: ...
 
     def sums(self, summation: Summation) -> Sums: ...
+
+    def unbiased_parts(self, summation: Summation) -> Sequence[Sums]:
+        """Sums that add up to the likelihood without the bias that small clusters give its weights, if any."""
 
     def finer(self, maximum: "Maximum") -> Summation | None:
         """A better way to sum, if the one that was used is too coarse at this maximum."""
@@ -78,7 +82,7 @@ def settings_of(data: Data, summation: Summation, replicate_factors: np.ndarray 
     # 1e-6 is a thousandth of a standard error even with millions of rows; cheap passes can go further.
     cheap = model.is_linear and (summation.way != "tiles" or len(data.y) <= _FEW_ROWS)
     settings = Settings(1e-8 if cheap else 1e-6, model.options.max_evaluations)
-    if replicate_factors is not None and len(data.y) > _VERY_FEW_ROWS:
+    if replicate_factors is not None and not data.is_small:
         settings = settings._replace(tolerance=_TOLERATED_IN_ERRORS / np.sqrt(len(data.y) * replicate_factors.sum()))
     if model.options.pairs == "all":
         population = model.sample.weight[data.matrices.rows].sum()

@@ -13,6 +13,7 @@ from jaxpl.estimators._difference_weights import given_differences
 from jaxpl.estimators._estimable import check_rows_stand_alone
 from jaxpl.estimators._interpolation import interpolation_error, is_cheaper_than_tiles
 from jaxpl.estimators._maximum import Maximum, guide_of, shift_in_errors
+from jaxpl.estimators._scale_bias import without_scale_bias
 from jaxpl.estimators._start import unweighted_start
 from jaxpl.estimators._weighted_pairs import WeightedPairs
 from jaxpl.families._family import Family
@@ -27,7 +28,6 @@ from jaxpl.sums._tiles import TileSums
 _MOST_CLASSES = 32
 _INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
 _LARGEST_FOR_ROW_SUMS = 2e4  # With a variance so many times σ², their squares and products cancel too many digits.
-_FEW_ROWS = 3000  # With so few, many nodes cost nothing.
 
 
 class PairWays:
@@ -80,7 +80,7 @@ class PairWays:
 
     def start(self) -> tuple[np.ndarray, Summation]:
         model, rows, structure = self.data.model, self.pairs.rows, self.data.structure
-        way = self._linear_way(32 if len(rows.y) <= _FEW_ROWS else 16) if model.is_linear else Summation("tiles")
+        way = self._linear_way(32 if self.data.is_small else 16) if model.is_linear else Summation("tiles")
         if way.way != "tiles":  # A few more evaluations of row sums cost less than the unweighted fit would.
             return np.asarray(rough_start(structure, model.family, rows)), way
         start = unweighted_start(structure, model.family, rows)
@@ -89,8 +89,8 @@ class PairWays:
         # The start tends to understate variances.
         return start, _nodes.first_rule(self.pairs, 2 * start) if model.response else way
 
-    def _made(self, summation: Summation, for_a_fit: bool = True) -> RowSums | TileSums:
-        pairs, runtime, family = self.pairs, self.runtime, self.data.model.family
+    def _made(self, pairs: WeightedPairs, summation: Summation, for_a_fit: bool = True) -> RowSums | TileSums:
+        runtime, family = self.runtime, self.data.model.family
         if summation.way in ("classes", "interpolation"):
             basis, pairing, singles = self._basis(summation), pairs.pairing, pairs.rows.single_weight is not None
             assert basis is not None and pairs.terms is not None
@@ -103,9 +103,15 @@ class PairWays:
 
     def sums(self, summation: Summation) -> RowSums | TileSums:
         if self._latest is None or self._latest[0] != summation:
-            self._latest = summation, self._made(summation)
-        sums = self._latest[1]
+            self._latest = summation, self._made(self.pairs, summation)
+        return self._with_differences(self._latest[1])
+
+    def _with_differences(self, sums: RowSums | TileSums) -> RowSums | TileSums:
         return sums if self.differences is None else sums.with_differences(self.differences)
+
+    def unbiased_parts(self, summation: Summation) -> list[RowSums | TileSums]:
+        parts = without_scale_bias(self.pairs, self.runtime)
+        return [self._with_differences(self._made(part, summation, for_a_fit=False)) for part in parts]
 
     def _quadrature_error(self, maximum: Maximum, nodes: int) -> float:
         parameters, objective = maximum.parameters, maximum.objective
@@ -113,7 +119,7 @@ class PairWays:
             objective.sums.gradient(parameters),
             maximum.summation._replace(nodes=nodes),
         )
-        change = np.asarray(self._made(finer, for_a_fit=False).gradient(parameters)[1] - gradient)
+        change = np.asarray(self._made(self.pairs, finer, for_a_fit=False).gradient(parameters)[1] - gradient)
         information = objective.information(parameters, self._options.information)  # type: ignore[arg-type]
         return shift_in_errors(change, np.asarray(information), float(observations), len(self.data.y))
 
@@ -128,7 +134,7 @@ class PairWays:
         if way == "interpolation":
             assert isinstance(sums, RowSums)
             failed = maximum.status in (Status.NOT_FINITE, Status.STALLED)
-            error = np.inf if failed else interpolation_error(sums, maximum.parameters, len(self.data.y) <= _FEW_ROWS)
+            error = np.inf if failed else interpolation_error(sums, maximum.parameters, self.data.is_small)
             return None if error <= 1 else self._linear_way(nodes * (2 if error > 1e3 else 1) + 1)
         if way == "shared nodes":
             if maximum.status not in (Status.CONVERGED, Status.EVALUATION_LIMIT, Status.STALLED):
@@ -148,7 +154,7 @@ class PairWays:
         if maximum.summation.way != "centred nodes":
             return
         parameters, nodes = maximum.parameters, maximum.summation.nodes
-        finer = self._made(maximum.summation._replace(nodes=nodes * 3 // 2), for_a_fit=False)
+        finer = self._made(self.pairs, maximum.summation._replace(nodes=nodes * 3 // 2), for_a_fit=False)
         change = finer.gradient(parameters)[1] - maximum.objective.sums.gradient(parameters)[1]
         step = inverse_information @ np.linalg.solve(self.data.units.matrix.T, change)
         shift = np.max(np.abs(step) / np.sqrt(np.diag(covariance)), where=np.diag(covariance) != 0, initial=0)

@@ -145,6 +145,9 @@ class ClusterWays:
         nodes = data.model.options.nodes or _NODES[matrices.z.shape[1]][0]
         return unweighted_start(data.structure, data.model.family, rows), Summation("cluster nodes", nodes)
 
+    def unbiased_parts(self, summation: Summation) -> list[ClusterSums]:
+        return []
+
     def sums(self, summation: Summation) -> ClusterSums | ClusterIntegrals:
         if summation.way == "clusters":
             return self._linear

@@ -11,6 +11,8 @@ from jaxpl.core._scaling import Units, standardiser, triangular_factor
 from jaxpl.formula._frame import Matrices, Recipe
 from jaxpl.results._model import Model
 
+_FEW_ROWS = 3000
+
 
 class Data(NamedTuple):
     """The rows that enter the likelihood."""
@@ -22,6 +24,11 @@ class Data(NamedTuple):
     trials: np.ndarray | None
     matrices: Matrices
     raw_z: np.ndarray
+
+    @property
+    def is_small(self) -> bool:
+        """Whether accuracy beyond what the estimates need costs next to nothing."""
+        return len(self.y) <= _FEW_ROWS
 
 
 def _with_constant(*columns: np.ndarray) -> np.ndarray:

@@ -28,7 +28,6 @@ from jaxpl.sums._rows import Rows
 from jaxpl.sums._tiles import Pairs
 
 _MOST_SERIES_TERMS = 60
-_MANY_ROWS = 3000
 
 
 @dataclass(frozen=True)
@@ -43,9 +42,15 @@ class WeightedPairs:
         if not self.pairing.patterns or not isinstance(model.sample.joint, str) or model.options.pairs == "all":
             return None
         # A relative error ε in the weights moves an estimate by at most about ε √rows standard errors.
-        n_rows = len(self.rows.y)
-        terms = product_terms(self.rows, self.pairing.patterns, 5e-4 / n_rows**0.5 if n_rows > _MANY_ROWS else 1e-13)
+        tolerance = 1e-13 if self.data.is_small else 5e-4 / len(self.rows.y) ** 0.5
+        terms = product_terms(self.rows, self.pairing.patterns, tolerance)
         return None if any(term.series and term.series.most_terms > _MOST_SERIES_TERMS for term in terms) else terms
+
+    def with_weights(self, rows: Rows) -> "WeightedPairs":
+        """`rows` has the same groups and stages, so the partitions made from those are kept."""
+        changed = replace(self, rows=rows)
+        vars(changed)["_unscaled_terms"] = self._unscaled_terms
+        return changed
 
     def _owners(self) -> np.ndarray:
         """[patterns, rows]: the factor to which a row's pairs of each pattern belong."""
@@ -119,7 +124,7 @@ def weighted_pairs(
     rows = weighted_rows(model.frame, sample, options, pairing, data.y, data.matrices)._replace(trials=data.trials)
     if options.cluster_weighting == "rows":
         plain = WeightedPairs(data, pairing, rows._replace(ranks=size_ranks(pairing)))
-        return replace(plain, rows=counted_by_rows(plain.rows, pairing, plain.partner_weights(runtime)))
+        return plain.with_weights(counted_by_rows(plain.rows, pairing, plain.partner_weights(runtime)))
     pairs = WeightedPairs(data, pairing, rows)
     if options.pairs == "correlated" and options.cluster_weighting == "pairs" and not options.relmat:
         warn_if_dominated(pairs.row_weights, pairing.clusters[0], model.factor_names[pairing.generating[0]])

@@ -119,3 +119,46 @@ def test_relatedness_of_one_changes_nothing(data):
         for k in (None, {"school": np.eye(40)})
     )
     samples.assert_same_fit(*fits)
+
+
+def drawn_by_size_of_error(clusters, seed):
+    """About five rows of 20, with three times the chance for those whose error is large."""
+    people = simulate.population(clusters, 20, sd=(0.7, 0, 1), seed=seed)
+    people = people.assign(p1=0.5, p2=np.where(people["error"].abs() > 0.67, 0.375, 0.125))
+    return people[np.random.default_rng(seed).random(len(people)) < people["p2"]]
+
+
+def two_stages(people, **options):
+    return jaxpl.SurveyDesign(people, ["cluster", "unit"], probs=["p1", "p2"], joint="independent", **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*looks like a total weight")
+@pytest.mark.parametrize("terms", ["(1 | cluster)", "(1 | top) + (1 | cluster)"])
+def test_the_correction_removes_most_of_the_bias_of_small_clusters_scales(terms):
+    people = drawn_by_size_of_error(6000, 3).assign(top=lambda d: d["cluster"] // 3)
+    fits = [
+        jaxpl.lmm(f"y ~ z + x + {terms}", two_stages(people), efficient=True, small_sample=choice, cluster="top")
+        for choice in (False, True)
+    ]
+    plain, corrected = (fit.sigma2 - 1 for fit in fits)
+    assert plain > 0.06 and abs(corrected) < 0.4 * plain
+    np.testing.assert_allclose(*(fit.coef() for fit in fits), rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*looks like a total weight")
+def test_tiles_make_the_same_correction():
+    people = drawn_by_size_of_error(150, 4).assign(top=lambda d: d["cluster"] // 3, y=lambda d: d["y"] + d["top"] % 3)
+    formula = "y ~ z + x + (1 | top) + (1 | cluster)"
+    samples.assert_same_fit(
+        *(jaxpl.lmm(formula, two_stages(people), efficient=True, cluster="top", compress=c) for c in (True, False))
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*looks like a total weight")
+def test_weights_that_differ_only_between_declared_strata_need_no_such_correction():
+    people = drawn_by_size_of_error(2000, 5).assign(everywhere=1)
+    design = two_stages(people, strata=["everywhere", "p2"])
+    plain, corrected = (
+        jaxpl.lmm("y ~ z + x + (1 | cluster)", design, efficient=True, small_sample=choice) for choice in (False, True)
+    )
+    assert corrected.sigma2 == pytest.approx(plain.sigma2, rel=1e-3)

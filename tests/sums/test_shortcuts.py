@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxpl
-from jaxpl.estimators import _maximum
+from jaxpl.estimators import _maximum, _standardise
 from tests import samples
 
 SIZES = [1, 2, 3, 5, 9, 14, 30, 21] * 5  # One list, so that every example runs the same compiled code.
@@ -76,7 +76,7 @@ def test_large_samples_with_their_shorter_series_and_searches(monkeypatch):
     data = samples.schools(3, SIZES * 9)
     design = samples.design(data.assign(w2=data["w2"] * np.where(data["y"] > data["y"].median(), 3, 1)))
     fast, tiles = both_ways(jaxpl.lmm, samples.SLOPES, design)
-    assert "row sums" in fast.summation and fast.n_obs > _maximum._VERY_FEW_ROWS
+    assert "row sums" in fast.summation and fast.n_obs > _standardise._FEW_ROWS
     for replicates in (design.replicates("bootstrap", n=8, seed=1), design.replicates("jackknife")):
         found = fast.resample(replicates)
         with monkeypatch.context() as strict:
