@@ -42,8 +42,8 @@ def in_numpy(data: pd.DataFrame, fixed: list[str], slope: bool) -> np.ndarray:
     )[1]
 
 
-def has_svylme() -> bool:
-    command = ["Rscript", "-e", "library(svylme)"]
+def r_has(package: str) -> bool:
+    command = ["Rscript", "-e", f"library({package})"]
     return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True).returncode == 0
 
 

@@ -87,7 +87,7 @@ def main() -> None:
             for case, label in labels.items()
         )
     )
-    if not baselines.has_svylme():
+    if not baselines.r_has("svylme"):
         print("R's svylme is not installed, so it was not measured.")
 
 

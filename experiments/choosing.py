@@ -37,15 +37,18 @@ def schools(generator: np.random.Generator, slope: float = 0.3, context: float =
     return SurveyDesign(people.assign(y=people["y"] + context * means, w=10.0), "cluster", weights="w")
 
 
-def households(generator: np.random.Generator, rows: float = 5, informative: bool = True) -> SurveyDesign:
-    """About 400 of 1,000 clusters of 20, and so many rows of each. Informative chances rise with b and the error."""
+def households(
+    generator: np.random.Generator, rows: float = 5, informative: bool = True, by_size: bool = False
+) -> SurveyDesign:
+    """About 400 of 1,000 clusters of 20, and so many rows of each.
+
+    Informative chances rise with b and with the error, or with the error's size, which is the worst case for variances.
+    """
     people = simulate.population(1000, 20, sd=(0.7, 0, 1), seed=generator)
     by_cluster = people["b0"] if informative else generator.normal(0, 0.7, 1000)[people["cluster"]]
     by_row = people["error"] if informative else generator.normal(size=len(people))
-    people["p1"], people["p2"] = (
-        0.2 + 0.4 * special.expit(2 * by_cluster),
-        rows / 20 * (0.5 + special.expit(2 * by_row)),
-    )
+    people["p1"] = 0.2 + 0.4 * special.expit(2 * by_cluster)
+    people["p2"] = rows / 20 * (0.5 + (abs(by_row) > special.ndtri(0.75) if by_size else special.expit(2 * by_row)))
     drawn = (generator.random(1000)[people["cluster"]] < people["p1"]) & (generator.random(len(people)) < people["p2"])
     return SurveyDesign(people[drawn], ["cluster", "unit"], probs=["p1", "p2"], joint="independent")
 
@@ -63,6 +66,7 @@ SETTINGS = {
     "5 rows, informative": (INTERCEPT, households, _truth(0.7, None, 1)),
     "2 rows, informative": (INTERCEPT, functools.partial(households, rows=2), _truth(0.7, None, 1)),
     **{f"Table {table}": (SLOPES, _of_table(table), _truth(0.7, 1, 1.5)) for table in (2, 7, 9)},
+    "5 rows, by error's size": (INTERCEPT, functools.partial(households, by_size=True), _truth(0.7, None, 1)),
 }
 
 
@@ -110,7 +114,7 @@ def figure(table: pd.DataFrame):
 
 
 def main() -> None:
-    study = Study("choosing", __doc__, replicates=400)
+    study = Study("choosing", __doc__, replicates=1000)
     warnings.filterwarnings("ignore", ".*looks like a total weight")  # The rows' chances are conditional, and small.
     table = summary(pd.concat(study.in_blocks(name, functools.partial(errors, name), 200) for name in SETTINGS))
     study.save(table)

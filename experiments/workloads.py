@@ -84,7 +84,7 @@ def simulated(workload: str, pairs: int, size: int, with_baseline: bool) -> dict
     if with_baseline:
         expected, report["numpy_s"] = timed(baselines.in_numpy, data, FIXED, workload in SLOPED)
         assert (abs(fit.coef() - expected) < 5e-3 * fit.se()).all(), "the estimates differ from the baseline's"
-        if baselines.has_svylme():
+        if baselines.r_has("svylme"):
             report["svylme_s"] = baselines.svylme_seconds(formula, data)
     return report
 
