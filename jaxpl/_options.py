@@ -87,7 +87,7 @@ class Options:
         "The weight of the likelihood of each pair's difference, in a linear model. By default 0.",
     )
     small_sample: bool | None = _option(
-        None, _SWITCH, "Correct errors, degrees of freedom and variances for few or unequal PSUs."
+        None, _SWITCH, "Correct errors, degrees of freedom and variances for few, unequal or small PSUs."
     )
     cluster: str | Sequence[str] | None = _option(
         None, Rule("names", metavar="COLUMN"), "The sandwich's independent units, if made of whole PSUs, as countries."
