@@ -53,11 +53,12 @@ def name_rows(index: pd.Index, offending: Any) -> str:
 
 
 def is_missing(values: pd.Series) -> np.ndarray:
-    missing = values.isna().to_numpy()
-    if types.is_float_dtype(values) and not isinstance(values.dtype, np.dtype):
-        # Nullable and Arrow floats can hold NaN apart from their own missing value.
-        return np.isnan(values.to_numpy(float, na_value=np.nan))
-    return missing
+    if values.dtype.kind != "f":
+        return values.isna().to_numpy()
+    # Nullable and Arrow floats can hold NaN apart from their own missing value.
+    return np.isnan(
+        values.to_numpy() if isinstance(values.dtype, np.dtype) else values.to_numpy(float, na_value=np.nan)
+    )
 
 
 def numbers(values: pd.Series, role: str, error: type[InputError] = InputError) -> np.ndarray:

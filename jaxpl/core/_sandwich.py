@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxpl._arrays import Square
 
@@ -23,7 +24,7 @@ class Strata(NamedTuple):
 
     def means(self, totals: ByPsu) -> ByPsu:
         """T̄_h. A PSU that is alone in its stratum is set against all PSUs."""
-        sums = np.column_stack([np.bincount(self.stratum, column) for column in totals.T])
+        sums = sparse.csc_array((np.ones(len(totals)), self.stratum, np.arange(len(totals) + 1))) @ totals
         sizes = np.bincount(self.stratum)[:, None]
         return np.where(sizes > 1, sums / sizes.clip(1), sums.sum(0) / len(totals))[self.stratum]
 

@@ -17,14 +17,19 @@ _TOLERATED_IN_INFORMATION = 1e-4
 
 def is_cheaper_than_tiles(pairs: WeightedPairs, nodes: int) -> bool:
     """Row sums lose on very small clusters and very many columns, where they multiply much for few pairs."""
-    width, n_rows, cost = pairs.data.structure.n_fixed + 2, len(pairs.rows.y), 0.0
-    for term in pairs.terms or ():
-        count, cells = min(term.series.most_terms, 5) if term.series else 1, np.count_nonzero(term.partition.sizes > 1)
+    width, n_rows = pairs.data.structure.n_fixed + 2, len(pairs.rows.y)
+
+    def cost(sizes: np.ndarray, count: int = 1) -> float:
         per_row = (count + 2) * nodes * (width**2 * _PER_FLOP + 3 * _PER_VALUE) + width**2 * _PER_VALUE
         per_cell = count * (nodes * width) ** 2 * 3 * _PER_FLOP + (count + 2) * nodes * width**2 * _PER_VALUE
-        cost += n_rows * per_row + cells * (per_cell + _PER_CELL)
+        return n_rows * per_row + np.count_nonzero(sizes > 1) * (per_cell + _PER_CELL)
+
     tiles = _TILES_PER_PAIR * pairs.pairing.most_pairs + _TILES_PER_ROW_COLUMN * n_rows * width + _TILES_TO_COMPILE
-    return cost < tiles and len(pairs.pairing.patterns) * (nodes * width) ** 2 <= _MOST_MOMENTS
+    too_large = len(pairs.pairing.patterns) * (nodes * width) ** 2 > _MOST_MOMENTS
+    # The terms take time to make, so the cheapest that they could be is tried first.
+    if too_large or cost(np.bincount(pairs.pairing.clusters[0])) >= tiles or pairs.terms is None:
+        return False
+    return sum(cost(t.partition.sizes, min(t.series.most_terms, 5) if t.series else 1) for t in pairs.terms) < tiles
 
 
 def _coarser(sums: RowSums, dropped: int) -> RowSums:

@@ -70,7 +70,7 @@ class PairWays:
         """Row sums if they apply and pay, with at least so many nodes if they interpolate."""
         unvisitable = not self._are_visitable
         wanted = self._options.compress and (self._options.precision == "float64" or unvisitable)
-        if wanted and self.pairs.terms is not None:
+        if wanted and (not unvisitable or self.pairs.terms is not None):
             ways = [Summation("classes", len(self._classes.z))] if self._classes else []
             ways += [Summation("interpolation", nodes) for nodes in _INTERPOLATION_NODES if nodes >= least_nodes][:1]
             for way in ways:
@@ -102,9 +102,9 @@ class PairWays:
         return runtime.tile_sums(replace(tiles, differences=self.differences), informations)  # type: ignore[arg-type]
 
     def sums(self, summation: Summation) -> RowSums | TileSums:
-        if self._latest is None or self._latest[0] != summation:
-            self._latest = summation, self._made(self.pairs, summation)
-        return self._with_differences(self._latest[1])
+        sums = self._latest[1] if self._latest and self._latest[0] == summation else self._made(self.pairs, summation)
+        self._latest = summation, self._with_differences(sums)  # It is this copy that will hold what is swept.
+        return self._latest[1]
 
     def _with_differences(self, sums: RowSums | TileSums) -> RowSums | TileSums:
         return sums if self.differences is None else sums.with_differences(self.differences)

@@ -8,6 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from jaxpl._columns import is_missing
 from jaxpl._errors import DataWarning, either, first_few, warn
 from jaxpl._labels import Labels
 
@@ -74,8 +75,9 @@ def _unlabelled_special(values: np.ndarray) -> list[float]:
 
 
 def warn_if_codes_are_special(values: pd.Series, name: Hashable, labels: Labels) -> None:
-    if values.dtype.kind not in "iuf" or not len(known := values.dropna().to_numpy(float)):
+    if values.dtype.kind not in "iuf" or (missing := is_missing(values)).all():
         return
+    known = (values[~missing] if missing.any() else values).to_numpy(float)
     special = (_labelled_specials(known, labels) if labels else []) or _unlabelled_special(known)
     count = int(np.isin(known, special).sum()) if special else 0
     if 0 < count < len(known):

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpl._columns import is_missing
 from jaxpl._errors import InputError
 from jaxpl.expressions._comparisons import Codebook, compare, membership
 from jaxpl.expressions._functions import Stateful
@@ -268,7 +269,7 @@ def evaluate(expression: Expression, scope: Scope, memory: dict[str, Any], learn
     """`memory` takes what the expression learns from these rows, or else gives what it learnt from others."""
     rules, columns = _Rules(scope, memory, learning), {name: scope.columns[name] for name in expression.columns}
     for values in columns.values():
-        rules.unknown |= values.isna().to_numpy()
+        rules.unknown |= is_missing(values)
     if expression.is_column:
         return Result(columns[expression.columns[0]], rules.unknown)
     names = {**scope.names, **columns, "_rules": rules}

@@ -41,7 +41,7 @@ def choose_block_size(links: Sequence[Link], width: int, cost: int, cells_per_ch
 
     def work(block: int) -> tuple[bool, float]:
         tiles = sum(_n_tiles(histogram, block) for histogram in histograms)
-        spills = 1.5 if block * block * cost > 4 * cells_per_chunk else 1
+        spills = 1.5 if block * block * cost > 8 * cells_per_chunk else 1
         slow_product = 40 if block > 1 else 0
         return tiles > most_tiles, tiles * spills * (block * block * cost + block * (8 + width) + slow_product)
 

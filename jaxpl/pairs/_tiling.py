@@ -13,7 +13,7 @@ from jaxpl.pairs._links import Link
 from jaxpl.sums._chunks import Tiles
 
 # A CPU wants a chunk to stay in cache. An accelerator wants enough work per launch.
-_CELLS_PER_CHUNK = {"cpu": 2**15}
+_CELLS_PER_CHUNK = {"cpu": 2**14}
 _CELLS_PER_ACCELERATOR_CHUNK = 2**22
 _BYTES_PER_CHUNK = 2**29
 _CELLS_PER_LOOKUP = 2**20
@@ -48,7 +48,7 @@ class Tiling(NamedTuple):
 
 
 def _tiles_per_chunk(n_tiles: int, block: int, workload: Workload, cells: int) -> int:
-    per_tile = block * block * workload.cost + block * workload.width // 4
+    per_tile = block * block * workload.cost + block * (workload.width - 3 * workload.nodes // 4)
     most = 1 << max(
         (min(2 * cells // per_tile, _BYTES_PER_CHUNK // workload.bytes_per_tile(block))).bit_length() - 1, 0
     )

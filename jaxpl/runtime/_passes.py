@@ -20,7 +20,7 @@ from jaxpl.sums._interface import Kernel, Total
 from jaxpl.sums._tiles import Pairs
 
 # A slice is the work between two chances to show progress or notice Ctrl-C.
-_CHUNKS_PER_SLICE = 128
+_CHUNKS_PER_SLICE = 256
 # Below this many Gaussian cells, over all fits, the passes are over before optimising their code would pay.
 _QUICK_CELLS = 2**18
 
@@ -63,6 +63,9 @@ class Passes:
         self._tally, likelihood = tally, pairs.layout.likelihood
         self._total = remembering(self._sum)
         self._n_chunks = int(np.count_nonzero(pairs.tiles.left[:, 0] < len(pairs.blocks) - 1))
+        # Every slice returns sums for all PSUs, which must not cost more than its own work.
+        scores = pairs.layout.n_psus * pairs.structure.n_parameters
+        self._chunks_per_slice = max(_CHUNKS_PER_SLICE, scores * pairs.n_chunks // pairs.work)
         self._quick = n_fits * pairs.tiles.left.size * pairs.blocks.shape[1] ** 2 * likelihood.cost <= _QUICK_CELLS
         self._built_in = likelihood is GAUSSIAN or not isinstance(likelihood, Family)
         self._mesh = None if devices is None else Mesh(np.array(devices), (AXIS,))
@@ -85,7 +88,7 @@ class Passes:
 
     def _sum(self, kernel: Kernel, *arguments: Any) -> Any:
         executable, workers = self.prepare(kernel, *arguments).result(), self._workers
-        n_slices = min(-(-self._n_chunks // (_CHUNKS_PER_SLICE * workers)) * workers, self._n_chunks)
+        n_slices = min(-(-self._n_chunks // (self._chunks_per_slice * workers)) * workers, self._n_chunks)
         edges = np.linspace(0, self._n_chunks, n_slices + 1).astype(int)
 
         def one_slice(index: int) -> Any:

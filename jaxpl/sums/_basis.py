@@ -29,7 +29,10 @@ class Basis(Protocol):
     def products(self) -> Float[np.ndarray, "nodes nodes functions"]:
         """The product of two of the first functions, in terms of them all."""
 
-    def functions(self, rows: Int[np.ndarray, "..."]) -> Float[np.ndarray, "functions ..."]: ...
+    @property
+    def n_functions(self) -> int: ...
+
+    def functions(self, rows: Int[np.ndarray, "..."], count: int) -> Float[np.ndarray, "count ..."]: ...
 
 
 class Classes(NamedTuple):
@@ -46,8 +49,12 @@ class Classes(NamedTuple):
     def products(self) -> np.ndarray:
         return self.to_nodes[:, :, None] * self.to_nodes[:, None, :]
 
-    def functions(self, rows: np.ndarray) -> np.ndarray:
-        return np.equal.outer(np.arange(len(self.z)), self.codes.take(rows, mode="clip")).astype(float)
+    @property
+    def n_functions(self) -> int:
+        return len(self.z)
+
+    def functions(self, rows: np.ndarray, count: int) -> np.ndarray:
+        return np.equal.outer(np.arange(count), self.codes.take(rows, mode="clip")).astype(float)
 
 
 class Interpolation(NamedTuple):
@@ -64,18 +71,23 @@ class Interpolation(NamedTuple):
     @property
     def products(self) -> np.ndarray:
         """T_a T_b = (T_(a+b) + T_|a-b|)/2."""
-        (a, b), units = np.indices((len(self.z),) * 2), np.eye(2 * len(self.z) - 1)
+        (a, b), units = np.indices((len(self.z),) * 2), np.eye(self.n_functions)
         return (units[a + b] + units[abs(a - b)]) / 2
 
-    def functions(self, rows: np.ndarray) -> np.ndarray:
-        polynomials = np.empty((2 * len(self.z) - 1, *rows.shape))
+    @property
+    def n_functions(self) -> int:
+        return 2 * len(self.z) - 1
+
+    def functions(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """T_(m+k) = 2 T_m T_k - T_(m-k) doubles the known degree m at each step."""
+        polynomials = np.empty((count, *rows.shape))
         polynomials[0], polynomials[1] = 1, self.coordinate.take(rows, mode="clip")
         known = 1
-        while (count := min(known, len(polynomials) - 1 - known)) > 0:  # `products` doubles the degree at each step.
-            following = polynomials[known + 1 : known + 1 + count]
-            np.multiply(2 * polynomials[known], polynomials[1 : count + 1], out=following)
-            following -= polynomials[known - 1 :: -1][:count]
-            known += count
+        while (step := min(known, count - 1 - known)) > 0:
+            following = polynomials[known + 1 : known + 1 + step]
+            np.multiply(2 * polynomials[known], polynomials[1 : step + 1], out=following)
+            following -= polynomials[known - 1 :: -1][:step]
+            known += step
         return polynomials
 
     def smoother(self, dropped: int) -> Float[np.ndarray, "nodes nodes"]:

@@ -45,7 +45,7 @@ class Data(NamedTuple):
 
 
 def dot(features: RowFeatures, vector: Values) -> PerRow:
-    return (features * vector[None, None, :]).sum(-1)
+    return jnp.matmul(features, vector, precision="highest")
 
 
 def _variance_features(rows: Rows, structure: Structure) -> RowFeatures:

@@ -80,13 +80,15 @@ class RowSums:
 
     def single_moments(self, columns: np.ndarray) -> np.ndarray | None:
         weight = self.rows.single_weight
-        return None if weight is None else row_moments(self.basis, 2 * np.asarray(weight), columns)
+        return None if weight is None else row_moments(self.basis, 2 * np.asarray(weight), columns, self.each)
+
+    def _swept(self, columns: np.ndarray, n_kept: int) -> Statistics:
+        moments = pair_moments(self.terms, self.basis, np.asarray(self.rows.weight), columns, self.each)
+        return self.statistics_of(moments, self.single_moments(columns), range(-n_kept, 0))
 
     @cached_property
     def statistics(self) -> Statistics:
-        columns = self.columns([self.rows.y])
-        moments = pair_moments(self.terms, self.basis, np.asarray(self.rows.weight), columns, self.each)
-        return self.statistics_of(moments, self.single_moments(columns), range(-self.structure.n_fixed - 1, 0))
+        return self._swept(self.columns([self.rows.y]), self.structure.n_fixed + 1)
 
     def coefficients(self, parameters: Vector) -> Coefficients:
         variances = np.asarray(parameters[self.structure.variances])
@@ -101,7 +103,13 @@ class RowSums:
         """What turns [X y] into residuals."""
         return np.append(-parameters[self.structure.fixed], 1)
 
+    def _residuals(self, parameters: Vector) -> np.ndarray:
+        return np.asarray(self.rows.y) - np.asarray(self.rows.x) @ np.asarray(parameters[self.structure.fixed])
+
     def _at(self, parameters: Vector) -> Float[np.ndarray, "3 cells"]:
+        if "statistics" not in vars(self):  # For one value of β, a sweep of the residuals alone is enough.
+            r = self._residuals(parameters)
+            return np.array([sums.ravel() for sums in self._swept(np.array([np.ones(len(r)), r]), 1)])
         (counts, *forms), contrast = self.statistics, self._contrast(parameters)
         return np.array(
             [counts, *(form.reshape(len(form), -1) @ np.outer(contrast, contrast).ravel() for form in forms)]
@@ -146,11 +154,14 @@ class RowSums:
 
     def psu_scores(self, parameters: Vector) -> PsuScores:
         """Each row takes its half of a pair's score: its own mean's part, and half of what both rows share."""
-        x, coefficients = np.asarray(self.rows.x), self.coefficients(parameters)
-        r = (np.asarray(self.rows.y) - x @ np.asarray(parameters[self.structure.fixed]))[:, None]
+        x, r, coefficients = (
+            np.asarray(self.rows.x),
+            self._residuals(parameters)[:, None],
+            self.coefficients(parameters),
+        )
         values, slopes = coefficients.values[:, None], self.nodes.chained(coefficients.slopes)
-        fixed = [Piece(-2 * values[1], x * r), Piece(-values[2], x, r)]
-        variances = [Piece(slopes[0] / 2), Piece(slopes[1], r * r), Piece(slopes[2] / 2, r, r)]
+        fixed = [Piece(-2 * values[1], x, r), Piece(-values[2], x, r, crossed=True)]
+        variances = [Piece(slopes[0] / 2), Piece(slopes[1], r, r), Piece(slopes[2] / 2, r, r, crossed=True)]
         *parts, weights = self._by_psu([*fixed, *variances, Piece(np.full_like(values[0], 0.5))])
         return PsuScores(np.hstack([parts[0] + parts[1], parts[2] + parts[3] + parts[4]]), weights[:, 0])
 
@@ -168,8 +179,7 @@ class RowSums:
         step, values = max(_VALUES_PER_SWEEP // max(x.size, 1), 1), coefficients.values[:, None]
         for first in range(0, width, step):
             moved = x[:, first : first + step]
-            squares = (x[:, :, None] * moved[:, None, :]).reshape(n_rows, -1)
-            own, cross = self._by_psu([Piece(-2 * values[1], squares), Piece(-values[2], x, moved)])
+            own, cross = self._by_psu([Piece(-2 * values[1], x, moved), Piece(-values[2], x, moved, crossed=True)])
             information[:, :width, first : first + moved.shape[1]] = (own + cross)[psus].reshape(len(psus), width, -1)
         return information
 

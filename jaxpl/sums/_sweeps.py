@@ -62,7 +62,7 @@ def _unfolded(triangles: np.ndarray, width: int) -> np.ndarray:
 
 def _row_features(term: Term, basis: Basis, weight: np.ndarray, rows: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
     """[cells, terms × nodes, size] and [cells, functions, size]: what the two kinds of `CellSums` multiply by."""
-    factors, functions = term.factors(weight, rows, count), basis.functions(rows)
+    factors, functions = term.factors(weight, rows, count), basis.functions(rows, basis.n_functions)
     first = (factors[:, None] * functions[None, : len(basis.z)]).reshape(-1, *rows.shape)
     functions *= (factors * factors).sum(0)
     return first.transpose(1, 0, 2), functions.transpose(1, 0, 2)
@@ -120,7 +120,7 @@ def pair_moments(
 
     own, cross, selves = _totals(each(add, range(len(tasks))))
     # A product of two sums over a cell includes each row with itself.
-    selves = basis.products.reshape(nodes**2, -1) @ selves.reshape(len(own), basis.products.shape[-1], -1)
+    selves = basis.products.reshape(nodes**2, -1) @ selves.reshape(len(own), basis.n_functions, -1)
     selves = _unfolded(selves.reshape(len(own), nodes, nodes, -1), width)
     own = _unfolded(own.reshape(len(own), nodes, nodes, -1), width).transpose(0, 2, 1, 3, 4)
     cross = cross.reshape(len(own), nodes, width, nodes, width).transpose(0, 1, 3, 2, 4)
@@ -134,19 +134,26 @@ def on_both_sides(matrix: np.ndarray, grids: Float[np.ndarray, "stack nodes node
     return (matrix @ half.reshape(stack * nodes, nodes, -1)).reshape(grids.shape)
 
 
-def row_moments(basis: Basis, weight: np.ndarray, columns: np.ndarray) -> Float[np.ndarray, "nodes u u"]:
+def _over_rows(
+    use: Callable[[np.ndarray, np.ndarray], np.ndarray], basis: Basis, weight: np.ndarray, width: int, each: Map
+) -> Iterable[np.ndarray]:
+    """`use` takes some rows, and their weighted functions."""
+    pieces = [rows for (rows,) in _pieces(np.arange(len(weight))[None], width)]
+    return each(lambda rows: use(rows, basis.functions(rows, len(basis.z)) * weight[rows]), pieces)
+
+
+def row_moments(basis: Basis, weight: np.ndarray, columns: np.ndarray, each: Map) -> Float[np.ndarray, "nodes u u"]:
     """Σ_j weight_j φ_a(j) u_j u_j'."""
-    total = sum(
-        (basis.functions(rows)[: len(basis.z)] * weight[rows]) @ _triangle(columns, rows).T
-        for (rows,) in _pieces(np.arange(len(weight))[None], len(columns) ** 2 // 2)
-    )
-    return _unfolded(basis.to_nodes @ total, len(columns))
+    parts = _over_rows(lambda rows, own: own @ _triangle(columns, rows).T, basis, weight, len(columns) ** 2 // 2, each)
+    return _unfolded(basis.to_nodes @ sum(parts), len(columns))
 
 
-def at_rows(basis: Basis, values: Float[np.ndarray, "outputs nodes"], n_rows: int) -> Float[np.ndarray, "rows outputs"]:
-    """Functions of z, from their values at the nodes."""
+def at_rows(
+    basis: Basis, values: Float[np.ndarray, "outputs nodes"], weight: np.ndarray, each: Map
+) -> Float[np.ndarray, "rows outputs"]:
+    """Weighted functions of z, from their values at the nodes."""
     series = (values @ basis.to_nodes).T
-    return np.vstack([basis.functions(rows)[: len(series)].T @ series for (rows,) in _pieces(np.arange(n_rows)[None])])
+    return np.vstack(list(_over_rows(lambda _, own: own.T @ series, basis, weight, 1, each)))
 
 
 def partner_sums(

@@ -134,8 +134,7 @@ def _slopes(chunk: Chunk, parameters: Vector, chosen: list[Leg]) -> tuple[Scalar
 
 
 def _observations(chunk: Chunk) -> Scalar:
-    differences = 0 if chunk.difference_weight is None else cell_total(chunk.weight * chunk.difference_weight)
-    return 2 * cell_total(chunk.weight) + differences
+    return cell_total(chunk.weight * (2 if chunk.difference_weight is None else 2 + chunk.difference_weight))
 
 
 def cell_logliks(chunk: Chunk, parameters: Vector) -> Cells:
