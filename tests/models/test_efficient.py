@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxpl
 from jaxpl import simulate
+from jaxpl.estimators import _few_psus
 from tests import dense, samples
 
 UNCORRECTED = {"efficient": True, "small_sample": False}
@@ -162,3 +163,11 @@ def test_weights_that_differ_only_between_declared_strata_need_no_such_correctio
         jaxpl.lmm("y ~ z + x + (1 | cluster)", design, efficient=True, small_sample=choice) for choice in (False, True)
     )
     assert corrected.sigma2 == pytest.approx(plain.sigma2, rel=1e-3)
+
+
+def test_a_correction_that_would_leave_no_residual_variance_is_withheld(data, monkeypatch):
+    plain = jaxpl.lmm(samples.SLOPES, samples.design(data))
+    monkeypatch.setattr(_few_psus, "_variance_scores", lambda *_: np.array([0, 0, 0, -1e12]))
+    with pytest.warns(jaxpl.DesignWarning, match="left uncorrected"):
+        fit = jaxpl.lmm(samples.SLOPES, samples.design(data), small_sample=True)
+    np.testing.assert_allclose(fit.varcomp()["estimate"], plain.varcomp()["estimate"])
