@@ -36,6 +36,10 @@ def _shares(data: Data, maximum: Maximum, weights: np.ndarray, leverage: np.ndar
     chosen = np.sort(largest[leverage[largest] > _NEGLIGIBLE_LEVERAGE])
     matrices = maximum.objective.sums.psu_information(parameters, chosen) if len(chosen) else np.zeros((0, size, size))
     fractions = weights / weights.sum()
+    if not data.model.has_expected_information:
+        # A PSU's observed information on a variance grows with its own effect. That is noise, not leverage.
+        is_variance = np.isin(np.arange(size), np.arange(size)[data.structure.variances])
+        matrices = np.where(is_variance | is_variance[:, None], fractions[chosen, None, None] * whole, matrices)
     fractions[chosen] = 0
     return Shares(np.asarray(whole), chosen, (matrices + matrices.swapaxes(1, 2)) / 2, fractions)
 

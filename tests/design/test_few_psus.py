@@ -5,8 +5,10 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxpl
+from jaxpl import simulate
 from tests import samples
 
 
@@ -99,3 +101,14 @@ def test_intervals_cover_in_a_domain_of_eight_psus():
 
     with warnings.catch_warnings(action="ignore"):
         assert np.mean([covered(seed) for seed in range(300)]) >= 0.92
+
+
+def test_a_large_effect_is_not_taken_for_leverage_on_the_variance_of_counts():
+    people = simulate.population(40, 6, beta=(0.5, 0.3, 0), sd=(0.7, 0, 0), seed=1)
+    people["y"] = np.random.default_rng(1).poisson(np.exp(people["y"]))
+    fit = jaxpl.glmm(
+        "y ~ x + (1 | cluster)", jaxpl.SurveyDesign(people, "cluster"), family="poisson", small_sample=True
+    )
+    variance = fit.varcomp(interval="wald").iloc[0]
+    quantile = (variance["ci_high"] - variance["estimate"]) / variance["se"]
+    assert quantile == pytest.approx(special.stdtrit(39 / 2, 0.975), rel=1e-3)  # Equal PSUs, each adding a square.
