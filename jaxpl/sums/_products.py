@@ -21,7 +21,8 @@ from jaxtyping import Float, Int
 from jaxpl._codes import combine, compact, is_nested, n_levels, per_level
 from jaxpl.sums._rows import Pattern, Rows, Stage
 
-ROWS_PER_BATCH = 4096
+# Threads wait less for the interpreter on large batches, but a small sample must still have some to share out.
+ROWS_PER_BATCH, _ROWS_PER_SMALL_BATCH, _ENOUGH_BATCHES = 8192, 4096, 4
 
 
 class Batch(NamedTuple):
@@ -45,9 +46,10 @@ class Partition:
         """The cells that have a pair."""
         order, sizes = np.append(np.argsort(self.codes, kind="stable"), len(self.codes)), self.sizes
         starts, waiting, batches = np.cumsum(sizes) - sizes, np.argsort(-sizes, kind="stable")[: (sizes > 1).sum()], []
+        most = min(max(len(self.codes) // _ENOUGH_BATCHES, _ROWS_PER_SMALL_BATCH), ROWS_PER_BATCH)
         while len(waiting):
             places = np.arange(sizes[waiting[0]])
-            n_batches = -(-len(waiting) // max(ROWS_PER_BATCH // len(places), 1))  # Equal ones share the cores best.
+            n_batches = -(-len(waiting) // max(most // len(places), 1))  # Equal ones share the cores best.
             cells, waiting = np.split(waiting, [-(-len(waiting) // n_batches)])
             batches.append(Batch(cells, order[np.where(places < sizes[cells, None], starts[cells, None] + places, -1)]))
         return batches
