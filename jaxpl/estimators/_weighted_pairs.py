@@ -100,9 +100,9 @@ class WeightedPairs:
         psus = np.append(rows.psu, -1)[np.minimum(tiling.blocks, len(rows.y))]
         mixes = spans or bool(((psus != psus[:, :1]) & (psus >= 0)).any())
         sharing = pairing.generating, pairing.finest_first, pairing.patterns
-        layout = Layout(
-            structure, likelihood, round_up(len(sample.psus), 256), spans, mixes, *sharing, options.precision
-        )
+        mirrored = row_nodes > 0 and look_up is None and np.array_equal(tiling.tiles.left, tiling.tiles.right)
+        n_psus = round_up(len(sample.psus), 256)
+        layout = Layout(structure, likelihood, n_psus, spans, mixes, *sharing, options.precision, mirrored=mirrored)
         pairs = Pairs(_padded(rows, tiling.n_padded_rows), tiling.blocks, tiling.tiles, layout)
         return pairs, pairing.n_plain_pairs + tiling.n_related_pairs
 

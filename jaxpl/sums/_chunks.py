@@ -52,6 +52,9 @@ class Layout:
     patterns: tuple[Pattern, ...] = ((True,),)
     precision: str = "float64"
     n_rows: int = 0  # Before padding. Inside a fit it is left at 0, for the same reason.
+    # Every tile is a block against itself, and holds each pair in both orders at half its weight. What the right
+    # rows add to a sum is then what the left rows add, and need not be computed.
+    mirrored: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -153,13 +156,14 @@ def gather(
     shared = [same(group) if k is None else k != 0 for group, k in zip(rows.groups, related, strict=True)]
     row, column = (jax.lax.broadcasted_iota(jnp.int32, (1, *blocks.shape[1:] * 2), axis) for axis in (1, 2))
     on_itself = (tiles.left == tiles.right)[:, None, None]
-    counted, singles = ~on_itself | (row < column), on_itself & (row == column)
+    counted, singles = row != column if layout.mirrored else ~on_itself | (row < column), on_itself & (row == column)
     if tiles.owner is None:
         counted &= shared[layout.generating[0]]
     else:
         counted &= first_shared(shared, layout.generating) == tiles.owner[:, None, None]
         singles &= tiles.owner[:, None, None] == layout.generating[0]
-    weight = jnp.where(counted, _pair_weight(rows, shared, tiles.weight), 0)
+    weight = _pair_weight(rows, shared, tiles.weight)
+    weight = jnp.where(counted, weight / 2 if layout.mirrored else weight, 0)
     if tiles.subtracted is not None:
         again = tiles.subtracted[:, None, None]
         weight, counted, singles = jnp.where(again, -weight, weight), counted & ~again, singles & ~again

@@ -92,5 +92,6 @@ def by_psu(chunk: Chunk, slopes: list[Cells], chosen: list[Leg]) -> ByGroup:
         jnp.concatenate([features for features, _ in side if features is not None], -1).astype(float)
         @ loadings([leg for _, leg in side])
         for side in (lefts, rights)
+        if side
     ]
-    return ByGroup(chunk.rows.psu, jnp.concatenate(scores), layout.n_psus)
+    return ByGroup(chunk.rows.psu if rights else sides(chunk.rows.psu)[0], jnp.concatenate(scores), layout.n_psus)

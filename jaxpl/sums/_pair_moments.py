@@ -152,3 +152,22 @@ def legs(chunk: Chunk, with_fixed: bool) -> list[Leg]:
         found += row_legs((5 + 2 * index, 6 + 2 * index), features, select[structure.extras])
     direct = enumerate(select[structure.extras] if own is None else (), 5)
     return found + [Leg(moment, loading[None], left=jnp.ones_like(chunk.weight[..., :1])) for moment, loading in direct]
+
+
+def _mirror_image(moment: int) -> int:
+    """The same moment of the other row."""
+    if moment == COVARIANCE:
+        return moment
+    return moment ^ 1 if moment < COVARIANCE else moment + (1 if moment % 2 else -1)
+
+
+def copies(chunk: Chunk, *chosen: Leg) -> int:
+    """How often a sum along these legs counts. In mirrored tiles it counts for its mirror image too, or not at all."""
+    own, image = sorted(leg.moment for leg in chosen), sorted(_mirror_image(leg.moment) for leg in chosen)
+    return 1 if not chunk.layout.mirrored or own == image else 2 * (own < image)
+
+
+def score_legs(chunk: Chunk, with_fixed: bool) -> list[Leg]:
+    """The legs that a sum of first derivatives needs."""
+    counted = [(copies(chunk, leg), leg) for leg in legs(chunk, with_fixed)]
+    return [leg._replace(loading=count * leg.loading) for count, leg in counted if count]

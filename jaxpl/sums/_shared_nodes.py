@@ -85,11 +85,16 @@ def _integrals(chunk: Chunk, parameters: Vector, order: int) -> tuple[PerRow, In
     assert isinstance(integral, Integral)
     needed, parameters = entries(integral.response, order), jax.lax.stop_gradient(parameters)
     by_pattern: dict[Pattern, Integrals] = {}
+    mirrored = chunk.layout.mirrored  # Both sides then have the same rows.
+    distinct = replace(chunk, rows=jax.tree.map(lambda values: sides(values)[0], chunk.rows)) if mirrored else chunk
     for pattern in chunk.layout.patterns:
-        (log_scale, features), masses = _features(chunk, parameters, integral, pattern, needed)
-        halves = {key: sides(values * np.sqrt(masses)[None, None]) for key, values in features.items()}
+        (log_scale, features), masses = _features(distinct, parameters, integral, pattern, needed)
+        scaled = {key: values * np.sqrt(masses)[None, None] for key, values in features.items()}
+        halves = {key: (values, values) if mirrored else sides(values) for key, values in scaled.items()}
         by_pattern[pattern] = {(a, b): jnp.einsum("tjq,tkq->tjk", halves[a][0], halves[b][1]) for a, b in needed}
     alone = {key: values @ masses for key, values in features.items()}
+    if mirrored:
+        log_scale, alone = jax.tree.map(lambda values: jnp.concatenate([values, values]), (log_scale, alone))
     if chunk.rows.single_weight is not None:  # Some cells hold independent rows.
         by_pattern[(False,) * len(pattern)] = {(a, b): as_left(alone[a]) * as_right(alone[b]) for a, b in needed}
     (_, integrals), *others = by_pattern.items()

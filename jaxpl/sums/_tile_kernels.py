@@ -26,6 +26,7 @@ from jaxpl.sums._pair_moments import (
     Data,
     Leg,
     as_cells,
+    copies,
     differences_of,
     family_arguments,
     legs,
@@ -34,6 +35,7 @@ from jaxpl.sums._pair_moments import (
     pair_data,
     pair_loglik,
     row_legs,
+    score_legs,
 )
 from jaxpl.sums._shared_nodes import binary_tables, shared_table
 
@@ -114,15 +116,15 @@ def _cell_hessians(chunk: Chunk, parameters: Vector, concerned: list[int], kind:
 
 
 def _information(chunk: Chunk, parameters: Vector, chosen: list[Leg], kind: Information) -> Square:
-    cells, upper = _cell_hessians(chunk, parameters, _concerned(chosen), kind), []
-    for i, first in enumerate(chosen):
-        blocks: list[Array] = [jnp.zeros((len(first.loading), len(second.loading))) for second in chosen[:i]]
-        for second in chosen[i:]:
-            blocks.append(
-                second_order(_weighted(chunk, cells[first.moment][second.moment], first, second), first, second)
-            )
-        blocks[i] = blocks[i] / 2
-        upper.append(blocks)
+    cells = _cell_hessians(chunk, parameters, _concerned(chosen), kind)
+
+    def block(first: Leg, second: Leg, share: float) -> Array:
+        if not (share := share * copies(chunk, first, second)):
+            return jnp.zeros((len(first.loading), len(second.loading)))
+        return share * second_order(_weighted(chunk, cells[first.moment][second.moment], first, second), first, second)
+
+    shares = np.triu(np.ones((len(chosen),) * 2)) - np.eye(len(chosen)) / 2
+    upper = [[block(a, b, float(shares[i, j])) for j, b in enumerate(chosen)] for i, a in enumerate(chosen)]
     half = loadings(chosen).T @ jnp.block(upper) @ loadings(chosen)
     return -(half + half.T)
 
@@ -149,13 +151,13 @@ def loglik(chunk: Chunk, parameters: Vector) -> Scalar:
 
 @jax.jit
 def gradient(chunk: Chunk, parameters: Vector) -> tuple[Scalar, Vector, Scalar]:
-    value, slopes = _slopes(chunk, parameters, chosen := legs(chunk, True))
+    value, slopes = _slopes(chunk, parameters, chosen := score_legs(chunk, True))
     return value, first_order(slopes, chosen), _observations(chunk)
 
 
 @jax.jit
 def variance_gradient(chunk: Chunk, parameters: Vector) -> tuple[Scalar, Float[Array, " variances"]]:
-    value, slopes = _slopes(chunk, parameters, chosen := legs(chunk, False))
+    value, slopes = _slopes(chunk, parameters, chosen := score_legs(chunk, False))
     return value, first_order(slopes, chosen)
 
 
@@ -189,7 +191,7 @@ def outer_information(chunk: Chunk, parameters: Vector) -> Square:
 @jax.jit
 def psu_scores(chunk: Chunk, parameters: Vector) -> tuple[Scalar, ByGroup]:
     """Σ w ℓ; and for each PSU Σ w U and then Σ w, which is the score of a parameter whose slope is always 1."""
-    value, slopes = _slopes(chunk, parameters, chosen := legs(chunk, True))
+    value, slopes = _slopes(chunk, parameters, chosen := score_legs(chunk, True))
     widened = [leg._replace(loading=np.pad(leg.loading, ((0, 0), (0, 1)))) for leg in chosen]
     counter = Leg(-1, np.eye(1, len(parameters) + 1, len(parameters)), left=jnp.ones_like(chunk.weight[..., :1]))
     return value, by_psu(chunk, [*slopes, chunk.weight], [*widened, counter])
