@@ -5,6 +5,7 @@ A record is stored as its tag and its fields. Renaming a tag or a field needs a 
 """
 
 import dataclasses
+import importlib
 import sys
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,6 +16,8 @@ Record = TypeVar("Record", bound=type)
 
 _KINDS: dict[str, tuple[type, bool]] = {}  # With whether the constructor takes the fields.
 _CONSTANTS: dict[str, object] = {}
+# A record registers its tag when its module is imported, and these import all such modules.
+_HOMES = "models._fitted", "design._survey_design", "families._catalogue", "families._binomial", "surveys"
 
 
 def _fields(record: object) -> dict[str, object]:
@@ -50,6 +53,8 @@ def stored_constant(tag: str, value: object) -> None:
 
 
 def rebuild(tag: str, fields: dict[str, object]) -> object:
+    for module in _HOMES:
+        importlib.import_module(f"jaxpl.{module}")
     if tag in _CONSTANTS:
         return _CONSTANTS[tag]
     kind, constructed = _KINDS[tag]

@@ -2,10 +2,14 @@
 
 import ast
 import graphlib
+import inspect
 import re
 import subprocess
 import sys
+import typing
 from pathlib import Path
+
+import pytest
 
 import jaxpl
 from jaxpl._migration import RETIRED_MODULES
@@ -35,7 +39,7 @@ def imports(module):
 
 def test_imports_run_down_the_floors():
     assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(FLOORS)
-    entrances = {"jaxpl.__init__", "jaxpl.__main__", "jaxpl._migration"}
+    entrances = {"jaxpl.__init__", "jaxpl.__main__", "jaxpl._migration", "jaxpl._unnumbered_pickles"}
     upward = [
         (module, other)
         for module in TREES.keys() - entrances
@@ -81,3 +85,45 @@ def test_importing_loads_the_same_whatever_came_before():
     script = "import sys{}, jaxpl; print(sorted(name for name in sys.modules if name.startswith('jaxpl')))"
     first, second = (subprocess.check_output([sys.executable, "-c", script.format(before)]) for before in ("", ", jax"))
     assert first == second
+
+
+def in_a_new_process(script):
+    return subprocess.check_output([sys.executable, "-c", script], text=True).split()
+
+
+@pytest.mark.slow
+def test_a_linear_fit_loads_no_other_method():
+    loaded = in_a_new_process(
+        "import sys, jaxpl\n"
+        "design = jaxpl.SurveyDesign(jaxpl.datasets.pisa_nz(), ['SCHOOLID', 'STIDSTD'])\n"
+        "str(jaxpl.lmm('PV1MATH ~ ST04Q01 * MATHEFF + (1 | SCHOOLID)', design).summary())\n"
+        "print(*sys.modules)"
+    )
+    others = "sums._chunks families._links estimators._stagewise estimators._few_psus estimators._replicate_fits "
+    others += "results._prediction results._hypotheses results._shares expressions._rules io._read _unnumbered_pickles"
+    others = {f"jaxpl.{name}" for name in others.split()}
+    assert others < TREES.keys() and "jaxpl.sums._row_sums" in loaded
+    assert not (others | {"matplotlib", "optax", "pyreadstat", "scipy.optimize", "tqdm"}) & set(loaded)
+
+
+@pytest.mark.slow
+def test_no_module_makes_a_jax_array_as_it_loads():
+    """A module may load during a trace or in double precision, and such an array would keep either."""
+    modules = sorted(module.removesuffix(".__init__") for module in TREES.keys() - {"jaxpl.__main__"})
+    assert in_a_new_process(f"import jax, {', '.join(modules)}; print(len(jax.live_arrays()))") == ["0"]
+
+
+@pytest.mark.slow
+def test_every_stored_record_is_known_to_a_process_that_only_unpickles():
+    calls = (node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.Call))
+    tags = {call.args[0].value for call in calls if getattr(call.func, "id", "") == "stored"}
+    known = in_a_new_process(
+        "import jaxpl; jaxpl._restore(2, 'gaussian', {}); print(*(t.replace(' ', '-') for t in jaxpl._storage._KINDS))"
+    )
+    assert {tag.replace("-", " ") for tag in known} == tags and "fit" in tags
+
+
+def test_public_signatures_resolve():
+    for kind in (jaxpl.Fit, jaxpl.SurveyDesign):
+        for name, method in inspect.getmembers(kind, inspect.isfunction):
+            assert name.startswith("_") or "return" in typing.get_type_hints(method)

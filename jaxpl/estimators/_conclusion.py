@@ -5,10 +5,8 @@ import numpy as np
 from jaxpl._arrays import pad_rows
 from jaxpl._errors import ConvergenceWarning, DesignWarning, InputError, first_few, option, warn
 from jaxpl.core._sandwich import Strata, influences, inverse
-from jaxpl.estimators._few_psus import correct
 from jaxpl.estimators._leverage import leverage
-from jaxpl.estimators._maximum import Maximum, Problem
-from jaxpl.estimators._nodes import is_at_own_limit
+from jaxpl.estimators._maximum import Maximum, Problem, is_at_own_limit
 from jaxpl.estimators._standardise import Data
 from jaxpl.results._estimate import Correction, Estimate, OptimiserRecord
 from jaxpl.search._quasi_newton import Evaluation, Status
@@ -88,6 +86,8 @@ def conclude(problem: Problem, maximum: Maximum) -> Estimate:
         None,
     )
     if model.options.small_sample:
+        from jaxpl.estimators._few_psus import correct
+
         scores, unbiased, unbounded, df = correct(problem, maximum, scores, weights, strata, lever.of_psus)
         correction = Correction(restored(data, parameters), np.asarray(data.units.restore(unbounded)), df)
         parameters = unbiased

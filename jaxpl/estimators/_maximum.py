@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpl.core._objective import Joint, Objective, search, tolerance_for_all_pairs
 from jaxpl.core._profile import Profile
-from jaxpl.estimators._estimable import check_identified, check_separation, looks_separated
+from jaxpl.estimators._estimable import check_identified
 from jaxpl.estimators._standardise import Data
 from jaxpl.results._estimate import Counts, Summation
 from jaxpl.search._quasi_newton import Evaluation, Search, Settings, Status
@@ -99,6 +99,12 @@ def shift_in_errors(change: np.ndarray, information: np.ndarray, observations: f
     return float(np.sqrt(squares / observations * max(n_rows, _FEW_ROWS)) / _TOLERATED_SHIFT)
 
 
+def is_at_own_limit(data: Data, maximum: Maximum) -> bool:
+    """Whether one of the family's own parameters is on its way to infinity."""
+    response = data.model.response
+    return response is not None and bool((maximum.parameters[data.structure.extras] > response.limits(data.y)).any())
+
+
 def _watched(objective: Objective, summation: Summation, start: np.ndarray, settings: Settings) -> Maximum:
     path: list[Evaluation] = []
 
@@ -122,8 +128,11 @@ def maximise(problem: Problem, after: Maximum | None = None) -> Maximum:
         maximum = _watched(objective, summation, start, settings_of(data, summation)._replace(max_evaluations=most))
         budget, unfinished = budget - int(maximum.search.evaluations), maximum.status == Status.EVALUATION_LIMIT
         path = path[:-1] + maximum.path
-        if data.model.response and (maximum.status != Status.CONVERGED or looks_separated(data, maximum.parameters)):
-            check_separation(data)
+        if data.model.response:
+            from jaxpl.estimators._separation import check_separation, looks_separated
+
+            if maximum.status != Status.CONVERGED or looks_separated(data, maximum.parameters):
+                check_separation(data)
         finer = problem.finer(maximum)
         if finer is not None and budget <= 0:  # What was found cannot be vouched for.
             maximum = maximum._replace(search=maximum.search._replace(status=np.array(int(Status.EVALUATION_LIMIT))))

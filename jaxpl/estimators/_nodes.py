@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxpl.estimators._maximum import Maximum
 from jaxpl.estimators._standardise import Data
 from jaxpl.estimators._weighted_pairs import WeightedPairs
 from jaxpl.families._integral import Integral
@@ -62,9 +61,3 @@ def integral(pairs: WeightedPairs, summation: Summation) -> tuple[Integral, int]
     single = sum(structure.sizes) == 1 and pairs.rows.self_relatedness is None
     rule = rule_for(response, single, pairs.rows.single_weight is not None)
     return Integral(response, rule, nodes, _COST_PER_NODE * (nodes**2 if rule is two_effects else nodes)), 0
-
-
-def is_at_own_limit(data: Data, maximum: Maximum) -> bool:
-    """Whether one of the family's own parameters is on its way to infinity."""
-    response = data.model.response
-    return response is not None and bool((maximum.parameters[data.structure.extras] > response.limits(data.y)).any())

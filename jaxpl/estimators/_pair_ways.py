@@ -1,20 +1,19 @@
 """Choose the cheapest way to sum a model's pairs that is accurate enough."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpl._errors import QuadratureWarning, option, warn
 from jaxpl.core._start import rough_start
-from jaxpl.estimators import _nodes
 from jaxpl.estimators._difference_weights import given_differences
 from jaxpl.estimators._estimable import check_rows_stand_alone
 from jaxpl.estimators._interpolation import interpolation_error, is_cheaper_than_tiles
-from jaxpl.estimators._maximum import Maximum, guide_of, shift_in_errors
-from jaxpl.estimators._scale_bias import without_scale_bias
-from jaxpl.estimators._start import unweighted_start
+from jaxpl.estimators._maximum import Maximum, guide_of
 from jaxpl.estimators._weighted_pairs import WeightedPairs
 from jaxpl.families._family import Family
 from jaxpl.results._estimate import Counts, Summation
@@ -23,7 +22,10 @@ from jaxpl.search._quasi_newton import Status
 from jaxpl.sums._basis import Basis, Classes, find_classes, find_interpolation
 from jaxpl.sums._node_pairs import node_pairs
 from jaxpl.sums._row_sums import RowSums
-from jaxpl.sums._tiles import TileSums
+
+if TYPE_CHECKING:
+    from jaxpl.families._integral import Integral
+    from jaxpl.sums._tiles import TileSums
 
 _MOST_CLASSES = 32
 _INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
@@ -31,7 +33,7 @@ _LARGEST_FOR_ROW_SUMS = 2e4  # With a variance so many times σ², their squares
 
 
 class PairWays:
-    """The `Problem` of a pairwise likelihood."""
+    """The `Problem` of a pairwise likelihood whose pairs need no integral."""
 
     def __init__(self, pairs: WeightedPairs, runtime: Runtime) -> None:
         self.pairs, self.data, self.runtime = pairs, pairs.data, runtime
@@ -83,21 +85,29 @@ class PairWays:
         way = self._linear_way(32 if self.data.is_small else 16) if model.is_linear else Summation("tiles")
         if way.way != "tiles":  # A few more evaluations of row sums cost less than the unweighted fit would.
             return np.asarray(rough_start(structure, model.family, rows)), way
+        from jaxpl.estimators._start import unweighted_start
+
         start = unweighted_start(structure, model.family, rows)
         if isinstance(model.family, Family) and not model.is_linear and self._options.cluster_weighting == "rows":
             check_rows_stand_alone(model.family, start, self.data)
-        # The start tends to understate variances.
-        return start, _nodes.first_rule(self.pairs, 2 * start) if model.response else way
+        return start, way
+
+    def _likelihood(self, summation: Summation) -> tuple[Family | Integral, int]:
+        """The pair log-likelihood on tiles, and the number of nodes on which each row has features."""
+        assert isinstance(self.data.model.family, Family)
+        return self.data.model.family, 0
 
     def _made(self, pairs: WeightedPairs, summation: Summation, for_a_fit: bool = True) -> RowSums | TileSums:
-        runtime, family = self.runtime, self.data.model.family
+        runtime = self.runtime
         if summation.way in ("classes", "interpolation"):
             basis, pairing, singles = self._basis(summation), pairs.pairing, pairs.rows.single_weight is not None
             assert basis is not None and pairs.terms is not None
             nodes = node_pairs(self.data.structure, basis.z, pairing.patterns, pairing.finest_first, singles)
             return RowSums(pairs.rows, pairs.terms, basis, nodes, runtime.node_pair_derivatives, runtime.each_batch)
-        likelihood, row_nodes = (family, 0) if isinstance(family, Family) else _nodes.integral(pairs, summation)
-        tiles, self._n_pairs = pairs.tiles(likelihood, runtime, row_nodes)
+        from jaxpl.estimators._tiled_pairs import tiled
+
+        likelihood, row_nodes = self._likelihood(summation)
+        tiles, self._n_pairs = tiled(self.data, pairs.pairing, pairs.rows, likelihood, runtime, row_nodes)
         informations = {guide_of(self.data, summation): None, self._options.information: None} if for_a_fit else {}
         return runtime.tile_sums(replace(tiles, differences=self.differences), informations)  # type: ignore[arg-type]
 
@@ -110,18 +120,10 @@ class PairWays:
         return sums if self.differences is None else sums.with_differences(self.differences)
 
     def unbiased_parts(self, summation: Summation) -> list[RowSums | TileSums]:
+        from jaxpl.estimators._scale_bias import without_scale_bias
+
         parts = without_scale_bias(self.pairs, self.runtime)
         return [self._with_differences(self._made(part, summation, for_a_fit=False)) for part in parts]
-
-    def _quadrature_error(self, maximum: Maximum, nodes: int) -> float:
-        parameters, objective = maximum.parameters, maximum.objective
-        (_, gradient, observations), finer = (
-            objective.sums.gradient(parameters),
-            maximum.summation._replace(nodes=nodes),
-        )
-        change = np.asarray(self._made(self.pairs, finer, for_a_fit=False).gradient(parameters)[1] - gradient)
-        information = objective.information(parameters, self._options.information)  # type: ignore[arg-type]
-        return shift_in_errors(change, np.asarray(information), float(observations), len(self.data.y))
 
     def finer(self, maximum: Maximum) -> Summation | None:
         (way, nodes), sums = maximum.summation, maximum.objective.sums
@@ -136,32 +138,7 @@ class PairWays:
             failed = maximum.status in (Status.NOT_FINITE, Status.STALLED)
             error = np.inf if failed else interpolation_error(sums, maximum.parameters, self.data.is_small)
             return None if error <= 1 else self._linear_way(nodes * (2 if error > 1e3 else 1) + 1)
-        if way == "shared nodes":
-            if maximum.status not in (Status.CONVERGED, Status.EVALUATION_LIMIT, Status.STALLED):
-                at_limit = _nodes.is_at_own_limit(self.data, maximum)
-                return None if at_limit else _nodes.centred_rule(self.pairs, maximum.parameters)
-            error = np.inf if maximum.status == Status.STALLED else self._quadrature_error(maximum, nodes * 3 // 2)
-            # Each rule has to be compiled, so a large error skips some.
-            least = nodes * (2 if error > 10 and nodes < 32 else 1) + 1
-            return None if error <= 1 else _nodes.first_rule(self.pairs, maximum.parameters, least)
-        if way == "centred nodes" and maximum.status not in (Status.NOT_FINITE, Status.UNBOUNDED):
-            needed = _nodes.centred_rule(self.pairs, maximum.parameters)
-            return needed if needed.nodes > nodes else None
         return None
 
     def warn_if_inaccurate(self, maximum: Maximum, covariance: np.ndarray, inverse_information: np.ndarray) -> None:
-        """The rule centred on each pair is the last resort, so it can only be checked."""
-        if maximum.summation.way != "centred nodes":
-            return
-        parameters, nodes = maximum.parameters, maximum.summation.nodes
-        finer = self._made(self.pairs, maximum.summation._replace(nodes=nodes * 3 // 2), for_a_fit=False)
-        change = finer.gradient(parameters)[1] - maximum.objective.sums.gradient(parameters)[1]
-        step = inverse_information @ np.linalg.solve(self.data.units.matrix.T, change)
-        shift = np.max(np.abs(step) / np.sqrt(np.diag(covariance)), where=np.diag(covariance) != 0, initial=0)
-        if not shift <= _nodes.WARNED_SHIFT:
-            warn(
-                f"With {nodes * 3 // 2} quadrature nodes in place of {nodes}, an estimate moves by "
-                f"{shift:.2g} standard "
-                f"errors. Refit with a larger {option('nodes')}.",
-                QuadratureWarning,
-            )
+        """Tiles are exact, and row sums give way to them."""

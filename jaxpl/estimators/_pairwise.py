@@ -12,11 +12,19 @@ from jaxpl.estimators._conclusion import conclude
 from jaxpl.estimators._difference_weights import automatic_differences
 from jaxpl.estimators._maximum import Maximum, maximise
 from jaxpl.estimators._pair_ways import PairWays
-from jaxpl.estimators._weighted_pairs import weighted_pairs
+from jaxpl.estimators._weighted_pairs import WeightedPairs, weighted_pairs
 from jaxpl.pairs._pairing import find_pairs
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._model import Model
-from jaxpl.runtime._running import watched
+from jaxpl.runtime._running import Runtime, watched
+
+
+def pair_ways(pairs: WeightedPairs, runtime: Runtime) -> PairWays:
+    if pairs.data.model.response is None:
+        return PairWays(pairs, runtime)
+    from jaxpl.estimators._quadrature_ways import QuadratureWays
+
+    return QuadratureWays(pairs, runtime)
 
 
 def maximise_pairwise(problem: PairWays) -> Maximum:
@@ -32,7 +40,7 @@ def maximise_pairwise(problem: PairWays) -> Maximum:
 def estimate_pairwise(model: Model) -> Estimate:
     pairing = find_pairs(model.frame, model.sample, model.options)
     with watched(f"Fitting {pairing.most_pairs:,} pairs", model.options) as runtime:
-        problem = PairWays(weighted_pairs(model, runtime, pairing), runtime)
+        problem = pair_ways(weighted_pairs(model, runtime, pairing), runtime)
         maximum = maximise_pairwise(problem)
         estimate = conclude(problem, maximum)
         problem.warn_if_inaccurate(maximum, estimate.covariance, estimate.inverse_information)

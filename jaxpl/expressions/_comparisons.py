@@ -2,28 +2,19 @@
 
 import datetime
 import operator
-from collections.abc import Callable, Hashable, Mapping
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpl._errors import InputError, first_few
-from jaxpl._labels import Labels
 from jaxpl.expressions._operands import as_floats, condition, is_factor, is_time, unfactored
 from jaxpl.expressions._operators import Operator, subject
+from jaxpl.expressions._scope import Codebook
 
 _MIRRORED = {operator.lt: operator.gt, operator.gt: operator.lt, operator.le: operator.ge, operator.ge: operator.le}
 _COLLECTIONS = (list, tuple, set, frozenset, range, np.ndarray, pd.Index)
-
-
-class Codebook(NamedTuple):
-    """What is known about the columns beyond the rows in hand."""
-
-    labels: Mapping[Hashable, Labels]
-    # Every level of a column. None for new data, which need not have the levels that an expression names.
-    levels: Callable[[Hashable], list[object]] | None = None
 
 
 def _codes(values: pd.Series, book: Codebook) -> dict[str, Any]:

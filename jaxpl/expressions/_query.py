@@ -10,12 +10,12 @@ import pandas as pd
 from jaxpl._columns import aligned, column
 from jaxpl._errors import DesignError, InputError
 from jaxpl._labels import value_labels
-from jaxpl.expressions._comparisons import Codebook
 from jaxpl.expressions._doubts import warn_if_codes_are_special, warn_if_levels_look_alike
-from jaxpl.expressions._evaluate import Scope, evaluate
+from jaxpl.expressions._evaluate import evaluate
 from jaxpl.expressions._functions import NAMES
 from jaxpl.expressions._operands import operand
 from jaxpl.expressions._parse import parse_expression
+from jaxpl.expressions._scope import Codebook, Scope
 
 
 def codebook_of(frame: pd.DataFrame) -> Codebook:

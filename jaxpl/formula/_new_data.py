@@ -6,8 +6,8 @@ import pandas as pd
 from jaxpl import _limits
 from jaxpl._columns import column, numbers
 from jaxpl._errors import FormulaError
-from jaxpl.expressions._comparisons import Codebook
 from jaxpl.expressions._operands import is_factor
+from jaxpl.expressions._scope import Codebook
 from jaxpl.formula._build import operand_at
 from jaxpl.formula._frame import Matrices, Recipe
 from jaxpl.formula._reading import columns_of, part_columns, random_columns, read_formula, total_offset

@@ -8,7 +8,8 @@ import pandas as pd
 from jaxpl._errors import InputError
 from jaxpl.models._fitted import Fit
 from jaxpl.results._plot import forest
-from jaxpl.results._publication import TableColumn, paper_rows, parameter_rows
+from jaxpl.results._publication import paper_rows, parameter_rows
+from jaxpl.results._table_column import TableColumn
 from jaxpl.results._uncertainty import Members, of_parameters
 
 

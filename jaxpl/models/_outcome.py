@@ -1,6 +1,5 @@
 """Read the outcome as each family needs it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +8,7 @@ import pandas as pd
 from jaxpl._columns import name_rows, numbers
 from jaxpl._errors import DataWarning, FormulaError, either, first_few, option, warn
 from jaxpl.expressions._operands import is_factor, operand
-from jaxpl.families._binomial import Binomial
 from jaxpl.families._family import Family
-from jaxpl.families._ordinal import Ordinal
 from jaxpl.families._response import Response
 from jaxpl.formula._frame import ModelFrame
 from jaxpl.formula._variables import check_finite
@@ -62,6 +59,8 @@ def _binary(family: Response, outcome: pd.Series) -> Outcome:
 
 
 def _successes(family: Response, outcome: pd.Series, given: pd.Series) -> Outcome:
+    from jaxpl.families._binomial import Binomial
+
     y, trials = _counts(outcome, "The number of successes"), _counts(given, "The number of trials")
     if (above := y > trials).any():
         raise FormulaError(
@@ -73,8 +72,10 @@ def _successes(family: Response, outcome: pd.Series, given: pd.Series) -> Outcom
     return Outcome(Binomial(family.link), y, trials)
 
 
-def _ordered(family: Ordinal, outcome: pd.Series, is_labelled: bool) -> Outcome:
+def _ordered(family: Response, outcome: pd.Series, is_labelled: bool) -> Outcome:
     """Numbers, an ordered category, or a file's labelled codes."""
+    from jaxpl.families._ordinal import Ordinal
+
     values = operand(outcome)
     if is_factor(values):
         levels, codes = list(values.cat.categories), values.cat.codes.to_numpy()
@@ -105,7 +106,7 @@ def _ordered(family: Ordinal, outcome: pd.Series, is_labelled: bool) -> Outcome:
             f"{outcome.name!r} has {len(names):,} values, and an ordinal outcome may have {_MOST_CATEGORIES}. "
             "Group them, or fit a linear model."
         )
-    return Outcome(replace(family, categories=tuple(names)), y.astype(float))
+    return Outcome(Ordinal(family.link, categories=tuple(names)), y.astype(float))
 
 
 def read_outcome(frame: ModelFrame, family: Family | Response, is_labelled: bool) -> Outcome:
@@ -116,7 +117,7 @@ def read_outcome(frame: ModelFrame, family: Family | Response, is_labelled: bool
         return _successes(family, outcome, frame.trials)
     if isinstance(family, Family):
         read = Outcome(family, _numbers(outcome))
-    elif isinstance(family, Ordinal):
+    elif kind == "ordered":
         read = _ordered(family, outcome, is_labelled)
     elif kind == "binary":
         read = _binary(family, outcome)

@@ -10,6 +10,7 @@ from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.estimators._difference_weights import given_differences
 from jaxpl.estimators._nodes import integral
 from jaxpl.estimators._refits import refit
+from jaxpl.estimators._tiled_pairs import tiled
 from jaxpl.estimators._weighted_pairs import weighted_pairs
 from jaxpl.families._family import Family
 from jaxpl.models._specify import specify
@@ -48,7 +49,7 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
             if isinstance(family, Family)
             else integral(pairs, Summation("centred nodes", options.nodes or _NODES))[0]
         )
-        arrays, data = pairs.tiles(likelihood, runtime)[0], pairs.data
+        arrays, data = tiled(pairs.data, pairs.pairing, pairs.rows, likelihood, runtime)[0], pairs.data
     layout = replace(arrays.layout, n_rows=len(data.y), n_psus=len(model.sample.psus))
     return PairArrays(
         replace(arrays, model=layout, differences=given_differences(model)),

@@ -1,7 +1,7 @@
 """Design-based tests of fixed effects."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +12,7 @@ from jaxpl.formula._frame import Recipe
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._model import Model
 from jaxpl.results._uncertainty import Uncertain, barnard_rubin
-
-
-class FTest(NamedTuple):
-    """A test statistic with an F distribution under the hypothesis."""
-
-    method: str
-    statistic: float
-    df_numerator: float
-    df_denominator: float
-    p_value: float
-
-    def __str__(self) -> str:
-        return (
-            f"{self.method}: F = {self.statistic:.4g} on {self.df_numerator:.4g} and "
-            f"{self.df_denominator:.4g} df, p = {self.p_value:.3g}"
-        )
+from jaxpl.results._verdicts import FTest
 
 
 def _f_test(method: str, statistic: float, numerator: float, denominator: float) -> FTest:

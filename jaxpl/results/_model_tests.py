@@ -4,7 +4,6 @@ Both take estimates that are corrected for few PSUs, without which they reject t
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,27 +11,14 @@ from scipy import special
 
 from jaxpl._errors import InputError, first_few, suggest
 from jaxpl.results._estimate import Estimate
-from jaxpl.results._hypotheses import FTest, columns_of_terms, joint_test
+from jaxpl.results._hypotheses import columns_of_terms, joint_test
 from jaxpl.results._model import Model
 from jaxpl.results._shares import variance_loadings
 from jaxpl.results._tables import coefficient_table
 from jaxpl.results._uncertainty import Members, by_rubin, of_parameters
+from jaxpl.results._verdicts import DesignTest, FTest
 
 _NO_DIFFERENCE = 1e-8  # As a share of the estimate's own variance.
-
-
-class DesignTest(NamedTuple):
-    """An F test that the weights change nothing, and each parameter's two estimates."""
-
-    method: str
-    statistic: float
-    df_numerator: float
-    df_denominator: float
-    p_value: float
-    table: pd.DataFrame
-
-    def __str__(self) -> str:
-        return f"{FTest(*self[:5])}\n{self.table.to_string(float_format='{:.4g}'.format)}"
 
 
 def _tested(model: Model, terms: str | Sequence[str] | None) -> list[int]:

@@ -1,7 +1,6 @@
-"""Which devices do the work, and how pair arrays get there."""
+"""Which devices do the work, and how arrays get there."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -11,7 +10,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpl._arrays import Array
 from jaxpl._errors import InputError, option
-from jaxpl.sums._tiles import Pairs
 
 AXIS = "tiles"
 SHARDED = PartitionSpec(None, AXIS)
@@ -50,10 +48,3 @@ def on_mesh(tree: Tree, mesh: Mesh, spec: PartitionSpec) -> Tree:
         return jax.make_array_from_callback(np.shape(array), NamedSharding(mesh, spec), np.asarray(array).__getitem__)
 
     return jax.tree.map(place, tree)
-
-
-def placed(pairs: Pairs, mesh: Mesh | None) -> Pairs:
-    """On a mesh, every device gets all rows and a share of each chunk's tiles."""
-    if mesh is None:
-        return jax.device_put(pairs, default_device())
-    return on_mesh(replace(pairs, tiles=on_mesh(pairs.tiles, mesh, SHARDED)), mesh, PartitionSpec())

@@ -1,6 +1,7 @@
 """Drive sums over tiles from the host: in slices, on every core or device, and interruptibly."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
@@ -13,11 +14,13 @@ from jaxpl._arrays import Count
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.runtime._compile import call, compiled
-from jaxpl.runtime._devices import AXIS, SHARDED, default_device, on_mesh, placed
+from jaxpl.runtime._devices import AXIS, SHARDED, default_device, on_mesh
 from jaxpl.runtime._progress import Tally
+from jaxpl.runtime._remembering import remembering
 from jaxpl.runtime._threads import in_order, n_workers
-from jaxpl.sums._interface import Kernel, Total
-from jaxpl.sums._tiles import Pairs
+from jaxpl.sums import _tile_kernels
+from jaxpl.sums._interface import Information, Kernel
+from jaxpl.sums._tiles import Pairs, TileSums
 
 # A slice is the work between two chances to show progress or notice Ctrl-C.
 _CHUNKS_PER_SLICE = 256
@@ -41,19 +44,11 @@ def range_total(kernel: Kernel, mesh: Mesh | None, pairs: Pairs, start: Count, s
     return sharded(pairs, start, stop, *arguments)
 
 
-def remembering(total: Total) -> Total:
-    """Without a new pass if a kernel's last one had the same arguments."""
-    latest: dict[Kernel, tuple[list[np.ndarray], Any]] = {}
-
-    def remembered(kernel: Kernel, *arguments: Any) -> Any:
-        leaves, (known, sums) = jax.tree.leaves(arguments), latest.get(kernel, (None, None))
-        if known is None or not all(
-            a is b or (abs(a - b) <= 1e-15 * abs(b)).all() for a, b in zip(known, leaves, strict=True)
-        ):
-            latest[kernel] = leaves, (sums := total(kernel, *arguments))
-        return sums
-
-    return remembered
+def placed(pairs: Pairs, mesh: Mesh | None) -> Pairs:
+    """On a mesh, every device gets all rows and a share of each chunk's tiles."""
+    if mesh is None:
+        return jax.device_put(pairs, default_device())
+    return on_mesh(replace(pairs, tiles=on_mesh(pairs.tiles, mesh, SHARDED)), mesh, PartitionSpec())
 
 
 class Passes:
@@ -99,3 +94,21 @@ class Passes:
         for part in self._tally.one_pass(parts, n_slices):
             sums = part if sums is None else jax.tree.map(np.add, sums, part)
         return sums
+
+
+def tile_sums(
+    pairs: Pairs, informations: Iterable[Information], devices: Sequence[Any] | None, tally: Tally, n_fits: int
+) -> TileSums:
+    passes = functools.partial(Passes, devices=devices, tally=tally, n_fits=n_fits)
+    sums, kernels = TileSums(pairs, passes), _tile_kernels
+    needed: list[Kernel] = [getattr(kernels, f"{kind}_information") for kind in informations]
+    if needed and pairs.layout.likelihood is GAUSSIAN:
+        needed = [kernels.variance_information, kernels.gram, *(k for k in needed if k is kernels.observed_information)]
+        needed += [] if sums.sums_scores else [kernels.variance_gradient]
+    elif needed and not sums.sums_scores:
+        needed.insert(0, kernels.gradient)
+    assert isinstance(sums.total, Passes)
+    by_urgency: list[Any] = [*needed[:1], kernels.psu_scores, *needed[1:]] if needed else []
+    for kernel in by_urgency:
+        sums.total.prepare(kernel, np.zeros(pairs.structure.n_parameters))
+    return sums

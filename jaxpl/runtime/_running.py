@@ -4,23 +4,23 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxpl._options import Options
-from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.runtime._compile import call, compiled
 from jaxpl.runtime._devices import default_device, device_list
-from jaxpl.runtime._passes import Passes, remembering
 from jaxpl.runtime._progress import Tally, progress_bar
+from jaxpl.runtime._remembering import remembering
 from jaxpl.runtime._threads import in_order
-from jaxpl.sums import _tile_kernels
 from jaxpl.sums._interface import Information, Kernel
 from jaxpl.sums._node_pairs import derivatives
-from jaxpl.sums._tiles import Pairs, TileSums
+
+if TYPE_CHECKING:
+    from jaxpl.sums._tiles import Pairs, TileSums
 
 # One size for every model, so that the kernel is compiled once.
 _NODE_PAIRS_PER_CALL = 1024
@@ -71,25 +71,11 @@ class Runtime:
         """One sweep of row sums."""
         return self.tally.one_pass(in_order(function, batches), len(batches))
 
-    def tile_sums(self, pairs: Pairs, informations: Iterable[Information] = ()) -> TileSums:
+    def tile_sums(self, pairs: "Pairs", informations: Iterable[Information] = ()) -> "TileSums":
         """With `informations`, everything that a fit needs starts compiling, side by side."""
-        passes = functools.partial(Passes, devices=self.devices, tally=self.tally, n_fits=self._n_fits)
-        sums, kernels = TileSums(pairs, passes), _tile_kernels
-        needed: list[Kernel] = [getattr(kernels, f"{kind}_information") for kind in informations]
-        if needed and pairs.layout.likelihood is GAUSSIAN:
-            needed = [
-                kernels.variance_information,
-                kernels.gram,
-                *(k for k in needed if k is kernels.observed_information),
-            ]
-            needed += [] if sums.sums_scores else [kernels.variance_gradient]
-        elif needed and not sums.sums_scores:
-            needed.insert(0, kernels.gradient)
-        assert isinstance(sums.total, Passes)
-        in_order: list[Any] = [*needed[:1], kernels.psu_scores, *needed[1:]] if needed else []
-        for kernel in in_order:
-            sums.total.prepare(kernel, np.zeros(pairs.structure.n_parameters))
-        return sums
+        from jaxpl.runtime._passes import tile_sums
+
+        return tile_sums(pairs, informations, self.devices, self.tally, self._n_fits)
 
     def whole_total(self, data: Any, quick: bool, needed: Iterable[Kernel] = ()) -> Callable[..., Any]:
         """`total(kernel, *arguments)` for data that one call covers. The `needed` kernels start compiling."""

@@ -121,7 +121,8 @@ def test_arguments_of_the_wrong_length_are_refused(pairs):
 
 def test_core_imports_no_pandas_and_jaxpl_changes_no_jax_setting():
     script = (
-        "import sys, jax; before = dict(jax.config.values); import jaxpl.core; assert 'pandas' not in sys.modules; "
+        "import sys, jax; before = dict(jax.config.values); from jaxpl.core import *; "
+        "assert 'pandas' not in sys.modules; "
         "import jaxpl; jaxpl.lmm; assert all(jax.config.values[key] == value for key, value in before.items())"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

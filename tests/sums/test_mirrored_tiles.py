@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpl
-from jaxpl.estimators import _weighted_pairs
+from jaxpl.estimators import _tiled_pairs
 from jaxpl.sums._chunks import Layout
 from tests import samples
 
@@ -39,7 +39,7 @@ def test_same_estimates_and_errors(monkeypatch, formula, sizes, design, options)
             offered.append(mirrored)
             return Layout(*fields, mirrored=mirrored and allowed)
 
-        monkeypatch.setattr(_weighted_pairs, "Layout", layout)
+        monkeypatch.setattr(_tiled_pairs, "Layout", layout)
         fits.append(jaxpl.glmm(formula, samples.design(outcomes(sizes), **design), **options))
     assert all(offered) and "shared nodes" in fits[0].summation
     samples.assert_same_fit(*fits, 1e-7)
