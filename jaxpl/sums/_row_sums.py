@@ -21,6 +21,7 @@ from jaxpl.sums._basis import Basis, Classes
 from jaxpl.sums._interface import Information, PsuScores
 from jaxpl.sums._node_pairs import Coefficients, Evaluator, NodePairs
 from jaxpl.sums._products import Term, scaled_within_psus
+from jaxpl.sums._psu_scores import Halves, psu_scores
 from jaxpl.sums._psu_sums import Piece, psu_sums
 from jaxpl.sums._rows import Rows
 from jaxpl.sums._sweeps import Map, Moments, pair_moments, partner_sums, row_moments
@@ -154,16 +155,13 @@ class RowSums:
 
     def psu_scores(self, parameters: Vector) -> PsuScores:
         """Each row takes its half of a pair's score: its own mean's part, and half of what both rows share."""
-        x, r, coefficients = (
-            np.asarray(self.rows.x),
-            self._residuals(parameters)[:, None],
-            self.coefficients(parameters),
-        )
+        coefficients = self.coefficients(parameters)
         values, slopes = coefficients.values[:, None], self.nodes.chained(coefficients.slopes)
-        fixed = [Piece(-2 * values[1], x, r), Piece(-values[2], x, r, crossed=True)]
-        variances = [Piece(slopes[0] / 2), Piece(slopes[1], r, r), Piece(slopes[2] / 2, r, r, crossed=True)]
-        *parts, weights = self._by_psu([*fixed, *variances, Piece(np.full_like(values[0], 0.5))])
-        return PsuScores(np.hstack([parts[0] + parts[1], parts[2] + parts[3] + parts[4]]), weights[:, 0])
+        slopes = np.pad(slopes, ((0, 0), (0, 1), (0, 0)))
+        slopes[0, -1] = 1  # One more output, which sums the weights.
+        halves = Halves(-2 * values[1], -values[2], slopes[0] / 2, slopes[1], slopes[2] / 2)
+        sums = psu_scores(halves, self.rows, self._residuals(parameters), self.terms, self.basis, self.each)
+        return PsuScores(sums[:, :-1], sums[:, -1])
 
     def psu_information(self, parameters: Vector, psus: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "chosen p p"]:
         x, coefficients, features = np.asarray(self.rows.x), self.coefficients(parameters), self.nodes.features

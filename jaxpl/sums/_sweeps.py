@@ -32,7 +32,7 @@ class CellSums(NamedTuple):
     selves: Float[np.ndarray, "cells functions triangle"]
 
 
-def _pieces(rows: np.ndarray, width: int = 1) -> Iterator[np.ndarray]:
+def pieces_of(rows: np.ndarray, width: int = 1) -> Iterator[np.ndarray]:
     """A large cell is taken a piece at a time."""
     step = max(min(ROWS_PER_BATCH, _PRODUCTS_PER_PIECE // width) // len(rows), 32)
     return (rows[:, start : start + step] for start in range(0, rows.shape[1], step))
@@ -80,7 +80,7 @@ def cell_sums(
         selves = own.swapaxes(0, 1).reshape(1, -1, rows.size) @ products.reshape(-1, rows.size).T if pooled else None
         return [features @ by_cell, own @ by_cell if selves is None else selves]
 
-    first, selves = _totals(map(of_piece, _pieces(batch.rows, len(columns) ** 2 // 2)))
+    first, selves = _totals(map(of_piece, pieces_of(batch.rows, len(columns) ** 2 // 2)))
     return CellSums(first.reshape(len(first), -1, len(basis.z), first.shape[-1]), selves)
 
 
@@ -138,7 +138,7 @@ def _over_rows(
     use: Callable[[np.ndarray, np.ndarray], np.ndarray], basis: Basis, weight: np.ndarray, width: int, each: Map
 ) -> Iterable[np.ndarray]:
     """`use` takes some rows, and their weighted functions."""
-    pieces = [rows for (rows,) in _pieces(np.arange(len(weight))[None], width)]
+    pieces = [rows for (rows,) in pieces_of(np.arange(len(weight))[None], width)]
     return each(lambda rows: use(rows, basis.functions(rows, len(basis.z)) * weight[rows]), pieces)
 
 
@@ -176,7 +176,7 @@ def partner_sums(
         multipliers, n_cells = term.inside[:, batch.cells] + term.across[:, batch.cells], len(batch.cells)
         pieces = [
             (rows, *_row_features(term, basis, weight, rows, term.n_factors(batch)), values.take(rows, 0, mode="clip"))
-            for rows in _pieces(batch.rows)
+            for rows in pieces_of(batch.rows)
         ]
         (totals,) = _totals([features @ own] for _, features, _, own in pieces)
         totals = totals.reshape(-1, nodes, totals.shape[-1]).T[sources]
