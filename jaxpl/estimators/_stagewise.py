@@ -37,8 +37,7 @@ class ClusterSums(KernelSums):
         self._arrays = np.column_stack([data.matrices.x, data.y]), data.matrices.z, weights.cluster, *weights.scaled()
         self.clusters, kernels = summarise(data.structure, *self._arrays), _cluster_kernels
         needed = kernels.variance_information, kernels.gram, kernels.variance_gradient
-        self._whole = runtime.whole_total(self.clusters, True, needed)
-        super().__init__(data.structure, kernels, self._total, 2e-14)
+        super().__init__(data.structure, kernels, runtime.whole_total(self.clusters, True, needed), 2e-14)
 
     @cached_property
     def _rows(self) -> ClusterRows:
@@ -49,9 +48,8 @@ class ClusterSums(KernelSums):
             of_clusters, pad_rows(within_residuals(*self._arrays), size), pad_rows(psu, size), round_up(len(psus), 256)
         )
 
-    def _total(self, kernel: Kernel, *arguments: Any) -> Any:
-        by_psu = kernel in (_cluster_kernels.psu_scores, _cluster_kernels.psu_information)
-        return self._whole(kernel, *arguments, *([self._rows] if by_psu else []))
+    def _total_by_psu(self, kernel: Kernel, *arguments: Any) -> Any:
+        return self.total(kernel, *arguments, self._rows)
 
     def with_outcome(self, y: PerRow) -> "ClusterSums":
         return ClusterSums(self._data._replace(y=np.asarray(y)), self._weights, self._runtime)

@@ -16,7 +16,7 @@ from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.runtime._compile import call, compiled
 from jaxpl.runtime._devices import AXIS, SHARDED, default_device, on_mesh
 from jaxpl.runtime._progress import Tally
-from jaxpl.runtime._remembering import remembering
+from jaxpl.runtime._remembering import LatestSums
 from jaxpl.runtime._threads import in_order, n_workers
 from jaxpl.sums import _tile_kernels
 from jaxpl.sums._interface import Information, Kernel
@@ -56,7 +56,7 @@ class Passes:
 
     def __init__(self, pairs: Pairs, devices: Sequence[Any] | None, tally: Tally, n_fits: int) -> None:
         self._tally, likelihood = tally, pairs.layout.likelihood
-        self._total = remembering(self._sum)
+        self._latest = LatestSums()
         self._n_chunks = int(np.count_nonzero(pairs.tiles.left[:, 0] < len(pairs.blocks) - 1))
         # Every slice returns sums for all PSUs, which must not cost more than its own work.
         scores = pairs.layout.n_psus * pairs.structure.n_parameters
@@ -79,7 +79,7 @@ class Passes:
         )
 
     def __call__(self, kernel: Kernel, *arguments: Any) -> Any:
-        return self._total(kernel, *arguments)
+        return self._latest.or_new(self._sum, kernel, *arguments)
 
     def _sum(self, kernel: Kernel, *arguments: Any) -> Any:
         executable, workers = self.prepare(kernel, *arguments).result(), self._workers

@@ -14,7 +14,7 @@ from jaxpl._options import Options
 from jaxpl.runtime._compile import call, compiled
 from jaxpl.runtime._devices import default_device, device_list
 from jaxpl.runtime._progress import Tally, progress_bar
-from jaxpl.runtime._remembering import remembering
+from jaxpl.runtime._remembering import LatestSums
 from jaxpl.runtime._threads import in_order
 from jaxpl.sums._interface import Information, Kernel
 from jaxpl.sums._node_pairs import derivatives
@@ -86,7 +86,7 @@ class Runtime:
         def total(kernel: Kernel, *arguments: Any) -> Any:
             return call(compiled(kernel, (), (data, *arguments), quick).result(), data, *arguments)
 
-        return remembering(total)
+        return functools.partial(LatestSums().or_new, total)
 
 
 @contextmanager

@@ -82,14 +82,16 @@ class KernelSums:
     def information(self, parameters: Vector, kind: Information) -> Square:
         return self.total(getattr(self.kernels, f"{kind}_information"), parameters)
 
+    def _total_by_psu(self, kernel: Kernel, *arguments: Any) -> Any:
+        return self.total(kernel, *arguments)
+
     def psu_scores(self, parameters: Vector) -> PsuScores:
-        by_psu = self.total(self.kernels.psu_scores, parameters)[1]
+        by_psu = self._total_by_psu(self.kernels.psu_scores, parameters)[1]
         return PsuScores(by_psu[:, :-1], by_psu[:, -1])
 
     def psu_information(self, parameters: Vector, psus: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "chosen p p"]:
         size = len(parameters)
         step = int(np.clip(_ENTRIES_PER_PSU // size, 1, size))  # A few rows of each matrix at a time bound the memory.
         blocks = (np.eye(step, size, first) for first in range(0, size, step))
-        return np.hstack([self.total(self.kernels.psu_information, parameters, rows)[psus] for rows in blocks])[
-            :, :size
-        ]
+        parts = [self._total_by_psu(self.kernels.psu_information, parameters, rows)[psus] for rows in blocks]
+        return np.hstack(parts)[:, :size]

@@ -1,5 +1,6 @@
 """A fit leaves the process as it found it, and nothing that it keeps can harm a later one."""
 
+import gc
 import os
 import threading
 
@@ -123,3 +124,29 @@ def test_the_default_device_is_honoured(data, compress, monkeypatch):
         assert jaxpl.lmm(samples.INTERCEPT, samples.design(data), compress=compress).converged
     assert used == {jax.devices()[2]}
     assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options"),
+    [(jaxpl.lmm, {}), (jaxpl.lmm, {"compress": False}), (jaxpl.stagewise, {"scaling": "size"})],
+    ids=["row_sums", "tiles", "stagewise"],
+)
+def test_arrays_are_freed_without_the_garbage_collector(data, estimator, options):
+    """It counts objects, not bytes, so it would let the arrays of many replicates pile up."""
+
+    def left_by_a_fit():
+        gc.collect()
+        design = samples.design(data)
+        estimator(samples.INTERCEPT, design, **options).resample(design.replicates("bootstrap", n=3, seed=1))
+        gc.set_debug(gc.DEBUG_SAVEALL)
+        gc.collect()
+        return [type(thing) for thing in gc.garbage if type(thing).__module__.startswith("jaxpl")]
+
+    estimator(samples.INTERCEPT, samples.design(data), **options)
+    gc.disable()
+    try:
+        assert left_by_a_fit() == []
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+        gc.enable()
