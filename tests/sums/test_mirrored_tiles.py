@@ -18,6 +18,20 @@ def outcomes(sizes):
     return data.assign(binary=data["y"] > 1, grade=np.digitize(data["y"], [-1, 1, 3]))
 
 
+def both_ways(monkeypatch, fit):
+    offered, fits = [], []
+    for allowed in (True, False):
+
+        def layout(*fields, mirrored, allowed=allowed):
+            offered.append(mirrored)
+            return Layout(*fields, mirrored=mirrored and allowed)
+
+        monkeypatch.setattr(_tiled_pairs, "Layout", layout)
+        fits.append(fit())
+    assert all(offered) and "shared nodes" in fits[0].summation
+    return fits
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*made of whole PSUs")
 @pytest.mark.parametrize(
@@ -32,14 +46,18 @@ def outcomes(sizes):
     ids=["slope", "nested", "across_psus", "all_pairs", "thresholds"],
 )
 def test_same_estimates_and_errors(monkeypatch, formula, sizes, design, options):
-    offered, fits = [], []
-    for allowed in (True, False):
+    design = samples.design(outcomes(sizes), **design)
+    samples.assert_same_fit(*both_ways(monkeypatch, lambda: jaxpl.glmm(formula, design, **options)), 1e-7)
 
-        def layout(*fields, mirrored, allowed=allowed):
-            offered.append(mirrored)
-            return Layout(*fields, mirrored=mirrored and allowed)
 
-        monkeypatch.setattr(_tiled_pairs, "Layout", layout)
-        fits.append(jaxpl.glmm(formula, samples.design(outcomes(sizes), **design), **options))
-    assert all(offered) and "shared nodes" in fits[0].summation
-    samples.assert_same_fit(*fits, 1e-7)
+@pytest.mark.slow
+def test_same_replicate_errors_with_crossed_factors(monkeypatch):
+    data = outcomes([8] * 40)
+    data["area"] = np.random.default_rng(0).permutation(len(data)) // 8
+    design = samples.design(data.assign(binary=data["y"] + 2 * np.cos(data["area"]) > 1))
+
+    def fit():
+        whole = jaxpl.glmm("binary ~ x + (1 | school) + (1 | area)", design, family="binomial")
+        return whole.resample(design.replicates("bootstrap", n=5, seed=1))
+
+    samples.assert_same_fit(*both_ways(monkeypatch, fit), 1e-7)
