@@ -1,4 +1,4 @@
-"""What the benchmark sets jaxpl beside: the paper's algorithm in NumPy, and svylme if R has it."""
+"""What the benchmark sets jaxpl beside: the paper's algorithm in NumPy, and R's packages if it has them."""
 
 import shutil
 import subprocess
@@ -10,6 +10,16 @@ from scipy.optimize import minimize
 _SVYLME = """
 data <- read.csv(file("stdin"))
 cat(system.time(svylme::svy2lme(%s, design = survey::svydesign(~g + id, weights = ~w1 + w2, data = data)))[["elapsed"]])
+"""
+_UNWEIGHTED = {
+    "gaussian": "lme4::lmer(%s, data, REML = FALSE)",
+    "binomial": "glmmTMB(%s, data, family = binomial)",
+    "negative_binomial": "glmmTMB(%s, data, family = nbinom2)",
+}
+_TIMED = """
+suppressMessages({library(lme4); library(glmmTMB)})
+data <- read.csv(file("stdin"))
+cat(system.time(vcov(%s))[["elapsed"]])
 """
 
 
@@ -49,3 +59,9 @@ def r_has(package: str) -> bool:
 
 def svylme_seconds(formula: str, data: pd.DataFrame) -> float:
     return float(subprocess.check_output(["Rscript", "-e", _SVYLME % formula], input=data.to_csv(), text=True))
+
+
+def unweighted_seconds(formula: str, family: str, data: pd.DataFrame) -> float:
+    """Of one fit by lme4 or glmmTMB, with its covariance."""
+    script = _TIMED % (_UNWEIGHTED[family] % formula)
+    return float(subprocess.check_output(["Rscript", "-e", script], input=data.to_csv(), text=True))

@@ -4,8 +4,6 @@ Each measurement is a new process with nothing cached. "first" runs from the dat
 compilation; "warm" is a second data set of the same shape; and "process" runs from starting Python to the first result.
 """
 
-import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -16,7 +14,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from experiments import baselines
-from experiments.harness import HERE, Study
+from experiments.harness import HERE, Study, in_a_new_process
 
 
 class Case(NamedTuple):
@@ -48,12 +46,8 @@ CASES = [
 
 
 def run(arguments: list, source: Path) -> dict:
-    """`source` is the folder that holds the package to measure."""
-    with tempfile.TemporaryDirectory() as cache:
-        settings = {"PYTHONPATH": os.pathsep.join([str(source), str(HERE.parent)]), "XDG_CACHE_HOME": cache}
-        inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-        command, started = [sys.executable, "-P", "-m", "experiments.workloads", *map(str, arguments)], time.time()
-        report = json.loads(subprocess.check_output(command, env=inherited | settings))
+    started = time.time()
+    report = in_a_new_process(["experiments.workloads", *arguments], source)
     return {"process_s": report.pop("finished") - started} | report
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 import jaxpl
 from experiments.harness import Study, all_estimates
 from jaxpl import simulate
-from jaxpl.estimators._few_psus import SHARE_OF_DF
+from jaxpl.core._small_sample import SHARE_OF_DF
 from jaxpl.results import _intervals
 
 FORMULA, TRUTH = "y ~ x + g + (1 | cluster)", [0, 1, 0.5, 0.25, 1]

@@ -1,7 +1,11 @@
 """What the studies share: flags, resumable blocks of replicates, and where results go."""
 
 import argparse
+import json
+import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -68,6 +72,15 @@ class Study:
     def save_figure(self, figure, suffix: str = "") -> None:
         figure.savefig(path := self._figures / f"{self.name}{suffix}.png", dpi=110)
         print(f"Wrote {path}")
+
+
+def in_a_new_process(module_and_arguments: list, source: Path) -> dict:
+    """What a module prints as JSON, run with nothing cached. `source` is the folder that holds the package."""
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {"PYTHONPATH": os.pathsep.join([str(source), str(HERE.parent)]), "XDG_CACHE_HOME": cache}
+        inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+        command = [sys.executable, "-P", "-m", *map(str, module_and_arguments)]
+        return json.loads(subprocess.check_output(command, env=inherited | settings))
 
 
 def all_estimates(fit) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -13,8 +12,6 @@ from numpy.typing import ArrayLike
 
 from jaxpl._errors import InputError
 
-# A NumPy array on the host or a JAX array under a transformation. The small steps between passes
-# accept both, which spares an ordinary fit from compiling them.
 Array: TypeAlias = np.ndarray | jax.Array
 
 Scalar: TypeAlias = Float[Array, ""]
@@ -33,28 +30,26 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def namespace(*arrays: object) -> ModuleType:
-    """`jax.numpy` if any argument is a JAX array, else `numpy`."""
-    for array in arrays:
-        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # The second test alone is slow.
-            return jnp
-    return np
-
-
-def repeat(condition: Callable[[Result], Truth], body: Callable[[Result], Result], state: Result) -> Result:
-    """A while loop: compiled if the state holds JAX arrays, else in Python."""
-    if namespace(*jax.tree.leaves(state)) is jnp:
-        return jax.lax.while_loop(condition, body, state)
-    while condition(state):
-        state = body(state)
-    return state
-
-
 def choose(condition: Truth, if_true: Result, if_false: Result) -> Result:
     """One of two trees of arrays."""
-    if isinstance(condition, jax.Array):
-        return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
-    return if_true if condition else if_false
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
+
+
+def take(tree: Result, index: RowCodes) -> Result:
+    """These entries of each array's first axis. They must be within its bounds."""
+
+    def taken(array: Array) -> Array:
+        return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.tree.map(taken, tree)
+
+
+def add_at(sums: Values, index: RowCodes, values: Values) -> Values:
+    return jnp.asarray(sums).at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def outer(first: Vector, second: Vector) -> Square:
+    return first[:, None] * second[None, :]
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -84,29 +79,33 @@ def transformable(function: Callable[Arguments, Result]) -> Callable[Arguments, 
     return checked
 
 
-def round_up(size: int, least: int = 1) -> int:
-    """The next of a small set of sizes, so that similar problems share compiled code."""
+def round_up(size: int, least: int) -> int:
+    """The next of a few lengths, so that similar samples share compiled code. Long arrays get less padding."""
     size = max(size, least)
-    step = 1 << max((size - 1).bit_length() - (1 if size <= 1024 else 3), 0)
+    step = 1 << max((size - 1).bit_length() - (0 if size <= 2**17 else 3), 0)
     return -(-size // step) * step
 
 
-def pad_rows(array: np.ndarray, size: int, fill: ArrayLike = 0) -> np.ndarray:
+def pad_rows(array: Array, size: int, fill: ArrayLike = 0) -> np.ndarray:
     """Extend the first axis to `size` with `fill`. An array of that size is not copied."""
     if len(array) == size:
-        return array
+        return np.asarray(array)
     padded = np.empty((size, *array.shape[1:]), array.dtype)
-    padded[: len(array)], padded[len(array) :] = array, fill
+    padded[: len(array)] = array
+    padded[len(array) :] = fill
     return padded
 
 
 def semidefinite_cholesky(matrices: Float[Array, "*stack n n"], tolerance: float) -> Float[Array, "*stack n n"]:
     """Lower Cholesky factors, with a zero column wherever the rank falls short."""
-    xp, rest, columns = namespace(matrices), matrices, []
-    for i in range(size := matrices.shape[-1]):
+    xp = matrices.__array_namespace__()  # The results read θ on the host, and differentiate it in JAX.
+    size = matrices.shape[-1]
+    rest = matrices
+    columns = []
+    for i in range(size):
         pivot = rest[..., i : i + 1, i]
-        positive = pivot > tolerance * namespace(matrices).abs(matrices[..., i : i + 1, i])
+        positive = pivot > tolerance * xp.abs(matrices[..., i : i + 1, i])
         below = (np.arange(size) >= i).reshape((1,) * (matrices.ndim - 2) + (-1,))
         columns.append(rest[..., i] * (positive & below) / xp.sqrt(xp.where(positive, pivot, 1)))
         rest = rest - columns[-1][..., :, None] * columns[-1][..., None, :]
-    return xp.stack(columns, -1)
+    return xp.stack(columns, axis=-1)

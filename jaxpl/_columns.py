@@ -18,14 +18,26 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         return data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
     if hasattr(data, "to_pandas"):
         try:
-            return data.to_pandas()
+            return _with_whole_numbers(data.to_pandas(), data)
         except ImportError:  # polars converts through pyarrow, which may be absent.
             return pd.DataFrame({values.name: _from_polars(values) for values in data.get_columns()})
     raise InputError(f"{argument} must be a pandas or polars data frame, not {type(data).__name__}.")
 
 
+def _with_whole_numbers(frame: pd.DataFrame, source: Any) -> pd.DataFrame:
+    """polars and pyarrow turn integers with a null into floats, which round long ids."""
+    for name in frame.columns[frame.dtypes == np.float64] if frame.columns.is_unique else ():
+        if frame[name].abs().max() >= 2**53:
+            values = source[name]
+            cells = values.to_pylist() if hasattr(values, "to_pylist") else list(values)
+            if all(cell is None or isinstance(cell, int) for cell in cells):
+                frame[name] = pd.array(cells)
+    return frame
+
+
 def _from_polars(values: Any) -> pd.Series:
-    cells, kind = values.to_list(), type(values.dtype).__name__
+    cells = values.to_list()
+    kind = type(values.dtype).__name__
     if kind == "Enum":
         return pd.Series(pd.Categorical(cells, values.dtype.categories.to_list(), ordered=True))
     if kind == "Categorical":  # In order of appearance, as through pyarrow.

@@ -86,9 +86,10 @@ def warn(message: str, category: type[JaxplWarning]) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and (
-        package in Path(frame.f_code.co_filename).parents or frame.f_globals["__name__"] == "contextlib"
+        package in Path(frame.f_code.co_filename).parents or frame.f_globals.get("__name__") == "contextlib"
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(_SUBJECT.get() + message, category, stacklevel=level)
 
 

@@ -18,7 +18,12 @@ def _parsed(text: str) -> dict[Hashable, Labels]:
 
 
 def value_labels(frame: pd.DataFrame) -> Mapping[Hashable, Labels]:
-    return _parsed(frame.attrs.get(_KEY, "{}"))
+    return stored_labels(frame.attrs)
+
+
+def stored_labels(attributes: Mapping[str, str]) -> Mapping[Hashable, Labels]:
+    """From a frame's `attrs`, as pandas wrote them to a file."""
+    return _parsed(attributes.get(_KEY, "{}"))
 
 
 def attach_labels(frame: pd.DataFrame, labels: Mapping[Hashable, Labels]) -> None:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, RowFeatures, namespace, semidefinite_cholesky
+from jaxpl._arrays import Array, RowFeatures, semidefinite_cholesky
 from jaxpl._storage import stored
 
 Entries: TypeAlias = Float[Array, " components"]
@@ -102,19 +102,18 @@ class Structure:
 
     def covariance_features(self, left: RowFeatures, right: RowFeatures) -> RowFeatures:
         """∂(left' V right)/∂components, for rows of Z."""
-        features = [
-            left[..., row] * right[..., column] + (0 if row == column else left[..., column] * right[..., row])
-            for row, column in zip(*self.entries, strict=True)
-        ]
-        return namespace(left, right).stack(features, -1)
+        rows, columns = self.entries
+        off_diagonal = (rows != columns).reshape((1,) * (left.ndim - 1) + (-1,))
+        return left[..., rows] * right[..., columns] + off_diagonal * left[..., columns] * right[..., rows]
 
     def matrix(self, components: Entries) -> Float[Array, "z z"]:
         """The block-diagonal covariance matrix with these entries."""
-        return namespace(components).tensordot(components, self.basis.astype(components.dtype), 1)
+        flat = self.basis.reshape(len(self.basis), -1).astype(components.dtype)
+        return (components @ flat).reshape(self.basis.shape[1:])
 
     def components_of(self, theta: Entries) -> Entries:
         """The entries of LL', from those of L."""
-        factor = namespace(theta).tril(self.matrix(theta))
+        factor = self.matrix(theta) * np.tri(sum(self.sizes))
         return (factor @ factor.T)[self.entries]
 
     def theta_of(self, components: Entries) -> Entries:

@@ -16,7 +16,7 @@ from jaxpl._migration import RETIRED_MODULES
 
 ROOT = Path(jaxpl.__file__).parent
 # A package may import from those before it, and from the helper modules at the top level.
-FLOORS = ["families", "search", "sums", "core", "runtime", "expressions", "design", "formula", "pairs", "results"]
+FLOORS = ["runtime", "families", "search", "sums", "core", "expressions", "design", "formula", "pairs", "results"]
 FLOORS += ["estimators", "models", "io", "surveys", "simulate", "datasets", "cli"]
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
@@ -91,19 +91,18 @@ def in_a_new_process(script):
     return subprocess.check_output([sys.executable, "-c", script], text=True).split()
 
 
-@pytest.mark.slow
-def test_a_linear_fit_loads_no_other_method():
-    loaded = in_a_new_process(
-        "import sys, jaxpl\n"
-        "design = jaxpl.SurveyDesign(jaxpl.datasets.pisa_nz(), ['SCHOOLID', 'STIDSTD'])\n"
-        "str(jaxpl.lmm('PV1MATH ~ ST04Q01 * MATHEFF + (1 | SCHOOLID)', design).summary())\n"
-        "print(*sys.modules)"
-    )
-    others = "sums._chunks families._links estimators._stagewise estimators._few_psus estimators._replicate_fits "
-    others += "results._prediction results._hypotheses results._shares expressions._rules io._read _unnumbered_pickles"
-    others = {f"jaxpl.{name}" for name in others.split()}
-    assert others < TREES.keys() and "jaxpl.sums._row_sums" in loaded
-    assert not (others | {"matplotlib", "optax", "pyreadstat", "scipy.optimize", "tqdm"}) & set(loaded)
+def test_only_extras_and_the_front_doors_are_imported_inside_functions():
+    front_doors = {"jaxpl._migration", "jaxpl.cli._main"}
+    functions = [
+        node
+        for module in TREES.keys() - front_doors
+        for node in ast.walk(TREES[module])
+        if isinstance(node, ast.FunctionDef)
+    ]
+    inside = [
+        node for function in functions for node in ast.walk(function) if isinstance(node, ast.Import | ast.ImportFrom)
+    ]
+    assert {getattr(node, "module", node.names[0].name) for node in inside} == {"matplotlib", "openpyxl", "pyarrow"}
 
 
 @pytest.mark.slow

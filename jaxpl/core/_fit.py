@@ -6,17 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpl._arrays import Array, Count, Scalar, Truth, Values, Vector, transformable
+from jaxpl._arrays import Array, Count, Scalar, Truth, Values, Vector, outer, transformable
 from jaxpl._structure import Entries
-from jaxpl.core._objective import Joint, Objective, parameter_cone, search, tolerance_for_all_pairs
-from jaxpl.core._profile import Profile
-from jaxpl.core._scaling import standardiser, triangular_factor
-from jaxpl.core._start import rough_start
-from jaxpl.families._gaussian import GAUSSIAN
-from jaxpl.families._integral import Integral
+from jaxpl.core._accuracy import interpolation_error
+from jaxpl.core._interface import standardised
+from jaxpl.core._matrices import completed
+from jaxpl.core._objective import parameter_cone, search, tolerance_for_all_pairs
+from jaxpl.core._pairs import Pairs
 from jaxpl.search._quasi_newton import Settings, Status
-from jaxpl.sums._tile_kernels import has_expected_information
-from jaxpl.sums._tiles import Pairs, TileSums
+from jaxpl.sums._row_sums import RowSums
 
 
 class Solution(NamedTuple):
@@ -30,36 +28,36 @@ class Solution(NamedTuple):
     evaluations: Count
 
 
-def objective_of(pairs: Pairs) -> Objective:
-    likelihood, sums = pairs.layout.likelihood, TileSums(pairs)
-    if likelihood == GAUSSIAN:
-        return Profile(sums)
-    return Joint(sums, "expected" if has_expected_information(likelihood) else "observed")
-
-
 @jax.custom_jvp
 def _solve(pairs: Pairs, start: Vector, settings: Settings) -> tuple[Vector, Values, Values]:
-    found = search(objective_of(pairs), start, settings)
-    return found.best.parameters, found.status.astype(float), found.evaluations.astype(float)
+    objective = pairs.objective(pairs.quickest)
+    found = search(objective, start, settings)
+    converged = found.status == int(Status.CONVERGED)
+    if isinstance(objective.sums, RowSums):
+        converged &= interpolation_error(objective.sums, pairs.unused, found.best, pairs.design.n_rows) <= 1
+    return found.best.parameters, converged.astype(float), found.evaluations.astype(float)
 
 
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """Differentiate x = Π(x + score(x, data)), which holds at an optimum, on the boundary or inside."""
-    pairs, solution = primals[0], _solve(*primals)
-    parameters, cone = solution[0], parameter_cone(pairs.structure)
+    pairs = primals[0]
+    solution = _solve(*primals)
+    parameters = solution[0]
     leaves, tree = jax.tree.flatten(pairs)
     changes = dict(enumerate(jax.tree.leaves(tangents[0])))
-    changes = {i: change for i, change in changes.items() if not isinstance(change, SymbolicZero)}
+    changes = {place: change for place, change in changes.items() if not isinstance(change, SymbolicZero)}
 
     def score(moved: dict[int, Array]) -> Vector:
-        data = jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return TileSums(data).gradient(parameters)[1]
+        data = jax.tree.unflatten(tree, [moved.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return data.sums(data.quickest).gradient(parameters).gradient
 
-    gradient, change = jax.jvp(score, ({i: leaves[i] for i in changes},), (changes,))
-    information = TileSums(pairs).information(parameters, "observed")
+    gradient, change = jax.jvp(score, ({place: leaves[place] for place in changes},), (changes,))
+    sums = pairs.sums(pairs.quickest)
+    information = completed(sums.information(parameters, "observed"))
+    cone = parameter_cone(sums.structure)
     balance = jax.lax.stop_gradient(cone.balance(information))
     kept = cone.project(parameters * balance + gradient / balance)[1]
-    system = jnp.eye(len(balance)) - kept + kept @ (information / (balance[:, None] * balance[None, :]))
+    system = jnp.eye(len(balance)) - kept + kept @ (information / outer(balance, balance))
     return solution, (jnp.linalg.solve(system, kept @ (change / balance)) / balance, *jnp.zeros(2))
 
 
@@ -68,26 +66,19 @@ _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 @jax.jit
 def _fit(pairs: Pairs, start: Vector | None, settings: Settings) -> Solution:
-    structure, rows, likelihood = pairs.structure, pairs.rows, pairs.layout.likelihood
-    live = (rows.weight != 0)[:, None]
-    # The estimates do not depend on how the data are standardised, so neither do their derivatives.
-    columns, z = jax.lax.stop_gradient((live * jnp.column_stack([rows.x, rows.y]), live * rows.z))
-    maps = standardiser(structure, triangular_factor(columns), z, live.sum(), likelihood == GAUSSIAN)
-    y, x, z = maps.apply(rows.y, rows.x, rows.z)
-    scaled, units = pairs.with_rows(y=y, x=x, z=z), maps.units(structure)
-    family = likelihood.response if isinstance(likelihood, Integral) else likelihood
-    start = rough_start(structure, family, scaled.rows) if start is None else units.standardise(start)
-    if pairs.tiles.subtracted is not None:
-        settings = settings._replace(tolerance=tolerance_for_all_pairs(settings.tolerance, rows.sampling_weight.sum()))
-    start, settings = jax.lax.stop_gradient((start, settings))
-    parameters, status, evaluations = _solve(scaled, start, settings)
-    parameters = units.restore(parameters)
+    structure = pairs.structure
+    start = pairs.start if start is None else standardised(pairs, start)
+    if pairs.model.has_all_pairs:
+        tolerance = tolerance_for_all_pairs(settings.tolerance, pairs.weights.sampling.sum())
+        settings = settings._replace(tolerance=tolerance)
+    found, converged, evaluations = _solve(pairs, *jax.lax.stop_gradient((start, settings)))
+    parameters = pairs.units.restore(found)[: structure.n_parameters]
     return Solution(
         parameters,
         beta=parameters[structure.fixed],
         components=parameters[structure.components],
         sigma2=parameters[structure.components.stop] if structure.has_residual else None,
-        converged=status == int(Status.CONVERGED),
+        converged=converged > 0,
         evaluations=evaluations.astype(int),
     )
 
@@ -98,4 +89,4 @@ def fit(pairs: Pairs, start: Vector | None = None, *, tolerance: float = 1e-9, m
 
     Works under `jit` and `vmap`, and is differentiable in the weights and in continuous outcomes.
     """
-    return _fit(pairs, start, Settings(tolerance, max_evaluations))
+    return _fit(pairs, start, Settings(tolerance, jnp.asarray(max_evaluations)))

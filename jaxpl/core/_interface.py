@@ -1,8 +1,9 @@
-"""The likelihood and its derivatives as pure functions of pair arrays, in the data's own units."""
+"""The likelihood, its derivatives and its sandwich as pure functions of pair arrays, in the data's own units."""
 
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,13 @@ from jaxtyping import Float, Int
 from jaxpl._arrays import Array, PerRow, Scalar, Square, Vector, transformable
 from jaxpl._errors import InputError, check_choice
 from jaxpl._structure import Entries
-from jaxpl.core._fit import objective_of
+from jaxpl.core._pairs import Pairs
 from jaxpl.core._profile import Profile
+from jaxpl.core._sandwich import sandwich
 from jaxpl.families._gaussian import GAUSSIAN
-from jaxpl.sums import _tile_kernels
-from jaxpl.sums._chunks import as_left, as_right
+from jaxpl.sums._cells import cell_logliks, has_expected_information
 from jaxpl.sums._interface import Information
-from jaxpl.sums._tiles import Pairs, TileSums
+from jaxpl.sums._ways import reweighted
 
 
 class PairTerms(NamedTuple):
@@ -40,15 +41,37 @@ def _vector(values: Float[Array, " length"], length: int, name: str) -> Float[Ar
     return values
 
 
-def _parameters(pairs: Pairs, parameters: Vector) -> Vector:
-    return _vector(parameters, pairs.structure.n_parameters, "parameters")
+def standardised(pairs: Pairs, parameters: Vector) -> Vector:
+    return pairs.units.standardise(_vector(parameters, pairs.structure.n_parameters, "parameters"))
+
+
+def _per_unit(pairs: Pairs) -> Float[Array, "standardised parameters"]:
+    """The standardised parameters' derivatives in the others."""
+    return pairs.units.inverse[:, : pairs.structure.n_parameters]
+
+
+def _kinds_of_information(pairs: Pairs) -> list[Information]:
+    return ["expected", "observed"] if has_expected_information(pairs.model.likelihood) else ["observed"]
 
 
 @transformable
 @jax.jit
 def with_outcome(pairs: Pairs, y: PerRow) -> Pairs:
     """The same pairs with another outcome, one value per row."""
-    return TileSums(pairs).with_outcome(_vector(y, pairs.layout.n_rows, "y")).pairs
+    n_rows = pairs.model.n_rows
+    y = _vector(y, n_rows, "y")
+    units = pairs.units
+    if pairs.model.likelihood == GAUSSIAN:
+        # X is orthonormal on average. The estimates do not depend on the standardising, so nor do their derivatives.
+        x = pairs.rows.x[:n_rows]
+        y = y if pairs.linear_offset is None else y - pairs.linear_offset
+        y_fit = jax.lax.stop_gradient(y @ x / n_rows)
+        y -= x @ y_fit
+        y_scale = jax.lax.stop_gradient(jnp.where(y.any(), jnp.sqrt(y @ y / n_rows), 1))
+        y /= y_scale
+        units = units._replace(y_fit=jnp.zeros_like(units.y_fit).at[: len(y_fit)].set(y_fit), y_scale=y_scale)
+    padded = jnp.pad(y, (0, len(pairs.rows.y) - n_rows), "edge")
+    return replace(pairs, rows=pairs.rows._replace(y=padded), units=units)
 
 
 @transformable
@@ -59,50 +82,82 @@ def reweight(pairs: Pairs, ratios: PerRow) -> Pairs:
     With t a PSU's new total weight over its old one, a pair's weight is multiplied by r_j r_k / t within
     a PSU and by r_j r_k across PSUs.
     """
-    rows, ratios = pairs.rows, pairs.padded(_vector(ratios, pairs.layout.n_rows, "ratios"))
-    new, old = (
-        jax.ops.segment_sum(weight, rows.psu, pairs.layout.n_psus)
-        for weight in (ratios * rows.sampling_weight, rows.sampling_weight)
-    )
-    return TileSums(pairs).reweighted(ratios, (new / jnp.where(old != 0, old, 1))[rows.psu]).pairs
+    psu = pairs.rows.psu
+    ratios = jnp.pad(_vector(ratios, pairs.model.n_rows, "ratios"), (0, len(psu) - pairs.model.n_rows))
+    n_psus = len(pairs.design.strata.stratum)
+    new = jax.ops.segment_sum(pairs.weights.sampling * ratios, psu, n_psus)
+    old = jax.ops.segment_sum(pairs.weights.sampling, psu, n_psus)
+    of_psus = new / jnp.where(old != 0, old, 1)
+    return replace(pairs, weights=reweighted(pairs.quickest, pairs.rows, pairs.weights, ratios, of_psus[psu]))
 
 
 @transformable
 @jax.jit
 def loglik(pairs: Pairs, parameters: Vector) -> Scalar:
     """The weighted pairwise log-likelihood Σ w ℓ_jk."""
-    return pairs.total(_tile_kernels.loglik, _parameters(pairs, parameters))
+    value, observations = pairs.sums(pairs.exact).loglik(standardised(pairs, parameters))
+    return value - observations * jnp.log(pairs.units.y_scale)
 
 
 @transformable
 @jax.jit
 def profile_deviance(pairs: Pairs, theta: Entries) -> Scalar:
     """d(θ) = 2N log(2πσ²(θ)) + Σ w log|Ξ| for a linear model, with β and σ² profiled out."""
-    if pairs.layout.likelihood != GAUSSIAN:
+    if pairs.model.likelihood != GAUSSIAN:
         raise InputError("Only a linear model has a profile deviance; use loglik for other families.")
-    point = pairs.structure.components_of(_vector(theta, len(pairs.structure.basis), "theta"))
-    parameters, observations = Profile(TileSums(pairs)).profile(point)
-    return -2 * pairs.total(_tile_kernels.loglik, parameters) - observations
+    structure = pairs.structure
+    components = structure.components_of(_vector(theta, len(structure.basis), "theta"))
+    sums = pairs.sums(pairs.exact)
+    profile = Profile(sums, pairs.unused)
+    point = profile.point_of(
+        standardised(pairs, jnp.concatenate([np.zeros(structure.n_fixed), components, np.ones(1)]))
+    )
+    value, observations = sums.loglik(profile.profile(point))
+    return observations * (2 * jnp.log(pairs.units.y_scale) - 1) - 2 * value
 
 
 @transformable
 @jax.jit
 def psu_scores(pairs: Pairs, parameters: Vector) -> Float[Array, "psus parameters"]:
     """T_a = Σ w U_jk over the pairs with a member in PSU a."""
-    return TileSums(pairs).psu_scores(_parameters(pairs, parameters)).scores
+    by_psu = pairs.sums(pairs.exact).psu_scores(standardised(pairs, parameters), len(pairs.design.strata.stratum))
+    return by_psu.scores[: pairs.model.n_psus] @ _per_unit(pairs)
 
 
 @transformable
 def information(pairs: Pairs, parameters: Vector, kind: Information = "observed") -> Square:
     """H = Σ w I_jk, `"observed"` or `"expected"`."""
-    has_expected = _tile_kernels.has_expected_information(pairs.layout.likelihood)
-    check_choice("kind", kind, ["observed", "expected"] if has_expected else ["observed"])
+    check_choice("kind", kind, _kinds_of_information(pairs))
     return _information(pairs, parameters, kind)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _information(pairs: Pairs, parameters: Vector, kind: Information) -> Square:
-    return objective_of(pairs).information(_parameters(pairs, parameters), kind)
+    found = pairs.objective(pairs.exact).information(standardised(pairs, parameters), kind)
+    return _per_unit(pairs).T @ found @ _per_unit(pairs)
+
+
+@transformable
+def covariance(
+    pairs: Pairs, parameters: Vector, *, information: Information | None = None, small_sample: bool = False
+) -> Square:
+    """The design's sandwich H⁻¹ J H⁻¹ at the estimates, as `fit.vcov("all")` gives it.
+
+    information: `"observed"` or `"expected"`. By default expected, if the family has that.
+    small_sample: correct for few or unequal PSUs, by a jackknife without refits.
+    """
+    kinds = _kinds_of_information(pairs)
+    information = kinds[0] if information is None else information
+    check_choice("information", information, kinds)
+    return _covariance(pairs, parameters, information, bool(small_sample))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _covariance(pairs: Pairs, parameters: Vector, kind: Information, small_sample: bool) -> Square:
+    objective = pairs.objective(pairs.quickest)
+    found = sandwich(objective, standardised(pairs, parameters), pairs.design, pairs.units.matrix, kind, small_sample)
+    size = pairs.structure.n_parameters
+    return found.errors.covariance[:size, :size]
 
 
 @transformable
@@ -110,17 +165,26 @@ def pair_terms(pairs: Pairs, parameters: Vector, chunk: int) -> PairTerms:
     """Each pair's unweighted log-likelihood, score and observed information, for one of `pairs.n_chunks`."""
     if isinstance(chunk, int | np.integer) and not 0 <= chunk < pairs.n_chunks:
         raise InputError(f"chunk must be from 0 to {pairs.n_chunks - 1}, not {chunk}.")
-    return _pair_terms(pairs, parameters, chunk)
+    return _pair_terms(pairs, _vector(parameters, pairs.structure.n_parameters, "parameters"), chunk)
 
 
 @jax.jit
 def _pair_terms(pairs: Pairs, parameters: Vector, chunk: int) -> PairTerms:
-    gathered, parameters = pairs.chunk(chunk), _parameters(pairs, parameters)
+    sums = pairs.sums(pairs.tiles)
+    made = sums.chunks.one(chunk)
 
-    def cells(at: Vector) -> Float[Array, " pairs"]:
-        return _tile_kernels.cell_logliks(gathered, at).ravel()
+    def logliks(at: Vector) -> Float[Array, " pairs"]:
+        moments = sums.moments(made, standardised(pairs, at))
+        observations = 2 if moments.difference_weight is None else 2 + moments.difference_weight
+        return (cell_logliks(sums.likelihood, moments) - observations * jnp.log(pairs.units.y_scale)).ravel()
 
-    first, second = jnp.broadcast_arrays(as_left(gathered.index), as_right(gathered.index))
-    score = jax.jacfwd(cells)
-    values = cells(parameters), score(parameters), -jax.jacfwd(score)(parameters)
-    return PairTerms(first.ravel(), second.ravel(), gathered.weight.ravel(), *values)
+    first, second = jnp.broadcast_arrays(made.pairs.of_left(made.positions), made.pairs.of_right(made.positions))
+    scores = jax.jacfwd(logliks)
+    return PairTerms(
+        first=first.ravel(),
+        second=second.ravel(),
+        weight=made.pairs.weight.ravel(),
+        loglik=logliks(parameters),
+        score=scores(parameters),
+        information=-jax.jacfwd(scores)(parameters),
+    )

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpl._arrays import Scalar, Square, Vector
 from jaxpl._structure import Structure
 from jaxpl.core._profile import Profile
+from jaxpl.runtime._steps import either, light_kernel
 from jaxpl.search._cone import Cone
 from jaxpl.search._quasi_newton import Evaluation, Search, Settings, minimise
-from jaxpl.sums._interface import Information, Sums
+from jaxpl.sums._interface import Information, Sums, Totals
 
 _LARGEST_ON_A_LINK = 500.0  # On a link's scale this is as good as infinite.
 
@@ -19,11 +21,31 @@ def parameter_cone(structure: Structure) -> Cone:
     return Cone(structure.sizes + (1,) * structure.has_residual, structure.n_fixed, structure.n_extra)
 
 
+@light_kernel
+def _evaluation(point: Vector, totals: Totals, rounding: float) -> Evaluation:
+    return Evaluation(
+        point=point,
+        value=-2 * totals.loglik / totals.observations,
+        gradient=-2 * totals.gradient / totals.observations,
+        parameters=point,
+        scores=totals.gradient,
+        observations=totals.observations,
+        rounding=jnp.asarray(rounding, float),
+    )
+
+
+@light_kernel
+def _curvature(information: Square, unused: Vector) -> Square:
+    return 2 * information + jnp.diag(unused)
+
+
 class Joint(NamedTuple):
     """A likelihood with nothing to profile. A point is the whole parameter vector."""
 
     sums: Sums
-    guide: Information  # The information that guides the search.
+    unused: Vector  # Marks the columns of X that are padding.
+    has_expected_information: bool
+    guiding: Information  # The information that guides the search.
     limits: Vector | float = np.inf  # Of the family's own parameters.
 
     @property
@@ -41,31 +63,42 @@ class Joint(NamedTuple):
         return parameters
 
     def evaluate(self, point: Vector) -> Evaluation:
-        loglik, gradient, observations = self.sums.gradient(point)
-        rounding = np.array(max(self.sums.rounding, 1e-9))  # A custom family may round or approximate.
-        return Evaluation(
-            point, -2 * loglik / observations, -2 * gradient / observations, point, observations, rounding
-        )
+        rounding = max(self.sums.rounding, 1e-9)  # A custom family may round or approximate.
+        return _evaluation(point, self.sums.gradient(point), rounding)
 
-    def curvature(self, at: Evaluation) -> Square:
-        return 2 * self.sums.information(at.point, self.guide) / at.observations
+    def guide(self, point: Vector) -> Square:
+        return self.sums.information(point, self.guiding)
+
+    def curvature(self, guide: Square, point: Vector) -> Square:
+        return _curvature(guide, self.unused)
 
     def information(self, parameters: Vector, kind: Information) -> Square:
         return self.sums.information(parameters, kind)
 
-    def deviance(self, at: Evaluation) -> Scalar:
-        return at.observations * at.value
+    def deviance(self, value: Scalar, observations: Scalar) -> Scalar:
+        return observations * value
 
 
 Objective = Profile | Joint
 
 
 def search(
-    objective: Objective, start: Vector, settings: Settings, watch: Callable[[Search], Search] = lambda state: state
+    objective: Objective,
+    start: Vector,
+    settings: Settings,
+    first_guide: Square | None = None,
+    watch: Callable[[Search], None] = lambda state: None,
 ) -> Search:
-    """Minimise an objective from a whole vector of starting parameters."""
+    """Minimise from a whole vector of starting parameters. `first_guide` is the guide there, if that is known."""
+
+    def curvature(state: Search) -> Square:
+        point = state.best.point
+        if first_guide is None:
+            return objective.curvature(objective.guide(point), point)
+        return objective.curvature(either(state.is_new, lambda: first_guide, lambda: objective.guide(point)), point)
+
     settings = settings._replace(largest=objective.largest)
-    return minimise(objective.evaluate, objective.curvature, objective.point_of(start), objective.cone, settings, watch)
+    return minimise(objective.evaluate, curvature, objective.point_of(start), objective.cone, settings, watch)
 
 
 def tolerance_for_all_pairs(tolerance: Scalar | float, population: Scalar) -> Scalar:

@@ -4,24 +4,86 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, Scalar, Square, Vector, namespace
-from jaxpl._structure import Entries
+from jaxpl._arrays import Array, Scalar, Square, Vector, outer
+from jaxpl._structure import Entries, Structure
+from jaxpl.runtime._steps import light_kernel
 from jaxpl.search._cone import Cone
 from jaxpl.search._quasi_newton import Evaluation
-from jaxpl.sums._interface import Information, LinearSums
+from jaxpl.sums._interface import Gram, Information, LinearSums, Totals
+
+VarianceInformation = Float[Array, "variances variances"]
 
 # Past this ratio of a random effect's variance to σ², rounding error swamps the information matrix.
 _LARGEST_VARIANCE_RATIO = 1e7
+
+
+@light_kernel
+def _relative(point: Entries, n_fixed: int) -> Vector:
+    """The parameters with β = 0 and σ² = 1, at which a pair's covariance matrix is Ξ."""
+    return jnp.concatenate([np.zeros(n_fixed), point, np.ones(1)])
+
+
+@light_kernel
+def _profiled(point: Entries, gram: Gram, observations: Scalar, unused: Vector) -> Vector:
+    """β = (Σ w X'Ξ⁻¹X)⁻¹ Σ w X'Ξ⁻¹y and σ² = Σ w r'Ξ⁻¹r / 2N."""
+    squares = gram[:-1, :-1]
+    products = gram[:-1, -1]
+    largest = squares.max(initial=1e-200)
+    root = jnp.linalg.cholesky(squares + largest * jnp.diag(unused[: len(squares)]), symmetrize_input=False)
+    # A replicate can leave a column of X without data. That must fail, and not give an arbitrary β.
+    is_regular = (jnp.diagonal(root) ** 2 > 1e-12 * largest).all()
+    beta = jnp.where(is_regular, jax.scipy.linalg.cho_solve((root, True), products), np.nan)
+    sigma2 = (gram[-1, -1] - products @ beta) / observations
+    return jnp.concatenate([beta, sigma2 * point, sigma2[None]])
+
+
+@light_kernel
+def _evaluation(
+    point: Entries, parameters: Vector, totals: Totals, rounding: float, structure: Structure
+) -> Evaluation:
+    # By the envelope theorem the profile's gradient is the partial derivative at β(θ) and σ²(θ).
+    slope = parameters[-1] * totals.gradient[structure.components]
+    return Evaluation(
+        point=point,
+        value=-2 * totals.loglik / totals.observations,
+        gradient=-2 * slope / totals.observations,
+        parameters=parameters,
+        scores=totals.gradient,
+        observations=totals.observations,
+        rounding=rounding * (1 + jnp.abs(point).max()),
+    )
+
+
+@light_kernel
+def _without_scale(information: VarianceInformation, point: Entries) -> Float[Array, "components components"]:
+    direction = jnp.append(point, 1)  # Changing σ² with V held fixed moves (σ²V, σ²) this way.
+    cross = information @ direction
+    return 2 * (information - outer(cross, cross) / (direction @ cross))[:-1, :-1]
+
+
+@light_kernel
+def _expected_information(gram: Gram, of_variances: VarianceInformation) -> Square:
+    return jax.scipy.linalg.block_diag(gram[:-1, :-1], of_variances)
 
 
 class Profile(NamedTuple):
     """A point holds the entries of V = LL', which is relative to σ²."""
 
     sums: LinearSums
-    largest: float = _LARGEST_VARIANCE_RATIO
+    unused: Vector  # Marks the columns of X that are padding.
+
+    @property
+    def has_expected_information(self) -> bool:
+        return True
+
+    @property
+    def largest(self) -> float:
+        return _LARGEST_VARIANCE_RATIO
 
     @property
     def cone(self) -> Cone:
@@ -30,50 +92,27 @@ class Profile(NamedTuple):
     def point_of(self, parameters: Vector) -> Entries:
         return parameters[self.sums.structure.components] / parameters[-1]
 
-    def relative(self, point: Entries) -> Vector:
-        """The parameters with β = 0 and σ² = 1, at which a pair's covariance matrix is Ξ."""
-        return namespace(point).concatenate([np.zeros(self.sums.structure.n_fixed), point, np.ones(1)])
-
-    def profile(self, point: Entries) -> tuple[Vector, Scalar]:
-        """The parameters with β = (Σ w X'Ξ⁻¹X)⁻¹ Σ w X'Ξ⁻¹y and σ² = Σ w r'Ξ⁻¹r / 2N, and 2N."""
-        gram, observations = self.sums.gram(self.relative(point))
-        xp = namespace(gram)
-        values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(gram), gram, 0)[:-1, :-1])
-        # A replicate can leave a column of X without data; that must fail, not give an arbitrary β.
-        values = xp.where(values > 1e-12 * values.max(initial=0), values, np.nan)
-        beta = vectors @ (gram[-1, :-1] @ vectors / values)
-        sigma2 = (gram[-1, -1] - gram[-1, :-1] @ beta) / observations
-        return xp.concatenate([beta, sigma2 * point, sigma2[None]]), observations
+    def profile(self, point: Entries) -> Vector:
+        """The parameters with the best β and σ²."""
+        gram, observations = self.sums.gram(_relative(point, self.sums.structure.n_fixed))
+        return _profiled(point, gram, observations, self.unused)
 
     def evaluate(self, point: Entries) -> Evaluation:
-        parameters, observations = self.profile(point)
-        # By the envelope theorem the profile's gradient is the partial derivative at β(θ) and σ²(θ).
-        loglik, gradient = self.sums.variance_gradient(parameters)
-        slope, rounding = (
-            -2 * parameters[-1] * gradient[:-1] / observations,
-            self.sums.rounding * (1 + namespace(point).abs(point).max()),
-        )
-        return Evaluation(point, -2 * loglik / observations, slope, parameters, observations, rounding)
+        parameters = self.profile(point)
+        return _evaluation(point, parameters, self.sums.gradient(parameters), self.sums.rounding, self.sums.structure)
 
-    def curvature(self, at: Evaluation) -> Float[Array, "components components"]:
-        """The expected Hessian in V, with σ² profiled out."""
-        information = self.sums.variance_information(self.relative(at.point))
-        xp = namespace(information)
-        # Changing σ² with V held fixed moves (σ²V, σ²) in this direction.
-        direction = xp.concatenate([at.point, np.ones(1)])
-        cross = information @ direction
-        return 2 * (information - xp.outer(cross, cross) / (direction @ cross))[:-1, :-1] / at.observations
+    def guide(self, point: Entries) -> VarianceInformation:
+        return self.sums.variance_information(_relative(point, self.sums.structure.n_fixed))
+
+    def curvature(self, guide: VarianceInformation, point: Entries) -> Float[Array, "components components"]:
+        """The deviance's expected Hessian in V, with σ² profiled out."""
+        return _without_scale(guide, point)
 
     def information(self, parameters: Vector, kind: Information) -> Square:
         if kind == "observed":
             return self.sums.information(parameters, kind)
-        # At σ² = 1, where the search has just been, and rescaled.
-        relative, sigma2 = self.relative(self.point_of(parameters)), parameters[-1]
-        fixed = self.sums.gram(relative)[0][:-1, :-1] / sigma2
-        variances = self.sums.variance_information(relative) / sigma2**2
-        corner = np.zeros((len(fixed), len(variances)))
-        return namespace(variances).block([[fixed, corner], [corner.T, variances]])
+        return _expected_information(self.sums.gram(parameters)[0], self.sums.variance_information(parameters))
 
-    def deviance(self, at: Evaluation) -> Scalar:
-        """d(θ) = 2N log(2πσ²) + Σ w log|Ξ|."""
-        return at.observations * (at.value - 1)
+    def deviance(self, value: Scalar, observations: Scalar) -> Scalar:
+        """d(θ) = 2N log(2πσ²) + Σ w log|Ξ|, from an evaluation."""
+        return observations * (value - 1)

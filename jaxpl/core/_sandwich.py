@@ -4,46 +4,56 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Float, Int
-from scipy import sparse
+import jax.numpy as jnp
 
-from jaxpl._arrays import Square
-
-ByPsu = Float[np.ndarray, "psus parameters"]
-
-
-class Strata(NamedTuple):
-    stratum: Int[np.ndarray, " psus"]
-    factors: Float[np.ndarray, " psus"]  # n_h/(n_h - 1), changed by the rule for lonely PSUs, and 0 outside the domain.
-
-    @property
-    def sizes(self) -> Int[np.ndarray, " psus"]:
-        """n_h."""
-        return np.bincount(self.stratum)[self.stratum]
-
-    def means(self, totals: ByPsu) -> ByPsu:
-        """T̄_h. A PSU that is alone in its stratum is set against all PSUs."""
-        sums = sparse.csc_array((np.ones(len(totals)), self.stratum, np.arange(len(totals) + 1))) @ totals
-        sizes = np.bincount(self.stratum)[:, None]
-        return np.where(sizes > 1, sums / sizes.clip(1), sums.sum(0) / len(totals))[self.stratum]
-
-    def variance(self, totals: ByPsu) -> Float[np.ndarray, "parameters parameters"]:
-        """Σ_h n_h/(n_h - 1) Σ_a (T_a - T̄_h)(T_a - T̄_h)', with no finite-population correction."""
-        deviations = self.means(totals)  # In place, for there may be a million PSUs.
-        deviations -= totals
-        deviations *= np.sqrt(self.factors)[:, None]
-        return deviations.T @ deviations
+from jaxpl._arrays import Square, Vector
+from jaxpl.core._design import Design
+from jaxpl.core._matrices import inverse
+from jaxpl.core._objective import Objective
+from jaxpl.core._small_sample import Shares, jackknife_scores, shares_of_psus
+from jaxpl.runtime._steps import light_kernel
+from jaxpl.sums._interface import ByPsu, Information, PsuScores
 
 
-def inverse(information: Float[np.ndarray, "*stack p p"], negligible: float = 1e-16) -> Float[np.ndarray, "*stack p p"]:
-    """Whatever the parameters' units."""
-    scales = np.sqrt(np.abs(np.diagonal(information, 0, -2, -1)))
-    scales = np.where(scales > 0, scales, 1)
-    outer = scales[..., :, None] * scales[..., None, :]
-    return np.linalg.pinv(information / outer, rtol=negligible, hermitian=True) / outer
+class Errors(NamedTuple):
+    """In the units in which the parameters are reported."""
+
+    covariance: Square
+    inverse_information: Square
+    influence: ByPsu  # H⁻¹ T_a: to first order, what each PSU adds to the estimates.
 
 
-def influences(information: Square, scores: ByPsu) -> ByPsu:
-    """H⁻¹ T_a: to first order, what each PSU adds to the estimates. Their `Strata.variance` is H⁻¹ J H⁻¹."""
-    return scores @ inverse(np.asarray(information))
+class Sandwich(NamedTuple):
+    errors: Errors
+    by_psu: PsuScores
+    shares: Shares | None  # Only for a small sample.
+
+
+@light_kernel
+def _errors(information: Square, by_psu: PsuScores, design: Design, units: Square, is_jackknife: bool) -> Errors:
+    bread = units @ inverse(information)
+    influence = by_psu.scores @ bread.T
+    covariance = design.strata.variance(influence)
+    inverse_information = bread @ units.T
+
+    # What rests wholly on one PSU has no design-based error. A variance of 0 is reported as a missing error.
+    by_chance = jnp.abs(jnp.diagonal(inverse_information)) * by_psu.weights.sum() / design.n_rows
+    is_void = design.is_unsupported & (is_jackknife | (jnp.diagonal(covariance) < 1e-9 * by_chance))
+    return Errors(jnp.where(is_void[:, None] | is_void[None, :], 0, covariance), inverse_information, influence)
+
+
+def sandwich(
+    objective: Objective, parameters: Vector, design: Design, units: Square, kind: Information, small_sample: bool
+) -> Sandwich:
+    """`units` maps the standardised `parameters` to those that are reported."""
+    information = objective.information(parameters, kind)
+    by_psu = objective.sums.psu_scores(parameters, len(design.strata.stratum))
+    if not small_sample:
+        return Sandwich(_errors(information, by_psu, design, units, False), by_psu, None)
+
+    shared_out = information
+    if objective.has_expected_information and kind != "expected":
+        shared_out = objective.information(parameters, "expected")
+    shares = shares_of_psus(objective, parameters, shared_out, by_psu.weights, design)
+    corrected = by_psu._replace(scores=jackknife_scores(shares, by_psu.scores, design))
+    return Sandwich(_errors(information, corrected, design, units, True), by_psu, shares)

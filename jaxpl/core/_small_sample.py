@@ -2,74 +2,126 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 
-from jaxpl._arrays import Square, Vector
-from jaxpl.core._sandwich import ByPsu, Strata, inverse
+from jaxpl._arrays import Array, Square, Vector, outer, take
+from jaxpl.core._design import Design, PerPsu
+from jaxpl.core._matrices import completed, inverse
+from jaxpl.core._objective import Objective
+from jaxpl.runtime._steps import light_kernel
+from jaxpl.sums._interface import ByPsu
 
-_NO_INFORMATION_LEFT = 1e-8
+Matrices = Float[Array, "chosen parameters parameters"]
+
+# A PSU adds a square to a random effect's variance, so that error is estimated less well than a mean's.
+# experiments/few_psus.py chose this share of the degrees of freedom.
+SHARE_OF_DF = 0.5
+_NO_INFORMATION_LEFT = 1e-6  # As a share of H.
+_SOLVED_AT_A_TIME = 32  # They then stay in cache.
 
 
 class Shares(NamedTuple):
     """H_a: in full for the PSUs that matter, and for the many others as a fraction of H."""
 
-    whole: Float[np.ndarray, "p p"]
-    chosen: Int[np.ndarray, " chosen"]
-    matrices: Float[np.ndarray, "chosen p p"]
-    fractions: Float[np.ndarray, " psus"]  # 0 for the chosen.
-
-    def solve(
-        self, removed: Float[np.ndarray, "chosen p p"], fractions: Float[np.ndarray, " psus"], scores: ByPsu
-    ) -> ByPsu:
-        """(H - what is removed)⁻¹ T_a. A direction that rests on one PSU alone is left out."""
-        values, vectors = np.linalg.eigh(self.whole)
-        root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-16 * np.abs(values).max()))
-        whitened = scores @ root
-        solved = whitened * np.sign(values) / np.maximum(1 - fractions, _NO_INFORMATION_LEFT)[:, None]
-        left, axes = np.linalg.eigh(root.T @ (self.whole - removed) @ root)
-        inverses = np.divide(1, left, out=np.zeros_like(left), where=np.abs(left) > _NO_INFORMATION_LEFT)
-        solved[self.chosen] = np.einsum(
-            "aij,aj->ai", axes, inverses * np.einsum("ai,aij->aj", whitened[self.chosen], axes)
-        )
-        return solved @ root.T
+    whole: Square
+    inverse: Square
+    matrices: Matrices
+    fractions: PerPsu  # 0 for the chosen.
 
 
-def deletion_changes(shares: Shares, scores: ByPsu) -> ByPsu:
-    """(H - H_a)⁻¹ T_a: the estimates less those without each PSU."""
-    return shares.solve(shares.matrices, shares.fractions, scores)
+@light_kernel
+def _shares(whole: Square, matrices: Matrices, weights: PerPsu, design: Design, is_noisy: Bool[Array, " p"]) -> Shares:
+    fractions = weights / weights.sum()
+    in_proportion = take(fractions, design.chosen)[:, None, None] * whole[None]
+    matrices = jnp.where((is_noisy[:, None] | is_noisy[None, :])[None], in_proportion, matrices)
+    matrices = jnp.where((design.chosen < design.strata.n_psus)[:, None, None], matrices, 0)
+    return Shares(completed(whole), inverse(whole), matrices, jnp.asarray(fractions).at[design.chosen].set(0))
 
 
-def jackknife_scores(shares: Shares, scores: ByPsu, strata: Strata) -> ByPsu:
-    """Scores whose sandwich is the stratified jackknife, with one Newton step in place of each refit.
+def shares_of_psus(objective: Objective, parameters: Vector, whole: Square, weights: PerPsu, design: Design) -> Shares:
+    # A PSU's observed information on a variance grows with its own effect. That is noise, not leverage.
+    is_noisy = np.zeros(len(whole), bool)
+    is_noisy[objective.sums.structure.variances] = not objective.has_expected_information
+    return _shares(whole, objective.sums.psu_information(parameters, design.chosen), weights, design, is_noisy)
 
-    Deleting a PSU and raising the rest of its stratum leaves the information H - n_h/(n_h - 1) (H_a - H̄_h).
+
+def _solve_one(whole: Square, removed: Square, score: Vector) -> Vector:
+    """A⁻¹T for A = H - removed, but with 0 along a direction in which A has nothing left.
+
+    (A + εH)⁻¹ A (A + εH)⁻¹ does that smoothly, and a second step removes the bias that ε brings.
     """
-    sizes, stratum = strata.sizes, strata.stratum
-    raised, shared = sizes / np.maximum(sizes - 1, 1), (sizes > 1) / sizes
-    fractions = raised * (shares.fractions - shared * np.bincount(stratum, shares.fractions)[stratum])
-    places = np.unique(stratum[shares.chosen], return_inverse=True)[1]
-    totals = np.zeros((places.max(initial=-1) + 1, *shares.whole.shape))
-    np.add.at(totals, places, shares.matrices)
-    own = (values[shares.chosen, None, None] for values in (raised, shared, fractions))
-    removed = next(own) * (shares.matrices - next(own) * totals[places]) + next(own) * shares.whole
-    means = strata.means(scores)
-    return means + shares.solve(removed, fractions, scores - means) @ shares.whole
+    left = whole - removed
+    factors = jax.scipy.linalg.lu_factor(left + _NO_INFORMATION_LEFT * whole)
+
+    def step(residual: Vector) -> Vector:
+        return jax.scipy.linalg.lu_solve(factors, left @ jax.scipy.linalg.lu_solve(factors, residual))
+
+    first = step(score)
+    return first + step(score - left @ first)
 
 
-def degrees_of_freedom(shares: Shares, weights: Float[np.ndarray, " psus"], strata: Strata, units: Square) -> Vector:
+@light_kernel
+def _solve(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:
+    """(H - H_a)⁻¹ T_a."""
+    in_proportion = scores @ shares.inverse / jnp.maximum(1 - shares.fractions, _NO_INFORMATION_LEFT)[:, None]
+    chosen = shares.matrices, take(scores, design.chosen)
+    at_a_time = math.gcd(len(design.chosen), _SOLVED_AT_A_TIME)
+    in_full = jax.lax.map(lambda own: _solve_one(shares.whole, *own), chosen, batch_size=at_a_time)
+    return jnp.asarray(in_proportion).at[design.chosen].set(in_full)
+
+
+def deletion_changes(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:
+    """The estimates less those without each PSU."""
+    return _solve(shares, scores, design)
+
+
+@light_kernel
+def _lost_in_jackknife(shares: Shares, scores: ByPsu, design: Design) -> tuple[Shares, ByPsu]:
+    """Deleting a PSU and raising the rest of its stratum takes n_h/(n_h - 1) (H_a - H̄_h) from the information."""
+    strata = design.strata
+    raised = strata.sizes / jnp.maximum(strata.sizes - 1, 1)
+    averaged = (strata.sizes > 1) / strata.sizes
+    fractions = raised * (shares.fractions - averaged * strata.totals(shares.fractions))
+
+    def of_chosen(values: PerPsu) -> Matrices:
+        return take(values, design.chosen)[:, None, None]
+
+    totals = take(jax.ops.segment_sum(shares.matrices, design.chosen_strata, len(design.chosen)), design.chosen_strata)
+    matrices = of_chosen(raised) * (shares.matrices - of_chosen(averaged) * totals)
+    matrices += of_chosen(fractions) * shares.whole[None]
+    return shares._replace(matrices=matrices, fractions=fractions), scores - strata.means(scores)
+
+
+@light_kernel
+def _as_scores(changes: ByPsu, whole: Square, scores: ByPsu, deviations: ByPsu) -> ByPsu:
+    return scores - deviations + changes @ whole
+
+
+def jackknife_scores(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:
+    """Scores whose sandwich is the stratified jackknife, with one Newton step in place of each refit."""
+    lost, deviations = _lost_in_jackknife(shares, scores, design)
+    return _as_scores(_solve(lost, deviations, design), shares.whole, scores, deviations)
+
+
+@light_kernel
+def degrees_of_freedom(shares: Shares, weights: PerPsu, design: Design, units: Square) -> Vector:
     """Satterthwaite's, for each parameter, if a PSU's influence has variance s_a = weight_a (H⁻¹ H_a H⁻¹)_kk."""
-    rows = np.asarray(units) @ inverse(shares.whole)
-    spreads = np.outer(shares.fractions, np.abs(np.einsum("ki,ij,kj->k", rows, shares.whole, rows)))
-    spreads[shares.chosen] = np.abs(((rows @ shares.matrices) * rows).sum(-1))
+    strata = design.strata
     sizes = strata.sizes[:, None]
+    bread = units @ shares.inverse
+    spreads = outer(shares.fractions, jnp.abs((bread @ shares.whole * bread).sum(1)))
+    spreads = spreads.at[design.chosen].set(jnp.abs((shares.matrices @ bread.T * bread.T[None]).sum(1)))
     # With a factor n/(n - 1), centring within a stratum leaves each PSU's variance as it is.
-    spreads *= (weights / weights.max() * strata.factors)[:, None] * np.where(sizes > 1, 1 - 1 / sizes, 1)
-    spreads /= np.maximum(spreads.sum(0), 1e-300)
+    spreads *= (weights / weights.max() * strata.factors)[:, None] * jnp.where(sizes > 1, 1 - 1 / sizes, 1)
+    spreads /= jnp.maximum(spreads.sum(0, keepdims=True), 1e-300)
+
     # The sum of squared eigenvalues of the quadratic form, stratum by stratum.
-    squares = (
-        spreads**2 + spreads * (sizes * strata.means(spreads) - spreads) * (sizes > 1) / np.maximum(sizes - 1, 1) ** 2
-    )
-    return 1 / np.maximum(squares.sum(0), 1e-300)
+    others = (strata.totals(spreads) - spreads) / jnp.maximum(sizes - 1, 1) ** 2
+    df = 1 / jnp.maximum((spreads * (spreads + others)).sum(0), 1e-300)
+    return jnp.where(design.is_component, jnp.maximum(SHARE_OF_DF * df, jnp.minimum(df, 1)), df)

@@ -1,15 +1,21 @@
 """From a maximum to an estimate: the sandwich, and everything in the data's own units."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxpl._arrays import pad_rows
+from jaxpl._arrays import Vector
 from jaxpl._errors import ConvergenceWarning, DesignWarning, InputError, first_few, option, warn
-from jaxpl.core._sandwich import Strata, influences, inverse
-from jaxpl.estimators._leverage import leverage
+from jaxpl.core._bias import Unbiased, without_bias
+from jaxpl.core._objective import Objective
+from jaxpl.core._sandwich import Sandwich, sandwich
+from jaxpl.core._small_sample import degrees_of_freedom
 from jaxpl.estimators._maximum import Maximum, Problem, is_at_own_limit
 from jaxpl.estimators._standardise import Data
 from jaxpl.results._estimate import Correction, Estimate, OptimiserRecord
+from jaxpl.runtime._progress import Tally
 from jaxpl.search._quasi_newton import Evaluation, Status
+from jaxpl.sums._interface import Information
 
 _SINGULAR_BELOW = 1e-4
 _MESSAGES = {
@@ -26,7 +32,9 @@ _MESSAGES = {
 
 
 def _deviance(data: Data, maximum: Maximum, at: Evaluation) -> float:
-    return float(maximum.objective.deviance(at) + 2 * at.observations * np.log(data.units.y_scale))
+    observations = np.asarray(at.observations)
+    standardised = maximum.objective.deviance(np.asarray(at.value), observations)
+    return float(standardised + 2 * observations * np.log(data.units.y_scale))
 
 
 def _message(data: Data, maximum: Maximum) -> str:
@@ -35,14 +43,14 @@ def _message(data: Data, maximum: Maximum) -> str:
     return _MESSAGES[maximum.status].format(limit=option("max_evaluations"))
 
 
-def _record(problem: Problem, maximum: Maximum) -> OptimiserRecord:
+def _record(problem: Problem, maximum: Maximum, passes: int) -> OptimiserRecord:
     search = maximum.search
     return OptimiserRecord(
         status=maximum.status.name.lower(),
         message=_message(problem.data, maximum),
         iterations=int(search.iterations),
         evaluations=int(search.evaluations),
-        passes=problem.passes,
+        passes=passes,
         remaining_step=float(search.remaining),
         boundary_violation=float(search.violation),
         deviances=tuple(_deviance(problem.data, maximum, at) for at in maximum.path),
@@ -51,7 +59,8 @@ def _record(problem: Problem, maximum: Maximum) -> OptimiserRecord:
 
 def restored(data: Data, parameters: np.ndarray) -> np.ndarray:
     """In the data's units. Rounding must not leave a variance of 0 slightly negative."""
-    structure, values = data.structure, np.array(data.units.restore(parameters))
+    structure = data.model.structure
+    values = np.array(data.units.restore(parameters)[: structure.n_parameters])
     variances = structure.n_fixed + np.flatnonzero(np.append(structure.on_diagonal, [True] * structure.has_residual))
     values[variances] = np.abs(values[variances])
     return values
@@ -68,56 +77,81 @@ def _effective_number(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def conclude(problem: Problem, maximum: Maximum) -> Estimate:
-    data, counts, parameters = problem.data, problem.counts, maximum.parameters
-    model, units, psus = data.model, np.asarray(data.units.matrix), data.model.sample.psus
+class Inference(NamedTuple):
+    sandwich: Sandwich
+    unbiased: Unbiased | None = None  # These two only for a small sample.
+    df: Vector | None = None
+
+
+def infer(problem: Problem, objective: Objective, at: Evaluation) -> Inference:
+    options = problem.data.model.options
+    design = problem.psus.design
+    units = problem.data.units.matrix
+    kind: Information = "expected" if options.information == "expected" else "observed"
+    found = sandwich(objective, at.parameters, design, units, kind, bool(options.small_sample))
+    if found.shares is None:
+        return Inference(found)
+    unbiased = without_bias(objective, at, found.shares, found.by_psu.scores, design)
+    return Inference(found, unbiased, degrees_of_freedom(found.shares, found.by_psu.weights, design, units))
+
+
+def _corrected(data: Data, maximum: Maximum, inference: Inference) -> tuple[np.ndarray, Correction | None]:
+    """The parameters to report, and what else the corrections for few PSUs add."""
+    unbiased = inference.unbiased
+    if unbiased is None:
+        return maximum.parameters, None
+    if unbiased.is_withheld:
+        warn(
+            "The small-sample correction would take the residual variance to 0, so the variances are left "
+            "uncorrected. There are too few PSUs for this model.",
+            DesignWarning,
+        )
+    size = data.model.structure.n_parameters
+    correction = Correction(
+        maximum=restored(data, maximum.parameters),
+        unbounded=np.asarray(data.units.restore(np.asarray(unbiased.unbounded)))[:size],
+        df=np.array(inference.df)[:size],
+    )
+    return np.asarray(unbiased.parameters), correction
+
+
+def conclude(problem: Problem, maximum: Maximum, tally: Tally) -> Estimate:
+    data = problem.data
+    model = data.model
     if maximum.status == Status.NOT_FINITE:
         raise InputError(f"The fit failed at its starting values. {_message(data, maximum)}")
     if maximum.status != Status.CONVERGED:
         warn(f"The fit did not converge. {_message(data, maximum)}", ConvergenceWarning)
 
-    information = np.asarray(maximum.objective.information(parameters, model.options.information))  # type: ignore[arg-type]
-    scores, weights = (
-        pad_rows(np.asarray(sums[: len(psus)]), len(psus)) for sums in maximum.objective.sums.psu_scores(parameters)
-    )
-    strata, lever, correction = (
-        Strata(psus.stratum, psus.factors(counts.present)),
-        leverage(data, problem.row_weights),
-        None,
-    )
-    if model.options.small_sample:
-        from jaxpl.estimators._few_psus import correct
-
-        scores, unbiased, unbounded, df = correct(problem, maximum, scores, weights, strata, lever.of_psus)
-        correction = Correction(restored(data, parameters), np.asarray(data.units.restore(unbounded)), df)
-        parameters = unbiased
-    influence = influences(information, scores) @ units.T
-    covariance, inverse_information = strata.variance(influence), units @ inverse(information) @ units.T
-
-    # What rests wholly on one PSU has no design-based error. A variance of 0 is reported as a missing error.
-    chance = np.abs(np.diag(inverse_information)) * weights.sum() / len(data.y)
-    void = [i for i in lever.unsupported if correction is not None or covariance[i, i] < 1e-9 * chance[i]]
-    covariance[void, :] = covariance[:, void] = 0
-    if fragile := tuple(model.parameter_names[i] for i in lever.fragile):
+    inference = infer(problem, maximum.objective, maximum.search.best)
+    found = inference.sandwich
+    parameters, correction = _corrected(data, maximum, inference)
+    fragile = tuple(model.parameter_names[i] for i in problem.psus.fragile)
+    if fragile:
         warn(
             f"The estimates of {first_few([repr(name) for name in fragile], 10)} rest on one PSU, or nearly. "
             "The design cannot measure their errors, so do not trust their intervals or tests. Merge rare levels, or "
             "drop the term.",
             DesignWarning,
         )
+
+    psus = model.sample.psus
+    size = model.structure.n_parameters
     by_rows = np.bincount(psus.of_row[model.frame.matrices.rows], model.sample.weight[model.frame.matrices.rows])
+    counts = problem.counts._replace(
+        effective_clusters=_effective_number(np.asarray(found.by_psu.weights)),
+        effective_by_rows=_effective_number(by_rows),
+    )
     return Estimate(
         model=model,
-        counts=counts._replace(
-            effective_clusters=_effective_number(weights), effective_by_rows=_effective_number(by_rows)
-        ),
+        counts=counts,
         parameters=restored(data, parameters),
-        covariance=covariance,
-        inverse_information=inverse_information,
-        influence=influence,
+        covariance=np.asarray(found.errors.covariance)[:size, :size].copy(),
+        inverse_information=np.asarray(found.errors.inverse_information)[:size, :size].copy(),
+        influence=np.asarray(found.errors.influence)[: len(psus), :size].copy(),
         deviance=_deviance(data, maximum, maximum.search.best),
         singular=_is_singular(data, parameters),
-        optimiser=_record(problem, maximum),
+        optimiser=_record(problem, maximum, tally.passes),
         summation=maximum.summation,
         fragile=fragile,
         correction=correction,

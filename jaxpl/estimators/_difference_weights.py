@@ -6,16 +6,16 @@ import numpy as np
 
 from jaxpl._codes import is_nested
 from jaxpl._errors import InputError, option
-from jaxpl.core._differences import nested_weights
-from jaxpl.estimators._weighted_pairs import WeightedPairs
-from jaxpl.pairs._links import own_partners
+from jaxpl.estimators._nested_differences import nested_weights
+from jaxpl.pairs._links import Link, own_partners
+from jaxpl.pairs._pairing import Pairing
 from jaxpl.results._model import Model
-from jaxpl.runtime._running import Runtime
 
 
 def given_differences(model: Model) -> np.ndarray | None:
     """None if differences play no part. `"auto"` starts from 0."""
-    given, names = model.options.difference_weight, model.factor_names
+    given = model.options.difference_weight
+    names = model.factor_names
     if isinstance(given, Mapping):
         if set(given) != set(names):
             raise InputError(f"{option('difference_weight')} needs a number for each of {', '.join(names)}.")
@@ -23,9 +23,9 @@ def given_differences(model: Model) -> np.ndarray | None:
     return np.full(len(names), 0.0 if isinstance(given, str) else float(given)) if given else None
 
 
-def _chains(pairs: WeightedPairs, factors: list[int]) -> list[list[int]]:
+def _chains(links: list[Link], factors: list[int]) -> list[list[int]]:
     """Runs of factors, each nested in the next. Crossed and related factors stand alone."""
-    links, chains = pairs.pairing.links, list[list[int]]()
+    chains: list[list[int]] = []
     for factor in factors:
         plain = (chain for chain in chains if links[chain[-1]].relatedness is links[factor].relatedness is None)
         inner = next((chain for chain in plain if is_nested(links[chain[-1]].codes, links[factor].codes)), None)
@@ -35,16 +35,17 @@ def _chains(pairs: WeightedPairs, factors: list[int]) -> list[list[int]]:
     return chains
 
 
-def automatic_differences(pairs: WeightedPairs, correlations: np.ndarray, runtime: Runtime) -> np.ndarray:
+def automatic_differences(pairing: Pairing, partner_weights: np.ndarray, correlations: np.ndarray) -> np.ndarray:
     """`correlations` holds Σ w and Σ w ρ_jk for each factor's pairs, from the fit without differences.
 
     One number serves all clusters: following each cluster's own sample size would bring bias if that is informative.
     """
-    order, (totals, products) = pairs.pairing.finest_first, correlations
-    counts, weights = own_partners(pairs.pairing.links, order), pairs.partner_weights(runtime).T
-    weights = np.where(np.array(counts) > 0, weights, 0)
+    order = pairing.finest_first
+    totals, products = correlations
+    counts = own_partners(pairing.links, order)
+    weights = np.where(np.array(counts) > 0, partner_weights.T, 0)
     found = np.zeros(len(order))
-    for chain in _chains(pairs, [f for f in order if totals[f] > 1e-9 * totals.sum() and weights[f].sum() > 0]):
+    for chain in _chains(pairing.links, [f for f in order if totals[f] > 1e-9 * totals.sum() and weights[f].sum() > 0]):
         # The harmonic mean, over pairs, of 1 plus a row's number of partners.
         sizes = np.array([weights[f].sum() / (weights[f] / (1 + counts[f])).sum() for f in chain])
         found[chain] = nested_weights(totals[chain], products[chain] / totals[chain], sizes - 1)

@@ -56,20 +56,17 @@ def _flat_directions(information: np.ndarray, threshold: float) -> np.ndarray:
     return vectors[:, np.abs(values) < threshold] / scales[:, None]
 
 
-def check_identified(objective: Objective, start: np.ndarray, data: Data) -> None:
-    """Refuse variance components along which the information is flat."""
-    variances, threshold = data.structure.variances, 1e-5 if data.model.options.precision == "float32" else 1e-12
-    if isinstance(objective, Profile):
-        point = objective.point_of(start)
-        information = np.asarray(objective.sums.variance_information(objective.relative(point)))
-        # Large variances can make it look flat; at 0 only the design matters.
-        if _flat_directions(information, 1e3 * threshold).size:
-            information = np.asarray(objective.sums.variance_information(objective.relative(0 * point)))
-    else:
-        information = np.asarray(objective.information(start, objective.guide)[variances, variances])
+def check_identified(objective: Objective, guide: np.ndarray, data: Data) -> None:
+    """Refuse variance components along which the information that guides the search is flat."""
+    variances = data.structure.variances
+    threshold = 1e-5 if data.model.options.precision == "float32" else 1e-12
+    information = guide if isinstance(objective, Profile) else guide[variances, variances]
     if not np.isfinite(information).all():
         return
-    mapping = data.units.matrix[variances, variances]
+    # Large variances can make it look flat; at 0 only the design matters.
+    if isinstance(objective, Profile) and _flat_directions(information, 1e3 * threshold).size:
+        information = np.asarray(objective.guide(np.zeros(len(data.structure.basis))))
+    mapping = data.units.matrix[data.model.structure.variances, variances]
     flat = np.abs(mapping @ _flat_directions(information, threshold)) / np.linalg.norm(mapping, axis=1)[:, None]
     if flat.size:
         involved = [data.model.components[i].name for i in np.flatnonzero((flat > 1e-3 * flat.max(0)).any(1))]

@@ -19,7 +19,7 @@ class Leverage(NamedTuple):
 
 def _variances_of_one_psu(data: Data, psu: np.ndarray) -> list[int]:
     """Variances of effects that are seen twice in a group only within one PSU."""
-    structure = data.structure
+    structure = data.model.structure
 
     def informative_psus(entry: int, rows: slice) -> int:
         """0, 1, or 2 for more."""
@@ -35,14 +35,17 @@ def _variances_of_one_psu(data: Data, psu: np.ndarray) -> list[int]:
 
 def leverage(data: Data, weight: np.ndarray) -> Leverage:
     """`weight` is roughly what each row counts for in the likelihood."""
-    psus, fixed = data.model.sample.psus, data.structure.fixed
-    x, psu, mapping = data.matrices.x, psus.of_row[data.matrices.rows], data.units.matrix[fixed, fixed]
+    psus = data.model.sample.psus
+    fixed = data.model.structure.fixed
+    x = data.x
+    psu = data.psu
     blocks = [slice(start, start + _ROWS_PER_BLOCK) for start in range(0, len(x), _ROWS_PER_BLOCK)]
     values, vectors = np.linalg.eigh(sum((x[rows].T * weight[rows]) @ x[rows] for rows in blocks))
     root = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))
     lengths = np.concatenate([np.einsum("ij,ij->i", *[x[rows] @ root] * 2) for rows in blocks])
-    traces, directions = np.bincount(psu, weight * lengths, len(psus)), mapping @ root
-    left = np.ones(data.structure.n_fixed)
+    traces = np.bincount(psu, weight * lengths, len(psus))
+    directions = data.units.matrix[fixed, fixed] @ root
+    left = np.ones(len(root))
     for heavy in np.flatnonzero(traces > 1 - _LITTLE_LEFT):
         own = x[psu == heavy] @ root
         rest, axes = np.linalg.eigh(np.eye(len(left)) - (own * weight[psu == heavy, None]).T @ own)

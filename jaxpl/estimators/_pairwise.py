@@ -1,7 +1,7 @@
 """The weighted pairwise likelihood estimator: pairs, search, sandwich.
 
-The pair log-likelihood is in `families/_gaussian.py`, its profile in `core/_profile.py`, and the sandwich in
-`core/_sandwich.py`.
+The search minimises `core/_profile.py`. That sums the pair log-likelihood of `families/_gaussian.py`, by row sums in
+`sums/_statistics.py` or pair by pair in `sums/_tiles.py`.
 """
 
 from dataclasses import replace
@@ -11,39 +11,46 @@ import numpy as np
 from jaxpl.estimators._conclusion import conclude
 from jaxpl.estimators._difference_weights import automatic_differences
 from jaxpl.estimators._maximum import Maximum, maximise
-from jaxpl.estimators._pair_ways import PairWays
-from jaxpl.estimators._weighted_pairs import WeightedPairs, weighted_pairs
+from jaxpl.estimators._pair_problem import PairProblem, pair_problem
+from jaxpl.estimators._rehearsal import rehearse
 from jaxpl.pairs._pairing import find_pairs
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._model import Model
-from jaxpl.runtime._running import Runtime, watched
+from jaxpl.runtime._progress import progress_bar
+from jaxpl.runtime._steps import stepping
+from jaxpl.sums._row_sums import RowSums
+from jaxpl.sums._tiles import TileSums
 
 
-def pair_ways(pairs: WeightedPairs, runtime: Runtime) -> PairWays:
-    if pairs.data.model.response is None:
-        return PairWays(pairs, runtime)
-    from jaxpl.estimators._quadrature_ways import QuadratureWays
+def maximise_pairwise(problem: PairProblem) -> tuple[PairProblem, Maximum]:
+    """Maximise Σ w_jk (ℓ_jk + c ℓ_(j-k)) + Σ u_j ℓ_j. In the paper's estimator w_jk = 1/π_jk, and c = u_j = 0.
 
-    return QuadratureWays(pairs, runtime)
-
-
-def maximise_pairwise(problem: PairWays) -> Maximum:
-    """Maximise Σ w_jk (ℓ_jk + c ℓ_(j-k)) + Σ u_j ℓ_j. In the paper's estimator w_jk = 1/π_jk, and c = u_j = 0."""
+    The problem comes back with the c that were used.
+    """
     maximum = maximise(problem)
     if problem.data.model.options.difference_weight != "auto":
-        return maximum
-    correlations = problem.sums(maximum.summation).correlations(maximum.parameters)
-    problem.differences = automatic_differences(problem.pairs, np.asarray(correlations), problem.runtime)
-    return maximise(problem, after=maximum)
+        return problem, maximum
+    sums = maximum.objective.sums
+    assert isinstance(sums, RowSums | TileSums)
+    correlations = np.asarray(sums.correlations(maximum.parameters))
+    differences = automatic_differences(problem.pairing, problem.partner_weights(), correlations)
+    problem = replace(problem, differences=differences)
+    objective = maximum.objective._replace(sums=replace(sums, differences=differences))
+    return problem, maximise(problem, after=maximum._replace(objective=objective))
 
 
 def estimate_pairwise(model: Model) -> Estimate:
-    pairing = find_pairs(model.frame, model.sample, model.options)
-    with watched(f"Fitting {pairing.most_pairs:,} pairs", model.options) as runtime:
-        problem = pair_ways(weighted_pairs(model, runtime, pairing), runtime)
-        maximum = maximise_pairwise(problem)
-        estimate = conclude(problem, maximum)
-        problem.warn_if_inaccurate(maximum, estimate.covariance, estimate.inverse_information)
+    options = model.options
+    pairing = find_pairs(model.frame, model.sample, options)
+    with (
+        progress_bar(f"Fitting {pairing.most_pairs:,} pairs", options.progress) as tally,
+        stepping(options.devices, tally, model.is_built_in),
+    ):
+        problem = pair_problem(model, pairing)
+        rehearse(problem)
+        problem, maximum = maximise_pairwise(problem)
+        estimate = conclude(problem, maximum, tally)
+        problem.ways.warn_if_inaccurate(maximum, estimate.covariance, estimate.inverse_information)
     if problem.differences is None:
         return estimate
     return replace(estimate, differences=dict(zip(model.factor_names, problem.differences.tolist(), strict=True)))

@@ -8,25 +8,18 @@ import numpy as np
 from jaxpl._errors import InputError, already_warned
 from jaxpl.estimators._conclusion import restored
 from jaxpl.estimators._maximum import Problem, maximise
-from jaxpl.estimators._pair_ways import PairWays
-from jaxpl.estimators._pairwise import estimate_pairwise, maximise_pairwise, pair_ways
-from jaxpl.estimators._weighted_pairs import weighted_pairs
+from jaxpl.estimators._pair_problem import PairProblem, pair_problem
+from jaxpl.estimators._pairwise import estimate_pairwise, maximise_pairwise
+from jaxpl.estimators._stagewise import cluster_problem, estimate_stagewise
+from jaxpl.pairs._pairing import find_pairs
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._model import Model
-from jaxpl.runtime._running import Runtime
-from jaxpl.runtime._threads import numerics
+from jaxpl.runtime._steps import stepping
 from jaxpl.search._quasi_newton import Status
-
-MANY_FITS = 20
 
 
 def estimate(model: Model) -> Estimate:
-    with numerics():
-        if model.method == "pairwise":
-            return estimate_pairwise(model)
-        from jaxpl.estimators._stagewise import estimate_stagewise
-
-        return estimate_stagewise(model)
+    return estimate_pairwise(model) if model.method == "pairwise" else estimate_stagewise(model)
 
 
 def refit(model: Model) -> Estimate:
@@ -49,12 +42,10 @@ def corrected(members: Sequence[Estimate], weighted: bool = True) -> list[Estima
     return found
 
 
-def problem_of(model: Model, runtime: Runtime) -> Problem:
+def problem_of(model: Model) -> Problem:
     if model.method == "pairwise":
-        return pair_ways(weighted_pairs(model, runtime), runtime)
-    from jaxpl.estimators._stagewise import ClusterWays
-
-    return ClusterWays(model, runtime)
+        return pair_problem(model, find_pairs(model.frame, model.sample, model.options))
+    return cluster_problem(model)
 
 
 def point_estimates(model: Model) -> tuple[list[str], np.ndarray, bool]:
@@ -62,11 +53,8 @@ def point_estimates(model: Model) -> tuple[list[str], np.ndarray, bool]:
     if model.options.small_sample:
         found = estimate(model)
         return found.model.parameter_names, found.parameters, found.optimiser.status == "converged"
-    with numerics():
-        problem = problem_of(model, Runtime(model.options.devices, n_fits=MANY_FITS))
-        maximum = maximise_pairwise(problem) if isinstance(problem, PairWays) else maximise(problem)
-    return (
-        problem.data.model.parameter_names,
-        restored(problem.data, maximum.parameters),
-        maximum.status == Status.CONVERGED,
-    )
+    with stepping(model.options.devices):
+        problem = problem_of(model)
+        maximum = maximise_pairwise(problem)[1] if isinstance(problem, PairProblem) else maximise(problem)
+    data = problem.data
+    return data.model.parameter_names, restored(data, maximum.parameters), maximum.status == Status.CONVERGED

@@ -1,34 +1,43 @@
-"""Fit a model again for every replicate."""
+"""Fit a model again for every replicate. Row sums are searched in batches, and other ways side by side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxpl._errors import already_warned
+from jaxpl.core._batches import Members, search_batch
 from jaxpl.core._objective import search
-from jaxpl.design._replication import Replication, replication
+from jaxpl.design._replication import Ratios, Replication, replication
 from jaxpl.estimators._conclusion import restored
-from jaxpl.estimators._maximum import Problem, objective_of, settings_of
-from jaxpl.estimators._refits import MANY_FITS, problem_of
+from jaxpl.estimators._difference_weights import given_differences
+from jaxpl.estimators._maximum import Problem, settings_of
+from jaxpl.estimators._pair_problem import PairProblem
+from jaxpl.estimators._refits import problem_of
+from jaxpl.estimators._standardise import Data, padded_width, standardise
 from jaxpl.results._estimate import Estimate, Summation
 from jaxpl.results._model import Model
 from jaxpl.results._resampling import resampled
 from jaxpl.runtime._progress import progress_bar
-from jaxpl.runtime._running import Runtime
-from jaxpl.runtime._threads import numerics
+from jaxpl.runtime._steps import placed, stepping
+from jaxpl.runtime._threads import in_order
 from jaxpl.search._quasi_newton import Status
-from jaxpl.sums._interface import Sums
-from jaxpl.sums._row_replicates import RowReplicates
 from jaxpl.sums._row_sums import RowSums
 
+_FITS_PER_BATCH = 16
+_VALUES_PER_BATCH = 2**23
 
-def _differ_only_in_outcome(members: Sequence[Estimate]) -> bool:
+Found = tuple[np.ndarray, np.ndarray]  # One replicate's standardised parameters and statuses, for each member.
+
+
+def _can_share_sweeps(members: Sequence[Estimate]) -> bool:
+    """Whether they use row sums, and differ only in their outcomes."""
     first = members[0].model
 
     def inputs(model: Model) -> list[np.ndarray]:
         return [model.frame.matrices.rows, model.frame.matrices.x, model.frame.matrices.z, *model.frame.matrices.groups]
 
-    return all(
+    return members[0].summation.follows_rows and all(
         (member.model.sample is first.sample and member.model.options == first.options)
         and member.summation.way == members[0].summation.way
         and all(map(np.array_equal, inputs(member.model), inputs(first)))
@@ -36,46 +45,95 @@ def _differ_only_in_outcome(members: Sequence[Estimate]) -> bool:
     )
 
 
-def _replicator(sums: Sequence[Sums]) -> Callable[[np.ndarray, np.ndarray], Sequence[Sums]]:
-    by_rows = [own for own in sums if isinstance(own, RowSums)]
-    return RowReplicates(by_rows) if by_rows else lambda row, psu: [own.reweighted(row, psu) for own in sums]
+def _changes_nothing(ratios: Ratios) -> bool:
+    return bool((ratios.row == 1).all() and (ratios.psu == 1).all())
 
 
-def _replicate_fits(
-    members: Sequence[Estimate], problems: Sequence[Problem], replicates: Replication, progress: bool | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """[members, replicates] of parameters and of statuses."""
-    summation: Summation = max(member.summation for member in members)
-    replicator, count = _replicator([problem.sums(summation) for problem in problems]), len(replicates.factors)
-    starts = [np.asarray(p.data.units.standardise(m.maximum)) for p, m in zip(problems, members, strict=True)]
-    settings = settings_of(problems[0].data, summation, replicates.factors)
-    estimates = np.repeat([[member.parameters] for member in members], count, 1)
-    statuses = np.repeat([[member.optimiser.status] for member in members], count, 1).astype("U20")
-    with progress_bar(f"Refitting {count:,} replicates", progress) as tally:
-        for index in tally.one_pass(range(count), count):
-            ratios = replicates.ratios(index)
-            if (ratios.row == 1).all() and (ratios.psu == 1).all():  # It changes nothing in this domain.
-                continue
-            for number, sums in enumerate(replicator(*ratios)):
-                data, member = problems[number].data, members[number]
-                found = search(objective_of(data, sums, summation), starts[number], settings)
-                # A correction for bias is the same in every replicate.
-                estimates[number, index] += restored(data, np.asarray(found.best.parameters)) - member.maximum
-                statuses[number, index] = Status(int(found.status)).name.lower()
-    return estimates, statuses
+def _side_by_side(problem: Problem, member: Estimate, replicates: Replication) -> Iterator[Found]:
+    start = np.asarray(problem.data.units.standardise(member.maximum))
+
+    def fitted(index: int) -> Found:
+        ratios = replicates.ratios(index)
+        if _changes_nothing(ratios):
+            return start[None], np.array([Status[member.optimiser.status.upper()]])
+        objective = problem.reweighted(ratios).objective(member.summation)
+        found = search(objective, start, settings_of(problem.data, objective, replicates.factors))
+        return np.asarray(found.best.parameters)[None], np.asarray(found.status)[None]
+
+    problem.objective(member.summation)  # The layout is then made once, and not by every thread.
+    return in_order(fitted, range(len(replicates.factors)))
+
+
+def _with_every_outcome(problem: PairProblem, datas: Sequence[Data]) -> tuple[PairProblem, np.ndarray]:
+    """The other members' outcomes follow the columns of X. With it, each member's own columns of [X y]."""
+    first, *others = datas
+    n_fixed = first.model.structure.n_fixed
+    width = padded_width(n_fixed + len(others), is_linear=True)
+    x = np.zeros((len(problem.rows.y), width))
+    x[: len(first.y), : n_fixed + len(others)] = np.column_stack([first.x, *(data.y for data in others)])
+    outcomes = [width, *range(n_fixed, n_fixed + len(others))]
+    columns = np.array([[*range(first.structure.n_fixed), outcome] for outcome in outcomes], np.int32)
+    return replace(problem, rows=problem.rows._replace(x=placed(x))), columns
+
+
+def _in_batches(
+    problem: PairProblem,
+    datas: Sequence[Data],
+    members: Sequence[Estimate],
+    summation: Summation,
+    replicates: Replication,
+) -> Iterator[Found]:
+    """Plausible values of the outcome share each replicate's sweep over the rows."""
+    problem, columns = _with_every_outcome(problem, datas)
+    whole = problem.objective(summation)
+    assert isinstance(whole.sums, RowSums)
+    differences = [given_differences(data.model) for data in datas]
+    starts = np.array([data.units.standardise(member.maximum) for data, member in zip(datas, members, strict=True)])
+    batched = Members(columns, starts, None if differences[0] is None else np.array(differences))
+    statistics = replace(whole.sums.statistics, structure=problem.data.structure)
+    settings = settings_of(problem.data, whole, replicates.factors)
+
+    def swept(index: int) -> RowSums:
+        sums = problem.reweighted(replicates.ratios(index)).objective(summation).sums
+        assert isinstance(sums, RowSums)
+        return sums
+
+    count = len(replicates.factors)
+    size = max(min(_FITS_PER_BATCH, _VALUES_PER_BATCH // statistics.sums.squares.size) // len(members), 1)
+    for first in range(0, count, size):
+        products = [sums.products for sums in in_order(swept, range(first, min(first + size, count)))]
+        padded = products + products[-1:] * (size - len(products))
+        parameters, statuses = map(np.asarray, search_batch(statistics, padded, batched, problem.data.unused, settings))
+        yield from zip(parameters[: len(products)], statuses, strict=False)
 
 
 def resample(
     members: Sequence[Estimate], replicates: object, about_mean: bool, progress: bool | None
 ) -> list[Estimate]:
-    """Plausible values of the outcome share each replicate's sweep over the rows."""
-    if not _differ_only_in_outcome(members):
+    shares_sweeps = _can_share_sweeps(members)
+    if len(members) > 1 and not shares_sweeps:
         return [resample([member], replicates, about_mean, progress)[0] for member in members]
-    with numerics():
-        model = members[0].model
-        runtime = Runtime(model.options.devices, n_fits=MANY_FITS)
+    model = members[0].model
+    summation = max(member.summation for member in members)
+    with stepping(model.options.devices, is_built_in=model.is_built_in):
         with already_warned():
-            problems = [problem_of(member.refittable, runtime) for member in members]
-        prepared = replication(replicates, model.sample, problems[0].data.matrices.rows)
-        estimates, statuses = _replicate_fits(members, problems, prepared, progress)
-    return [resampled(*own, prepared, about_mean) for own in zip(members, estimates, statuses, strict=True)]
+            problem = problem_of(members[0].refittable)
+        prepared = replication(replicates, model.sample, problem.data.matrices.rows)
+        datas = [problem.data]
+        if shares_sweeps:
+            assert isinstance(problem, PairProblem)
+            datas += [standardise(member.refittable, problem.pairing.used, is_padded=True) for member in members[1:]]
+            fits = _in_batches(problem, datas, members, summation, prepared)
+        else:
+            fits = _side_by_side(problem, members[0], prepared)
+        count = len(prepared.factors)
+        with progress_bar(f"Refitting {count:,} replicates", progress) as tally:
+            parameters, statuses = (np.stack(parts, 1) for parts in zip(*tally.one_pass(fits, count), strict=True))
+
+    names = np.array([status.name.lower() for status in Status], "U20")
+    found = []
+    for member, data, own, status in zip(members, datas, parameters, statuses, strict=True):
+        # A correction for bias is the same in every replicate.
+        estimates = np.array([restored(data, one) for one in own]) + (member.parameters - member.maximum)
+        found.append(resampled(member, estimates, names[status], prepared, about_mean))
+    return found

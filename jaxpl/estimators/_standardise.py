@@ -1,13 +1,14 @@
 """Drop redundant columns of X, and standardise the rows that enter the likelihood."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from jaxpl._errors import CollinearityWarning, FormulaError, first_few, warn
 from jaxpl._structure import Structure
-from jaxpl.core._scaling import Units, standardiser, triangular_factor
+from jaxpl.core._units import Units
+from jaxpl.estimators._scaling import standardiser, triangular_factor
 from jaxpl.formula._frame import Matrices, Recipe
 from jaxpl.results._model import Model
 
@@ -15,11 +16,12 @@ _FEW_ROWS = 3000
 _FAR_FROM_COLLINEAR = 1e-4
 
 
-class Data(NamedTuple):
+@dataclass(frozen=True)
+class Data:
     """The rows that enter the likelihood."""
 
     model: Model  # Without any dropped columns.
-    structure: Structure
+    structure: Structure  # It counts the columns of zeros that pad X.
     units: Units
     y: np.ndarray
     trials: np.ndarray | None
@@ -27,9 +29,39 @@ class Data(NamedTuple):
     raw_z: np.ndarray
 
     @property
+    def x(self) -> np.ndarray:
+        """Without its padding."""
+        return self.matrices.x[:, self.model.structure.fixed]
+
+    @cached_property
+    def psu(self) -> np.ndarray:
+        return self.model.sample.psus.of_row[self.matrices.rows].astype(np.int32, copy=False)
+
+    @cached_property
+    def unused(self) -> np.ndarray:
+        """1 for the coefficients of the padding."""
+        unused = np.zeros(self.structure.n_parameters)
+        unused[self.model.structure.n_fixed : self.structure.n_fixed] = 1
+        return unused
+
+    @cached_property
+    def limits(self) -> np.ndarray | float:
+        """Of the family's own parameters."""
+        return np.inf if self.model.response is None else np.asarray(self.model.response.limits(self.y))
+
+    @property
     def is_small(self) -> bool:
         """Whether accuracy beyond what the estimates need costs next to nothing."""
         return len(self.y) <= _FEW_ROWS
+
+
+def padded_width(n_fixed: int, is_linear: bool) -> int:
+    """One of a few numbers of columns, so that the next model of an analysis finds its kernels compiled.
+
+    A linear model's sums grow with the square of the width, so it gets less padding.
+    """
+    step = 32 if n_fixed > 128 else 16 if not is_linear else 8 if n_fixed > 16 else 4
+    return max(-(-n_fixed // step) * step, step, 8)
 
 
 def _with_constant(*columns: np.ndarray) -> np.ndarray:
@@ -48,7 +80,8 @@ def _with_constant(*columns: np.ndarray) -> np.ndarray:
 
 def _redundant(factor: np.ndarray, after_constant: bool = False) -> list[int]:
     """Columns that are combinations of earlier ones, to lme4's tolerance. A large mean does not count."""
-    basis, redundant = np.eye(len(factor), int(after_constant)), []
+    basis = np.eye(len(factor), int(after_constant))
+    redundant = []
     for index, column in enumerate(factor.T):
         residual = column - basis @ (column @ basis)
         residual -= basis @ (residual @ basis)
@@ -69,15 +102,22 @@ def _check_random_columns(recipe: Recipe, structure: Structure, z_factor: np.nda
             )
 
 
-def standardise(model: Model, used: np.ndarray | None, rescaled: bool = True) -> Data:
+def standardise(model: Model, used: np.ndarray | None, is_padded: bool = False) -> Data:
     """The rows in `used`, or all if that is None. A linear model's offset moves into y."""
-    frame, matrices, y, trials = model.frame, model.frame.matrices, model.y, model.trials
+    frame = model.frame
+    matrices = frame.matrices
+    y = model.y
+    trials = model.trials
     if used is not None:
-        matrices, y, trials = matrices.take(used), y[used], None if trials is None else trials[used]
+        matrices = matrices.take(used)
+        y = y[used]
+        trials = None if trials is None else trials[used]
     if model.is_linear and matrices.offset is not None:
-        y, matrices = y - matrices.offset, matrices._replace(offset=None)
+        y = y - matrices.offset
+        matrices = matrices._replace(offset=None)
     has_thresholds = model.response is not None and model.response.outcome == "ordered"
-    factor, names = _with_constant(matrices.x, y), frame.recipe.fixed_names
+    factor = _with_constant(matrices.x, y)
+    names = frame.recipe.fixed_names
     dropped = _redundant(factor, has_thresholds)
     if len(names) in dropped:
         dropped.remove(len(names))
@@ -92,22 +132,17 @@ def standardise(model: Model, used: np.ndarray | None, rescaled: bool = True) ->
             "enter the likelihood they are empty, or collinear with earlier columns.",
             CollinearityWarning,
         )
-        model, matrices = (
-            replace(model, frame=frame.without_columns(dropped)),
-            matrices._replace(x=np.delete(matrices.x, dropped, 1)),
-        )
-    structure, z_factor = model.structure, _with_constant(matrices.z)
+        model = replace(model, frame=frame.without_columns(dropped))
+        matrices = matrices._replace(x=np.delete(matrices.x, dropped, 1))
+    structure = model.structure
+    z_factor = _with_constant(matrices.z)
     _check_random_columns(frame.recipe, structure, z_factor)
-    if not rescaled:
-        unchanged = Units(np.eye(structure.n_parameters), np.zeros(structure.n_parameters), np.ones(()))
-        return Data(model, structure, unchanged, y, trials, matrices, matrices.z)
+
     # The factor's first row holds the columns' means, so the rest is that of the centred columns.
-    maps = standardiser(
-        structure,
-        triangular_factor(np.delete(factor[int(has_thresholds) :], dropped, 1)),
-        z_factor,
-        np.array(len(y)),
-        model.is_linear,
-    )._replace(x_centre=matrices.x.mean(0) if has_thresholds else None)
-    y, x, z = map(np.asarray, maps.apply(y, matrices.x, matrices.z))
-    return Data(model, structure, maps.units(structure), y, trials, matrices._replace(x=x, z=z), matrices.z)
+    xy_factor = triangular_factor(np.delete(factor[int(has_thresholds) :], dropped, 1))
+    maps = standardiser(structure, xy_factor, z_factor, len(y), model.is_linear)
+    maps = maps._replace(x_centre=matrices.x.mean(0) if has_thresholds else None)
+    width = padded_width(structure.n_fixed, model.is_linear) if is_padded else structure.n_fixed
+    y, x, z = maps.apply(y, matrices.x, matrices.z, width - structure.n_fixed)
+    units = maps.units(structure, width - structure.n_fixed, model.is_linear)
+    return Data(model, replace(structure, n_fixed=width), units, y, trials, matrices._replace(x=x, z=z), matrices.z)

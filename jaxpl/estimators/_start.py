@@ -4,12 +4,10 @@ import numpy as np
 
 from jaxpl._codes import compact, n_levels
 from jaxpl._structure import Structure
-from jaxpl.core._start import rough_start, working_residuals
+from jaxpl.estimators._standardise import Data
 from jaxpl.families._family import Family
-from jaxpl.families._gaussian import GAUSSIAN
-from jaxpl.families._response import Response
+from jaxpl.families._response import Observation
 from jaxpl.sums._clusters import Clusters, summarise
-from jaxpl.sums._rows import Rows
 
 # With this many clusters the start is already as near as weighting lets it be.
 _MOST_CLUSTERS = 4096
@@ -49,26 +47,61 @@ def _feasible(structure: Structure, variances: np.ndarray, previous_sigma2: floa
     return np.append((vectors * np.maximum(values, 0) @ vectors.T)[structure.entries], sigma2)
 
 
-def _factor_fit(whole: Structure, rows: Rows, residuals: np.ndarray, factor: int) -> np.ndarray:
+def _working_residuals(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares of the working response on the standardised X: β, and the residuals."""
+    family = data.model.family
+    if isinstance(family, Family):
+        working = np.asarray(family.working_response(data.y))
+    else:
+        working = np.asarray(family.working_response(Observation(data.y, data.trials)))
+    if data.model.is_linear:  # Its outcome is a residual already.
+        return np.zeros(data.structure.n_fixed), working
+    if data.matrices.offset is not None:
+        working = working - data.matrices.offset
+    beta = working @ data.matrices.x / len(working)
+    return beta, working - data.matrices.x @ beta
+
+
+def _with_variances(data: Data, beta: np.ndarray, components: np.ndarray, sigma2: float) -> np.ndarray:
+    family = data.model.family
+    own = list(family.parameters.values()) if isinstance(family, Family) else family.start(data.y, np.ones(len(data.y)))
+    return np.concatenate([beta, components, [sigma2] * data.structure.has_residual, own])
+
+
+def rough_start(data: Data) -> np.ndarray:
+    """A quarter of the working residuals' variance goes to the random effects, evenly."""
+    beta, residuals = _working_residuals(data)
+    variance = np.mean(residuals**2)
+    components = variance / 4 * data.structure.on_diagonal / sum(data.structure.sizes)
+    return _with_variances(data, beta, components, 0.75 * variance)
+
+
+def _factor_fit(data: Data, residuals: np.ndarray, factor: int) -> np.ndarray:
     """The components and σ² of one grouping factor's own two-level model."""
-    group = np.asarray(rows.groups[factor])
+    whole = data.model.structure
+    group = data.matrices.groups[factor]
     sizes = tuple(size for size, owner in zip(whole.sizes, whole.factors, strict=True) if owner == factor)
-    structure, step = Structure(whole.n_fixed, sizes, (0,) * len(sizes)), -(-n_levels(group) // _MOST_CLUSTERS)
+    structure = Structure(whole.n_fixed, sizes, (0,) * len(sizes))
+    step = -(-n_levels(group) // _MOST_CLUSTERS)
     chosen = slice(None) if step == 1 else np.flatnonzero(group % step == group[0] % step)
-    group, columns = compact(group[chosen]), np.column_stack([rows.x[chosen], residuals[chosen]])
-    z = np.asarray(rows.z[chosen][:, whole.factor_columns(factor)])
+    group = compact(group[chosen])
+    columns = np.column_stack([data.x[chosen], residuals[chosen]])
+    z = data.matrices.z[chosen][:, whole.factor_columns(factor)]
     clusters = summarise(structure, columns, z, group, np.ones(len(group)), np.ones(n_levels(group)))
     return least_squares_fit(clusters)[structure.variances]
 
 
-def unweighted_start(structure: Structure, family: Family | Response, rows: Rows) -> np.ndarray:
-    """The rough start, with variances from each grouping factor's two-level linear fit to the working residuals."""
-    start, residuals = np.array(rough_start(structure, family, rows)), np.asarray(working_residuals(family, rows)[1])
-    scale, components, sigma2 = max(float(np.mean(residuals**2)), 1e-12), np.zeros(len(structure.basis)), 1.0
+def unweighted_start(data: Data) -> np.ndarray:
+    """With variances from each grouping factor's two-level linear fit to the working residuals."""
+    structure = data.structure
+    beta, residuals = _working_residuals(data)
+    scale = max(float(np.mean(residuals**2)), 1e-12)
+    components = np.zeros(len(structure.basis))
+    sigma2 = 1.0
     for factor in range(structure.n_factors):
-        variances = _factor_fit(structure, rows, residuals / np.sqrt(scale), factor)
-        components[structure.owners == factor], sigma2 = variances[:-1], min(sigma2, variances[-1])
-    if family != GAUSSIAN:  # Other families need not be defined on the boundary.
+        variances = _factor_fit(data, residuals / np.sqrt(scale), factor)
+        components[structure.owners == factor] = variances[:-1]
+        sigma2 = min(sigma2, variances[-1])
+    if not data.model.is_linear:  # Other families need not be defined on the boundary.
         components += 0.02 * structure.on_diagonal
-    start[structure.variances] = scale * np.append(components, [sigma2] * structure.has_residual)
-    return start
+    return _with_variances(data, beta, scale * components, scale * sigma2)

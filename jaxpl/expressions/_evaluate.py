@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpl._columns import is_missing
 from jaxpl.expressions._parse import Expression
+from jaxpl.expressions._rules import run
 from jaxpl.expressions._scope import Scope
 
 
@@ -21,6 +22,4 @@ def evaluate(expression: Expression, scope: Scope, memory: dict[str, Any], learn
         unknown |= is_missing(scope.columns[name])
     if expression.is_column:
         return Result(scope.columns[expression.columns[0]], unknown)
-    from jaxpl.expressions._rules import run
-
     return Result(run(expression, scope, memory, learning, unknown), unknown)

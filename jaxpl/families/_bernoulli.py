@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-
 from jaxpl._arrays import Values, Vector
 from jaxpl._storage import stored
 from jaxpl.families._links import LINKS
@@ -22,10 +20,12 @@ class Bernoulli(Response):
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
         return LINKS[self.link].log_cdf((2 * row.y - 1) * (eta + step))
 
-    def scaled_density(self, row: Observation, eta: Values, step: Values) -> tuple[Values, Values]:
-        return LINKS[self.link].cdf((2 * row.y - 1) * (eta + step)), jnp.zeros_like(eta)
+    def density(self, row: Observation, eta: Values, step: Values) -> Values:
+        return LINKS[self.link].cdf((2 * row.y - 1) * (eta + step))
 
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
+        if derivative.eta > 4:
+            return super().ratio(row, eta, derivative)
         link, sign, order = LINKS[self.link], 2 * row.y - 1, derivative.eta
         return sign ** (order % 2) * link.hazard(sign * eta) * link.bends(sign * eta)[order - 1] if order else 1.0
 

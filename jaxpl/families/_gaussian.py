@@ -14,21 +14,24 @@ from jaxpl.families._family import Family
 def loglik_of_sums(
     count: Values | float,
     squares: Pair,
-    product: Values,
+    gap: Values,
     variances: Pair,
     covariance: Values,
     difference_weight: Values | None = None,
 ) -> Values:
-    """Σ (ℓ_jk + c ℓ_(j-k)) over `count` pairs with one covariance matrix, from their residuals' squares and products.
+    """Σ (ℓ_jk + c ℓ_(j-k)) over `count` pairs with one covariance matrix, from their Σ r_j², Σ r_k² and Σ (r_j - r_k)².
 
-    ℓ_jk is the bivariate normal log-density, with the 2x2 inverse written out. ℓ_(j-k) is that of the difference.
+    ℓ_jk is the bivariate normal log-density, and ℓ_(j-k) that of the difference. The 2x2 inverse is written in what
+    the two rows do not share, so that a large covariance cancels no digits.
     """
-    determinant = variances[0] * variances[1] - covariance * covariance
-    quadratic = variances[1] * squares[0] + variances[0] * squares[1] - 2 * covariance * product
+    first = variances[0] - covariance
+    second = variances[1] - covariance
+    spread = first + second
+    determinant = first * second + covariance * spread
+    quadratic = second * squares[0] + first * squares[1] + covariance * gap
     loglik = -0.5 * (count * jnp.log(4 * jnp.pi**2 * determinant) + quadratic * (1 / determinant))
     if difference_weight is None:
         return loglik
-    spread, gap = variances[0] + variances[1] - 2 * covariance, squares[0] + squares[1] - 2 * product
     return loglik - 0.5 * difference_weight * (count * jnp.log(2 * jnp.pi * spread) + gap * (1 / spread))
 
 
@@ -36,17 +39,20 @@ def gaussian_loglik(
     outcomes: Pair, means: Pair, variances: Pair, covariance: Values, *, difference_weight: Values | None = None
 ) -> Values:
     """The bivariate normal log-density of a pair, plus `difference_weight` times that of its difference."""
-    first, second = outcomes[0] - means[0], outcomes[1] - means[1]
-    return loglik_of_sums(1, (first * first, second * second), first * second, variances, covariance, difference_weight)
+    first = outcomes[0] - means[0]
+    second = outcomes[1] - means[1]
+    return loglik_of_sums(1, (first**2, second**2), (first - second) ** 2, variances, covariance, difference_weight)
 
 
 def _expected_loglik(
     truth: tuple, means: Pair, variances: Pair, covariance: Values, *, difference_weight: Values | None = None
 ) -> Values:
     true_means, true_variances, true_covariance, _ = truth
-    first, second = true_means[0] - means[0], true_means[1] - means[1]
-    squares = true_variances[0] + first * first, true_variances[1] + second * second
-    return loglik_of_sums(1, squares, true_covariance + first * second, variances, covariance, difference_weight)
+    first = true_means[0] - means[0]
+    second = true_means[1] - means[1]
+    squares = true_variances[0] + first**2, true_variances[1] + second**2
+    gap = true_variances[0] + true_variances[1] - 2 * true_covariance + (first - second) ** 2
+    return loglik_of_sums(1, squares, gap, variances, covariance, difference_weight)
 
 
 GAUSSIAN = Family("gaussian", gaussian_loglik, residual_variance=True, expected_loglik=_expected_loglik)

@@ -1,102 +1,133 @@
-"""The pair log-likelihood of a discrete response: an integral over the two rows' random effects.
+"""The pair likelihood of a discrete response: the Hermite series, and a centred rule for pairs that are too sharp."""
 
-Differentiating a quadrature rule through a Cholesky factor fails when the covariance is singular, as it is
-for a lone random intercept. A normal integral obeys ∂L/∂v = ½ ∂²L/∂η² and ∂L/∂c = ∂²L/∂η_j∂η_k instead, so
-every derivative is another integral on the same nodes, finite even at a variance of 0.
-"""
+from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
 
-from jaxpl._arrays import Pair, Scalar, Values
-from jaxpl._errors import InputError
-from jaxpl.families._response import Derivative, Observation, Response
+from jaxpl._arrays import Array, Count, Values, take
+from jaxpl.families._moments import Moments
+from jaxpl.families._quadrature import Rule, row_alone, two_effects
+from jaxpl.families._response import Observation, Response
+from jaxpl.families._series import Alone, Integrals, hermite_series, series_integrals
+from jaxpl.families._tables import Table, entries, row_derivatives
+from jaxpl.runtime._steps import kernel
 
-Entry: TypeAlias = tuple[Derivative, Derivative]
-# log L, and derivatives of L over L. Each entry says how the first and the second row's density is differentiated.
-Table: TypeAlias = tuple[Values, dict[Entry, Values]]
-Rows: TypeAlias = tuple[Observation, Observation]
-Rule: TypeAlias = Callable[[Response, int, list[Entry], Rows, Pair, Pair, Scalar], Table]
-
-_NONE = Derivative()
-NO_DERIVATIVE = _NONE, _NONE
-
-
-def _equivalents(response: Response) -> list[tuple[Entry, float]]:
-    """For mean_j, mean_k, v_j, v_k, c and each row's own parameters: the equivalent derivative, and its factor."""
-    once, twice = Derivative(1), Derivative(2)
-    own = [Derivative(0, (index,)) for index in range(response.n_own)]
-    moments = [((once, _NONE), 1.0), ((_NONE, once), 1.0), ((twice, _NONE), 0.5), ((_NONE, twice), 0.5)]
-    return [*moments, ((once, once), 1.0), *((entry, 1.0) for d in own for entry in ((d, _NONE), (_NONE, d)))]
+_TOLERATED_IN_A_PAIR = 1e-7  # Between the series and its coarse form, which is a hundred times further out.
+_NODES_AT_A_TIME = 2**13
+_SMALLEST_DIFFERENCE = 1e-14  # Of two probabilities.
 
 
-def _combined(first: Entry, second: Entry) -> Entry:
-    return first[0].then(second[0]), first[1].then(second[1])
+class Margins(NamedTuple):
+    """Of a binary pair's rarer outcomes, together and alone. They give all four, as a row's two densities sum to 1."""
 
-
-def entries(response: Response, order: int) -> list[Entry]:
-    """What a table needs for derivatives up to this order."""
-    found = {NO_DERIVATIVE}
-    for _ in range(order):
-        found |= {_combined(entry, step) for entry in found for step, _ in _equivalents(response)}
-    return sorted(found)
+    together: Table
+    alone: Alone
 
 
 @dataclass(frozen=True)
 class Integral:
-    """A response's pair log-likelihood, by a rule with so many nodes, or without one from tables on shared nodes."""
+    """With both a series and a rule, the rule takes the pairs on which the series has not settled."""
 
     response: Response
-    rule: Rule | None
-    nodes: int
-    cost: int = 1  # The work of one pair, in Gaussian pairs.
+    terms: int = 0  # Of the series.
+    rule: Rule | None = None
+    nodes: int = 0  # Of the rule, in each dimension.
+    is_shared: bool = False  # The only random effect is an intercept.
+    has_independent_rows: bool = False
+    is_coarse: bool = False
 
-    def __call__(
-        self, rows: Rows, means: Pair, variances: Pair, covariance: Scalar, table: Table | None = None
-    ) -> Scalar:
-        own = (value for both in zip(rows[0].own, rows[1].own, strict=True) for value in both)
-        outcomes = [(row.y, row.trials) for row in rows]
-        # Always in float64: the derivatives in a variance are small differences of large terms.
-        outcomes, values = jax.tree.map(
-            lambda v: jnp.asarray(v, float), (outcomes, (*means, *variances, covariance, *own))
-        )
-        return _integrate(self, 0, outcomes, values, table)[0].astype(jnp.result_type(covariance))
+    def _by_series(self, moments: Moments, order: int, is_coarse: bool) -> tuple[Integrals, Alone]:
+        series = hermite_series(self.terms, self.is_shared, is_coarse)
+        return series_integrals(self.response, order, series, moments, self.has_independent_rows)
 
+    def table(self, moments: Moments, order: int) -> Table:
+        """For derivatives up to this order."""
+        integrals = self._by_series(moments, order, self.is_coarse)[0] if self.terms else None
+        if self.rule is None:
+            assert integrals is not None
+            return Table(integrals)
+        coarse = self._by_series(moments, 0, True)[0] if self.terms else None
+        return _with_centred_rule(self.response, self.rule, self.nodes, order, moments, integrals, coarse)
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _integrate(integral: Integral, order: int, outcomes: list, values: tuple, table: Table | None) -> Table:
-    if order > 2:
-        raise InputError("Discrete pair likelihoods have first and second derivatives only.")
-    needed = entries(integral.response, order)
-    if table is not None:
-        return table[0], {entry: table[1][entry] for entry in needed}
-    assert integral.rule is not None
-    (y1, trials1), (y2, trials2) = outcomes
-    rows = Observation(y1, trials1, values[5::2]), Observation(y2, trials2, values[6::2])
-    return integral.rule(integral.response, integral.nodes, needed, rows, values[:2], values[2:4], values[4])
-
-
-def _integrate_jvp(integral: Integral, order: int, primals: tuple, tangents: tuple) -> tuple[Table, Any]:
-    if not all(isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[0])):
-        raise InputError("Binary and count outcomes are discrete: there is no derivative in them.")
-    log_integral, table = _integrate(integral, order + 1, *primals)
-
-    def change(entry: Entry) -> Values:
-        terms = [
-            factor * table[_combined(entry, step)] * tangent
-            for (step, factor), tangent in zip(_equivalents(integral.response), tangents[1], strict=True)
-            if not isinstance(tangent, SymbolicZero)
-        ]
-        return sum(terms[1:], terms[0])
-
-    kept, relative = {entry: table[entry] for entry in entries(integral.response, order)}, change(NO_DERIVATIVE)
-    return (log_integral, kept), (relative, {entry: change(entry) - value * relative for entry, value in kept.items()})
+    def margins(self, moments: Moments, order: int) -> Margins:
+        moments = moments._replace(y=_rarer_outcomes(moments.rows.mean))
+        if self.rule is None:
+            integrals, alone = self._by_series(moments, order, self.is_coarse)
+            return Margins(Table(integrals), alone)
+        return Margins(self.table(moments, order), _rows_alone(self.response, self.nodes, order, moments))
 
 
-_integrate.defjvp(_integrate_jvp, symbolic_zeros=True)
+@kernel
+def _with_centred_rule(
+    response: Response,
+    rule: Rule,
+    nodes: int,
+    order: int,
+    moments: Moments,
+    integrals: Integrals | None,
+    coarse: Integrals | None,
+) -> Table:
+    needed = entries(response.n_own, order)
+    shape = moments.covariance.shape
+    is_sharp = moments.counts
+    if integrals is None or coarse is None:
+        integrals = jnp.ones((len(needed), *shape))
+    else:
+        is_sharp &= ~(jnp.abs(coarse[0] - integrals[0]) < _TOLERATED_IN_A_PAIR * integrals[0])
+    step = max(_NODES_AT_A_TIME // (nodes**2 if rule is two_effects else nodes), 4)
+    size = is_sharp.size
+    sharp = jnp.nonzero(is_sharp.ravel(), size=size + step, fill_value=size)[0]
+    by_row = jax.tree.map(jnp.ravel, (moments.observations, moments.rows.mean, moments.rows.variance))
+
+    def one_pair(first: Count, second: Count, covariance: Values) -> tuple[Values, Values]:
+        rows, means, variances = zip(take(by_row, first), take(by_row, second), strict=True)
+        loglik, ratios = rule(response, nodes, needed, rows, means, variances, covariance)
+        return jnp.stack([ratios[entry] for entry in needed]), loglik
+
+    def some_pairs(batch: Count, table: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        cells = jax.lax.dynamic_slice(sharp, [batch * step], [step])
+        tile, row, column = jnp.unravel_index(jnp.where(cells < size, cells, sharp[0]), shape)
+        first = take(moments.left, tile) * shape[1] + row
+        second = take(moments.right, tile) * shape[2] + column
+        ratios, loglik = jax.vmap(one_pair)(first, second, jnp.asarray(moments.covariance)[tile, row, column])
+        return table[0].at[:, cells].set(ratios.T, mode="drop"), table[1].at[cells].set(loglik, mode="drop")
+
+    start = jnp.reshape(integrals, (len(needed), size)), jnp.zeros(size)
+    flat, log_scale = jax.lax.fori_loop(0, -(-is_sharp.sum() // step), some_pairs, start)
+    return Table(flat.reshape(len(needed), *shape), log_scale.reshape(shape))
+
+
+@kernel
+def _rarer_outcomes(means: Values) -> Values:
+    return (means < 0).astype(means.dtype)
+
+
+@kernel
+def _rows_alone(response: Response, nodes: int, order: int, moments: Moments) -> Alone:
+    def one_row(row: Observation, mean: Values, variance: Values) -> Float[Array, " derivatives"]:
+        deviation = jnp.sqrt(jnp.maximum(variance, 0))
+        loglik, ratios = row_alone(response, nodes, entries(0, order), 0, row, mean, deviation)
+        return jnp.exp(loglik) * jnp.stack([ratios[derivative] for derivative in row_derivatives(0, order)])
+
+    found = jax.vmap(jax.vmap(one_row))(moments.observations, moments.rows.mean, moments.rows.variance)
+    return jnp.moveaxis(found, -1, 0)
+
+
+def outcome_table(margins: Margins, moments: Moments, order: int, outcome: int) -> Table:
+    """The outcomes are: both the rarer, only the first, only the second, and neither."""
+    together, log_scale = margins.together
+    alone = dict(zip(row_derivatives(0, order), margins.alone, strict=True))
+    integrals = []
+    for both, (left, right) in zip(together, entries(0, order), strict=True):
+        both = both if log_scale is None else both * jnp.exp(log_scale)
+        # Whatever the other row's outcome: its density is then 1, which has no derivatives.
+        first = 0 if right.eta else moments.of_left(alone[left])
+        second = 0 if left.eta else moments.of_right(alone[right])
+        whole = 0 if left.eta or right.eta else 1
+        integrals.append((both, first - both, second - both, whole - first - second + both)[outcome])
+    return Table([jnp.maximum(integrals[0], _SMALLEST_DIFFERENCE), *integrals[1:]])

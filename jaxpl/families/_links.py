@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpl._arrays import Values, namespace
+from jaxpl._arrays import Values
 
 # Below this the normal distribution function nears underflow, and its asymptotic series takes over.
 _FAR_TAIL = -37.0
@@ -98,4 +98,4 @@ LINKS: dict[str, Link] = {"logit": _Logit(), "probit": _Probit()}
 
 def rough_quantile(link: Link, chance: Values) -> Values:
     """The logistic quantile on a link's scale, for starting values."""
-    return namespace(chance).log(chance / (1 - chance)) * math.sqrt(link.variance / _Logit.variance)
+    return np.log(chance / (1 - chance)) * math.sqrt(link.variance / _Logit.variance)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, PerRow, Values, Vector, namespace
+from jaxpl._arrays import Array, PerRow, Values, Vector
 from jaxpl._storage import stored
 from jaxpl.families._response import Observation, Response
 
@@ -33,7 +33,7 @@ class NegativeBinomial(Response):
         return 24, 26
 
     def own_features(self, y: PerRow) -> list[Float[Array, "*rows 1"]]:
-        return [namespace(y).ones_like(y)[..., None]]
+        return [np.ones((*y.shape, 1), y.dtype)]
 
     def start(self, y: PerRow, weight: PerRow) -> Vector:
         return np.ones(1)
@@ -60,7 +60,7 @@ class NegativeBinomial(Response):
         return jnp.exp(eta)
 
     def working_response(self, row: Observation) -> Values:
-        return namespace(row.y).log(row.y + 0.5)
+        return np.log(row.y + 0.5)
 
     def latent_variance(self, mean: Values, parameters: Vector) -> Values:
         """The log-normal approximation."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, Pair, PerRow, Values, Vector, namespace
+from jaxpl._arrays import Array, Pair, PerRow, Values, Vector
 from jaxpl._storage import stored
 from jaxpl.families._links import LINKS, rough_quantile
 from jaxpl.families._response import Derivative, Observation, Response
@@ -39,7 +39,7 @@ class Ordinal(Response):
         return [(y[..., None] == places + shift).astype(y.dtype) for shift in (0, 1)]
 
     def start(self, y: PerRow, weight: PerRow) -> Vector:
-        at_most = namespace(y).cumsum(weight @ self.own_features(y)[0]) / weight.sum()
+        at_most = np.cumsum(weight @ self.own_features(y)[0]) / weight.sum()
         return rough_quantile(LINKS[self.link], at_most)
 
     def _limits(self, row: Observation, eta: Values) -> Pair:
@@ -64,17 +64,19 @@ class Ordinal(Response):
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
         return self._chance(*self._limits(row, eta + step))[0]
 
-    def scaled_density(self, row: Observation, eta: Values, step: Values) -> tuple[Values, Values]:
+    def density(self, row: Observation, eta: Values, step: Values) -> Values:
         if self.link != "logit":
-            return super().scaled_density(row, eta, step)
+            return super().density(row, eta, step)
         link, (upper, lower) = LINKS[self.link], self._limits(row, eta + step)
         above, below = self._limits(row, 0 * eta)
-        return link.cdf(upper) * link.hazard(lower), jnp.log(-jnp.expm1(below - above))
+        return link.cdf(upper) * link.hazard(lower) * -jnp.expm1(below - above)
 
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
         order, limits = derivative.eta + len(derivative.own), self._limits(row, eta)
         if not order:
             return 1.0
+        if order > 4:
+            return super().ratio(row, eta, derivative)
         # Each threshold is in one of the two terms of f, and η is in both with the opposite sign.
         terms = [
             sign * density * LINKS[self.link].bends(limit)[order - 1]

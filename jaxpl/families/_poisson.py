@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 
-from jaxpl._arrays import Values, Vector, namespace
+from jaxpl._arrays import Values, Vector
 from jaxpl._storage import stored
 from jaxpl.families._response import Derivative, Observation, Response
 
@@ -34,6 +35,8 @@ class Poisson(Response):
         return (row.y * gap - count * jnp.expm1(gap)) + (row.y * jnp.log(count) - count - gammaln(row.y + 1))
 
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
+        if derivative.eta > 4:
+            return super().ratio(row, eta, derivative)
         mean = jnp.exp(jnp.minimum(eta, _LARGEST_EXPONENT))
         r = row.y - mean
         fourth = r**4 - mean * (6 * r * r + 4 * r - 3 * mean + 1)
@@ -45,13 +48,13 @@ class Poisson(Response):
         return row.y - mean, mean
 
     def sharpness(self, row: Observation) -> float:
-        return float(row.y.max()) / 2 + 1
+        return float(row.y.max()) + 1
 
     def mean(self, eta: Values, parameters: Vector) -> Values:
         return jnp.exp(eta)
 
     def working_response(self, row: Observation) -> Values:
-        return namespace(row.y).log(row.y + 0.5)
+        return np.log(row.y + 0.5)
 
     def latent_variance(self, mean: Values, parameters: Vector) -> Values:
         """The log-normal approximation."""

@@ -13,10 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpl._arrays import Array, Pair, Scalar, Truth, Values, choose
-from jaxpl.families._integral import Entry, Rows, Rule, Table
 from jaxpl.families._response import Derivative, Observation, Response
+from jaxpl.families._tables import Entry
 
 OnNodes: TypeAlias = Float[Array, " nodes"]
+Rows: TypeAlias = tuple[Observation, Observation]
+Ratios: TypeAlias = tuple[Values, dict[Entry, Values]]  # log L, and derivatives of L over L.
+Rule: TypeAlias = Callable[[Response, int, list[Entry], Rows, Pair, Pair, Scalar], Ratios]
 
 _LOG_ROOT_TWO_PI = float(0.5 * np.log(2 * np.pi))
 _NODE_COUNTS = (32, 48, 64, 96, 128, 192, 256, 384)
@@ -108,7 +111,7 @@ def _ratios(response: Response, needed: list[Entry], side: int, row: Observation
     return {derivative: response.ratio(row, eta, derivative) for derivative in sorted({e[side] for e in needed})}
 
 
-def _alone(
+def row_alone(
     response: Response, nodes: int, needed: list[Entry], side: int, row: Observation, mean: Scalar, deviation: Scalar
 ) -> tuple[Scalar, dict[Derivative, Scalar]]:
     """One row's own integral, and its derivatives over it."""
@@ -124,7 +127,7 @@ def _deviations(variances: Pair) -> Pair:
 
 def one_effect(
     response: Response, nodes: int, needed: list[Entry], rows: Rows, means: Pair, variances: Pair, covariance: Scalar
-) -> Table:
+) -> Ratios:
     """For a singular covariance matrix: the two rows share a single random effect."""
     first, second = _deviations(variances)
     loadings = first, jnp.where(covariance < 0, -second, second)
@@ -135,18 +138,19 @@ def one_effect(
 
 def one_effect_or_none(
     response: Response, nodes: int, needed: list[Entry], rows: Rows, means: Pair, variances: Pair, covariance: Scalar
-) -> Table:
+) -> Ratios:
     """The same, but for rows that may also be independent."""
     (first, left), (second, right) = (
-        _alone(response, nodes, needed, side, rows[side], means[side], _deviations(variances)[side]) for side in (0, 1)
+        row_alone(response, nodes, needed, side, rows[side], means[side], _deviations(variances)[side])
+        for side in (0, 1)
     )
-    apart: Table = first + second, {entry: left[entry[0]] * right[entry[1]] for entry in needed}
+    apart: Ratios = first + second, {entry: left[entry[0]] * right[entry[1]] for entry in needed}
     return choose(covariance == 0, apart, one_effect(response, nodes, needed, rows, means, variances, covariance))
 
 
 def probit_effects(
     response: Response, nodes: int, needed: list[Entry], rows: Rows, means: Pair, variances: Pair, covariance: Scalar
-) -> Table:
+) -> Ratios:
     """For one probit trial a row, whose unshared effects merge with the latent errors and leave one integral."""
     totals = [1 + variance for variance in variances]
     correlation = covariance * jax.lax.rsqrt(totals[0] * totals[1])
@@ -162,7 +166,7 @@ def probit_effects(
 
 def two_effects(
     response: Response, nodes: int, needed: list[Entry], rows: Rows, means: Pair, variances: Pair, covariance: Scalar
-) -> Table:
+) -> Ratios:
     """For any covariance matrix: an outer integral over the first row's effect, and the second's given it."""
     own = _deviations(variances)[0]
     carried = covariance / jnp.where(own > 0, own, 1)
@@ -193,7 +197,7 @@ def two_effects(
 
     offsets, log_spacing = _grid(rise, curvature, response.drop, nodes)
     centres = second_mean + carried * (mode + offsets)
-    inner_logs, right = jax.vmap(lambda centre: _alone(response, nodes, needed, 1, second, centre, rest))(centres)
+    inner_logs, right = jax.vmap(lambda centre: row_alone(response, nodes, needed, 1, second, centre, rest))(centres)
     first_eta = first_mean + own * mode
     logs = inner_logs + response.log_density(first, first_eta, own * offsets) - offsets * (mode + offsets / 2)
     base = response.log_base(first, first_eta) - mode * mode / 2 + log_spacing

@@ -97,11 +97,9 @@ class Response(ABC):
     def observation(self, y: PerRow, trials: PerRow | None, parameters: Vector) -> Observation:
         return Observation(y, trials, tuple(features @ parameters for features in self.own_features(y)))
 
-    def scaled_density(self, row: Observation, eta: Values, step: Values) -> tuple[Values, Values]:
-        """f(y | η + step) along the last axis, divided by something that prevents underflow; and the log of that."""
-        logs = self.log_density(row, eta, step)
-        peak = logs.max(-1, keepdims=True)
-        return jnp.exp(logs - peak), peak + self.log_base(row, eta)
+    def density(self, row: Observation, eta: Values, step: Values) -> Values:
+        """f(y | η + step)."""
+        return jnp.exp(self.log_density(row, eta, step) + self.log_base(row, eta))
 
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
         """That derivative of f, over f."""

@@ -17,6 +17,8 @@ QUOTED, STORED_NUMBER = "\ue000", "\ue001"
 _MISSING = {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "#NULL!", "<NA>"}
 _QUOTED_NA = f"NA{QUOTED}"
 _COUNTRY_CODE = re.compile("[A-Z]{2}")
+_CODE_IN_CAPITALS = re.compile("[A-Z]+")
+_DIGIT = re.compile("[0-9]")
 _TRUTH = {"true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?[0-9]+")
 _CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -58,18 +60,35 @@ def _is_number(value: str, mark: str) -> bool:
     return value.startswith(STORED_NUMBER) or bool(_NUMBER[mark].fullmatch(value))
 
 
+def _is_na_a_code(name: str, others: list[str], request: Request) -> bool:
+    """An unquoted NA may be Namibia or North America. Where that is in doubt, say how it was read."""
+    is_text = request.is_text(name)
+    if is_text and others and all(map(_CODE_IN_CAPITALS.fullmatch, others)):
+        warn(
+            f"{request.name}: NA in column {name!r} was kept as a code, like the column's other values. If it means "
+            f"missing, list it under {option('missing')}.",
+            FileWarning,
+        )
+        return True
+    are_countries = len(others) > 1 and all(map(_COUNTRY_CODE.fullmatch, others))
+    are_words = bool(others) and not any(map(_DIGIT.search, others))
+    if are_countries or (is_text and are_words):
+        warn(
+            f"{request.name}: NA in column {name!r} was read as missing. If it is a code, as for Namibia, put it in "
+            "quotes.",
+            FileWarning,
+        )
+    return False
+
+
 def _without_missing(name: str, cells: list[str], counts: np.ndarray, request: Request) -> list[str | None]:
     """Blank the usual spellings of missing, and the caller's codes as typed. Matching by value comes later."""
     own = set(request.missing.of(name))
     request.missing.count(name, sum(n for cell, n in zip(cells, counts, strict=True) if cell in own - _MISSING))
     missing = _MISSING | own
     others = [cell for cell in cells if cell not in missing and cell != _QUOTED_NA]
-    if "NA" in cells and "NA" not in own and len(others) > 1 and all(map(_COUNTRY_CODE.fullmatch, others)):
-        warn(
-            f"{request.name}: NA in column {name!r} was read as missing. If it is a code, as for Namibia, put it in "
-            "quotes.",
-            FileWarning,
-        )
+    if "NA" in cells and "NA" not in own and _is_na_a_code(name, others, request):
+        missing.remove("NA")
     if _QUOTED_NA in cells:
         typed = all(_is_number(cell, ".") or _is_number(cell, ",") or cell.lower() in _TRUTH for cell in others)
         if "NA" in own or (typed and (others or not request.is_text(name))):

@@ -76,7 +76,7 @@ def _matches(values: pd.Series, words: Collection[object], numbers: list[float],
         floats = values.to_numpy(float, na_value=np.nan)
         # A file may hold 99.9 as the nearest single-precision number, even in a column of doubles.
         with np.errstate(over="ignore"):
-            rounded = [float(np.float32(n)) for n in numbers if values.dtype.itemsize == 4 or not n.is_integer()]
+            rounded = [float(np.float32(n)) for n in numbers if values.dtype.itemsize == 4 or not float(n).is_integer()]
         return np.isin(floats, numbers + rounded)
     if values.dtype.kind in "bmM":
         return np.zeros(len(values), bool)

@@ -1,13 +1,15 @@
 """Read a data file of any supported kind."""
 
+import json
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from jaxpl._errors import InputError, check_choice, option
-from jaxpl._labels import Labels, attach_labels
+from jaxpl._labels import Labels, attach_labels, stored_labels
 from jaxpl.io._delimited import read_delimited
 from jaxpl.io._missing import Codes, MissingCodes
 from jaxpl.io._packed import unpacked
@@ -16,18 +18,21 @@ from jaxpl.io._statistical import read_statistical
 from jaxpl.io._workbook import read_workbook
 
 
-def _read_parquet(request: Request) -> pd.DataFrame:
+def _read_parquet(request: Request) -> tuple[pd.DataFrame, Mapping[Hashable, Labels]]:
     try:
         from pyarrow import parquet, types
     except ImportError:
         raise request.needs("pyarrow", "parquet") from None
-    wanted = request.choose(parquet.read_schema(request.path).names)
+    schema = parquet.read_schema(request.path)
+    wanted = request.choose(schema.names)
     table = parquet.read_table(request.path, columns=list(dict.fromkeys(wanted.values())))
     # Nullable integers, because floats would round long ids.
     frame = table.to_pandas(
         ignore_metadata=True, types_mapper=lambda kind: pd.ArrowDtype(kind) if types.is_integer(kind) else None
     )
-    return pd.DataFrame({name: frame[own] for name, own in wanted.items()}, copy=False)
+    labels = stored_labels(json.loads((schema.metadata or {}).get(b"PANDAS_ATTRS", "{}")))
+    chosen = pd.DataFrame({name: frame[own] for name, own in wanted.items()}, copy=False)
+    return chosen, {name: labels[own] for name, own in wanted.items() if own in labels}
 
 
 def _as_factor(values: pd.Series, labels: Labels) -> tuple[pd.Series, Labels]:
@@ -59,7 +64,9 @@ def _finished(frame: pd.DataFrame, labels: Mapping[Hashable, Labels], request: R
 def read_request(request: Request) -> pd.DataFrame:
     try:
         with unpacked(request) as (kind, request):
-            reader = {"text": read_delimited, "xlsx": read_workbook, "parquet": _read_parquet}.get(kind)
+            if kind == "parquet":  # Its factors were made before it was written.
+                return _finished(*_read_parquet(request), replace(request, labels=False))
+            reader = {"text": read_delimited, "xlsx": read_workbook}.get(kind)
             if reader is None:
                 return _finished(*read_statistical(kind, request), request)
             return _finished(reader(request), {}, request)
@@ -110,7 +117,7 @@ def read_table(
     columns: the only columns to keep, in any letter case, or a function that picks them from the file's names.
     text: columns that hold ids or labels. They are kept exactly, and may mix numbers with words.
     missing: `{column: codes}`, or one list of codes for every column. Blanks, `NA`, `.` and the codes that the
-        file declares are always missing.
+        file declares are missing, but in a `text` column of codes in capitals `NA` is one of them.
     encoding, delimiter, decimal: for text files; detected unless the file is ambiguous.
     sheet: needed if a workbook has tables in more than one.
     labels: turn Stata and SPSS columns whose every value has a label into factors.

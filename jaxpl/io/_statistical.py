@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 
 from jaxpl._errors import FileWarning, option, warn
 from jaxpl._labels import Labels
@@ -41,8 +42,6 @@ def _typed(values: pd.Series, stored: str) -> pd.Series:
 
 
 def _read(kind: str, request: Request, **options: Any) -> tuple[pd.DataFrame, Any]:
-    import pyreadstat  # Imported here, because most fits read no such file.
-
     reader = getattr(pyreadstat, "read_xport" if kind == "xpt" else f"read_{kind}")
     options |= _OPTIONS.get(kind, {})
     if kind == "por":

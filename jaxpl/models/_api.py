@@ -13,7 +13,6 @@ from jaxpl.models._pool import pool
 from jaxpl.models._specify import sample_of_groups, specify
 from jaxpl.results._model import Method
 from jaxpl.runtime._progress import progress_bar
-from jaxpl.runtime._running import prepare_linear_fit
 
 Designs = SurveyDesign | Mapping[Any, SurveyDesign]
 Result = TypeVar("Result")
@@ -67,7 +66,6 @@ def lmm(formula: str, design: Designs, options: Options) -> Any:
     formula: as in lme4, for example `"y ~ x + (1 + x | school)"`.
     design: a `SurveyDesign`. A dictionary of them, as from `design.split`, gives a dictionary of fits.
     """
-    prepare_linear_fit(options)
     return _fit("pairwise", formula, design, options)
 
 

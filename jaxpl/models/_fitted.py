@@ -11,8 +11,8 @@ import pandas as pd
 from jaxpl._errors import InputError, check_choice
 from jaxpl._storage import stored
 from jaxpl.design._replication import Replicates
-from jaxpl.estimators import _refits
-from jaxpl.results import _summary, _tables
+from jaxpl.estimators import _refits, _replicate_fits
+from jaxpl.results import _export, _hypotheses, _marginal, _model_tests, _plot, _prediction, _shares, _summary, _tables
 from jaxpl.results._estimate import OptimiserRecord
 from jaxpl.results._intervals import DEFAULT_VARIANCE_INTERVAL
 from jaxpl.results._overview import Overview, overview
@@ -139,20 +139,14 @@ class Fit(TableColumn):
 
     def icc(self, level: float = 0.95) -> pd.DataFrame:
         """Each grouping factor's share of the variance; on the latent scale for discrete outcomes."""
-        from jaxpl.results import _shares
-
         return _shares.icc_table(self._members, level)
 
     def r_squared(self, level: float = 0.95) -> pd.DataFrame:
         """The share of the variance from the fixed effects (marginal), and with the random effects (conditional)."""
-        from jaxpl.results import _shares
-
         return _shares.r_squared_table(self._members, level)
 
     def median_odds_ratio(self, level: float = 0.95) -> pd.DataFrame:
         """The median odds ratio between like rows of two groups, by grouping factor; a rate ratio for counts."""
-        from jaxpl.results import _shares
-
         return _shares.median_odds_ratio_table(self._members, level)
 
     def marginal_effects(
@@ -163,8 +157,6 @@ class Fit(TableColumn):
         variables: columns of the data; by default all that the fixed part reads.
         by: a column within whose levels to average.
         """
-        from jaxpl.results import _marginal
-
         return _marginal.marginal_effects(self._members, variables, by, level)
 
     def derive(self, function: Callable[[_tables.Parameters], Any], level: float = 0.95) -> pd.DataFrame:
@@ -173,14 +165,10 @@ class Fit(TableColumn):
 
     def wald_test(self, hypothesis: Any, value: Any = 0) -> FTest:
         """Test that named terms, or the rows of a contrast matrix times β, equal `value`."""
-        from jaxpl.results import _hypotheses
-
         return _hypotheses.wald_test(self._model.frame.recipe, self._fixed, hypothesis, value)
 
     def ratio_test(self, reduced: Any) -> FTest:
         """The Rao-Scott likelihood-ratio test against the model without the named terms, or a fit of it."""
-        from jaxpl.results import _hypotheses
-
         if self.n_imputations > 1:
             raise InputError("A pooled fit has no likelihood ratio. Use wald_test.")
         if isinstance(reduced, Fit):
@@ -198,8 +186,6 @@ class Fit(TableColumn):
 
         terms: the terms, coefficients or variance components to test jointly; by default the fixed effects.
         """
-        from jaxpl.results import _model_tests
-
         if self._model.method == "naive":
             raise InputError("A naive fit uses no weights, so there is nothing to test. Use a weighted fit.")
         weighted, unweighted = (_refits.corrected(self._members, weights) for weights in (True, False))
@@ -207,8 +193,6 @@ class Fit(TableColumn):
 
     def variance_test(self, group: str, term: str | None = None) -> FTest:
         """Is a random effect needed? A one-sided test that its variance is 0, or without `term` all the group's."""
-        from jaxpl.results import _model_tests
-
         return _model_tests.variance_test(_refits.corrected(self._members), group, term)
 
     def resample(
@@ -218,8 +202,6 @@ class Fit(TableColumn):
 
         replicates: by default the survey's own, for a design from `jaxpl.surveys`.
         """
-        from jaxpl.estimators import _replicate_fits
-
         check_choice("center", center, ["estimate", "mean"])
         return Fit(_replicate_fits.resample(self._members, replicates, center == "mean", progress))
 
@@ -243,8 +225,6 @@ class Fit(TableColumn):
 
         They assume that sampling within a group is not informative, given the group's effects.
         """
-        from jaxpl.results import _prediction
-
         return _prediction.effects_table(self._members, sd, parameters)
 
     def predict(
@@ -258,14 +238,10 @@ class Fit(TableColumn):
             or `"marginal"`, averaged over them.
         se: also give standard errors, which treat predicted group effects as known.
         """
-        from jaxpl.results import _prediction
-
         return _prediction.predict(self._members, data, effects, scale, se)
 
     def residuals(self, *, effects: str = "conditional") -> pd.Series | pd.DataFrame:
         """The outcome less its prediction."""
-        from jaxpl.results import _prediction
-
         return _prediction.residuals(self._members, effects)
 
     def summary(self) -> _summary.Summary:
@@ -279,14 +255,10 @@ class Fit(TableColumn):
 
         along, by: for predictions, the column to vary, and one with a line for each of its levels.
         """
-        from jaxpl.results import _plot
-
         return _plot.plot(self._members, kind, level, along, by)
 
     def to_dict(self) -> dict[str, Any]:
         """The results as plain lists, numbers and strings, at full precision and ready for JSON."""
-        from jaxpl.results import _export
-
         return _export.to_dict(self._members)
 
     def __repr__(self) -> str:

@@ -8,7 +8,9 @@ import pandas as pd
 from jaxpl._columns import name_rows, numbers
 from jaxpl._errors import DataWarning, FormulaError, either, first_few, option, warn
 from jaxpl.expressions._operands import is_factor, operand
+from jaxpl.families._binomial import Binomial
 from jaxpl.families._family import Family
+from jaxpl.families._ordinal import Ordinal
 from jaxpl.families._response import Response
 from jaxpl.formula._frame import ModelFrame
 from jaxpl.formula._variables import check_finite
@@ -59,8 +61,6 @@ def _binary(family: Response, outcome: pd.Series) -> Outcome:
 
 
 def _successes(family: Response, outcome: pd.Series, given: pd.Series) -> Outcome:
-    from jaxpl.families._binomial import Binomial
-
     y, trials = _counts(outcome, "The number of successes"), _counts(given, "The number of trials")
     if (above := y > trials).any():
         raise FormulaError(
@@ -74,8 +74,6 @@ def _successes(family: Response, outcome: pd.Series, given: pd.Series) -> Outcom
 
 def _ordered(family: Response, outcome: pd.Series, is_labelled: bool) -> Outcome:
     """Numbers, an ordered category, or a file's labelled codes."""
-    from jaxpl.families._ordinal import Ordinal
-
     values = operand(outcome)
     if is_factor(values):
         levels, codes = list(values.cat.categories), values.cat.codes.to_numpy()

@@ -1,25 +1,27 @@
 """The door to `jaxpl.core`: padded pair arrays from a formula and a design."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jaxpl._errors import already_warned
 from jaxpl._options import Options, takes
+from jaxpl.core._pairs import Description, Pairs
 from jaxpl.design._survey_design import SurveyDesign, sample_of
-from jaxpl.estimators._difference_weights import given_differences
-from jaxpl.estimators._nodes import integral
-from jaxpl.estimators._refits import refit
-from jaxpl.estimators._tiled_pairs import tiled
-from jaxpl.estimators._weighted_pairs import weighted_pairs
-from jaxpl.families._family import Family
+from jaxpl.estimators._integral_ways import DEFAULT_NODES, IntegralWays
+from jaxpl.estimators._linear_ways import TILES
+from jaxpl.estimators._pair_problem import PairProblem, pair_problem
+from jaxpl.estimators._pairwise import maximise_pairwise
+from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.models._specify import specify
-from jaxpl.results._estimate import Summation
-from jaxpl.runtime._running import Runtime
-from jaxpl.runtime._threads import numerics
-from jaxpl.sums._tiles import Pairs
+from jaxpl.pairs._pairing import find_pairs
+from jaxpl.runtime._steps import stepping
+from jaxpl.sums._row_sums import Sweeping
+from jaxpl.sums._tiles import Tiling
 
-_NODES = 64
+# With fewer pairs, tiles are quick enough, and unlike an interpolation they are exact for any outcome.
+_FEWEST_PAIRS_TO_INTERPOLATE = 10**6
 
 
 class PairArrays(NamedTuple):
@@ -30,29 +32,75 @@ class PairArrays(NamedTuple):
     rows: np.ndarray
 
 
+def _with_row_sums(problem: PairProblem) -> tuple[PairProblem, Sweeping | None]:
+    """What only a fit can settle: automatic difference weights, and how many nodes an interpolation needs."""
+    summation = problem.summation
+    may_interpolate = (
+        problem.pairing.most_pairs >= _FEWEST_PAIRS_TO_INTERPOLATE or not problem.ways.layouts.are_visitable
+    )
+    needs_nodes = may_interpolate and summation.way == "interpolation"
+    if needs_nodes or problem.data.model.options.difference_weight == "auto":
+        with already_warned():
+            problem, maximum = maximise_pairwise(problem)
+        summation = maximum.summation
+    if not summation.follows_rows or (summation.way == "interpolation" and not may_interpolate):
+        return problem, None
+    way = problem.ways.way(summation)
+    assert isinstance(way, Sweeping)
+    return problem, way
+
+
+def _tiling(problem: PairProblem) -> Tiling:
+    ways = problem.ways
+    if isinstance(ways, IntegralWays):
+        return ways.way(ways.with_rule(problem.data.model.options.nodes or DEFAULT_NODES))
+    tiling = ways.way(TILES)
+    assert isinstance(tiling, Tiling)
+    return tiling
+
+
+def _linear_offset(problem: PairProblem) -> np.ndarray | None:
+    model = problem.data.model
+    offset = model.frame.matrices.offset
+    if offset is None or not model.is_linear:
+        return None
+    return offset if problem.pairing.used is None else offset[problem.pairing.used]
+
+
 @takes(
     *("family", "link", "offset", "trials", "nodes", "cluster"),
-    *("efficient", "pairs", "cluster_weighting", "difference_weight", "relmat", "max_pairs"),
+    *("efficient", "pairs", "cluster_weighting", "difference_weight", "relmat", "compress", "max_pairs"),
 )
 def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArrays:
-    """A model's data as padded arrays, in their own units. Only rows that enter the likelihood are kept.
+    """A model's data as padded arrays. Only rows that enter the likelihood are kept.
 
-    An automatic difference weight is found by a fit, and then held fixed. Quadrature has 64 nodes unless given.
+    An automatic difference weight is found by a fit, and then held fixed. So is the number of nodes on which row sums
+    interpolate. Pairs that are too sharp for the Hermite series get 64 quadrature nodes; with `nodes`, all get so many.
     """
-    model = next(specify("pairwise", formula, sample_of(design), options.replaced(nodes=None, small_sample=False)))
-    if model.options.difference_weight == "auto":
-        model = model.with_options(difference_weight=refit(model).differences)
-    with numerics():
-        pairs, family = weighted_pairs(model, runtime := Runtime(), rescaled=False), model.family
-        likelihood = (
-            family
-            if isinstance(family, Family)
-            else integral(pairs, Summation("centred nodes", options.nodes or _NODES))[0]
-        )
-        arrays, data = tiled(pairs.data, pairs.pairing, pairs.rows, likelihood, runtime)[0], pairs.data
-    layout = replace(arrays.layout, n_rows=len(data.y), n_psus=len(model.sample.psus))
-    return PairArrays(
-        replace(arrays, model=layout, differences=given_differences(model)),
-        data.model.parameter_names,
-        data.matrices.rows,
+    model = next(specify("pairwise", formula, sample_of(design), options.replaced(small_sample=False)))
+    with stepping(is_built_in=model.is_built_in):
+        problem = pair_problem(model, find_pairs(model.frame, model.sample, model.options), is_snug=True)
+        problem, sweeping = _with_row_sums(problem)
+    data = problem.data
+    tiling = _tiling(problem) if sweeping is None or problem.ways.layouts.are_visitable else None
+    description = Description(
+        structure=data.model.structure,
+        likelihood=GAUSSIAN if tiling is None else tiling.layout.likelihood,
+        n_rows=len(data.y),
+        n_psus=len(model.sample.psus),
+        has_all_pairs=options.pairs == "all",
     )
+    pairs = Pairs(
+        rows=problem.rows,
+        weights=problem.weights,
+        tiling=tiling,
+        sweeping=sweeping,
+        design=problem.psus.design,
+        units=data.units,
+        unused=data.unused,
+        start=problem.start,
+        differences=problem.differences,
+        linear_offset=_linear_offset(problem),
+        model=description,
+    )
+    return PairArrays(jax.tree.map(np.asarray, pairs), data.model.parameter_names, data.matrices.rows)

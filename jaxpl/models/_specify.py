@@ -13,7 +13,9 @@ from jaxpl._labels import value_labels
 from jaxpl._options import Options
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, sample_of
+from jaxpl.estimators._cluster_weights import check_two_levels
 from jaxpl.estimators._design_doubts import warn_about_groups
+from jaxpl.families._catalogue import RESPONSES
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._response import Response
@@ -33,8 +35,6 @@ def family_of(options: Options) -> Family | Response:
         for name in (name for name in ("link", "nodes") if getattr(options, name) is not None):
             raise InputError(f"{option(name)} belongs to the built-in discrete families.")
         return family
-    from jaxpl.families._catalogue import RESPONSES
-
     check_choice("family", family, list(RESPONSES))
     kind = RESPONSES[family]
     check_choice("link", options.link or kind.links[0], kind.links, f"The link for {family!r}")
@@ -45,8 +45,6 @@ def sample_of_groups(formula: str, data: Any) -> Sample:
     """A design's sample, or that of a plain data frame, in which the model's groups are independent PSUs."""
     if isinstance(data, SurveyDesign):
         return sample_of(data)
-    from jaxpl.estimators._cluster_weights import check_two_levels
-
     frame, bars = as_frame(data, "design"), parse(formula).bars
     check_two_levels(list({frozenset(bar.group): ":".join(bar.group) for bar in bars}.values()))
     name, (rows, codes) = ":".join(bars[0].group), group_codes(frame, bars[0].group)

@@ -1,6 +1,6 @@
 """Pack one factor's rows into equal blocks, and list the pairs of blocks that hold its pairs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,11 @@ from scipy import sparse
 from jaxpl._arrays import pad_rows, round_up
 from jaxpl.pairs._links import Link
 
-_BLOCK_SIZES = (1, 2, 4, 6, 8, 12, 16, 20, 25, 32, 40, 48, 64, 128, 256, 512, 1024)
+_BLOCK_SIZES = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
+# For clusters of nearly one size. Few sizes mean that the next model of an analysis finds its kernels compiled.
+_SPECIAL_BLOCK_SIZES = (3, 5, 6, 10, 12, 20, 25, 40, 50)
+_SAVING_FOR_SPECIAL = 0.75
+_LARGEST_IN_CACHE = 128
 
 
 class Packing(NamedTuple):
@@ -18,63 +22,62 @@ class Packing(NamedTuple):
     right: np.ndarray
 
 
-def _n_tiles(histogram: np.ndarray, block: int) -> int:
-    """Tiles needed for `histogram[s]` clusters of s rows."""
-    sizes = np.flatnonzero(histogram[2:]) + 2
-    counts, spanned = histogram[sizes], -(-sizes // block)
-    cut = counts * (spanned * (spanned + (1 if block > 1 else -1)) // 2)
-    return int(np.where(sizes <= block, -(-counts // np.maximum(block // sizes, 1)), cut).sum())
+def cheapest_block_size(work: Callable[[int], float]) -> int:
+    usual = min(_BLOCK_SIZES, key=work)
+    special = min(_SPECIAL_BLOCK_SIZES, key=work)
+    return special if work(special) < _SAVING_FOR_SPECIAL * work(usual) else usual
 
 
-def choose_block_size(links: Sequence[Link], width: int, cost: int, cells_per_chunk: int) -> int:
-    """Balance the padding in large tiles against fetching each row more often for small ones."""
-    histograms = [np.bincount(np.bincount(link.clusters)) for link in links]
-    # Sparse relatedness can join many rows through few pairs; tiles would then be mostly empty.
-    related = [
-        (link.partners.sum(), np.square(np.bincount(link.clusters)).sum())
-        for link in links
-        if link.relatedness is not None
-    ]
-    if any(pairs < 0.05 * cells for pairs, cells in related):
-        return 1
+def _tiles_of(spanned: np.ndarray, has_diagonal: bool) -> np.ndarray:
+    return spanned * (spanned + (1 if has_diagonal else -1)) // 2
+
+
+def choose_block_size(links: Sequence[Link], per_row: float, singles: bool) -> tuple[int, float]:
+    """Balance the padding in large tiles against fetching each row more often for small ones.
+
+    `per_row` is the cost of a row in a tile, in cells. The work of one pass comes in cells too.
+    """
+    sizes, counts = np.unique(np.concatenate([np.bincount(link.clusters) for link in links]), return_counts=True)
+    counts = counts * (sizes > 1 - singles)
     most_tiles = max(4 * len(links[0].codes) * len(links), 2**22)
 
-    def work(block: int) -> tuple[bool, float]:
-        tiles = sum(_n_tiles(histogram, block) for histogram in histograms)
-        spills = 1.5 if block * block * cost > 8 * cells_per_chunk else 1
-        slow_product = 40 if block > 1 else 0
-        return tiles > most_tiles, tiles * spills * (block * block * cost + block * (8 + width) + slow_product)
+    def work(block: int) -> float:
+        tiles = float(counts @ _tiles_of(-(-sizes // block), block > 1 or singles))
+        penalty = (1.5 if block > _LARGEST_IN_CACHE else 1) * (1e6 if tiles > most_tiles else 1)
+        return tiles * penalty * (block * block + block * per_row + (16 if block > 1 else 0))
 
-    return min(_BLOCK_SIZES, key=work)
+    # Sparse relatedness can join many rows through few pairs; tiles would then be mostly empty.
+    related = (link for link in links if link.relatedness is not None)
+    is_sparse = any(link.partners.sum() < 0.05 * np.square(np.bincount(link.clusters)).sum() for link in related)
+    block = 1 if is_sparse else cheapest_block_size(work)
+    return block, work(block)
+
+
+def group_blocks(codes: np.ndarray, block: int, fewest: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's rows in blocks of their own, padded with -1, and how many blocks each group has.
+
+    Groups with fewer rows than `fewest` have none.
+    """
+    sizes = np.bincount(codes)
+    spanned = -(-sizes // block) * (sizes >= fewest)
+    order = np.argsort(codes, kind="stable").astype(np.int32)
+    slots = np.arange(len(codes)) + np.repeat(
+        block * (np.cumsum(spanned) - spanned) - (np.cumsum(sizes) - sizes), sizes
+    )
+    kept = slice(None) if sizes.min() >= fewest else np.repeat(sizes >= fewest, sizes)
+    blocks = np.full(spanned.sum() * block, -1, np.int32)
+    blocks[slots[kept]] = order[kept]
+    return blocks.reshape(-1, block), spanned
 
 
 def pack_groups(codes: np.ndarray, block: int, singles: bool) -> Packing:
-    """Large groups are cut into several blocks. Small ones of one size share a block.
-
-    With `singles`, every row is also set against itself.
-    """
-    sizes = np.bincount(codes)
-    by_size = np.argsort(sizes, kind="stable")
-    distinct, starts, counts = np.unique(sizes[by_size], return_index=True, return_counts=True)
-    first_slot, n_blocks, left, right = np.zeros(len(sizes), np.int64), 0, [], []
-    for size, start, count in zip(distinct.tolist(), starts, counts.tolist(), strict=True):
-        if size < 2 - singles:
-            continue
-        sharing, spanned = max(block // size, 1), -(-size // block)
-        run, place = np.divmod(np.arange(count), sharing)
-        first_slot[by_size[start : start + count]] = (n_blocks + run * spanned) * block + place * size
-        firsts = n_blocks + spanned * np.arange(run[-1] + 1)[:, None]
-        within = np.triu_indices(spanned, 0 if block > 1 or singles else 1)
-        left.append((firsts + within[0]).ravel())
-        right.append((firsts + within[1]).ravel())
-        n_blocks += spanned * len(firsts)
-    order = np.argsort(codes, kind="stable").astype(np.int32)
-    slots = np.arange(len(codes)) + np.repeat(first_slot - (np.cumsum(sizes) - sizes), sizes)
-    paired = np.repeat(sizes > 1 - singles, sizes)
-    blocks = np.full(n_blocks * block, -1, np.int32)
-    blocks[slots[paired]] = order[paired]
-    none = np.empty(0, np.int64)
-    return Packing(blocks.reshape(-1, block), np.concatenate([none, *left]), np.concatenate([none, *right]))
+    """Each block against itself and its group's later blocks. With `singles`, rows that are alone have a block too."""
+    blocks, spanned = group_blocks(codes, block, 2 - singles)
+    first_partner = np.arange(len(blocks)) + (0 if block > 1 or singles else 1)
+    n_partners = np.repeat(np.cumsum(spanned), spanned) - first_partner
+    left = np.repeat(np.arange(len(blocks)), n_partners)
+    right = np.arange(len(left)) + np.repeat(first_partner - (np.cumsum(n_partners) - n_partners), n_partners)
+    return Packing(blocks, left, right)
 
 
 def pack_related(link: Link, block: int, singles: bool) -> Packing:
@@ -92,14 +95,7 @@ def pack_related(link: Link, block: int, singles: bool) -> Packing:
 def cluster_blocks(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Equal blocks that each hold rows of one cluster, padded with -1, and each block's cluster."""
     sizes = np.bincount(codes)
-    block = min(_BLOCK_SIZES[:12], key=lambda size: (-(-sizes // size)).sum() * (size + 2))
-    spanned = -(-sizes // block)
-    slots = np.arange(len(codes)) + np.repeat(
-        block * (np.cumsum(spanned) - spanned) - (np.cumsum(sizes) - sizes), sizes
-    )
-    count = round_up(int(spanned.sum()), 64)
-    blocks = np.full(count * block, -1, np.int32)
-    blocks[slots] = np.argsort(codes, kind="stable")
-    return blocks.reshape(count, block), pad_rows(
-        np.repeat(np.arange(len(sizes), dtype=np.int32), spanned), count, len(sizes) - 1
-    )
+    blocks, spanned = group_blocks(codes, cheapest_block_size(lambda size: (-(-sizes // size)).sum() * (size + 2)))
+    count = round_up(len(blocks), 64)
+    clusters = np.repeat(np.arange(len(sizes), dtype=np.int32), spanned)
+    return pad_rows(blocks, count, -1), pad_rows(clusters, count, len(sizes) - 1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxpl._codes import combine, count_pairs, is_nested
 
@@ -22,8 +23,6 @@ class Link(NamedTuple):
         """Each row's set of directly or indirectly related rows."""
         if self.relatedness is None:
             return self.codes
-        from scipy.sparse import csgraph
-
         return csgraph.connected_components(self.relatedness, directed=False)[1][self.codes]
 
     @property

@@ -18,6 +18,7 @@ from jaxpl.pairs._links import (
     possible_patterns,
     related_pair_bound,
 )
+from jaxpl.pairs._relatedness import read_relatedness
 from jaxpl.sums._rows import Pattern
 
 _MOST_FACTORS_BY_PATTERN = 4
@@ -51,8 +52,6 @@ def _links(frame: ModelFrame, sample: Sample, relmat: Mapping[str, Any]) -> list
     for factor, codes in zip(frame.recipe.factors, frame.matrices.groups, strict=True):
         related = None
         if factor.name in relmat:
-            from jaxpl.pairs._relatedness import read_relatedness
-
             rows, all_codes = group_codes(sample.frame, factor.columns)
             all_levels = group_labels(sample.frame, factor.columns, per_level(all_codes, rows))
             related = read_relatedness(relmat[factor.name], factor.name, factor.levels, all_levels)

@@ -1,4 +1,4 @@
-"""Lay all factors' tiles out in equal chunks."""
+"""Lay all factors' tiles out in chunks, whose shapes do not depend on how many there are."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,52 +7,23 @@ import jax
 import numpy as np
 
 from jaxpl._arrays import pad_rows, round_up
-from jaxpl._structure import Structure
-from jaxpl.pairs._blocks import choose_block_size, pack_groups, pack_related
+from jaxpl.pairs._blocks import pack_groups, pack_related
 from jaxpl.pairs._links import Link
-from jaxpl.sums._chunks import Tiles
+from jaxpl.sums._chunks import NO_OWNER, Tiles
 
-# A CPU wants a chunk to stay in cache. An accelerator wants enough work per launch.
-_CELLS_PER_CHUNK = {"cpu": 2**14}
-_CELLS_PER_ACCELERATOR_CHUNK = 2**22
-_BYTES_PER_CHUNK = 2**29
+_CELLS_PER_ROW = 8  # Small tiles are mostly rows, so those limit their chunks.
+_BYTES_PER_CHUNK = 2**28
 _CELLS_PER_LOOKUP = 2**20
 
 PairFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-class Workload(NamedTuple):
-    structure: Structure
-    cost: int = 1  # Work per pair, in Gaussian pairs.
-    nodes: int = 0  # Shared quadrature nodes, on which each row has features.
-    backend: str = "cpu"
-    n_devices: int = 1
+class Listing(NamedTuple):
+    """Tiles in one list, with `left` and `right` among all the blocks."""
 
-    @property
-    def width(self) -> int:
-        """Columns fetched or made per row."""
-        return self.structure.n_fixed + sum(self.structure.sizes) + self.nodes
-
-    def bytes_per_tile(self, block: int) -> int:
-        """For the information, which needs the most: its rows' features are multiplied by their columns of Z."""
-        z, parameters = sum(self.structure.sizes), self.structure.n_parameters
-        per_row = 2 * parameters * (z + 4) + 4 * z * z + 40 * self.nodes + 600
-        return 8 * block * (block * (40 + 4 * self.cost) + per_row)
-
-
-class Tiling(NamedTuple):
-    blocks: np.ndarray
+    blocks: np.ndarray  # Row numbers, -1 for padding.
     tiles: Tiles
-    n_padded_rows: int
     n_related_pairs: int  # Pairs that only relatedness creates.
-
-
-def _tiles_per_chunk(n_tiles: int, block: int, workload: Workload, cells: int) -> int:
-    per_tile = block * block * workload.cost + block * (workload.width - 3 * workload.nodes // 4)
-    most = 1 << max(
-        (min(2 * cells // per_tile, _BYTES_PER_CHUNK // workload.bytes_per_tile(block))).bit_length() - 1, 0
-    )
-    return min(most, round_up(-(-n_tiles // workload.n_devices), 16)) * workload.n_devices
 
 
 def _look_up(
@@ -84,48 +55,65 @@ def _look_up(
     return tiles._replace(relatedness=tuple(relatedness) if has_related else None, weight=weight), n_related
 
 
-def tile(
+def list_tiles(
     links: Sequence[Link],
     order: tuple[int, ...],
-    workload: Workload,
-    known: PairFunction | None = None,
-    singles: bool = False,
-    all_pairs: bool = False,
-    block: int | None = None,
-) -> Tiling:
+    block: int,
+    known: PairFunction | None,
+    singles: bool,
+    all_pairs: bool,
+) -> Listing:
     """Tiles that hold each pair once, and with `singles` each row. `order` lists the factors that generate pairs."""
-    n_rows, generating = len(links[0].codes), [links[factor] for factor in order]
-    cells = _CELLS_PER_CHUNK.get(workload.backend, _CELLS_PER_ACCELERATOR_CHUNK)
-    block = block or choose_block_size(generating, workload.width, workload.cost, cells)
-    packings = [
-        pack_groups(link.codes, block, alone) if link.relatedness is None else pack_related(link, block, alone)
-        for link, alone in zip(generating, [singles, *[False] * len(generating)], strict=False)
-    ]
-    firsts = np.cumsum([0] + [len(packing.blocks) for packing in packings])
-    blocks = np.concatenate([packing.blocks for packing in packings])
-    left, right = (
-        np.concatenate([packing[side] + first for packing, first in zip(packings, firsts, strict=False)]).astype(
-            np.int32
+    packings = []
+    for factor in order:
+        link = links[factor]
+        alone = singles and factor == order[0]
+        packings.append(
+            pack_groups(link.codes, block, alone) if link.relatedness is None else pack_related(link, block, alone)
         )
-        for side in (1, 2)
+    firsts = np.cumsum([0] + [len(packing.blocks) for packing in packings[:-1]])
+    blocks = np.concatenate([packing.blocks for packing in packings])
+    tiles = Tiles(
+        blocks=None,  # type: ignore[arg-type]
+        left=np.concatenate([own.left + first for own, first in zip(packings, firsts, strict=True)], dtype=np.int32),
+        right=np.concatenate([own.right + first for own, first in zip(packings, firsts, strict=True)], dtype=np.int32),
+        owner=np.repeat(np.array(order, np.int32), [len(packing.left) for packing in packings]),
     )
-    tiles, n_related = Tiles(left, right, np.repeat(np.array(order, np.int32), [len(p.left) for p in packings])), 0
+    n_related = 0
     if known is not None or any(link.relatedness is not None for link in links):
         tiles, n_related = _look_up(blocks, tiles, links, order, known)
-    if len(order) == 1:
-        tiles = tiles._replace(owner=None)
     if all_pairs:
         again = np.repeat([False, True], len(tiles.left))
         tiles = jax.tree.map(lambda part: np.concatenate([part, part]), tiles)._replace(subtracted=again)
+    return Listing(blocks, tiles, n_related)
 
-    n_tiles, n_padded_rows = len(tiles.left), round_up(n_rows + 1, 256)
-    blocks = pad_rows(blocks, round_up(len(blocks) + 1, 256), -1)
-    blocks[blocks < 0] = n_padded_rows - 1
-    per_chunk = _tiles_per_chunk(n_tiles, block, workload, cells)
-    n_chunks = -(-n_tiles // per_chunk)
-    size = per_chunk * (n_chunks if n_chunks <= 8 else round_up(n_chunks * 128) // 128)
-    tiles = jax.tree.map(lambda part: pad_rows(part, size), tiles)
-    tiles.left[n_tiles:] = tiles.right[n_tiles:] = len(blocks) - 1
-    return Tiling(
-        blocks, jax.tree.map(lambda part: part.reshape(-1, per_chunk, *part.shape[1:]), tiles), n_padded_rows, n_related
-    )
+
+def tiles_per_chunk(block: int, cells: int, n_parameters: int, mixes_psus: bool) -> int:
+    """The information by PSU needs the most memory: a matrix for each tile, or if those mix PSUs for each row."""
+    matrices = 2 * block if mixes_psus else 1
+    most = min(cells // (block * max(block, _CELLS_PER_ROW)), _BYTES_PER_CHUNK // (32 * matrices * n_parameters**2))
+    return 1 << max(most.bit_length() - 1, 0)
+
+
+def _own_blocks(tiles: Tiles, padding: int) -> Tiles:
+    """List each chunk's distinct blocks, and refer to those."""
+    n_chunks, size = tiles.left.shape
+    chunk = np.arange(n_chunks)[:, None]
+    distinct, places = np.unique(np.hstack([tiles.left, tiles.right]) + chunk * (padding + 1), return_inverse=True)
+    owners, blocks = np.divmod(distinct, padding + 1)
+    firsts = np.searchsorted(owners, chunk[:, 0])
+    step = max(size // 4, 1)
+    own = np.full((n_chunks, -(-np.bincount(owners).max() // step) * step), padding, np.int32)
+    own[owners, np.arange(len(owners)) - firsts[owners]] = blocks
+    left, right = np.split((places.reshape(n_chunks, -1) - firsts[:, None]).astype(np.int32), 2, 1)
+    return tiles._replace(blocks=own, left=left, right=right)
+
+
+def in_chunks(listing: Listing, per_chunk: int, padding_row: int) -> tuple[np.ndarray, Tiles]:
+    """The blocks, and the tiles with a first axis of chunks."""
+    n_tiles = len(listing.tiles.left)
+    blocks = pad_rows(listing.blocks, round_up(len(listing.blocks) + 1, 1024), -1)
+    tiles = jax.tree.map(lambda part: pad_rows(part, -(-n_tiles // per_chunk) * per_chunk, part[-1]), listing.tiles)
+    tiles.owner[n_tiles:] = NO_OWNER
+    tiles = jax.tree.map(lambda part: part.reshape(-1, per_chunk, *part.shape[1:]), tiles)
+    return np.where(blocks < 0, np.int32(padding_row), blocks), _own_blocks(tiles, len(blocks) - 1)

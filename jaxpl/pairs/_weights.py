@@ -9,9 +9,9 @@ from jaxpl._errors import DesignError, InputError, option
 from jaxpl._options import Options
 from jaxpl.design._probabilities import dependence
 from jaxpl.design._sample import Sample, SamplingStage
-from jaxpl.formula._frame import Matrices, ModelFrame, group_codes
+from jaxpl.formula._frame import ModelFrame, group_codes
 from jaxpl.pairs._pairing import Pairing
-from jaxpl.sums._rows import Rows, Stage
+from jaxpl.sums._rows import Stage, Weights
 
 
 def _midranges(stage: SamplingStage, values: np.ndarray) -> np.ndarray:
@@ -93,62 +93,62 @@ def _weights_among_all_pairs(sample: Sample, rows: np.ndarray) -> np.ndarray:
     return (weights.sum() - 1) * weights / 2
 
 
-def weighted_rows(
-    frame: ModelFrame, sample: Sample, options: Options, pairing: Pairing, y: np.ndarray, matrices: Matrices
-) -> Rows:
-    """The rows that enter the likelihood. Known pair probabilities are left for the tiles to look up."""
-    positions, links = matrices.rows, pairing.links
-    weight, stages = np.ones(len(y)), ()
-    if isinstance(sample.joint, str):
-        by_rows = options.cluster_weighting == "rows"
-        weight, stages = stage_factors(sample.stages, sample.joint, positions, pairing.clusters, by_rows)  # type: ignore[assignment]
-    if options.cluster_weighting == "units":
-        if len(links) > 1 or options.relmat:
-            raise InputError(
-                f"{option('cluster_weighting', 'units')} needs a single grouping factor without {option('relmat')}. "
-                f"Use {option('cluster_weighting', 'rows')}."
-            )
-        weight = weight / np.sqrt(_population_sizes(frame, sample, positions) - 1)
-    diagonals = tuple(None if link.relatedness is None else link.relatedness.diagonal()[link.codes] for link in links)
-    return Rows(
-        y,
-        matrices.x,
-        matrices.z,
-        tuple(link.codes for link in links),
-        weight,
-        sample.psus.of_row[positions],
-        sample.weight[positions],
-        stages,
-        matrices.offset,
-        self_relatedness=diagonals if options.relmat else None,
-        single_weight=_weights_among_all_pairs(sample, positions) if options.pairs == "all" else None,
-    )
-
-
-def size_ranks(pairing: Pairing) -> tuple[np.ndarray, ...]:
+def _size_ranks(pairing: Pairing) -> tuple[np.ndarray, ...]:
     """For each factor, a number for each row that orders its groups by size."""
-    groups, count = [link.clusters for link in pairing.links], len(pairing.links)
+    count = len(pairing.links)
+    groups = [link.clusters for link in pairing.links]
     return tuple(
-        (count * np.bincount(codes)[codes] + pairing.finest_first.index(factor)).astype(np.int32)
+        (count * np.bincount(codes) + pairing.finest_first.index(factor)).astype(np.int32)[codes]
         for factor, codes in enumerate(groups)
     )
 
 
-def counted_by_rows(rows: Rows, pairing: Pairing, partner_weights: np.ndarray) -> Rows:
+def pair_weights(frame: ModelFrame, sample: Sample, options: Options, pairing: Pairing, rows: np.ndarray) -> Weights:
+    """Of the rows at these positions. Known pair probabilities are left for the tiles to look up."""
+    by_rows = options.cluster_weighting == "rows"
+    ones = np.ones(len(rows))
+    weight = ones
+    stages: tuple[Stage, ...] = ()
+    if isinstance(sample.joint, str):
+        weight, stages = stage_factors(sample.stages, sample.joint, rows, pairing.clusters, by_rows)
+    if options.cluster_weighting == "units":
+        if len(pairing.links) > 1 or options.relmat:
+            raise InputError(
+                f"{option('cluster_weighting', 'units')} needs a single grouping factor without {option('relmat')}. "
+                f"Use {option('cluster_weighting', 'rows')}."
+            )
+        weight = weight / np.sqrt(_population_sizes(frame, sample, rows) - 1)
+    weights = Weights(tuple(link.codes for link in pairing.links), weight, ones, sample.weight[rows], stages)
+    if options.pairs == "all":
+        return weights._replace(single=_weights_among_all_pairs(sample, rows))
+    if by_rows:  # `counted_by_rows` finds the scales and the single weights.
+        return weights._replace(single=0 * ones, ranks=_size_ranks(pairing), scales=(ones,) * len(pairing.links))
+    return weights
+
+
+def counted_by_rows(weights: Weights, pairing: Pairing, partner_weights: np.ndarray) -> Weights:
     """Make every row count by its own weight, once for each factor that has pairs of its own.
 
     `partner_weights` is each row's Σ_k w_jk over the pairs that belong to each of its groups. A group's pairs are
     scaled to half its rows' total weight, and each row's own likelihood makes up what it then lacks.
     """
-    scales = []
     # Inclusion and exclusion leave rounding error where there is no pair.
-    own_pairs = np.where(
-        np.abs(partner_weights) > 1e-9 * np.abs(partner_weights).sum(1, keepdims=True), partner_weights, 0
-    )
-    for link, own in zip(pairing.links, own_pairs.T, strict=True):
-        wanted, present = (np.bincount(link.clusters, weight) for weight in (rows.sampling_weight, own))
-        scales.append(np.divide(wanted, present, out=np.zeros(len(wanted)), where=present > 0)[link.clusters])
-    target = rows.sampling_weight * np.count_nonzero(own_pairs.any(0))
-    return rows._replace(scales=tuple(scales), target_weight=target).topped_up(
-        (own_pairs * np.transpose(scales)).sum(1)
-    )
+    is_paired = np.abs(partner_weights) > 1e-9 * np.abs(partner_weights).sum(1, keepdims=True)
+    own_pairs = np.where(is_paired, partner_weights, 0).T
+    scales = []
+    for link, own in zip(pairing.links, own_pairs, strict=True):
+        clusters = link.clusters
+        wanted = np.bincount(clusters, weights.sampling)
+        present = np.bincount(clusters, own)
+        scales.append(np.divide(wanted, present, out=np.zeros(len(wanted)), where=present > 0)[clusters])
+    target = weights.sampling * np.count_nonzero(own_pairs.any(1))
+    single = (target - (own_pairs * scales).sum(0)) / 2
+    return weights._replace(scales=tuple(scales), target=target, single=single)
+
+
+def rough_row_weights(weights: Weights, pairing: Pairing) -> np.ndarray:
+    """Roughly what each row counts for in the likelihood."""
+    if weights.single is not None:
+        return np.asarray(weights.sampling)
+    weight = np.asarray(weights.weight)
+    return np.sum([weight * (np.bincount(codes, weight)[codes] - weight) for codes in pairing.clusters], 0)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxpl._arrays import Array, PerRow, Values, Vector, in_float64
 from jaxpl._errors import already_warned
-from jaxpl.core._sandwich import Strata
+from jaxpl.core._design import strata_of
 from jaxpl.design._replication import replication
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._uncertainty import Members, Uncertain, by_rubin, of_parameters
@@ -50,8 +50,9 @@ def _one(member: Estimate, averaged: Averaged) -> tuple[np.ndarray, np.ndarray, 
     by_psu = np.zeros((len(sample.psus), *means.shape))
     np.add.at(by_psu, (sample.psus.of_row[rows], groups), deviations)
     by_means = np.asarray(jax.jacfwd(averaged.combine)(means, point)).reshape(len(estimate), -1)
-    strata = Strata(sample.psus.stratum, sample.psus.factors(sample.psus.holding(rows)))
-    return estimate, strata.variance(member.influence @ jacobian.T + by_psu.reshape(len(by_psu), -1) @ by_means.T), df
+    strata = strata_of(sample.psus.stratum, sample.psus.factors(sample.psus.holding(rows)), len(sample.psus))
+    influence = member.influence @ jacobian.T + by_psu.reshape(len(by_psu), -1) @ by_means.T
+    return estimate, np.asarray(strata.variance(influence)), df
 
 
 @in_float64

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpl._storage import stored
 from jaxpl._structure import Structure
-from jaxpl.core._sandwich import Strata
+from jaxpl.core._design import Strata, strata_of
 from jaxpl.results._model import Model
 
 
@@ -31,14 +31,30 @@ class OptimiserRecord(NamedTuple):
 class Summation(NamedTuple):
     """The way in which the likelihood was summed."""
 
-    way: Literal["classes", "interpolation", "tiles", "shared nodes", "centred nodes", "clusters", "cluster nodes"]
+    way: Literal[
+        "classes",
+        "interpolation",
+        "tiles",
+        "series",
+        "series and nodes",
+        "centred nodes",
+        "shared nodes",  # Only in fits that an earlier release stored.
+        "clusters",
+        "cluster nodes",
+    ]
     nodes: int = 0
+
+    @property
+    def follows_rows(self) -> bool:
+        return self.way in ("classes", "interpolation")
 
     def __str__(self) -> str:
         return {
             "classes": "row sums, exact",
             "interpolation": f"row sums, interpolated on {self.nodes} nodes",
             "tiles": "tiles",
+            "series": f"tiles, with a Hermite series of {self.nodes} terms",
+            "series and nodes": f"tiles, with a Hermite series, and {self.nodes} nodes centred on each sharp pair",
             "shared nodes": f"tiles, with {self.nodes} shared nodes per dimension",
             "centred nodes": f"tiles, with {self.nodes} nodes per dimension centred on each pair",
             "clusters": "clusters, exact",
@@ -113,7 +129,8 @@ class Estimate:
 
     @property
     def strata(self) -> Strata:
-        return Strata(self.model.sample.psus.stratum, self.model.sample.psus.factors(self.counts.present))
+        psus = self.model.sample.psus
+        return strata_of(psus.stratum, psus.factors(self.counts.present), len(psus))
 
     @property
     def df(self) -> int:

@@ -57,6 +57,10 @@ class Model:
         return self.family if isinstance(self.family, Response) else None
 
     @property
+    def is_built_in(self) -> bool:
+        return self.is_linear or self.response is not None
+
+    @property
     def has_expected_information(self) -> bool:
         if isinstance(self.family, Family):
             return self.family.expected_loglik is not None

@@ -38,7 +38,7 @@ def design_test(
     values = [[m.parameters if corrected else m.maximum for m in members] for members in (weighted, unweighted)]
     differences = by_rubin(
         list(np.subtract(values[0], values[1])),
-        [first.strata.variance(first.influence - second.influence) for first, second in both],
+        [np.asarray(first.strata.variance(first.influence - second.influence)) for first, second in both],
         [first.parameter_df for first, _ in both],
     )
     own, chosen = np.nan_to_num(of_parameters(weighted).se, nan=np.inf), _tested(model, terms)
@@ -84,12 +84,12 @@ def variance_test(members: Members, group: str, term: str | None) -> FTest:
     """
     direction = _direction(members[0], group, term)[None]
     estimates = [member.correction.unbounded for member in members if member.correction is not None]
-    variances = [member.strata.variance(member.influence) for member in members]
+    variances = [np.asarray(member.strata.variance(member.influence)) for member in members]
     tested = by_rubin(estimates, variances, [member.parameter_df for member in members]).linear(direction)
     if np.isnan(tested.se[0]):
         raise InputError("This variance rests on one PSU, so it cannot be tested.")
     strata, influence = members[0].strata, np.mean([member.influence for member in members], 0) @ direction.T
-    deviations = (influence - strata.means(influence))[:, 0] * np.sqrt(strata.factors)
+    deviations = (influence - np.asarray(strata.means(influence)))[:, 0] * np.sqrt(strata.factors)
     skew, t = (deviations**3).sum() / tested.se[0] ** 3, tested.estimate[0] / tested.se[0]
     t = t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6
     name = f"Test that the variance of {group if term is None else f'{term} | {group}'} is 0 (one-sided)"

@@ -143,6 +143,8 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
         notices.append(f"{corrected} have the small-sample corrections for few or unequal PSUs.")
     if members[0].summation.way.endswith("nodes"):
         notices.append(f"Integrals use {members[0].summation.nodes} nodes per dimension.")
+    if members[0].summation.way == "series":
+        notices.append(f"Integrals use a Hermite series of {members[0].summation.nodes} terms.")
     by_pairs, by_rows = counts.effective_clusters, counts.effective_by_rows
     if weighting == "pairs" and by_pairs and by_rows and by_pairs < _MUCH_PRECISION_LOST * by_rows:
         notices.append(

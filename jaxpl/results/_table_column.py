@@ -4,6 +4,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from jaxpl.results._publication import paper_rows
 from jaxpl.results._uncertainty import Members, of_parameters
 
 
@@ -15,8 +16,6 @@ class TableColumn:
 
     @cached_property
     def _paper_rows(self) -> dict[str, pd.DataFrame]:
-        from jaxpl.results._publication import paper_rows
-
         return paper_rows(self._members, self._baseline, 0.95, self._exponentiate)
 
     @cached_property

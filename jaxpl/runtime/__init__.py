@@ -1,1 +1,1 @@
-"""Compilation and its cache, threads, devices and progress: the only impure numerics."""
+"""Runs pure functions in steps: compilation and its cache, threads, devices and progress. It knows no statistics."""

@@ -1,15 +1,10 @@
-"""Compiled functions, cached by argument shapes and built on background threads.
-
-A first fit is mostly compilation, so its kernels are compiled side by side, and those that will do little
-work skip LLVM's optimiser, which makes them about four times quicker to build and slower to run.
-"""
+"""Compiled functions, kept by the shapes of their arguments."""
 
 import functools
+import math
 import re
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -17,31 +12,55 @@ import numpy as np
 from jax.sharding import SingleDeviceSharding
 
 from jaxpl.runtime import _disk_cache
-from jaxpl.runtime._devices import default_device
-from jaxpl.runtime._threads import in_background
 
-# Together these halve the time to compile, at no cost in speed. The host runs chunks side by side, so XLA
-# need not split each one. XLA's options come and go, so each is used only if this version knows it.
+# Chunks run side by side, so XLA need not split each one. The rest were chosen by timing. XLA's options come and go,
+# so each is used only if this version knows it.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_backend_optimization_level": 2,
 }
-_MOST_KEPT = 256
-_LOCK, _TRACING = threading.Lock(), threading.Lock()
+_LIGHT_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
+_LARGEST_LIGHT_ARRAY = 2**20
+_MOST_KEPT = 1024
+_TRACING = threading.Lock()
 
 
-class _Job(NamedTuple):
+class Kernel(NamedTuple):
     function: Callable[..., Any]
-    static: tuple[Hashable, ...]
+    is_light: bool = False  # It runs so seldom that optimising its code pays only for large arrays.
+    updates_first: bool = False  # It may overwrite its first argument.
+
+
+class Signature(NamedTuple):
+    """A kernel's arguments. Each leaf is an array's (shape, type), or else a value that is fixed at compile time."""
+
+    kernel: Kernel
     tree: Any
-    leaves: tuple[tuple[tuple[int, ...], Any, Any], ...]
-    quick: bool
-    device: Any  # None if the arguments are spread over a mesh.
+    leaves: tuple[Hashable, ...]
+    device: Any
+    is_built_in: bool  # Only such code is kept on disk: a user's own function may change and keep its name.
 
 
-_jobs: OrderedDict[_Job, Future] = OrderedDict()
+def split(arguments: tuple) -> tuple[list[Any], Any, tuple[Hashable, ...]]:
+    """The arrays among the arguments, and the tree and leaves of their `Signature`."""
+    leaves, tree = jax.tree_util.tree_flatten(arguments)
+    arrays = []
+    described: list[Hashable] = []
+    for leaf in leaves:
+        if type(leaf) is float:
+            leaf = np.float64(leaf)
+        if (dtype := getattr(leaf, "dtype", None)) is None:
+            described.append(leaf)
+        else:
+            arrays.append(leaf)
+            described.append((leaf.shape, dtype))
+    return arrays, tree, tuple(described)
 
 
 @functools.cache
@@ -53,55 +72,60 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def _compile(job: _Job) -> Any:
-    def flat(*leaves: Any) -> Any:
-        return job.function(*job.static, *jax.tree.unflatten(job.tree, leaves))
+def _lower(signature: Signature) -> jax.stages.Lowered:
+    kernel, tree, leaves, device, _ = signature
 
-    shapes = [
-        jax.ShapeDtypeStruct(s, dtype, sharding=own or SingleDeviceSharding(job.device)) for s, dtype, own in job.leaves
-    ]
-    with _TRACING:  # Tracing holds the interpreter anyway; in turn, the first can start compiling sooner.
-        lowered = jax.jit(flat).lower(*shapes)
-    if default_device().platform != "cpu":
+    def of_arrays(*arrays: Any) -> Any:
+        given = iter(arrays)
+        return kernel.function(*tree.unflatten(next(given) if type(leaf) is tuple else leaf for leaf in leaves))
+
+    of_arrays.__name__ = kernel.function.__name__  # As profiles show it.
+    sharding = SingleDeviceSharding(device)
+    shapes = [jax.ShapeDtypeStruct(*leaf, sharding=sharding) for leaf in leaves if type(leaf) is tuple]
+    donated = range(tree.children()[0].num_leaves if kernel.updates_first else 0)
+    return jax.jit(of_arrays, donate_argnums=tuple(donated)).lower(*shapes)
+
+
+def _compile(lowered: jax.stages.Lowered, signature: Signature) -> jax.stages.Compiled:
+    if signature.device.platform != "cpu":
         return lowered.compile()
-    options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if job.quick else 1}
+    largest = max((math.prod(leaf[0]) for leaf in signature.leaves if type(leaf) is tuple), default=0)
+    is_light = signature.kernel.is_light and largest <= _LARGEST_LIGHT_ARRAY
+    options = _LIGHT_OPTIONS if is_light else _CPU_OPTIONS
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:
         return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
 
 
-def _build(job: _Job, built_in: bool) -> Any:
-    if not built_in or job.device is None:
-        return _compile(job)
-    functions = [part for part in (job.function, *job.static) if callable(part)]
-    description = re.sub(" at 0x[0-9a-fA-F]+", "", repr((job, [function.__module__ for function in functions])))
-    if (executable := _disk_cache.load(description, job.device)) is None:
-        _disk_cache.save(description, job.device, executable := _compile(job))
-    return executable
+class Program:
+    """A kernel that has been traced, or found on disk. Any thread may finish it."""
+
+    def __init__(self, signature: Signature) -> None:
+        self._signature = signature
+        self._lock = threading.Lock()
+        self._name = re.sub(" at 0x[0-9a-fA-F]+", "", repr((signature.kernel.function.__module__, signature)))
+        self._lowered: jax.stages.Lowered | None = None
+        self.code: Any = _disk_cache.load(self._name, signature.device) if signature.is_built_in else None
+        if self.code is None:
+            self._lowered = _lower(signature)
+        shapes = (self.code if self._lowered is None else self._lowered).out_info
+        self.outputs = jax.tree.map(lambda shape: jax.ShapeDtypeStruct(shape.shape, shape.dtype), shapes)
+
+    def finished(self) -> Any:
+        with self._lock:
+            if self._lowered is not None:
+                self.code = _compile(self._lowered, self._signature)
+                self._lowered = None
+                if self._signature.is_built_in:
+                    _disk_cache.save(self._name, self._signature.device, self.code)
+        return self.code
 
 
-def compiled(
-    function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool, built_in: bool = True
-) -> Future:
-    """`function(*static, *arguments)`, compiled for the arguments' leaves.
-
-    Only what is `built_in` is kept on disk: a user's own function may change and keep its name.
-    """
-    leaves, tree = jax.tree.flatten(arguments)
-    spread = any(isinstance(leaf, jax.Array) and not isinstance(leaf.sharding, SingleDeviceSharding) for leaf in leaves)
-    described = tuple((leaf.shape, leaf.dtype, leaf.sharding if spread else None) for leaf in leaves)
-    job = _Job(function, static, tree, described, quick, None if spread else default_device())
-    with _LOCK:
-        future = _jobs.pop(job, None)
-        if future is None or (future.done() and future.exception() is not None):
-            future = in_background("compile", functools.partial(_build, job, built_in))
-        _jobs[job] = future
-        if len(_jobs) > _MOST_KEPT:
-            _jobs.popitem(last=False)
-    return future
+_made_once = functools.lru_cache(_MOST_KEPT)(Program)
 
 
-def call(executable: Any, *arguments: Any) -> Any:
-    """The result, on the host."""
-    return jax.tree.map(np.asarray, executable(*jax.tree.leaves(arguments)))
+@functools.lru_cache(_MOST_KEPT)
+def program(signature: Signature) -> Program:
+    with _TRACING:  # Two threads that miss at once then trace once.
+        return _made_once(signature)

@@ -1,5 +1,8 @@
 """Compiled code on disk, so that a new process need neither trace nor compile what an earlier one did.
 
+JAX's own cache cannot serve: it is one setting for the whole process, and it finds an entry only after tracing. If the
+host has switched it on, this one stands aside, because code that came from it cannot be stored again.
+
 Loading an entry runs code, so the folder must be the user's alone. Nothing here can make a fit fail: an entry that is
 missing, damaged or cannot be written is compiled again.
 """
@@ -29,10 +32,9 @@ _CHECKSUM_BYTES = 32
 def _folder() -> Path | None:
     if os.environ.get("JAXPL_NO_CACHE", "") not in ("", "0"):
         return None
-    home = os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    if "://" in home:  # JAX's own cache may be remote.
-        home = "~/.cache"
-    folder = Path(home, "jaxpl").expanduser()
+    if jax.config.values["jax_compilation_cache_dir"] and jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxpl").expanduser()
     folder.mkdir(0o700, parents=True, exist_ok=True)
     about = folder.stat()
     return folder if not hasattr(os, "getuid") or (about.st_uid == os.getuid() and not about.st_mode & 0o022) else None
@@ -51,7 +53,7 @@ def _surroundings() -> str:
     package = Path(__file__).parent.parent
     sources = [
         *package.glob("_*.py"),
-        *(f for part in ("families", "sums", "runtime") for f in package.glob(f"{part}/*.py")),
+        *(f for part in ("runtime", "families", "search", "sums", "core") for f in package.glob(f"{part}/*.py")),
     ]
     code = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
     return repr((code, jax.__version__, jaxlib.__version__, sys.version, platform.machine(), _processor()))
@@ -72,6 +74,13 @@ def _path(description: str, device: Any) -> Path | None:
     return folder and folder / (hashlib.sha256(repr(key).encode()).hexdigest()[:40] + _ENDING)
 
 
+@functools.cache
+def _link_linear_algebra(device: Any) -> None:
+    """JAX looks LAPACK up when it first lowers a call to it. Stored code that called it sooner would crash."""
+    matrix = jax.ShapeDtypeStruct((2, 2), "float32", sharding=jax.sharding.SingleDeviceSharding(device))
+    jax.jit(lambda given: jax.lax.linalg.cholesky(given, symmetrize_input=False)).lower(matrix)
+
+
 def load(description: str, device: Any) -> Any:
     """The executable, or None."""
     with contextlib.suppress(Exception):
@@ -81,12 +90,15 @@ def load(description: str, device: Any) -> Any:
             if hashlib.sha256(path.name.encode() + body).digest() == checksum:
                 with contextlib.suppress(OSError):
                     os.utime(path)  # The entries used longest ago go first.
+                _link_linear_algebra(device)
                 code, inputs, outputs = pickle.loads(zlib.decompress(body))
                 return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
     return None
 
 
+@functools.cache
 def _trim(folder: Path) -> None:
+    """Once in a process."""
     entries = sorted(((path.stat(), path) for path in folder.glob(f"*{_ENDING}*")), key=lambda e: -e[0].st_mtime)
     total = 0
     for about, path in entries:

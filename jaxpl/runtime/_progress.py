@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from tqdm import tqdm
+
 Item = TypeVar("Item")
 
 _SECONDS_BEFORE_SHOWING = 2
@@ -29,8 +31,6 @@ def progress_bar(title: str, show: bool | None) -> Iterator[Tally]:
     if show is False or (show is None and not (sys.stderr and sys.stderr.isatty())):
         yield Tally()
         return
-    from tqdm import tqdm  # Most fits show nothing.
-
     delay, layout = 0 if show else _SECONDS_BEFORE_SHOWING, "{desc}{postfix} |{bar}| {percentage:3.0f}% [{elapsed}]"
     with tqdm(total=1, desc=title, delay=delay, leave=False, bar_format=layout, miniters=0) as bar:
 

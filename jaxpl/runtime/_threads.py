@@ -1,77 +1,64 @@
-"""Worker threads, and the threads of BLAS."""
+"""Worker threads. XLA barely threads a chunk that fits in cache, but it runs whole chunks side by side."""
 
+import contextvars
 import functools
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import jax
-from threadpoolctl import ThreadpoolController
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_thread_pools = functools.cache(ThreadpoolController)
 
-
-def n_workers() -> int:
+def n_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, 32)
 
 
 @functools.cache
-def _pool(purpose: str, process: int) -> ThreadPoolExecutor:
-    sizes = {"blas": 1, "work": n_workers() - 1, "compile": n_workers() + 2}
-    return ThreadPoolExecutor(sizes[purpose], f"jaxpl-{purpose}")
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(n_cores() - 1, 1), "jaxpl")
 
 
-class _QuietBlas:
-    """The limit is the process's, so the first of overlapping fits sets it and the last restores it.
-
-    Only the thread that set a limit can lift it, so one thread does both.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-
-    def _set(self) -> None:
-        self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                _pool("blas", os.getpid()).submit(self._set).result()
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                _pool("blas", os.getpid()).submit(self._limit.close).result()
-
-
-_QUIET_BLAS = _QuietBlas()
-
-
-@contextmanager
-def numerics() -> Iterator[None]:
-    """64-bit JAX, and one BLAS thread: its idle threads spin, and take cores from ours."""
-    with _QUIET_BLAS, jax.enable_x64(True):
-        yield
-
-
-def in_background(purpose: str, function: Callable[[], Result]) -> Future[Result]:
-    """Call a function on a worker thread, with 64-bit JAX and the caller's default device."""
-    device = jax.default_device.value
+def _submit(function: Callable[[Task], Result], task: Task) -> Future[Result]:
+    """Run in the caller's context. The future may never start, so whoever needs it must be ready to cancel it."""
 
     def call() -> Result:
-        with jax.enable_x64(True), jax.default_device(device):
-            return function()
+        with jax.enable_x64(True), jax.disable_jit(False):
+            return function(task)
 
-    return _pool(purpose, os.getpid()).submit(call)
+    try:
+        return _pool(os.getpid()).submit(contextvars.copy_context().run, call)
+    except RuntimeError:  # The main thread has ended, and Python starts no more work.
+        return Future()
+
+
+class Jobs:
+    """Work that others begin while the caller goes on. Leaving the `with` block finishes it."""
+
+    def __init__(self) -> None:
+        self._started: dict[Callable[[], object], Future] = {}
+
+    def start(self, job: Callable[[], object]) -> None:
+        if job not in self._started:
+            self._started[job] = _submit(lambda own: own(), job)
+
+    def __enter__(self) -> "Jobs":
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        try:
+            for job, future in reversed(self._started.items()) if error is None else ():
+                if future.cancel():
+                    job()
+                else:
+                    future.result()
+        finally:
+            for future in self._started.values():
+                future.cancel()
 
 
 def in_order(function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
@@ -79,15 +66,15 @@ def in_order(function: Callable[[Task], Result], tasks: Sequence[Task]) -> Itera
 
     The caller takes tasks too: when it only waits, the workers that it wakes are often put on one core.
     """
-    if len(tasks) < 2 or n_workers() == 1:
+    if len(tasks) < 2 or n_cores() == 1:
         yield from map(function, tasks)
         return
     pending: dict[int, Future[Result]] = {}
     done_here: dict[int, Result] = {}
     try:
         for index in range(len(tasks)):
-            for ahead in range(index + len(pending), min(index + 2 * n_workers() + 1, len(tasks))):
-                pending[ahead] = in_background("work", functools.partial(function, tasks[ahead]))
+            for ahead in range(index + len(pending), min(index + 2 * n_cores() + 1, len(tasks))):
+                pending[ahead] = _submit(function, tasks[ahead])
             for waiting, future in pending.items():
                 if index in done_here or pending[index].done():
                     break

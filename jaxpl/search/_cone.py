@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector, namespace, repeat
+from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector
 from jaxpl._structure import lower_triangles, symmetric_basis
+
+_FULL_NEWTON_STEPS = 20
+_MOST_NEWTON_STEPS = 150
 
 
 class _Newton(NamedTuple):
@@ -24,6 +29,12 @@ class _Newton(NamedTuple):
 def _orthonormal_basis(sizes: tuple[int, ...], before: int, after: int) -> Float[np.ndarray, "parameters z z"]:
     basis = symmetric_basis(sizes)
     return np.pad(basis / np.sqrt(basis.sum((1, 2), keepdims=True)), ((before, after), (0, 0), (0, 0)))
+
+
+def eigh(matrix: Square) -> tuple[Vector, Square]:
+    """Of a matrix that is symmetric already."""
+    vectors, values = jax.lax.linalg.eigh(jnp.asarray(matrix), symmetrize_input=False)
+    return values, vectors
 
 
 @dataclass(frozen=True)
@@ -42,35 +53,36 @@ class Cone:
     def basis(self) -> Float[np.ndarray, "parameters z z"]:
         return _orthonormal_basis(self.sizes, self.before, self.after)
 
-    @cached_property
+    @property
     def free(self) -> Vector:
         return (~self.basis.any((1, 2))).astype(float)
 
-    @cached_property
-    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
-        return lower_triangles(self.sizes)
-
     def balance(self, curvature: Square) -> Vector:
         """Scales that give the curvature a diagonal near 1 and map the cone onto itself."""
-        xp, (rows, columns) = namespace(curvature), self._entries
-        diagonal = xp.abs(xp.diagonal(curvature))
-        roots = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
-        of_variances = roots[self.before + np.flatnonzero(rows == columns)]
-        scales = xp.sqrt(of_variances[rows] * of_variances[columns] * np.where(rows == columns, 1, 2))
-        return xp.concatenate([roots[: self.before], scales, roots[len(roots) - self.after :]])
+        rows, columns = lower_triangles(self.sizes)
+        size = len(self.basis)
+        entries = self.before + np.arange(len(rows))
+        variances = entries[rows == columns]
+        # A covariance takes the geometric mean of its two variances' scales.
+        means = np.diag(self.free)
+        np.add.at(means, (entries, variances[rows]), 0.5)
+        np.add.at(means, (entries, variances[columns]), 0.5)
+        doubled = np.ones(size)
+        doubled[entries[rows != columns]] = 2
+        diagonal = jnp.abs(curvature * np.eye(size)).sum(1)
+        return jnp.exp(means @ jnp.log(jnp.where(diagonal > 0, diagonal, 1)) / 2) * np.sqrt(doubled)
 
     def matrix(self, point: Vector) -> Float[Array, "z z"]:
         return (point @ self.basis.reshape(len(self.basis), -1)).reshape(*point.shape[:-1], *self.basis.shape[1:])
 
     def project(self, point: Vector) -> tuple[Vector, Square]:
         """The nearest feasible point, and the Jacobian of that map."""
-        xp = namespace(point)
-        values, vectors = xp.linalg.eigh(self.matrix(point))
-        rotated = (vectors.T[None] @ self.basis @ vectors[None]).reshape(len(point), -1)
-        kept, sizes = xp.maximum(values, 0), abs(values)
+        values, vectors = eigh(self.matrix(point))
+        rotated = jnp.einsum("ia,mij,jb->mab", vectors, self.basis, vectors).reshape(len(point), -1)
+        kept = jnp.maximum(values, 0)
         # Divided differences of max(λ, 0), in a form that is safe for equal eigenvalues.
-        spread = sizes[:, None] + sizes[None, :]
-        slopes = (kept[:, None] + kept[None, :]) / xp.where(spread > 0, spread, 1)
+        spread = jnp.abs(values)[:, None] + jnp.abs(values)[None, :]
+        slopes = (kept[:, None] + kept[None, :]) / jnp.where(spread > 0, spread, 1)
         jacobian = (rotated * slopes.reshape(1, -1)) @ rotated.T + np.diag(self.free)
         return rotated[:, :: len(values) + 1] @ kept + self.free * point, jacobian
 
@@ -80,23 +92,25 @@ class Cone:
         The solution x and its multiplier are the positive and negative parts of one matrix Y, which solves
         Π(Y) - target = inverse_metric (Π(Y) - Y). Newton's method finds it; a feasible target is its own.
         """
-        xp, identity = namespace(target, inverse_metric), np.eye(len(target))
 
         def improve(state: _Newton) -> _Newton:
-            guess, (feasible, jacobian) = state.guess, self.project(state.guess)
-            residual = feasible - target - inverse_metric @ (feasible - guess)
-            step = xp.linalg.solve(jacobian + inverse_metric @ (identity - jacobian), residual)
-            unsettled = (xp.abs(step).max() > 1e-13 * xp.abs(guess).max()) & (state.steps < 150)
+            feasible, jacobian = self.project(state.guess)
+            residual = feasible - target - inverse_metric @ (feasible - state.guess)
+            system = jacobian + inverse_metric @ (np.eye(len(target)) - jacobian)
+            orthogonal, triangle = jax.lax.linalg.qr(system)
+            step = jax.lax.linalg.triangular_solve(triangle, orthogonal.T @ residual[:, None], left_side=True)[:, 0]
+            unsettled = (step @ step > 1e-26 * (state.guess @ state.guess)) & (state.steps < _MOST_NEWTON_STEPS)
             # Full steps can cycle between faces of the cone; shorter ones break the cycle.
-            return _Newton(guess - xp.where(state.steps < 20, 1, 0.3) * step, feasible, unsettled, state.steps + 1)
+            length = jnp.where(state.steps < _FULL_NEWTON_STEPS, 1, 0.3)
+            return _Newton(state.guess - length * step, feasible, unsettled, state.steps + 1)
 
-        outside = xp.linalg.eigvalsh(self.matrix(target))[0] < 0
-        if xp is np and not outside:
-            return target
-        return repeat(lambda state: state.unsettled, improve, _Newton(target, target, outside, np.array(0))).feasible
+        outside = eigh(self.matrix(target))[0][0] < 0
+        start = _Newton(target, target, outside, np.array(0))
+        return jax.lax.while_loop(lambda state: state.unsettled, improve, start).feasible
 
     def violation(self, point: Vector, gradient: Vector) -> Scalar:
         """How far a point is from the conditions for a minimum: G positive semi-definite, and GV = 0."""
-        xp, slope, matrix = namespace(point, gradient), self.matrix(gradient), self.matrix(point)
-        slack = xp.abs(slope @ matrix).max() / (1 + xp.abs(matrix).max())
-        return xp.maximum(xp.maximum(-xp.linalg.eigvalsh(slope)[0], slack), xp.abs(self.free * gradient).max())
+        slope = self.matrix(gradient)
+        matrix = self.matrix(point)
+        slack = jnp.abs(slope @ matrix).max() / (1 + jnp.abs(matrix).max())
+        return jnp.maximum(jnp.maximum(-eigh(slope)[0][0], slack), jnp.abs(self.free * gradient).max())

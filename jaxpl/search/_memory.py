@@ -1,59 +1,35 @@
-"""What the search has learnt about the curvature: a BFGS model of the inverse Hessian, starting from the identity.
+"""What the search has learnt about the curvature: optax's L-BFGS model of the inverse Hessian, from the identity."""
 
-Under `jit` and `vmap` optax keeps it. On the host the same update is three lines of NumPy, which spares a new
-process from importing optax and compiling it.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
-from jaxpl._arrays import Square, Vector, choose, namespace
+from jaxpl._arrays import Square, Vector, choose
 
-_STEPS_REMEMBERED = 25
-
-
-class _Optax(NamedTuple):
-    state: Any
-    # optax takes points and gradients, and remembers their differences.
-    point: Vector
-    gradient: Vector
+_LBFGS = optax.scale_by_lbfgs(memory_size=25, scale_init_precond=False)
 
 
-Memory = _Optax | np.ndarray
+class Memory(NamedTuple):
+    state: optax.ScaleByLBFGSState  # It takes points and gradients, and remembers their differences.
+
+    def with_step(self, step: Vector, change: Vector) -> "Memory":
+        """Add a step and its change of gradient, unless they show no positive curvature."""
+        length = jnp.sqrt(step @ step)
+        is_convex = step @ change > 1e-6 * length * jnp.sqrt(change @ change)
+        point = self.state.params + step / length
+        gradient = self.state.updates + change / length
+        return Memory(choose(is_convex, _LBFGS.update(gradient, self.state, point)[1], self.state))
+
+    def inverse_hessian(self) -> Square:
+        """At an unchanged point optax learns nothing, and only multiplies."""
+        point = self.state.params
+        return jax.vmap(lambda unit: _LBFGS.update(unit, self.state, point)[0])(np.eye(len(point)))
 
 
-def _lbfgs() -> Any:
-    import optax
-
-    return optax.scale_by_lbfgs(memory_size=_STEPS_REMEMBERED, scale_init_precond=False)
-
-
-def empty_memory(like: Vector) -> Memory:
-    if namespace(like) is np:
-        return np.eye(len(like))
-    origin = jnp.zeros_like(like)
-    return _Optax(_lbfgs().update(origin, _lbfgs().init(origin), origin)[1], origin, origin)
-
-
-def remember(memory: Memory, step: Vector, change: Vector) -> Memory:
-    """Add a step and its change of gradient, unless they show no positive curvature."""
-    xp = namespace(step, change)
-    length = xp.sqrt(step @ step)
-    convex = step @ change > 1e-6 * length * xp.sqrt(change @ change)
-    if isinstance(memory, _Optax):
-        point, gradient = memory.point + step / length, memory.gradient + change / length
-        return choose(convex, _Optax(_lbfgs().update(gradient, memory.state, point)[1], point, gradient), memory)
-    if not convex:
-        return memory
-    keep = np.eye(len(step)) - np.outer(step, change) / (step @ change)
-    return keep @ memory @ keep.T + np.outer(step, step) / (step @ change)
-
-
-def inverse_hessian(memory: Memory) -> Square:
-    if not isinstance(memory, _Optax):
-        return memory
-    # At an unchanged point optax learns nothing, and only multiplies.
-    return jax.vmap(lambda unit: _lbfgs().update(unit, memory.state, memory.point)[0])(np.eye(len(memory.point)))
+def empty_memory(size: int) -> Memory:
+    """As if it had seen one point, the origin."""
+    state = _LBFGS.init(jnp.zeros(size))
+    return Memory(state._replace(count=state.count + 1))

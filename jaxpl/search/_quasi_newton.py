@@ -1,7 +1,7 @@
-"""A bounded quasi-Newton method for covariance matrices, on the host or under `jit` and `vmap`.
+"""optax's L-BFGS, bounded to covariance matrices.
 
 The objective depends on θ only through V = LL', so its gradient in a zero column of L is zero whether or
-not zero is best. The search therefore steps in V. Each step minimises a BFGS quadratic model, seeded with the
+not zero is best. The search therefore steps in V. Each step minimises the L-BFGS quadratic model, seeded with the
 information, over the positive semi-definite matrices. So it lands on the boundary exactly, and leaves it
 along any direction in which G = ∂d/∂V is negative.
 """
@@ -10,15 +10,18 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpl._arrays import Count, Scalar, Square, Vector, choose, namespace, repeat
-from jaxpl.search._cone import Cone
-from jaxpl.search._memory import Memory, empty_memory, inverse_hessian, remember
+from jaxpl._arrays import Count, Scalar, Square, Truth, Vector, choose, outer
+from jaxpl.runtime._steps import light_kernel, repeat
+from jaxpl.search._cone import Cone, eigh
+from jaxpl.search._memory import Memory, empty_memory
 
 _EVALUATIONS_PER_ROUND = 22
-# After a step this long, in the information's own metric, the information is computed afresh.
+# In the information's own metric: after a step this long it is computed afresh, and no step is longer than the last.
 _LONG_STEP = 0.25
+_LONGEST_STEP = 4.0
 
 
 class Status(IntEnum):
@@ -39,128 +42,159 @@ class Evaluation(NamedTuple):
     value: Scalar
     gradient: Vector
     parameters: Vector  # The whole parameter vector, with what was profiled out.
+    scores: Vector  # The log-likelihood's gradient in those.
     observations: Scalar  # Their weighted number.
     rounding: Scalar  # The relative error to expect in `value`.
 
 
 class Settings(NamedTuple):
-    tolerance: Scalar | float = 1e-7  # On the remaining step, in the information's metric.
-    max_evaluations: int = 200
+    tolerance: Scalar | float  # On the remaining step, in the information's metric.
+    max_evaluations: Count
     largest: Vector | float = np.inf  # An entry of the point beyond this is on its way to infinity.
-
-
-class _Metric(NamedTuple):
-    """A curvature matrix as balance⁻¹ (root root')⁻¹ balance⁻¹."""
-
-    balance: Vector
-    root: Square
-    conditioning: Scalar
 
 
 class Search(NamedTuple):
     best: Evaluation
     trial: Vector
     status: Count
+    is_searching: Truth
+    is_restarting: Truth
+    is_new: Truth
     evaluations: Count
     iterations: Count
     remaining: Scalar  # Length of the next full step, in the information's metric.
     violation: Scalar  # Of the boundary test.
     step_size: Scalar
     slope: Scalar
-    restarted_at: Count  # The evaluations at that time,
-    learnt: Count  # and the steps accepted since.
+
+
+class _Round(NamedTuple):
+    """The steps that share one curvature matrix, which is held as balance (root root')⁻¹ balance."""
+
+    balance: Vector
+    root: Square
+    conditioning: Scalar
     memory: Memory
+    evaluations: Count
+    iterations: Count
+
+    def whiten(self, step: Vector) -> Vector:
+        return (step * self.balance) @ self.root / (self.root * self.root).sum(0)
 
 
-def _metric_of(curvature: Square, cone: Cone) -> _Metric:
-    xp = namespace(curvature)
-    curvature = xp.where(xp.isfinite(curvature).all(), curvature, np.eye(len(curvature)))
+@light_kernel
+def _new_round(curvature: Square, observations: Scalar, cone: Cone) -> _Round:
+    curvature = curvature / observations
+    curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, np.eye(len(curvature)))
     balance = cone.balance(curvature)
-    values, vectors = xp.linalg.eigh(curvature / xp.outer(balance, balance))
-    sizes = abs(values)  # Observed information can be indefinite away from the optimum.
-    return _Metric(balance, vectors / xp.sqrt(xp.maximum(sizes, 1e-14))[None, :], sizes.min())
+    values, vectors = eigh(curvature / outer(balance, balance))
+    sizes = jnp.abs(values)  # Observed information can be indefinite away from the optimum.
+    root = vectors / jnp.sqrt(jnp.maximum(sizes, 1e-14))[None, :]
+    return _Round(balance, root, sizes.min(), empty_memory(len(balance)), np.array(0), np.array(0))
 
 
-def _advance(search: Search, new: Evaluation, cone: Cone, metric: _Metric, settings: Settings) -> Search:
-    """Accept or reject the evaluation of `search.trial`, then choose the next trial or stop."""
-    xp, old, (balance, root, _) = namespace(new.value), search.best, metric
-    restarting = search.status == int(Status.RESTARTING)
-    finite = xp.isfinite(new.value + new.gradient.sum())
-    allowed = old.value + 1e-4 * search.step_size * search.slope + old.rounding * (1 + xp.abs(old.value))
-    accepted = restarting | (finite & (new.value <= allowed))
-    best = choose(accepted, new, old)
+def _is_acceptable(search: Search, new: Evaluation) -> Truth:
+    """Armijo's condition, with room for rounding."""
+    old = search.best
+    allowed = old.value + 1e-4 * search.step_size * search.slope + old.rounding * (1 + jnp.abs(old.value))
+    return jnp.isfinite(new.value + new.gradient.sum()) & (new.value <= allowed)
 
-    def whiten(step: Vector) -> Vector:
-        return (step * balance) @ root / (root * root).sum(0)
 
-    moved = whiten(best.point - old.point)
-    memory = remember(search.memory, moved, (best.gradient - old.gradient) / balance @ root)
-    inverse = root @ inverse_hessian(memory) @ root.T
-    point, gradient = best.point * balance, xp.where(xp.isfinite(best.gradient), best.gradient / balance, 0)
-    target = cone.nearest(point - inverse @ gradient, inverse) / balance
+def _target(best: Evaluation, current: _Round, cone: Cone) -> tuple[Vector, Scalar]:
+    """The quadratic model's minimum in the cone, and by how much the best point fails the boundary test."""
+    inverse = current.root @ current.memory.inverse_hessian() @ current.root.T
+    point = best.point * current.balance
+    gradient = jnp.where(jnp.isfinite(best.gradient), best.gradient / current.balance, 0)
+    return cone.nearest(point - inverse @ gradient, inverse) / current.balance, cone.violation(point, gradient)
 
-    remaining, violation = xp.sqrt((whiten(target - best.point) ** 2).sum()), cone.violation(point, gradient)
-    tolerance = xp.maximum(settings.tolerance, best.rounding)
-    optimal = (remaining <= tolerance) & (violation <= 10 * tolerance)
-    # The quadratic model is not trusted further than a few units of its own metric.
-    step_size = choose(accepted, xp.minimum(1, 4 / remaining), 0.3 * search.step_size)
-    evaluations, progress = search.evaluations + ~restarting, accepted & ~restarting
-    stuck = ~accepted & (step_size * remaining < 1e-3 * tolerance)
-    stale = (moved @ moved > _LONG_STEP**2) | stuck
-    stale |= accepted & (evaluations - search.restarted_at >= _EVALUATIONS_PER_ROUND)
-    outcomes = [
-        (restarting & ~finite, Status.NOT_FINITE),
-        ((xp.abs(best.point) > settings.largest).any(), Status.UNBOUNDED),
-        (optimal & (metric.conditioning < 1e-13), Status.UNIDENTIFIED),
-        (optimal, Status.CONVERGED),
-        (evaluations >= settings.max_evaluations, Status.EVALUATION_LIMIT),
-        (stuck & (search.learnt == 0), Status.STALLED),
-        (stale, Status.RESTARTING),
+
+def _status(search: Search, current: _Round, is_stuck: Truth, is_stale: Truth, settings: Settings) -> Count:
+    best = search.best
+    tolerance = jnp.maximum(settings.tolerance, best.rounding)
+    is_optimal = (search.remaining <= tolerance) & (search.violation <= 10 * tolerance)
+    most_urgent_first = [
+        (~jnp.isfinite(best.value + best.gradient.sum()), Status.NOT_FINITE),
+        ((jnp.abs(best.point) > settings.largest).any(), Status.UNBOUNDED),
+        (is_optimal & (current.conditioning < 1e-13), Status.UNIDENTIFIED),
+        (is_optimal, Status.CONVERGED),
+        (search.evaluations >= settings.max_evaluations, Status.EVALUATION_LIMIT),
+        (is_stuck & (current.iterations == 0), Status.STALLED),
+        (is_stuck | is_stale, Status.RESTARTING),
     ]
-    status = np.array(int(Status.SEARCHING))
-    for condition, outcome in reversed(outcomes):
-        status = choose(condition, np.array(int(outcome)), status)
-    return Search(
+    status: Count = np.array(int(Status.SEARCHING))
+    for condition, outcome in reversed(most_urgent_first):
+        status = jnp.where(condition, np.array(int(outcome)), status)
+    return status
+
+
+@light_kernel
+def _advance(search: Search, current: _Round, new: Evaluation, cone: Cone, settings: Settings) -> tuple[Search, _Round]:
+    """Accept or reject the evaluation of `search.trial`, then choose the next trial or stop."""
+    is_trial = ~search.is_restarting
+    is_accepted = search.is_restarting | _is_acceptable(search, new)
+    best = choose(is_accepted, new, search.best)
+    moved = current.whiten(best.point - search.best.point)
+    change = (best.gradient - search.best.gradient) / current.balance @ current.root
+    current = current._replace(
+        memory=current.memory.with_step(moved, change),
+        evaluations=current.evaluations + is_trial,
+        iterations=current.iterations + (is_accepted & is_trial),
+    )
+
+    target, violation = _target(best, current, cone)
+    remaining = jnp.linalg.norm(current.whiten(target - best.point))
+    step_size = jnp.where(is_accepted, jnp.minimum(1, _LONGEST_STEP / remaining), 0.3 * search.step_size)
+    search = search._replace(
         best=best,
+        is_new=np.array(False),
         trial=(1 - step_size) * best.point + step_size * target,
-        status=status,
-        evaluations=evaluations,
-        iterations=search.iterations + progress,
+        evaluations=search.evaluations + is_trial,
+        iterations=search.iterations + (is_accepted & is_trial),
         remaining=remaining,
         violation=violation,
         step_size=step_size,
-        slope=xp.minimum(best.gradient @ (target - best.point), 0),
-        restarted_at=search.restarted_at,
-        learnt=search.learnt + progress,
-        memory=memory,
+        slope=jnp.minimum(best.gradient @ (target - best.point), 0),
     )
+
+    is_stuck = ~is_accepted & (step_size * remaining < 1e-3 * jnp.maximum(settings.tolerance, best.rounding))
+    is_stale = (moved @ moved > _LONG_STEP**2) | (is_accepted & (current.evaluations >= _EVALUATIONS_PER_ROUND))
+    status = _status(search, current, is_stuck, is_stale, settings)
+    is_searching = status == int(Status.SEARCHING)
+    is_restarting = status == int(Status.RESTARTING)
+    return search._replace(status=status, is_searching=is_searching, is_restarting=is_restarting), current
 
 
 def minimise(
     evaluate: Callable[[Vector], Evaluation],
-    curvature: Callable[[Evaluation], Square],
+    curvature: Callable[[Search], Square],
     start: Vector,
     cone: Cone,
     settings: Settings,
-    watch: Callable[[Search], Search] = lambda search: search,
+    watch: Callable[[Search], None] = lambda search: None,
 ) -> Search:
-    """Minimise over the cone. On the host, `watch` sees every step."""
-    zero, one = np.array(0), np.array(1.0)
+    """Minimise over the cone. `curvature` is that of the whole deviance at the best point. `watch` sees every step."""
+
+    def advance(search: Search, current: _Round, new: Evaluation) -> tuple[Search, _Round]:
+        search, current = _advance(search, current, new, cone, settings)
+        watch(search)
+        return search, current
 
     def one_round(search: Search) -> Search:
-        metric = _metric_of(curvature(search.best), cone)
-        search = search._replace(
-            memory=empty_memory(search.best.gradient), restarted_at=search.evaluations, learnt=zero
-        )
-        return repeat(
-            lambda state: state.status == int(Status.SEARCHING),
-            lambda state: watch(_advance(state, evaluate(state.trial), cone, metric, settings)),
-            watch(_advance(search, search.best, cone, metric, settings)),
-        )
+        begun = advance(search, _new_round(curvature(search), search.best.observations, cone), search.best)
+        return repeat(lambda both: both[0].is_searching, lambda both: advance(*both, evaluate(both[0].trial)), begun)[0]
 
-    with np.errstate(all="ignore"):  # A trial that overflows is rejected, not reported.
-        first, status = evaluate(start), np.array(int(Status.RESTARTING))
-        begun = Search(
-            first, start, status, zero + 1, zero, one, one, one, one, zero, zero, empty_memory(first.gradient)
-        )
-        return repeat(lambda state: state.status == int(Status.RESTARTING), one_round, begun)
+    first = Search(
+        best=evaluate(start),
+        trial=start,
+        status=np.array(int(Status.RESTARTING)),
+        is_searching=np.array(False),
+        is_restarting=np.array(True),
+        is_new=np.array(True),
+        evaluations=np.array(1),
+        iterations=np.array(0),
+        remaining=np.array(1.0),
+        violation=np.array(1.0),
+        step_size=np.array(1.0),
+        slope=np.array(1.0),
+    )
+    return repeat(lambda search: search.is_restarting, one_round, first)

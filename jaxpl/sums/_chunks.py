@@ -1,7 +1,7 @@
 """A chunk of tiles: its rows, which of its cells are pairs, and what they weigh.
 
-A tile is a block of rows against a block of rows; broadcasting makes its pairs, so memory follows the
-rows and not the pairs. A chunk is as many tiles as fit in cache.
+A tile is a block of rows against a block of rows; broadcasting makes its pairs, so memory follows the rows and not the
+pairs. A chunk is a fixed number of tiles, with the blocks that they use.
 """
 
 from __future__ import annotations
@@ -9,96 +9,59 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int, Shaped
+import numpy as np
+from jaxtyping import Bool, Int
 
-from jaxpl._arrays import Array, Cells, RowCodes, Values
-from jaxpl._structure import Structure
-from jaxpl.families._family import Family
-from jaxpl.families._integral import Integral
-from jaxpl.sums._rows import Pattern, Rows
+from jaxpl._arrays import Array, Cells, PerRow, RowCodes, Values, take
+from jaxpl.runtime._steps import kernel
+from jaxpl.sums._rows import Rows, Weights
 
 Mask: TypeAlias = Bool[Array, "tiles left right"]
-Sided: TypeAlias = Shaped[Array, "sides block ..."]  # The left blocks' values and then the right ones'.
+
+NO_OWNER = -2  # Of a tile that is only padding.
 
 
 class Tiles(NamedTuple):
-    """The list of tiles, shaped [chunks, tiles per chunk]."""
+    """One chunk's, or with a further first axis every chunk's."""
 
-    left: Int[Array, "*tiles"]
-    right: Int[Array, "*tiles"]
-    owner: Int[Array, "*tiles"] | None = None  # A pair counts in the tile of the first factor that it shares.
+    blocks: Int[Array, "*chunks blocks"]
+    left: Int[Array, "*chunks tiles"]  # Places among the chunk's own blocks.
+    right: Int[Array, "*chunks tiles"]
+    owner: Int[Array, "*chunks tiles"]  # A pair counts in the tile of the first factor that it shares.
     # For the likelihood of all pairs, the correlated ones come again, as if independent, with the sign reversed.
-    subtracted: Bool[Array, "*tiles"] | None = None
+    subtracted: Bool[Array, "*chunks tiles"] | None = None
     relatedness: tuple[Cells | None, ...] | None = None  # Per factor and pair, in place of "same group".
     weight: Cells | None = None  # Per pair, when the user knows the pair probabilities.
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The part of a problem that is fixed at compile time."""
+class Pairing(NamedTuple):
+    """Which cells are pairs, and of what kind."""
 
-    structure: Structure
-    likelihood: Family | Integral
-    n_psus: int = 1  # At least. Inside a fit it is rounded up, so that similar sizes share compiled code.
-    spans_psus: bool = False  # Some pair has its rows in two PSUs.
-    mixes_psus: bool = True  # Some tile has rows of two PSUs.
-    generating: tuple[int, ...] = (0,)  # The factors that have tiles.
-    finest_first: tuple[int, ...] = (0,)  # A pair takes the difference weight of the first of these that it shares.
-    patterns: tuple[Pattern, ...] = ((True,),)
-    precision: str = "float64"
-    n_rows: int = 0  # Before padding. Inside a fit it is left at 0, for the same reason.
-    # Every tile is a block against itself, and holds each pair in both orders at half its weight. What the right
-    # rows add to a sum is then what the left rows add, and need not be computed.
-    mirrored: bool = False
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Chunk:
-    """Gathered tiles. Rows are `Sided`, so that what is done to both sides is compiled once."""
-
-    rows: Rows
-    index: RowCodes
+    left: Int[Array, " tiles"]
+    right: Int[Array, " tiles"]
     weight: Cells
-    links: tuple[Cells, ...]  # Per factor: 1 or the relatedness if the pair shares it, else 0.
-    difference_weight: Cells | None
-    layout: Layout = field(metadata={"static": True})
-    n_padded_rows: int = field(metadata={"static": True})
+    counts: Mask  # False for padding.
+    links: tuple[Cells | Mask, ...]  # Per factor: whether the pair shares it, or else its relatedness.
+
+    def of_left(self, values: PerRow) -> Values:
+        return take(values, self.left)[:, :, None]
+
+    def of_right(self, values: PerRow) -> Values:
+        return take(values, self.right)[:, None, :]
+
+    def same(self, labels: RowCodes) -> Mask:
+        return self.of_left(labels) == self.of_right(labels)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class ByGroup:
-    """A kernel's result that is to be summed within groups: `values[i]` goes to `groups[i]`."""
-
-    groups: RowCodes
-    values: Values
-    n_groups: int = field(metadata={"static": True})
-
-
-def sides(values: Sided) -> tuple[Shaped[Array, "tiles block ..."], Shaped[Array, "tiles block ..."]]:
-    return values[: len(values) // 2], values[len(values) // 2 :]
-
-
-def as_left(values: Sided) -> Shaped[Array, "tiles left 1"]:
-    return sides(values)[0][:, :, None]
-
-
-def as_right(values: Sided) -> Shaped[Array, "tiles 1 right"]:
-    return sides(values)[1][:, None, :]
-
-
-def same(labels: Sided) -> Mask:
-    return as_left(labels) == as_right(labels)
-
-
-def _take(array: Array, index: RowCodes) -> Array:
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+class Chunk(NamedTuple):
+    rows: Rows  # By block.
+    positions: RowCodes
+    ranks: tuple[RowCodes, ...] | None
+    pairs: Pairing
 
 
 def first_shared(shared: Sequence[Mask], order: Sequence[int]) -> Int[Array, "tiles left right"]:
@@ -109,73 +72,77 @@ def first_shared(shared: Sequence[Mask], order: Sequence[int]) -> Int[Array, "ti
     return first
 
 
-def smallest_shared(shared: Sequence[Mask], ranks: Sequence[RowCodes]) -> list[Mask]:
+def smallest_shared(shared: Sequence[Mask], ranks: Sequence[Values]) -> list[Mask]:
     """For each factor, the pairs for which its group is the smallest that they share."""
-    beaten = [
-        [other & (as_left(rank) < as_left(own)) for other, rank in zip(shared, ranks, strict=True)] for own in ranks
-    ]
+    beaten = [[other & (rank < own) for other, rank in zip(shared, ranks, strict=True)] for own in ranks]
     return [mine & ~functools.reduce(operator.or_, others) for mine, others in zip(shared, beaten, strict=True)]
 
 
-def _pair_weight(rows: Rows, shared: list[Mask], known: Cells | None) -> Cells:
+def _pair_weight(pairs: Pairing, weights: Weights, psu: RowCodes, shared: list[Mask]) -> Cells:
     """1/π_jk, stage by stage, times any scale."""
-    weight = as_left(rows.weight) * as_right(rows.weight)
-    for stage in rows.stages:
+    weight = pairs.of_left(weights.weight) * pairs.of_right(weights.weight)
+    weight *= jnp.where(pairs.same(psu), pairs.of_left(weights.psu_scale), 1)
+    for stage in weights.stages:
         correction: Values | float = 1.0
         if stage.dependence is not None:
-            product = as_left(stage.dependence) * as_right(stage.dependence)
+            product = pairs.of_left(stage.dependence) * pairs.of_right(stage.dependence)
             if stage.cell is not None:
-                product = jnp.where(same(stage.cell), product, 0)
+                product = jnp.where(pairs.same(stage.cell), product, 0)
             correction = 1 / jnp.where(product < 1, 1 - product, 1)
         if stage.unit is not None and stage.probability is not None:
-            correction = jnp.where(same(stage.unit), as_left(stage.probability), correction)
-        weight = weight * correction
-    if rows.scales is not None and rows.ranks is not None:
-        owned = zip(smallest_shared(shared, rows.ranks), rows.scales, strict=True)
-        weight = weight * sum(jnp.where(mask, as_left(scale), 0) for mask, scale in owned)
-    return weight if known is None else weight * known
+            correction = jnp.where(pairs.same(stage.unit), pairs.of_left(stage.probability), correction)
+        weight *= correction
+    if weights.scales is not None and weights.ranks is not None:
+        owned = smallest_shared(shared, [pairs.of_left(rank) for rank in weights.ranks])
+        weight *= sum(
+            jnp.where(mask, pairs.of_left(scale), 0) for mask, scale in zip(owned, weights.scales, strict=True)
+        )
+    return weight
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def gather(
-    layout: Layout,
-    rows: Rows,
-    blocks: Int[Array, "blocks block"],
-    differences: Float[Array, " factors"] | None,
-    tiles: Tiles,
-) -> Chunk:
-    """Fetch one chunk's rows, and work out which cells are pairs and what they weigh."""
-    dtype, n_padded_rows = layout.precision, len(rows.y)
-
-    def lower(array: Array) -> Array:
-        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
-
-    index = _take(blocks, jnp.concatenate([tiles.left, tiles.right]))
-    rows, tiles = jax.tree.map(lambda array: lower(_take(array, index)), rows), jax.tree.map(lower, tiles)
-    related = tiles.relatedness or (None,) * len(rows.groups)
-    shared = [same(group) if k is None else k != 0 for group, k in zip(rows.groups, related, strict=True)]
-    row, column = (jax.lax.broadcasted_iota(jnp.int32, (1, *blocks.shape[1:] * 2), axis) for axis in (1, 2))
+@kernel
+def _pairing(
+    weights: Weights, psu: RowCodes, is_row: Bool[Array, "blocks block"], tiles: Tiles, generating: tuple[int, ...]
+) -> Pairing:
+    pairs = Pairing(tiles.left, tiles.right, np.zeros(0), np.zeros(0, bool), ())
+    related = tiles.relatedness or (None,) * len(weights.groups)
+    shared = [pairs.same(group) if k is None else k != 0 for group, k in zip(weights.groups, related, strict=True)]
+    size = is_row.shape[1]
+    owner = tiles.owner[:, None, None]
     on_itself = (tiles.left == tiles.right)[:, None, None]
-    counted, singles = row != column if layout.mirrored else ~on_itself | (row < column), on_itself & (row == column)
-    if tiles.owner is None:
-        counted &= shared[layout.generating[0]]
-    else:
-        counted &= first_shared(shared, layout.generating) == tiles.owner[:, None, None]
-        singles &= tiles.owner[:, None, None] == layout.generating[0]
-    weight = _pair_weight(rows, shared, tiles.weight)
-    weight = jnp.where(counted, weight / 2 if layout.mirrored else weight, 0)
+    is_pair = pairs.of_left(is_row) & pairs.of_right(is_row) & (~on_itself | ~np.tri(size, dtype=bool)[None])
+    is_pair &= first_shared(shared, generating) == owner
+    weight = _pair_weight(pairs, weights, psu, shared)
+    weight = jnp.where(is_pair, weight if tiles.weight is None else weight * tiles.weight, 0)
+    counts = is_pair
     if tiles.subtracted is not None:
         again = tiles.subtracted[:, None, None]
-        weight, counted, singles = jnp.where(again, -weight, weight), counted & ~again, singles & ~again
-    if rows.single_weight is not None:  # A block against itself has each row against itself, in a cell to spare.
-        weight = jnp.where(singles, as_left(rows.single_weight), weight)
-    links = tuple(
-        (counted & s).astype(dtype) if k is None else counted * k for s, k in zip(shared, related, strict=True)
-    )
-    difference_weight = None
-    if differences is not None:
-        finest = jnp.where(counted, first_shared(shared, layout.finest_first), -1)
-        difference_weight = functools.reduce(
-            operator.add, (jnp.where(finest == f, lower(differences)[f], 0) for f in range(len(shared)))
-        )
-    return Chunk(rows, index, weight, links, difference_weight, layout, n_padded_rows)
+        weight = jnp.where(again, -weight, weight)
+        is_pair &= ~again
+        on_itself &= ~again
+    if weights.single is not None:  # A block against itself has each row against itself, in a cell to spare.
+        is_single = pairs.of_left(is_row) & on_itself & np.eye(size, dtype=bool)[None] & (owner == generating[0])
+        weight = jnp.where(is_single, pairs.of_left(weights.single), weight)
+        counts |= is_single
+    links = tuple(is_pair & mask if k is None else is_pair * k for mask, k in zip(shared, related, strict=True))
+    return pairs._replace(weight=weight, counts=counts, links=links)
+
+
+@kernel
+def _fetched(rows: Rows, weights: Weights, blocks: Int[Array, "blocks block"], tiles: Tiles, precision: str) -> tuple:
+    """The only step whose shapes follow the rows. The last row is always padding."""
+
+    def lowered(array: Array) -> Array:
+        return array.astype(precision) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    index = take(blocks, tiles.blocks)
+    return *jax.tree.map(lowered, (take(rows, index), take(weights, index), tiles)), index, index < len(rows.y) - 1
+
+
+def gather(
+    generating: tuple[int, ...], precision: str, shared: tuple[Rows, Weights, Int[Array, "blocks block"]], tiles: Tiles
+) -> Chunk:
+    all_rows, all_weights, blocks = shared
+    all_weights = all_weights._replace(sampling=None, target=None, unbiasing=())  # type: ignore[arg-type]
+    rows, weights, tiles, index, is_row = _fetched(all_rows, all_weights, blocks, tiles, precision)
+    return Chunk(rows, index, weights.ranks, _pairing(weights, rows.psu, is_row, tiles, generating))

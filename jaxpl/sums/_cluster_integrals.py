@@ -20,9 +20,20 @@ from jaxtyping import Float, Int
 from jaxpl._arrays import Array, Scalar, Square, Values, Vector, semidefinite_cholesky
 from jaxpl._structure import Structure
 from jaxpl.families._response import Derivative, Observation, Response
-from jaxpl.sums._shared_nodes import gauss_hermite
+from jaxpl.runtime._steps import kernel
+from jaxpl.sums._interface import Information, PsuScores, Totals
 
 _NEWTON_STEPS = 60
+
+
+@functools.cache
+def gauss_hermite(count: int, dimensions: int) -> tuple[Float[np.ndarray, "nodes q"], Float[np.ndarray, " nodes"]]:
+    """A product rule for a standard normal, without the corners, which weigh less than the ends of the axes do."""
+    line, line_masses = np.polynomial.hermite_e.hermegauss(count)
+    nodes = np.stack(np.meshgrid(*[line] * dimensions), -1).reshape(-1, dimensions)
+    masses = np.prod(np.meshgrid(*[line_masses] * dimensions), 0).ravel()
+    kept = (nodes**2).sum(1) <= (line[-1] + 0.3) ** 2
+    return nodes[kept], masses[kept] / masses[kept].sum()
 
 
 @jax.tree_util.register_dataclass
@@ -166,28 +177,49 @@ def _expansion(
     return blocks.weight @ (peak[:, 0] + jnp.log((jnp.exp(logs - peak) * operator).sum(1)))
 
 
-def psu_scores(blocks: Blocks, parameters: Vector) -> tuple[Scalar, Float[Array, "psus scores"]]:
-    """The log-likelihood, and each PSU's score and then its weighted observations."""
+@kernel
+def _scores(blocks: Blocks, parameters: Vector) -> tuple[Totals, PsuScores]:
     copies = jnp.tile(parameters[None], (len(blocks.weight), 1))
-    value, scores = jax.value_and_grad(_surrogate(blocks, parameters, 1))(copies)
+    loglik, scores = jax.value_and_grad(_surrogate(blocks, parameters, 1))(copies)
     sizes = blocks.weight * blocks.by_cluster(jnp.ones_like(blocks.y))
-    return value, jax.ops.segment_sum(jnp.column_stack([scores, sizes]), blocks.psu, blocks.n_psus)
+    by_psu = (jax.ops.segment_sum(values, blocks.psu, blocks.n_psus) for values in (scores, sizes))
+    return Totals(loglik, scores.sum(0), sizes.sum()), PsuScores(*by_psu)
 
 
-def _cluster_information(
-    blocks: Blocks, parameters: Vector, directions: Float[Array, "directions parameters"]
-) -> Float[Array, "directions clusters parameters"]:
+@kernel
+def _information(blocks: Blocks, parameters: Vector, chosen: Int[Array, " chosen"] | None) -> Values:
+    """The observed information: in all, or in each of the chosen PSUs."""
     shape = len(blocks.weight), 1
     bends = jax.linearize(jax.grad(_surrogate(blocks, parameters, 2)), jnp.tile(parameters[None], shape))[1]
-    return jax.lax.map(lambda direction: -bends(jnp.tile(direction[None], shape)), directions)
+
+    def along(direction: Vector) -> Values:
+        by_cluster = -bends(jnp.tile(direction[None], shape))
+        return (
+            by_cluster.sum(0) if chosen is None else jax.ops.segment_sum(by_cluster, blocks.psu, blocks.n_psus)[chosen]
+        )
+
+    return jnp.moveaxis(jax.lax.map(along, jnp.eye(len(parameters))), 0, -2)
 
 
-def observed_information(blocks: Blocks, parameters: Vector) -> Square:
-    return _cluster_information(blocks, parameters, jnp.eye(len(parameters))).sum(1)
+@dataclass(frozen=True)
+class ClusterIntegrals:
+    blocks: Blocks
 
+    rounding = 1e-8
 
-def psu_information(
-    blocks: Blocks, parameters: Vector, directions: Float[Array, "directions parameters"]
-) -> Float[Array, "psus directions parameters"]:
-    information = _cluster_information(blocks, parameters, directions).swapaxes(0, 1)
-    return jax.ops.segment_sum(information, blocks.psu, blocks.n_psus)
+    @property
+    def structure(self) -> Structure:
+        return self.blocks.structure
+
+    def gradient(self, parameters: Vector) -> Totals:
+        return _scores(self.blocks, parameters)[0]
+
+    def information(self, parameters: Vector, kind: Information) -> Square:
+        assert kind == "observed"
+        return _information(self.blocks, parameters, None)
+
+    def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
+        return _scores(self.blocks, parameters)[1]
+
+    def psu_information(self, parameters: Vector, chosen: Int[Array, " chosen"]) -> Float[Array, "chosen p p"]:
+        return _information(self.blocks, parameters, chosen)

@@ -1,201 +1,200 @@
 """A linear model's sums at a cost that follows the rows, not the pairs.
 
-The Gaussian pair log-likelihood is linear in 1, r_j², r_k² and r_j r_k, with coefficients that depend on (z_j, z_k).
-So one sweep reduces the data to those products' sums for each pair of a basis's nodes, and the search needs only
-the coefficients there. A second sweep gives the scores by PSU.
+One sweep over the rows reduces them to the statistics that the search needs, and a second gives the sums by PSU.
 """
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Sequence
-from functools import cached_property
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-import numpy as np
+import jax
 from jaxtyping import Float, Int
 
-from jaxpl._arrays import PerRow, Scalar, Square, Vector
+from jaxpl._arrays import Array, Scalar, Square, Values, Vector, take
 from jaxpl._structure import Structure
-from jaxpl.sums._basis import Basis, Classes
-from jaxpl.sums._interface import Information, PsuScores
-from jaxpl.sums._node_pairs import Coefficients, Evaluator, NodePairs
-from jaxpl.sums._products import Term, scaled_within_psus
-from jaxpl.sums._psu_scores import Halves, psu_scores
-from jaxpl.sums._psu_sums import Piece, psu_sums
-from jaxpl.sums._rows import Rows
-from jaxpl.sums._sweeps import Map, Moments, pair_moments, partner_sums, row_moments
+from jaxpl.runtime._steps import kernel, light_kernel
+from jaxpl.runtime._totals import ByGroup, Chunks, total
+from jaxpl.sums._block_logliks import Partners, block_information, block_scores, coefficients, expected_informations
+from jaxpl.sums._block_moments import Moments, moments, partners_squares, products_of
+from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
+from jaxpl.sums._rows import Rows, Weights
+from jaxpl.sums._statistics import NodePairs, Products, Statistics, smoothed
+from jaxpl.sums._sweeps import Basis, BlockWeights, Chunk, Sweep, gather, linear_sums, weigh
+from jaxpl.sums._ways import Differences, PartnerWeights, shifted, unbiased_parts
 
-_VALUES_PER_SWEEP = 2**24
-_DIVISION_ERROR = 5e-16
-
-
-class Statistics(NamedTuple):
-    """What multiplies the three coefficients at each pair of nodes, as quadratic forms in [X y]."""
-
-    counts: Float[np.ndarray, " cells"]
-    squares: Float[np.ndarray, "cells columns columns"]
-    products: Float[np.ndarray, "cells columns columns"]
+_of_cells = light_kernel(take)
 
 
-def pattern_weights(terms: Sequence[Term], weight: np.ndarray, each: Map) -> Float[np.ndarray, "rows patterns"]:
-    """Each row's Σ_k w_jk, over the pairs of each pattern."""
-    count, constant = len(terms[0].inside), Classes(np.zeros(1, int), np.ones((1, 1)))
-    return partner_sums(terms, constant, weight, np.eye(count)[..., None, None], np.ones((1, 1)), [0] * count, each)
+class _Swept(NamedTuple):
+    sweep: Sweep
+    chunks: Chunks
+    totals: Float[Array, "cells terms columns functions"]
 
 
-class RowSums:
-    rounding = 2e-14
+@kernel
+def _linear_sums(chunk: Chunk) -> Float[Array, "blocks terms columns functions"]:
+    return jax.vmap(linear_sums)(chunk)
 
-    def __init__(
-        self, rows: Rows, terms: Sequence[Term], basis: Basis, nodes: NodePairs, evaluate: Evaluator, each: Map
-    ) -> None:
-        self.rows, self.terms, self.basis, self.nodes, self.each = rows, terms, basis, nodes, each
-        self.structure: Structure = nodes.structure
-        self._evaluate: Evaluator = evaluate
-        # Shared with copies: those of the first point, where every replicate starts, and those of the latest.
-        self._known: list[tuple[np.ndarray, Coefficients]] = []
 
-    def changed(self, **attributes: object) -> RowSums:
-        """A copy that keeps the statistics only if the rows and their weights stay."""
-        sums = copy.copy(self)
-        if attributes.keys() & {"rows", "terms"}:
-            vars(sums).pop("statistics", None)
-        vars(sums).update(attributes, _known=[] if "nodes" in attributes else self._known)
+@kernel
+def _partner_weights(
+    weights: BlockWeights, totals: Float[Array, "cells terms"]
+) -> Float[Array, "blocks block factors"]:
+    by_row = (weights.alpha * take(totals, weights.cell)[:, :, None]).sum(1) + weights.own[:, 0]
+    return by_row[:, :, None] * ((weights.inside + weights.across)[:, None] * weights.owner)[:, None, :]
+
+
+@light_kernel
+def _summed(by_psu: PsuScores) -> Vector:
+    return by_psu.scores.sum(0)
+
+
+def _cell_totals(function: Callable[[Chunk], Values], sweep: Sweep, chunks: Chunks) -> Values:
+    return total(lambda chunk: ByGroup(chunk.weights.cell, function(chunk), sweep.n_cells), chunks)
+
+
+def _with_partners(function: Callable[[Chunk, Partners], Any], swept: _Swept, sums: Any) -> Any:
+    """Add `function(chunk, its blocks' partners)` to the sums."""
+    squares = _cell_totals(partners_squares, swept.sweep, swept.chunks) if swept.sweep.spans_psus else None
+    cells = Partners(swept.totals, squares)
+    return total(lambda chunk: function(chunk, _of_cells(cells, chunk.weights.cell)), swept.chunks, sums)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sweeping:
+    """The `Way` of row sums."""
+
+    sweeps: tuple[Sweep, ...]
+    basis: Basis
+    by_pattern: tuple[NodePairs, ...]  # Each pattern's pairs of nodes, and then those of the rows on their own.
+    nodes: NodePairs  # All patterns' in one list, and then those.
+    structure: Structure = field(metadata={"static": True})
+    finest_first: tuple[int, ...] = field(metadata={"static": True})
+
+    @property
+    def spans_psus(self) -> bool:
+        return any(sweep.spans_psus for sweep in self.sweeps)
+
+    def _swept(self, rows: Rows, weights: Weights) -> Iterator[_Swept]:
+        make = functools.partial(gather, self.finest_first)
+        for sweep in self.sweeps:
+            chunks = Chunks(make, (weights, sweep.shared, rows, self.basis), sweep.blocks)
+            yield _Swept(sweep, chunks, _cell_totals(_linear_sums, sweep, chunks))
+
+    def sums(self, rows: Rows, weights: Weights, differences: Differences | None) -> RowSums:
+        def of_chunk(totals: Values, chunk: Chunk) -> Moments:
+            return moments(chunk, _of_cells(Partners(totals), chunk.weights.cell).linear)
+
+        swept = list(self._swept(rows, weights))
+        by_pattern: list[Any] = [None] * len(self.by_pattern)
+        for sweep, chunks, totals in swept:
+            by_pattern[sweep.pattern] = total(functools.partial(of_chunk, totals), chunks, by_pattern[sweep.pattern])
+        return RowSums(self, rows, weights, differences, swept, products_of(by_pattern))
+
+    def scores(
+        self, swept: list[_Swept], parameters: Vector, differences: Differences | None, n_psus: int, of_crossing: float
+    ) -> PsuScores:
+        """Each PSU takes this share of a pair that crosses to another."""
+        sums = None
+        for own in swept:
+            at = coefficients(self.by_pattern[own.sweep.pattern], parameters, differences)
+
+            def of_chunk(chunk: Chunk, partners: Partners, at: Any = at) -> PsuScores:
+                found = block_scores(chunk, partners, at, of_crossing)
+                return jax.tree.map(lambda values: ByGroup(chunk.rows.psu, values, n_psus), found)
+
+            sums = _with_partners(of_chunk, own, sums)
+        assert sums is not None
         return sums
 
-    def columns(self, outcomes: Sequence[PerRow]) -> Float[np.ndarray, "u rows"]:
-        """1, X and the outcomes. An intercept serves as the 1."""
-        x = np.asarray(self.rows.x).T
-        has_intercept = len(x) and np.abs(x[0] - 1).max() < 1e-13
-        # In C order: `take` would copy any other array whole, for every batch.
-        return np.array([np.ones(len(self.rows.y)), *(x[1:] if has_intercept else x), *outcomes], order="C")
+    def gradient(
+        self, rows: Rows, weights: Weights, differences: Differences | None, parameters: Vector, n_psus: int
+    ) -> Vector:
+        return _summed(self.scores(list(self._swept(rows, weights)), parameters, differences, n_psus, 0.5))
 
-    def statistics_of(self, moments: Moments, singles: np.ndarray | None, columns: Sequence[int]) -> Statistics:
-        """From sums over ordered pairs, which count every pair twice."""
-        own, cross = (sums.reshape(-1, *sums.shape[-2:]) for sums in moments)
-        if singles is not None:
-            own, cross = np.concatenate([own, singles]), np.concatenate([cross, 0 * singles])
-        squares, products = (sums.take(columns, 1).take(columns, 2) for sums in (own, cross))
-        return Statistics(own[:, 0, 0] / 2, squares, (products + products.swapaxes(1, 2)) / 4)
+    def partner_weights(self, rows: Rows, weights: Weights) -> PartnerWeights:
+        def of_cells(n_cells: int, chunk: BlockWeights) -> ByGroup:
+            return ByGroup(chunk.cell, chunk.totals, n_cells)
 
-    def single_moments(self, columns: np.ndarray) -> np.ndarray | None:
-        weight = self.rows.single_weight
-        return None if weight is None else row_moments(self.basis, 2 * np.asarray(weight), columns, self.each)
+        def of_rows(totals: Values, chunk: BlockWeights) -> ByGroup:
+            return ByGroup(chunk.positions, _partner_weights(chunk, totals), len(rows.y))
 
-    def _swept(self, columns: np.ndarray, n_kept: int) -> Statistics:
-        moments = pair_moments(self.terms, self.basis, np.asarray(self.rows.weight), columns, self.each)
-        return self.statistics_of(moments, self.single_moments(columns), range(-n_kept, 0))
+        found = None
+        for sweep in self.sweeps:
+            chunks = Chunks(functools.partial(weigh, self.finest_first), (weights, sweep.shared), sweep.blocks)
+            totals = total(functools.partial(of_cells, sweep.n_cells), chunks)
+            found = total(functools.partial(of_rows, totals), chunks, found)
+        assert found is not None
+        return found
 
-    @cached_property
+
+@dataclass(frozen=True)
+class RowSums:
+    way: Sweeping
+    rows: Rows
+    weights: Weights
+    differences: Differences | None
+    swept: list[_Swept]
+    products: Products
+
+    rounding = Statistics.rounding
+
+    @property
+    def structure(self) -> Structure:
+        return self.way.structure
+
+    @property
     def statistics(self) -> Statistics:
-        return self._swept(self.columns([self.rows.y]), self.structure.n_fixed + 1)
+        return Statistics(self.way.nodes, self.products, self.differences, self.structure)
 
-    def coefficients(self, parameters: Vector) -> Coefficients:
-        variances = np.asarray(parameters[self.structure.variances])
-        relative = variances / variances[-1]
-        for known, coefficients in self._known:
-            if (abs(known - relative) <= _DIVISION_ERROR * abs(known)).all():
-                return self.nodes.rescaled(coefficients, variances[-1])
-        self._known[1:] = [(relative, coefficients := self.nodes.coefficients(relative, self._evaluate))]
-        return self.nodes.rescaled(coefficients, variances[-1])
+    def coarser(self) -> Iterator[Statistics]:
+        """The statistics of shorter interpolating series."""
+        for dropped in (1, 2) if self.way.basis.n_nodes > 1 else ():
+            products = smoothed(self.products, self.way.basis.smoother(dropped), len(self.way.by_pattern))
+            yield replace(self.statistics, sums=products)
 
-    def _contrast(self, parameters: Vector) -> np.ndarray:
-        """What turns [X y] into residuals."""
-        return np.append(-parameters[self.structure.fixed], 1)
+    def loglik(self, parameters: Vector) -> tuple[Scalar, Scalar]:
+        return self.statistics.loglik(parameters), self.statistics.observations()
 
-    def _residuals(self, parameters: Vector) -> np.ndarray:
-        return np.asarray(self.rows.y) - np.asarray(self.rows.x) @ np.asarray(parameters[self.structure.fixed])
+    def gradient(self, parameters: Vector) -> Totals:
+        return self.statistics.gradient(parameters)
 
-    def _at(self, parameters: Vector) -> Float[np.ndarray, "3 cells"]:
-        if "statistics" not in vars(self):  # For one value of β, a sweep of the residuals alone is enough.
-            r = self._residuals(parameters)
-            return np.array([sums.ravel() for sums in self._swept(np.array([np.ones(len(r)), r]), 1)])
-        (counts, *forms), contrast = self.statistics, self._contrast(parameters)
-        return np.array(
-            [counts, *(form.reshape(len(form), -1) @ np.outer(contrast, contrast).ravel() for form in forms)]
-        )
+    def gram(self, parameters: Vector) -> tuple[Gram, Scalar]:
+        return self.statistics.gram(parameters)
 
-    def gram(self, parameters: Vector) -> tuple[Float[np.ndarray, "columns columns"], Scalar]:
-        (counts, *forms), values = self.statistics, self.coefficients(parameters).values
-        halves = [own @ form.reshape(len(form), -1) for own, form in zip(values[1:], forms, strict=True)]
-        return -2 * (halves[0] + halves[1]).reshape(forms[0].shape[1:]), counts @ (2 + self.nodes.difference_weights)
-
-    def variance_gradient(self, parameters: Vector) -> tuple[Scalar, Float[np.ndarray, " variances"]]:
-        coefficients, at = self.coefficients(parameters), self._at(parameters)
-        slopes = (coefficients.slopes * at).sum(1).ravel()
-        return (coefficients.values * at).sum(), slopes @ self.nodes.features.reshape(len(slopes), -1)
-
-    def gradient(self, parameters: Vector) -> tuple[Scalar, Vector, Scalar]:
-        (gram, observations), (loglik, slopes) = self.gram(parameters), self.variance_gradient(parameters)
-        return loglik, np.append(gram[:-1] @ self._contrast(parameters), slopes), observations
-
-    def _variance_curvature(self, bends: np.ndarray) -> Float[np.ndarray, "variances variances"]:
-        features = self.nodes.features
-        half = np.einsum("abc,bcv->acv", bends, features)
-        return -features.reshape(-1, features.shape[-1]).T @ half.reshape(-1, features.shape[-1])
-
-    def variance_information(self, parameters: Vector) -> Float[np.ndarray, "variances variances"]:
-        return self._variance_curvature(self.statistics.counts * self.coefficients(parameters).bends)
+    def variance_information(self, parameters: Vector) -> Float[Array, "variances variances"]:
+        return self.statistics.variance_information(parameters)
 
     def information(self, parameters: Vector, kind: Information) -> Square:
-        fixed = self.gram(parameters)[0][:-1, :-1]
-        cross = np.zeros((len(fixed), len(parameters) - len(fixed)))
-        if kind == "expected":
-            return np.block([[fixed, cross], [cross.T, self.variance_information(parameters)]])
-        slopes, contrast = self.nodes.chained(self.coefficients(parameters).slopes), self._contrast(parameters)
-        for form, own in zip(self.statistics[1:], slopes[1:], strict=True):
-            cross += 2 * (own @ (form[:, :-1] @ contrast)).T
-        variances = np.asarray(parameters[self.structure.variances])
-        bends = self.nodes.observed_bends(variances, self._at(parameters), self._evaluate)
-        return np.block([[fixed, cross], [cross.T, self._variance_curvature(bends)]])
+        return self.statistics.information(parameters, kind)
 
-    def _by_psu(self, pieces: Sequence[Piece]) -> list[np.ndarray]:
-        return psu_sums(pieces, self.rows, self.terms, self.basis, self.each)
+    def correlations(self, parameters: Vector) -> Float[Array, "2 factors"]:
+        return self.statistics.correlations(parameters)
 
-    def psu_scores(self, parameters: Vector) -> PsuScores:
-        """Each row takes its half of a pair's score: its own mean's part, and half of what both rows share."""
-        coefficients = self.coefficients(parameters)
-        values, slopes = coefficients.values[:, None], self.nodes.chained(coefficients.slopes)
-        slopes = np.pad(slopes, ((0, 0), (0, 1), (0, 0)))
-        slopes[0, -1] = 1  # One more output, which sums the weights.
-        halves = Halves(-2 * values[1], -values[2], slopes[0] / 2, slopes[1], slopes[2] / 2)
-        sums = psu_scores(halves, self.rows, self._residuals(parameters), self.terms, self.basis, self.each)
-        return PsuScores(sums[:, :-1], sums[:, -1])
+    def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
+        return self.way.scores(self.swept, parameters, self.differences, n_psus, 1.0)
 
-    def psu_information(self, parameters: Vector, psus: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "chosen p p"]:
-        x, coefficients, features = np.asarray(self.rows.x), self.coefficients(parameters), self.nodes.features
-        cells = -np.einsum("acv,abc,bcw->vwc", features, coefficients.bends, features, optimize=True)
-        grid = cells[..., : self.nodes.n_paired].reshape(*cells.shape[:2], -1, *[len(self.basis.z)] * 2)
-        grid[:] = (grid + grid.swapaxes(-1, -2)) / 2  # The expected squares were all put on the first row.
-        cells[..., : self.nodes.n_paired] = grid.reshape(*cells.shape[:2], -1)
-        information, (n_rows, width) = np.zeros((len(psus), *[len(parameters)] * 2)), x.shape
-        for rows in np.array_split(np.arange(len(cells)), -(-(len(cells) ** 2) * n_rows // _VALUES_PER_SWEEP)):
-            if len(rows):
-                (sums,) = self._by_psu([Piece(cells[rows].reshape(-1, cells.shape[-1]) / 2)])
-                information[:, width + rows, width:] = sums[psus].reshape(len(psus), len(rows), -1)
-        step, values = max(_VALUES_PER_SWEEP // max(x.size, 1), 1), coefficients.values[:, None]
-        for first in range(0, width, step):
-            moved = x[:, first : first + step]
-            own, cross = self._by_psu([Piece(-2 * values[1], x, moved), Piece(-values[2], x, moved, crossed=True)])
-            information[:, :width, first : first + moved.shape[1]] = (own + cross)[psus].reshape(len(psus), width, -1)
-        return information
+    def psu_information(self, parameters: Vector, chosen: Int[Array, " chosen"]) -> Float[Array, "chosen p p"]:
+        def of_chunk(at: Any, of_cells: Values, chunk: Chunk, partners: Partners) -> ByGroup:
+            return ByGroup(chunk.rows.slot, block_information(chunk, partners, at, of_cells), len(chosen))
 
-    def correlations(self, parameters: Vector) -> Float[np.ndarray, "2 factors"]:
-        """Σ w and Σ w ρ_jk, over the pairs for which each factor is the finest that they share."""
-        first, second, covariance = self.nodes.features @ parameters[self.structure.variances]
-        counts = self.statistics.counts
-        return np.array([counts, counts * covariance / np.sqrt(first * second)]) @ self.nodes.finest
+        sums = None
+        for own in self.swept:
+            arguments = self.way.by_pattern[own.sweep.pattern], parameters, self.differences
+            function = functools.partial(of_chunk, coefficients(*arguments), expected_informations(*arguments))
+            sums = _with_partners(function, own, sums)
+        assert sums is not None
+        return sums
 
-    def with_outcome(self, y: PerRow) -> RowSums:
-        return self.changed(rows=self.rows._replace(y=y))
+    def shifted_gradient(self, parameters: Vector, changes: ByPsu, sign: float) -> Vector:
+        return self.way.gradient(
+            shifted(self.rows, changes, sign), self.weights, self.differences, parameters, len(changes)
+        )
 
-    def with_differences(self, differences: Float[np.ndarray, " factors"]) -> RowSums:
-        return self.changed(nodes=self.nodes._replace(difference_weights=self.nodes.finest @ differences))
-
-    def reweighted(self, row_ratios: PerRow, psu_ratios: PerRow) -> RowSums:
-        rows, shared = self.rows.reweighted(row_ratios), np.asarray(psu_ratios)
-        terms = scaled_within_psus(self.terms, 1 / np.where(shared != 0, shared, 1))
-        if rows.target_weight is not None:
-            rows = rows.topped_up(pattern_weights(terms, np.asarray(rows.weight), self.each).sum(1))
-        return self.changed(rows=rows, terms=terms)
+    def unbiased_gradients(self, parameters: Vector, n_psus: int) -> list[Vector]:
+        parts = unbiased_parts(self.way, self.rows, self.weights)
+        return [self.way.gradient(self.rows, part, self.differences, parameters, n_psus) for part in parts]

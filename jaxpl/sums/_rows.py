@@ -18,34 +18,32 @@ class Stage(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Everything known per row. Padding rows have weight 0."""
+    """What a pair's likelihood depends on, and where its sums go."""
 
     y: PerRow
     x: RowFeatures
     z: RowFeatures
-    groups: tuple[RowCodes, ...]
-    weight: PerRow  # A pair's weight is the product of its rows', corrected by `stages`.
     psu: RowCodes
-    sampling_weight: PerRow
-    stages: tuple[Stage, ...] = ()
+    slot: RowCodes  # The PSU's place among those whose information is wanted. The rest share the last place.
     offset: PerRow | None = None
     trials: PerRow | None = None
-    self_relatedness: tuple[PerRow | None, ...] | None = None
+    self_relatedness: RowFeatures | None = None  # For each column of Z.
+
+
+class Weights(NamedTuple):
+    """What a pair's weight depends on, by row. Padding rows have weight 0."""
+
+    groups: tuple[RowCodes, ...]
+    weight: PerRow  # A pair's weight is the product of its rows', corrected by `stages`,
+    psu_scale: PerRow  # and multiplied by this if they are in one PSU.
+    sampling: PerRow
+    stages: tuple[Stage, ...] = ()
     # A row's own log-likelihood enters as half that of the row paired with an independent copy of itself.
-    single_weight: PerRow | None = None
+    single: PerRow | None = None
     # When rows count by their own weights: per factor, the place of the row's group in order of size, and what the
     # pairs that belong to it are multiplied by; and what each row should count for in all.
     ranks: tuple[RowCodes, ...] | None = None
     scales: tuple[PerRow, ...] | None = None
-    target_weight: PerRow | None = None
-
-    def reweighted(self, ratios: PerRow) -> "Rows":
-        """With every weight of a row multiplied by its ratio."""
-        single, target = (None if w is None else w * ratios for w in (self.single_weight, self.target_weight))
-        weight, sampling = self.weight * ratios, self.sampling_weight * ratios
-        return self._replace(weight=weight, sampling_weight=sampling, single_weight=single, target_weight=target)
-
-    def topped_up(self, partner_weights: PerRow) -> "Rows":
-        """With the single weights that bring each row, with its pairs, to its target."""
-        assert self.target_weight is not None
-        return self._replace(single_weight=(self.target_weight - partner_weights) / 2)
+    target: PerRow | None = None
+    # Per factor, what would free those scales of their bias. None if there is no bias, or the factor has no pairs.
+    unbiasing: tuple[PerRow | None, ...] = ()

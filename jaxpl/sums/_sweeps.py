@@ -1,198 +1,150 @@
-"""The two sweeps over the rows from which row sums are made. Both are batched matrix products in NumPy."""
+"""The rows of a linear model in blocks, so that a sum over a group's pairs is a product of sums over its rows.
+
+    w_jk = Σ_sweeps multiplier(cell) Σ_n α_n(j) α_n(k),  for rows j and k in one cell of the sweep's partition
+    f(z_j, z_k) = Σ_ab φ_a(j) φ_b(k) f(node a, node b)
+
+A block holds rows of one cell. It stands for their pairs with every row of that cell, less their pairs with themselves.
+"""
 
 from __future__ import annotations
 
-import functools
-import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxpl.sums._basis import Basis
-from jaxpl.sums._products import ROWS_PER_BATCH, Batch, Term
-
-Map: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-
-_PRODUCTS_PER_PIECE = 2**21
+from jaxpl._arrays import Array, PerRow, RowCodes, take
+from jaxpl.runtime._steps import kernel
+from jaxpl.sums._rows import Rows, Weights
 
 
-class Moments(NamedTuple):
-    """Sums over ordered pairs of w_jk φ_a(j) φ_b(k) times products of u = (1, the rows' columns)."""
+class Blocks(NamedTuple):
+    """One chunk's, or with a further first axis every chunk's."""
 
-    own: Float[np.ndarray, "patterns nodes nodes u u"]  # u_j u_j'
-    cross: Float[np.ndarray, "patterns nodes nodes u u"]  # u_j u_k'
-
-
-class CellSums(NamedTuple):
-    """For a batch's cells: Σ_j α_n(j) function(j) u_j u_j', and the same with Σ_n α_n(j)², as upper triangles."""
-
-    first: Float[np.ndarray, "cells terms nodes triangle"]
-    selves: Float[np.ndarray, "cells functions triangle"]
+    rows: Int[Array, "*chunks blocks block"]  # Padded with the last row, which has no weight.
+    factors: Float[Array, "*chunks blocks terms block"]  # α_n over the row's weight.
+    cell: Int[Array, "*chunks blocks"]
+    inside: Float[Array, "*chunks blocks"]  # The multipliers that make up the pairs within a PSU,
+    across: Float[Array, "*chunks blocks"]  # and the others.
+    has_singles: Float[Array, "*chunks blocks"]  # 1 where the block also answers for its rows' own likelihoods.
 
 
-def pieces_of(rows: np.ndarray, width: int = 1) -> Iterator[np.ndarray]:
-    """A large cell is taken a piece at a time."""
-    step = max(min(ROWS_PER_BATCH, _PRODUCTS_PER_PIECE // width) // len(rows), 32)
-    return (rows[:, start : start + step] for start in range(0, rows.shape[1], step))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sweep:
+    """One partition's part in the pairs of one pattern."""
+
+    blocks: Blocks
+    shared: Bool[Array, " factors"]
+    pattern: int = field(metadata={"static": True})
+    n_cells: int = field(metadata={"static": True})
+    spans_psus: bool = field(metadata={"static": True})  # Its cells do. A block never does.
 
 
-def _totals(parts: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
-    """Adds each list's arrays into the first list's."""
-    return functools.reduce(lambda totals, more: list(map(operator.iadd, totals, more)), parts)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Basis:
+    """φ is a row's class, times the Lagrange polynomials of one continuous variable on Chebyshev nodes."""
+
+    classes: RowCodes
+    coordinate: PerRow  # In [-1, 1].
+    n_classes: int = field(metadata={"static": True})
+    n_nodes: int = field(metadata={"static": True})
+
+    @property
+    def angles(self) -> Float[np.ndarray, " nodes"]:
+        return np.pi * (np.arange(self.n_nodes) + 0.5) / self.n_nodes
+
+    def smoother(self, dropped: int) -> Float[np.ndarray, "functions functions"]:
+        """Takes a function's values at the nodes to those of its Chebyshev series without the last few terms."""
+        cosines = np.cos(np.outer(self.angles, np.arange(self.n_nodes - dropped)))
+        return np.kron(np.eye(self.n_classes), (2 * cosines @ cosines.T - 1) / self.n_nodes)
+
+    def functions(self) -> Float[Array, "blocks functions block"]:
+        """φ, by the barycentric formula."""
+        is_member = self.classes[:, None] == np.arange(self.n_classes)[None, :, None]
+        if self.n_nodes == 1:
+            return is_member.astype(float)
+        gaps = self.coordinate[:, None] - np.cos(self.angles)[None, :, None]
+        weights = (-1) ** np.arange(self.n_nodes) * np.sin(self.angles)
+        terms = weights[None, :, None] / jnp.where(gaps != 0, gaps, 1e-200)
+        lagrange = terms * (1 / terms.sum(1, keepdims=True))
+        return (is_member[:, :, None] * lagrange[:, None]).reshape(len(gaps), -1, gaps.shape[2])
 
 
-def _triangle(columns: Float[np.ndarray, "u rows"], rows: np.ndarray) -> Float[np.ndarray, "triangle ..."]:
-    """The upper triangle of uu'. Its first entries are u itself."""
-    width = len(columns)
-    products = np.empty((width * (width + 1) // 2, *rows.shape))
-    u, start = columns.take(rows, 1, products[:width], "clip"), width
-    for i in range(1, width):
-        np.multiply(u[i], u[i:], out=products[start : start + width - i])
-        start += width - i
-    return products
+class BlockWeights(NamedTuple):
+    positions: RowCodes
+    cell: Int[Array, " blocks"]
+    alpha: Float[Array, "blocks terms block"]
+    totals: Float[Array, "blocks terms"]  # Σ α_n
+    # Of a row with itself: what the product must lose; and, if rows have a likelihood of their own, its weight.
+    own: Float[Array, "blocks diagonals block"]
+    inside: Float[Array, " blocks"]
+    across: Float[Array, " blocks"]
+    owner: Float[Array, "blocks factors"]  # Marks the factor to whose group the pairs belong.
 
 
-def _unfolded(triangles: np.ndarray, width: int) -> np.ndarray:
-    places = np.zeros((width, width), int)
-    places[np.triu_indices(width)] = np.arange(triangles.shape[-1])
-    return triangles[..., np.maximum(places, places.T)]
+class BlockRows(NamedTuple):
+    columns: Float[Array, "blocks columns block"]  # [1 X y]
+    functions: Float[Array, "blocks functions block"]
+    psu: Int[Array, " blocks"]
+    slot: Int[Array, " blocks"]
 
 
-def _row_features(term: Term, basis: Basis, weight: np.ndarray, rows: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    """[cells, terms × nodes, size] and [cells, functions, size]: what the two kinds of `CellSums` multiply by."""
-    factors, functions = term.factors(weight, rows, count), basis.functions(rows, basis.n_functions)
-    first = (factors[:, None] * functions[None, : len(basis.z)]).reshape(-1, *rows.shape)
-    functions *= (factors * factors).sum(0)
-    return first.transpose(1, 0, 2), functions.transpose(1, 0, 2)
+class Chunk(NamedTuple):
+    weights: BlockWeights
+    rows: BlockRows
 
 
-def cell_sums(
-    term: Term, batch: Batch, basis: Basis, weight: np.ndarray, columns: np.ndarray, pooled: bool = False
-) -> CellSums:
-    """`pooled` sums `selves` over the cells, which is quicker, and enough if they have the same multipliers."""
-    count = term.n_factors(batch)
-
-    def of_piece(rows: np.ndarray) -> list[np.ndarray]:
-        products, (features, own) = _triangle(columns, rows), _row_features(term, basis, weight, rows, count)
-        by_cell = products.transpose(1, 2, 0)
-        selves = own.swapaxes(0, 1).reshape(1, -1, rows.size) @ products.reshape(-1, rows.size).T if pooled else None
-        return [features @ by_cell, own @ by_cell if selves is None else selves]
-
-    first, selves = _totals(map(of_piece, pieces_of(batch.rows, len(columns) ** 2 // 2)))
-    return CellSums(first.reshape(len(first), -1, len(basis.z), first.shape[-1]), selves)
+def on_nodes(block: Chunk, values: Float[Array, "*values block"]) -> Float[Array, "*values functions"]:
+    """Σ_j values_j φ_a(j), over one block."""
+    return jnp.einsum("...j,aj->...a", values, block.rows.functions)
 
 
-def _contracted(sums: CellSums, multipliers: Float[np.ndarray, "patterns cells"], width: int) -> list[np.ndarray]:
-    cells, count, nodes, _ = sums.first.shape
-    whole, linear = sums.first.reshape(cells * count, -1), sums.first[..., :width].reshape(cells * count, -1)
-    own, cross = np.zeros((len(multipliers), nodes, whole.shape[1])), np.zeros((len(multipliers), *[nodes * width] * 2))
-    for pattern in np.flatnonzero(multipliers.any(1)):
-        # NumPy halves the work of a matrix times its own transpose.
-        plain = (multipliers[pattern] == 1).all()
-        weighted = linear if plain else linear * np.repeat(multipliers[pattern], count)[:, None]
-        own[pattern], cross[pattern] = np.ascontiguousarray(weighted[:, ::width]).T @ whole, weighted.T @ linear
-    return [own, cross, multipliers[:, : len(sums.selves)] @ sums.selves.reshape(len(sums.selves), -1)]
+def linear_sums(block: Chunk) -> Float[Array, "terms columns functions"]:
+    """Σ α_n u φ_a, over one block."""
+    return on_nodes(block, block.weights.alpha[:, None] * block.rows.columns[None])
 
 
-def tasks_of(terms: Sequence[Term]) -> list[tuple[Term, Batch]]:
-    return [(term, batch) for term in terms for batch in term.partition.batches]
+@kernel
+def _weighed(weights: Weights, blocks: Blocks, shared: Bool[Array, " factors"], order: tuple[int, ...]) -> BlockWeights:
+    alpha = blocks.factors * take(weights.weight, blocks.rows)[:, None, :]
+    first = blocks.rows[:, 0]
+    ranks = np.argsort(order)[None] if weights.ranks is None else jnp.stack(take(weights.ranks, first), 1)
+    ranks = jnp.where(shared[None], ranks, np.iinfo(np.int32).max)
+    owner = jnp.broadcast_to(ranks == ranks.min(1, keepdims=True), (len(first), len(shared))).astype(float)
+    own = [-(alpha * alpha).sum(1)]
+    if weights.single is not None:
+        own.append(blocks.has_singles[:, None] * take(weights.single, blocks.rows))
+    scale = 1 if weights.scales is None else (owner * jnp.stack(take(weights.scales, first), 1)).sum(1)
+    return BlockWeights(
+        positions=blocks.rows,
+        cell=blocks.cell,
+        alpha=alpha,
+        totals=alpha.sum(2),
+        own=jnp.stack(own, 1),
+        inside=blocks.inside * scale * take(weights.psu_scale, first),
+        across=blocks.across * scale,
+        owner=owner,
+    )
 
 
-def pair_moments(
-    terms: Sequence[Term],
-    basis: Basis,
-    weight: np.ndarray,
-    columns: np.ndarray,
-    each: Map,
-    kept: list[CellSums] | None = None,
-) -> Moments:
-    """`kept` holds the `cell_sums` of every task, if only the multipliers have changed since they were made."""
-    tasks, width, nodes = tasks_of(terms), len(columns), len(basis.z)
-
-    def add(index: int) -> list[np.ndarray]:
-        term, batch = tasks[index]
-        multipliers = term.inside[:, batch.cells] + term.across[:, batch.cells]
-        alike = bool((multipliers == multipliers[:, :1]).all())
-        sums = cell_sums(term, batch, basis, weight, columns, alike) if kept is None else kept[index]
-        return _contracted(sums, multipliers, width)
-
-    own, cross, selves = _totals(each(add, range(len(tasks))))
-    # A product of two sums over a cell includes each row with itself.
-    selves = basis.products.reshape(nodes**2, -1) @ selves.reshape(len(own), basis.n_functions, -1)
-    selves = _unfolded(selves.reshape(len(own), nodes, nodes, -1), width)
-    own = _unfolded(own.reshape(len(own), nodes, nodes, -1), width).transpose(0, 2, 1, 3, 4)
-    cross = cross.reshape(len(own), nodes, width, nodes, width).transpose(0, 1, 3, 2, 4)
-    return Moments(*(on_both_sides(basis.to_nodes, sums - selves) for sums in (own, cross)))
+@kernel
+def _fetched(rows: Rows, basis: Basis, index: RowCodes) -> BlockRows:
+    y = take(rows.y, index)[:, None]
+    columns = jnp.concatenate([jnp.ones_like(y), take(rows.x, index).swapaxes(1, 2), y], 1)
+    return BlockRows(columns, take(basis, index).functions(), *take((rows.psu, rows.slot), index[:, 0]))
 
 
-def on_both_sides(matrix: np.ndarray, grids: Float[np.ndarray, "stack nodes nodes ..."]) -> np.ndarray:
-    """matrix @ grid @ matrix'."""
-    stack, nodes = grids.shape[:2]
-    half = matrix @ grids.reshape(stack, nodes, -1)
-    return (matrix @ half.reshape(stack * nodes, nodes, -1)).reshape(grids.shape)
+def weigh(order: tuple[int, ...], shared: tuple[Weights, Bool[Array, " factors"]], blocks: Blocks) -> BlockWeights:
+    weights = shared[0]._replace(groups=(), stages=(), target=None, unbiasing=())
+    return _weighed(weights, blocks, shared[1], order)
 
 
-def _over_rows(
-    use: Callable[[np.ndarray, np.ndarray], np.ndarray], basis: Basis, weight: np.ndarray, width: int, each: Map
-) -> Iterable[np.ndarray]:
-    """`use` takes some rows, and their weighted functions."""
-    pieces = [rows for (rows,) in pieces_of(np.arange(len(weight))[None], width)]
-    return each(lambda rows: use(rows, basis.functions(rows, len(basis.z)) * weight[rows]), pieces)
-
-
-def row_moments(basis: Basis, weight: np.ndarray, columns: np.ndarray, each: Map) -> Float[np.ndarray, "nodes u u"]:
-    """Σ_j weight_j φ_a(j) u_j u_j'."""
-    parts = _over_rows(lambda rows, own: own @ _triangle(columns, rows).T, basis, weight, len(columns) ** 2 // 2, each)
-    return _unfolded(basis.to_nodes @ sum(parts), len(columns))
-
-
-def at_rows(
-    basis: Basis, values: Float[np.ndarray, "outputs nodes"], weight: np.ndarray, each: Map
-) -> Float[np.ndarray, "rows outputs"]:
-    """Weighted functions of z, from their values at the nodes."""
-    series = (values @ basis.to_nodes).T
-    return np.vstack(list(_over_rows(lambda _, own: own.T @ series, basis, weight, 1, each)))
-
-
-def partner_sums(
-    terms: Sequence[Term],
-    basis: Basis,
-    weight: np.ndarray,
-    functions: Float[np.ndarray, "outputs patterns nodes nodes"],
-    values: Float[np.ndarray, "rows columns"],
-    sources: Sequence[int],
-    each: Map,
-) -> Float[np.ndarray, "rows outputs"]:
-    """For each row j and output: Σ_k w_jk function(z_j, z_k) values[k, source]."""
-    (count, n_patterns, nodes, _), sums = functions.shape, np.zeros((len(weight) + 1, len(functions)))
-    series, values = basis.to_nodes.T @ functions @ basis.to_nodes, np.ascontiguousarray(values)
-    on_itself = series.reshape(count, n_patterns, -1) @ basis.products.reshape(nodes**2, -1)
-    on_itself = on_itself.transpose(1, 2, 0).reshape(n_patterns, -1)
-
-    def add(task: tuple[Term, Batch]) -> None:
-        term, batch = task
-        multipliers, n_cells = term.inside[:, batch.cells] + term.across[:, batch.cells], len(batch.cells)
-        pieces = [
-            (rows, *_row_features(term, basis, weight, rows, term.n_factors(batch)), values.take(rows, 0, mode="clip"))
-            for rows in pieces_of(batch.rows)
-        ]
-        (totals,) = _totals([features @ own] for _, features, _, own in pieces)
-        totals = totals.reshape(-1, nodes, totals.shape[-1]).T[sources]
-        spread = np.zeros_like(totals)
-        for pattern in np.flatnonzero(multipliers.any(1)):
-            spread += series[:, pattern] @ totals * np.repeat(multipliers[pattern], totals.shape[-1] // n_cells)
-        spread = np.ascontiguousarray(spread.T).reshape(n_cells, -1, count)
-        selves = (multipliers.T @ on_itself).reshape(n_cells, -1, count)
-        for rows, features, squares, own in pieces:
-            added, with_itself = features.swapaxes(1, 2) @ spread, squares.swapaxes(1, 2) @ selves
-            with_itself *= own.take(sources, -1)
-            added -= with_itself
-            if term is not terms[0]:
-                added += sums.take(rows, 0)
-            sums[rows] = added
-
-    for term in terms:  # One term's batches have no row in common, so they can run side by side.
-        list(each(add, tasks_of([term])))
-    return sums[:-1]
+def gather(
+    order: tuple[int, ...], shared: tuple[Weights, Bool[Array, " factors"], Rows, Basis], blocks: Blocks
+) -> Chunk:
+    return Chunk(weigh(order, shared[:2], blocks), _fetched(*shared[2:], blocks.rows))

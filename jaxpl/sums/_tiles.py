@@ -1,154 +1,207 @@
-"""The general way to sum: visit every pair, in padded tiles. Each shortcut is tested against this one."""
+"""The general way to sum: visit every pair, in padded tiles. Each shortcut is tested against this one.
+
+A chunk goes through three steps: the parameters give its pairs' moments, the family differentiates each pair's
+log-likelihood in those, and the derivatives are pulled back to the parameters.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxpl._arrays import Array, Count, PerRow, Scalar, Values, Vector, namespace
+from jaxpl._arrays import Array, Cells, RowCodes, Scalar, Square, Vector, add_at
 from jaxpl._structure import Structure
 from jaxpl.families._integral import Integral
-from jaxpl.sums import _tile_kernels
-from jaxpl.sums._chunks import ByGroup, Chunk, Layout, Tiles, gather
-from jaxpl.sums._interface import Kernel, KernelSums, Total
-from jaxpl.sums._rows import Rows, Stage
+from jaxpl.families._moments import MEANS, VARIANCES, Moments
+from jaxpl.runtime._steps import kernel
+from jaxpl.runtime._totals import ByGroup, Chunks, total
+from jaxpl.sums import _cells, _pull_back
+from jaxpl.sums._cells import Bends, Likelihood
+from jaxpl.sums._chunks import Chunk, Pairing, Tiles, first_shared, gather, smallest_shared
+from jaxpl.sums._covariance import Covariance
+from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
+from jaxpl.sums._rows import Rows, Weights
+from jaxpl.sums._ways import Differences, PartnerWeights, shifted, unbiased_parts
 
-_FEW_SCORES = 2**17
+
+@dataclass(frozen=True)
+class Layout:
+    """The part of a tiling that is fixed at compile time."""
+
+    structure: Structure
+    likelihood: Likelihood
+    generating: tuple[int, ...]  # The factors that have tiles.
+    finest_first: tuple[int, ...]
+    spans_psus: bool
+    mixes_psus: bool  # Some tile has rows of two PSUs.
+    precision: str
+
+
+@kernel
+def _partner_weights(
+    pairs: Pairing, ranks: tuple[RowCodes, ...] | None, index: RowCodes, finest_first: tuple[int, ...]
+) -> Float[Array, "blocks block factors"]:
+    shared = [link != 0 for link in pairs.links]
+    if ranks is None:
+        owned = [first_shared(shared, finest_first) == factor for factor in range(len(shared))]
+    else:
+        owned = smallest_shared(shared, [pairs.of_left(rank) for rank in ranks])
+
+    def by_row(cells: Cells) -> Float[Array, "blocks block"]:
+        of_left = add_at(jnp.zeros(index.shape, cells.dtype), pairs.left, cells.sum(2))
+        return add_at(of_left, pairs.right, cells.sum(1))
+
+    return jnp.stack([by_row(jnp.where(mask, pairs.weight, 0)) for mask in owned], -1)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Pairs:
-    """A model's data as padded arrays: a pytree that passes through `jit`, `vmap` and `grad`."""
+class Tiling:
+    """The `Way` of tiles."""
 
-    rows: Rows
-    blocks: Int[Array, "blocks block"]  # Row numbers. The last block is all padding.
+    blocks: Int[Array, "blocks block"]  # Row numbers.
     tiles: Tiles
-    model: Layout = field(metadata={"static": True})  # Released under this name.
-    differences: Float[Array, " factors"] | None = None
+    layout: Layout = field(metadata={"static": True})
 
     @property
-    def layout(self) -> Layout:
-        return self.model
+    def spans_psus(self) -> bool:
+        return self.layout.spans_psus
+
+    def chunks(self, rows: Rows, weights: Weights, keep: bool) -> Chunks:
+        make = functools.partial(gather, self.layout.generating, self.layout.precision)
+        return Chunks(make, (rows, weights, self.blocks), self.tiles, keep)
+
+    def sums(self, rows: Rows, weights: Weights, differences: Differences | None) -> TileSums:
+        return TileSums(self, rows, weights, differences, self.chunks(rows, weights, keep=True))
+
+    def partner_weights(self, rows: Rows, weights: Weights) -> PartnerWeights:
+        def of_chunk(chunk: Chunk) -> ByGroup:
+            found = _partner_weights(chunk.pairs, chunk.ranks, chunk.positions, self.layout.finest_first)
+            return ByGroup(chunk.positions, found, len(rows.y))
+
+        return total(of_chunk, self.chunks(rows, weights, keep=False))
+
+
+@kernel
+def _correlations(pairs: Pairing, moments: Moments, finest_first: tuple[int, ...]) -> Float[Array, "2 factors"]:
+    first, second, covariance = (moments.values()[place] for place in VARIANCES)
+    finest = first_shared([link != 0 for link in pairs.links], finest_first)
+    terms = pairs.weight, pairs.weight * covariance * jax.lax.rsqrt(first * second)
+    return jnp.array([[jnp.where(finest == t, cells, 0).sum() for t in range(len(pairs.links))] for cells in terms])
+
+
+@dataclass(frozen=True)
+class TileSums:
+    way: Tiling
+    rows: Rows
+    weights: Weights
+    differences: Differences | None
+    chunks: Chunks
 
     @property
     def structure(self) -> Structure:
-        return self.layout.structure
+        return self.way.layout.structure
 
     @property
-    def work(self) -> int:
-        """The cost of one pass, in Gaussian pairs."""
-        return self.tiles.left.size * self.blocks.shape[1] ** 2 * self.layout.likelihood.cost
+    def likelihood(self) -> Likelihood:
+        return self.way.layout.likelihood
+
+    @functools.cached_property
+    def covariance(self) -> Covariance:
+        response = self.likelihood.response if isinstance(self.likelihood, Integral) else None
+        return Covariance(self.structure, response, self.way.layout.finest_first)
 
     @property
-    def n_chunks(self) -> int:
-        return self.tiles.left.shape[0]
+    def rounding(self) -> float:
+        if isinstance(self.likelihood, Integral):
+            return 1e-8 if self.likelihood.terms else 1e-9  # Quadrature makes the value and the gradient disagree.
+        return 2e-14 if self.way.layout.precision == "float64" else 1e-6
 
-    def with_rows(self, **arrays: Any) -> Pairs:
-        return replace(self, rows=self.rows._replace(**arrays))
+    def with_likelihood(self, likelihood: Likelihood) -> TileSums:
+        return replace(self, way=replace(self.way, layout=replace(self.way.layout, likelihood=likelihood)))
 
-    def padded(self, values: PerRow, mode: str = "constant") -> PerRow:
-        return namespace(values).pad(values, (0, len(self.rows.y) - len(values)), mode)
+    def moments(self, chunk: Chunk, parameters: Vector) -> Moments:
+        return self.covariance.of_chunk(chunk, parameters, self.differences)
 
-    def _gather(self, tiles: Tiles) -> Chunk:
-        return gather(self.layout, self.rows, self.blocks, self.differences, tiles)
+    def _bends(self, chunk: Chunk, parameters: Vector, kind: Information) -> Bends:
+        return _cells.bends(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight, kind)
 
-    def chunk(self, index: Count | int) -> Chunk:
-        return self._gather(jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.tiles))
+    def loglik(self, parameters: Vector) -> tuple[Scalar, Scalar]:
+        """Σ w ℓ, and the observations."""
 
-    def total(self, kernel: Kernel, *arguments: Any) -> Any:
-        """Σ over chunks of `kernel(chunk, *arguments)`. Differentiating it keeps no chunk's tape."""
+        def of_chunk(chunk: Chunk) -> tuple[Scalar, Scalar]:
+            moments = self.moments(chunk, parameters)
+            weight = chunk.pairs.weight
+            return _cells.loglik(self.likelihood, moments, weight), _cells.observations(moments, weight)
 
-        @jax.checkpoint
-        def add(sums: Any, tiles: Tiles) -> tuple[Any, None]:
-            return _accumulate(sums, kernel(self._gather(tiles), *arguments)), None
+        return total(of_chunk, self.chunks)
 
-        return jax.lax.scan(add, self._zeros(kernel, arguments), self.tiles)[0]
+    def gradient(self, parameters: Vector) -> Totals:
+        def of_chunk(chunk: Chunk) -> Totals:
+            moments = self.moments(chunk, parameters)
+            loglik, observations, slopes = _cells.slopes(self.likelihood, moments, chunk.pairs.weight)
+            return Totals(loglik, _pull_back.gradient(self.covariance, chunk, slopes), observations)
 
-    def partial_total(self, kernel: Kernel, start: Count, stop: Count, *arguments: Any) -> Any:
-        """The same sum over a range of chunks, for a host that shares out the work."""
+        return total(of_chunk, self.chunks)
 
-        def add(index: Count, sums: Any) -> Any:
-            return _accumulate(sums, kernel(self.chunk(index), *arguments))
+    def information(self, parameters: Vector, kind: Information) -> Square:
+        def of_chunk(chunk: Chunk) -> Square:
+            return _pull_back.information(self.covariance, chunk, self._bends(chunk, parameters, kind))
 
-        return jax.lax.fori_loop(start, stop, add, self._zeros(kernel, arguments))
+        return total(of_chunk, self.chunks)
 
-    def _zeros(self, kernel: Kernel, arguments: tuple) -> Any:
-        def zeros(result: Any) -> Values:
-            grouped = _is_grouped(result)
-            return jnp.zeros((result.n_groups, *result.values.shape[result.groups.ndim :]) if grouped else result.shape)
+    def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
+        def of_chunk(chunk: Chunk) -> PsuScores:
+            slopes = _cells.slopes(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight)[2]
+            psus, found = _pull_back.psu_scores(self.covariance, chunk, slopes, self.way.layout.mixes_psus)
+            return jax.tree.map(lambda values: ByGroup(psus, values, n_psus), found)
 
-        tiles = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), self.tiles)
-        shapes = jax.eval_shape(kernel, jax.eval_shape(self._gather, tiles), *arguments)
-        return jax.tree.map(zeros, shapes, is_leaf=_is_grouped)
+        return total(of_chunk, self.chunks)
 
+    def psu_information(self, parameters: Vector, chosen: Int[Array, " chosen"]) -> Float[Array, "chosen p p"]:
+        kind: Information = "expected" if _cells.has_expected_information(self.likelihood) else "observed"
 
-def _is_grouped(result: object) -> bool:
-    return isinstance(result, ByGroup)
+        def of_chunk(chunk: Chunk) -> ByGroup:
+            bends = self._bends(chunk, parameters, kind)
+            slots, found = _pull_back.psu_information(self.covariance, chunk, bends, self.way.layout.mixes_psus)
+            return ByGroup(slots, found, len(chosen))
 
+        return total(of_chunk, self.chunks)
 
-def _accumulate(sums: Any, results: Any) -> Any:
-    def add(result: Any, total: jax.Array) -> jax.Array:
-        if _is_grouped(result):
-            return total.at[result.groups].add(result.values.astype(float), mode="promise_in_bounds")
-        return total + result.astype(float)
+    def gram(self, parameters: Vector) -> tuple[Gram, Scalar]:
+        def of_chunk(chunk: Chunk) -> tuple[Gram, Scalar]:
+            moments = self.moments(chunk, parameters)
+            bends = _cells.bends(self.likelihood, moments, chunk.pairs.weight, "expected", MEANS)
+            return _pull_back.gram(chunk, moments, bends)
 
-    return jax.tree.map(add, results, sums, is_leaf=_is_grouped)
+        return total(of_chunk, self.chunks)
 
+    def variance_information(self, parameters: Vector) -> Float[Array, "variances variances"]:
+        def of_chunk(chunk: Chunk) -> Float[Array, "variances variances"]:
+            moments = self.moments(chunk, parameters)
+            bends = _cells.bends(self.likelihood, moments, chunk.pairs.weight, "expected", VARIANCES)
+            return _pull_back.variance_information(self.covariance, chunk, bends)
 
-class TileSums(KernelSums):
-    """`total_of` lets a runtime compile the sums and share them out. By default they are plain JAX."""
+        return total(of_chunk, self.chunks)
 
-    def __init__(self, pairs: Pairs, total_of: Callable[[Pairs], Total] = lambda pairs: pairs.total) -> None:
-        layout = pairs.layout
-        rounding = {"float64": 2e-14, "float32": 1e-6}[layout.precision]
-        if isinstance(layout.likelihood, Integral):  # Quadrature makes the value and the gradient disagree slightly.
-            rounding = max(rounding, 1e-9 if layout.likelihood.rule else 1e-8)
-        super().__init__(layout.structure, _tile_kernels, total_of(pairs), rounding)
-        self.pairs, self._total_of = pairs, total_of
-        # Scores by PSU then cost no more than their sum, so one kernel and one pass can serve for both.
-        self.sums_scores = not layout.mixes_psus and layout.n_psus * layout.structure.n_parameters <= _FEW_SCORES
+    def _changed(self, rows: Rows, weights: Weights) -> TileSums:
+        return TileSums(self.way, rows, weights, self.differences, self.way.chunks(rows, weights, keep=False))
 
-    def with_pairs(self, pairs: Pairs) -> TileSums:
-        return TileSums(pairs, self._total_of)
+    def shifted_gradient(self, parameters: Vector, changes: ByPsu, sign: float) -> Vector:
+        return self._changed(shifted(self.rows, changes, sign), self.weights).gradient(parameters).gradient
 
-    def variance_gradient(self, parameters: Vector) -> tuple[Scalar, Float[Array, " variances"]]:
-        if not self.sums_scores:
-            return super().variance_gradient(parameters)
-        loglik, by_psu = self.total(_tile_kernels.psu_scores, parameters)
-        return loglik, by_psu[:, self.structure.n_fixed : -1].sum(0)
-
-    def gradient(self, parameters: Vector) -> tuple[Scalar, Vector, Scalar]:
-        if not self.sums_scores or self.pairs.differences is not None:
-            return super().gradient(parameters)
-        loglik, by_psu = self.total(_tile_kernels.psu_scores, parameters)
-        return loglik, by_psu[:, :-1].sum(0), 2 * by_psu[:, -1].sum()
+    def unbiased_gradients(self, parameters: Vector, n_psus: int) -> list[Vector]:
+        parts = unbiased_parts(self.way, self.rows, self.weights)
+        return [self._changed(self.rows, part).gradient(parameters).gradient for part in parts]
 
     def correlations(self, parameters: Vector) -> Float[Array, "2 factors"]:
         """Σ w and Σ w ρ_jk, over the pairs for which each factor is the finest that they share."""
-        return self.total(_tile_kernels.correlations, parameters)
 
-    def partner_weights(self) -> Float[Array, "rows factors"]:
-        """Each row's Σ_k w_jk, over the pairs that belong to each of its groups."""
-        return self.total(_tile_kernels.partner_weights)
+        def of_chunk(chunk: Chunk) -> Float[Array, "2 factors"]:
+            return _correlations(chunk.pairs, self.moments(chunk, parameters), self.way.layout.finest_first)
 
-    def with_outcome(self, y: PerRow) -> TileSums:
-        return self.with_pairs(self.pairs.with_rows(y=self.pairs.padded(y, "edge")))
-
-    def with_differences(self, differences: Float[Array, " factors"]) -> TileSums:
-        return self.with_pairs(replace(self.pairs, differences=differences))
-
-    def reweighted(self, row_ratios: PerRow, psu_ratios: PerRow) -> TileSums:
-        """Pair weights are multiplied by r_j r_k / t within a PSU, and by r_j r_k across PSUs."""
-        pairs, shared = self.pairs, self.pairs.padded(psu_ratios)
-        rows = pairs.rows.reweighted(pairs.padded(row_ratios))
-        within = Stage(rows.psu, 1 / namespace(shared).where(shared != 0, shared, 1))
-        sums = self.with_pairs(replace(pairs, rows=rows._replace(stages=(*rows.stages, within))))
-        if rows.target_weight is None or (row_ratios is psu_ratios and not pairs.layout.spans_psus):
-            return sums
-        return self.with_pairs(replace(pairs, rows=sums.pairs.rows.topped_up(sums.partner_weights().sum(1))))
+        return total(of_chunk, self.chunks)

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,6 @@ import pytest
 
 import jaxpl
 from jaxpl import core
-from jaxpl._arrays import pad_rows
 from tests import dense, samples
 
 pytestmark = pytest.mark.slow
@@ -51,14 +49,58 @@ def test_each_pair_appears_once_with_its_own_score_and_information(pairs, model)
     )
 
 
-def test_padding_changes_nothing(pairs):
-    rows = jax.tree.map(lambda array: pad_rows(array, len(array) + 100, array[-1]), pairs.rows)
-    tiles = jax.tree.map(lambda side: pad_rows(side, len(side) + 2, len(pairs.blocks) - 1), pairs.tiles)
-    blocks = np.pad(pairs.blocks, ((0, 0), (0, 3)), constant_values=len(rows.y) - 1)
-    rows.y[pairs.model.n_rows :] = 1e3
-    padded = replace(pairs, rows=rows, tiles=tiles, blocks=blocks)
-    for function in (core.loglik, core.psu_scores):
-        np.testing.assert_allclose(function(padded, AT), function(pairs, AT), rtol=1e-11, atol=1e-10)
+@pytest.mark.parametrize(
+    ("formula", "options", "errors"),
+    [
+        (samples.SLOPES, {"difference_weight": "auto"}, {"information": "observed"}),
+        ("y ~ x + (1 | school) + (1 | area)", {"cluster_weighting": "rows"}, {"small_sample": True}),
+        ("I(y > 1) ~ x + (1 | school)", {"family": "binomial"}, {}),
+    ],
+    ids=["tiles", "row_sums", "series"],
+)
+def test_the_pure_fit_and_sandwich_are_those_of_the_driver(x64, data, formula, options, errors):
+    design = samples.design(data.assign(stratum=data["stratum"].where(data["school"] > 0, 9)), lonely_psu="adjust")
+    fit = (jaxpl.glmm if "family" in options else jaxpl.lmm)(formula, design, **options, **errors)
+    pairs = jaxpl.pair_arrays(formula, design, **options).pairs
+    solution = core.fit(pairs)
+    covariance = jax.jit(lambda at: core.covariance(pairs, at, **errors))(solution.parameters)
+    assert solution.converged
+    np.testing.assert_allclose(covariance, fit.vcov("all"), rtol=1e-4, atol=1e-8)
+
+
+def test_the_sandwich_is_the_dense_one(pairs, model, data):
+    totals = model.psu_totals(AT, data["school"])
+    deviations = totals - totals.reshape(4, 10, -1).mean(1).repeat(10, 0)
+    bread = np.linalg.inv(model.information(AT, "expected"))
+    np.testing.assert_allclose(core.covariance(pairs, AT), bread @ deviations.T @ deviations @ bread * 10 / 9, 1e-5)
+
+
+@pytest.mark.parametrize("small_sample", [False, True])
+def test_a_standard_error_is_differentiable_in_the_weights(x64, data, small_sample):
+    pairs = jaxpl.pair_arrays(samples.INTERCEPT, samples.design(data)).pairs
+    direction = np.random.default_rng(1).normal(size=len(data))
+
+    def error(step):
+        moved = core.reweight(pairs, 1 + step * direction)
+        return jnp.sqrt(core.covariance(moved, core.fit(moved).parameters, small_sample=small_sample)[3, 3])
+
+    values, slopes = np.asarray(jax.jit(jax.vmap(jax.value_and_grad(error)))(np.array([0, 1e-4, -1e-4])))
+    assert slopes[0] == pytest.approx((values[1] - values[2]) / 2e-4, rel=1e-4)
+
+
+def test_row_sums_need_no_list_of_pairs(data, slopes_fit):
+    pairs = jaxpl.pair_arrays(samples.SLOPES, samples.design(data), max_pairs=10).pairs
+    np.testing.assert_allclose(core.fit(pairs).parameters, samples.estimates(slopes_fit), atol=1e-6)
+    with pytest.raises(jaxpl.LimitError, match="max_pairs"):
+        core.pair_terms(pairs, AT, 0)
+
+
+def test_another_outcome_may_have_any_scale_and_keeps_the_offset(data):
+    formula = "y ~ x + offset(z) + (1 | school)"
+    moved = data.assign(y=1e9 + 3 * data["y"])
+    pairs = core.with_outcome(jaxpl.pair_arrays(formula, samples.design(data)).pairs, moved["y"].to_numpy())
+    fit = jaxpl.lmm(formula, samples.design(moved))
+    np.testing.assert_allclose(core.fit(pairs).parameters, samples.estimates(fit), rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize(("function", "at"), [(core.loglik, AT), (core.profile_deviance, THETA)])

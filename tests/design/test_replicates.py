@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxpl
-from jaxpl.core._sandwich import Strata
+from jaxpl.core._design import strata_of
 from jaxpl.design._replication import replication
 from jaxpl.design._survey_design import sample_of
 from tests import samples
@@ -24,7 +24,7 @@ def variance_of_total(design, replicates):
 def linearised(design):
     psus = sample_of(design).psus
     totals = np.bincount(psus.of_row, design.weights * design.data["PV1MATH"])
-    return Strata(psus.stratum, psus.factors(np.ones(len(psus), bool))).variance(totals[:, None]).item()
+    return strata_of(psus.stratum, psus.factors(np.ones(len(psus), bool)), len(psus)).variance(totals[:, None]).item()
 
 
 def test_the_sandwich_meat_and_the_jackknife(pisa):

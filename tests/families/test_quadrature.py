@@ -14,12 +14,13 @@ from jaxpl.families._bernoulli import Bernoulli
 from jaxpl.families._binomial import Binomial
 from jaxpl.families._integral import Integral
 from jaxpl.families._links import LINKS
+from jaxpl.families._moments import Moments, RowMoments
 from jaxpl.families._negative_binomial import NegativeBinomial
 from jaxpl.families._ordinal import Ordinal
 from jaxpl.families._poisson import Poisson
 from jaxpl.families._quadrature import nodes_for, rule_for
-from jaxpl.families._response import Observation
-from jaxpl.runtime import _compile
+from jaxpl.runtime._steps import light_kernel, stepping
+from jaxpl.sums._cells import cell_logliks
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
@@ -89,19 +90,36 @@ def reference(response, y, mean, deviations, correlation):
 
 
 def quickly_compiled(function):
-    return lambda *values: _compile.call(_compile.compiled(function, (), values, True, False).result(), *values)
+    kernel = light_kernel(function)
+
+    def run(*values):
+        with stepping(is_built_in=False):
+            return kernel(*values)
+
+    return run
 
 
 @functools.cache
-def pair_loglik(response, nodes, single):
-    loglik = Integral(response, rule_for(response, single, False), nodes)
+def loglik_by(integral):
+    """Of one pair, as a function of its outcomes and its five moments."""
+    response = integral.response
     parameters = np.log([SIZE]) if isinstance(response, NegativeBinomial) else LIMITS[1:-1]
 
-    def row(y):
+    def loglik(y, at):
+        y = y[:, None]
         own = tuple(features @ parameters for features in response.own_features(y))
-        return Observation(y, TRIALS if isinstance(response, Binomial) else None, own)
+        trials = np.full((2, 1), float(TRIALS)) if isinstance(response, Binomial) else None
+        rows = RowMoments(at[:2, None], at[2:4, None], own)
+        pair = Moments(
+            y, trials, rows, np.array([0]), np.array([1]), at[4:, None, None], np.ones((1, 1, 1), bool), None
+        )
+        return cell_logliks(integral, pair).sum()
 
-    return lambda y, m: loglik((row(y[0]), row(y[1])), (m[0], m[1]), (m[2], m[3]), m[4])
+    return loglik
+
+
+def pair_loglik(response, nodes, single):
+    return loglik_by(Integral(response, rule=rule_for(response, single, False), nodes=nodes))
 
 
 def compiled(response, deviation, single):
@@ -156,6 +174,38 @@ def test_derivatives_match_finite_differences_and_are_finite_at_zero_variance(re
         bends = [(gradient(y, at + step) - gradient(y, at - step)) / 2e-4 for step in steps]
         np.testing.assert_allclose(hessian(y, at), bends, rtol=1e-3, atol=1e-3)
         assert np.isfinite(hessian(y, moments(mean, (0, 0), 0))).all()
+
+
+@pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: f"{type(response).__name__}-{response.link}")
+def test_the_hermite_series_matches_adaptive_integration(response):
+    y, mean = CASES[response.outcome][0]
+    loglik = quickly_compiled(loglik_by(Integral(response, terms=128)))
+    for deviations, correlation in [((0, 0), 1), ((0.3, 0.4), 1), ((0.4, 0.3), -0.6), ((0, 0.4), 0)]:
+        found = loglik(np.array(y, float), moments(mean, deviations, correlation))
+        assert float(found) == pytest.approx(reference(response, y, mean, deviations, correlation), abs=1e-6)
+
+
+def test_a_pair_that_is_too_sharp_for_the_series_takes_the_centred_rule():
+    response = Poisson("log")
+    loglik = quickly_compiled(loglik_by(Integral(response, 64, rule_for(response, False, False), 64)))
+    for y, mean in COUNTS:
+        found = loglik(np.array(y, float), moments(mean, (0.8, 1), 0.5))
+        assert float(found) == pytest.approx(reference(response, y, mean, (0.8, 1), 0.5), abs=1e-6)
+
+
+def test_the_tables_derivatives_are_those_of_plain_autodiff():
+    nodes, masses = np.polynomial.hermite_e.hermegauss(40)
+    y = np.array([1.0, 0.0])
+
+    def plain(at):
+        root = jnp.linalg.cholesky(jnp.array([[at[2], at[4]], [at[4], at[3]]]))
+        eta = at[:2, None] + root @ np.reshape(np.meshgrid(nodes, nodes), (2, -1))
+        return jnp.log(jax.nn.sigmoid((2 * y - 1)[:, None] * eta).prod(0) @ np.outer(masses, masses).ravel())
+
+    at = moments((0.3, -0.5), (0.9, 1.2), 0.4)
+    tabulated = functools.partial(loglik_by(Integral(Bernoulli("logit"), terms=48)), y)
+    for derivative in (jax.grad, jax.hessian):
+        np.testing.assert_allclose(jax.jit(derivative(tabulated))(at), jax.jit(derivative(plain))(at), atol=1e-8)
 
 
 def test_the_slope_at_zero_variance_is_the_score_for_overdispersion():

@@ -9,10 +9,13 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars
+import pyarrow
 import pyreadstat
 import pytest
 
 import jaxpl
+from jaxpl._columns import as_frame
 from tests import samples
 
 FRAME = pd.DataFrame({"age": [7.0, 9, 30, 41], "answer": [1.0, 7, 9, 2], "score": np.float32([1.5, 99.9, 2, 3])})
@@ -113,3 +116,29 @@ import polars, jaxpl
 frame = polars.DataFrame({'g': [1, 2], 'f': polars.Series(['high', 'low'], dtype=polars.Enum(['low', 'high']))})
 print(*jaxpl.SurveyDesign(frame, 'g').data['f'].cat.categories)"""
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "low high\n"
+
+
+def test_na_is_a_code_among_codes_in_a_column_of_text(tmp_path):
+    (tmp_path / "a.csv").write_text("region,name,id\nNA,NA,NA\nEMEA,Oslo,s2\nAPAC,Lima,s3\n")
+    with pytest.warns(jaxpl.FileWarning) as caught:
+        table = jaxpl.read_table(tmp_path / "a.csv", text=["region", "name", "id"])
+    assert table.iloc[0].isna().tolist() == [False, True, True]
+    assert ["kept as a code" in str(warning.message) for warning in caught] == [True, False]
+    assert jaxpl.read_table(tmp_path / "a.csv", "region", text="region", missing=["NA"])["region"].isna().sum() == 1
+
+
+def test_value_labels_come_through_parquet(tmp_path, data):
+    data["years"] = np.where(data["pupil"] % 30, 12 + data["pupil"] % 9, 98).astype("int8")
+    data.to_stata(tmp_path / "a.dta", value_labels={"years": {98: "don't know"}})
+    jaxpl.read_table(tmp_path / "a.dta").to_parquet(tmp_path / "a.parquet")
+    with pytest.warns(jaxpl.DataWarning, match="don't know"):
+        jaxpl.lmm("y ~ years + (1 | school)", samples.design(jaxpl.read_table(tmp_path / "a.parquet")))
+    assert jaxpl.read_table(tmp_path / "a.parquet", missing={"years": "don't know"})["years"].max() == 20
+
+
+@pytest.mark.parametrize("kind", ["polars", "pyarrow"])
+def test_long_ids_with_a_null_stay_distinct(kind):
+    columns = {"id": [None, 10**16 + 1, 10**16 + 2], "size": [0.5, None, 1e17]}
+    frame = as_frame(polars.DataFrame(columns) if kind == "polars" else pyarrow.table(columns))
+    assert frame["id"][1:].tolist() == columns["id"][1:]
+    assert frame["size"].dtype == float

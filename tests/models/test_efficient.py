@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxpl
 from jaxpl import simulate
-from jaxpl.estimators import _few_psus
+from jaxpl.core import _bias
 from tests import dense, samples
 
 UNCORRECTED = {"efficient": True, "small_sample": False}
@@ -167,7 +167,7 @@ def test_weights_that_differ_only_between_declared_strata_need_no_such_correctio
 
 def test_a_correction_that_would_leave_no_residual_variance_is_withheld(data, monkeypatch):
     plain = jaxpl.lmm(samples.SLOPES, samples.design(data))
-    monkeypatch.setattr(_few_psus, "_variance_scores", lambda *_: np.array([0, 0, 0, -1e12]))
+    monkeypatch.setattr(_bias, "_unbiased_scores", lambda _, at, changes: -1e12 * np.eye(len(at.scores))[-1])
     with pytest.warns(jaxpl.DesignWarning, match="left uncorrected"):
         fit = jaxpl.lmm(samples.SLOPES, samples.design(data), small_sample=True)
     np.testing.assert_allclose(fit.varcomp()["estimate"], plain.varcomp()["estimate"])

@@ -69,19 +69,29 @@ def test_the_record_stays_with_the_fit(slopes_fit):
 
 
 @pytest.mark.slow
-def test_a_second_fit_of_the_same_shape_compiles_nothing(monkeypatch):
+@pytest.mark.parametrize(
+    ("outcome", "options"),
+    [("y", {}), ("y", {"compress": False}), ("I(y > 1)", {"family": "binomial"})],
+    ids=["row_sums", "tiles", "series"],
+)
+def test_the_next_model_of_an_analysis_compiles_nothing(monkeypatch, outcome, options):
+    """It has one more covariate, whose missing values drop some rows."""
     compilations = []
     monkeypatch.setenv("JAXPL_NO_CACHE", "1")
+    data = samples.schools(1, [14, 15, 16, 16] * 10)
+    design = samples.design(data.assign(more=np.sin(data["pupil"]).where(data["pupil"] % 29 > 0)))
+    estimator = jaxpl.glmm if "family" in options else jaxpl.lmm
 
     def listen(event, *_, **__):
         compilations.extend([event] * event.endswith("backend_compile_duration"))
 
-    def fit(seed):
-        data = samples.schools(seed).assign(other=lambda frame: frame["y"] + frame["x"] ** 2)
-        formula = "score ~ x * z * kind + (1 + z | school)"
-        jaxpl.lmm(formula, samples.design(data), plausible_values={"score": ["y", "other"]}, compress=False).summary()
+    def fit(more):
+        estimator(
+            f"{outcome} ~ x * z * kind + I(x**2){more} + (1 | school)", design, efficient=True, **options
+        ).summary()
         return len(compilations)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    assert 0 < fit(1) == fit(2)
+    jax.jit(lambda: 1)()  # So the listener hears something, even if an earlier test has compiled this model.
+    assert 0 < fit("") == fit(" + more")
     jax.monitoring.unregister_event_duration_listener(listen)

@@ -4,11 +4,16 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxpl._structure import Structure
+from jaxpl.pairs._blocks import choose_block_size
 from jaxpl.pairs._links import Link, generating_factors, plain_pair_count
-from jaxpl.pairs._tiling import Workload, tile
+from jaxpl.pairs._tiling import in_chunks, list_tiles, tiles_per_chunk
 
-STRUCTURE = Structure(3, (2,), (0,))
+
+def tile(links, block=None):
+    order = generating_factors(links)
+    block = block or choose_block_size([links[factor] for factor in order], 3, False)[0]
+    listing = list_tiles(links, order, block, None, False, False)
+    return in_chunks(listing, tiles_per_chunk(block, 2**10, 8, False), len(links[0].codes))
 
 
 @given(st.integers(0, 10**6), st.integers(1, 3), st.sampled_from([None, 1, 2, 3, 8, 32]))
@@ -18,10 +23,10 @@ def test_every_pair_is_in_exactly_one_tile(seed, n_factors, block):
     groups = np.minimum(generator.geometric(generator.uniform(0.05, 0.6), (n_factors, 70)), 30)
     links = [Link(codes) for codes in groups]
     order = generating_factors(links)
-    blocks, tiles, *_ = tile(links, order, Workload(STRUCTURE), block=block)
-    owners = np.full(tiles.left.shape, order[0]) if tiles.owner is None else tiles.owner
+    blocks, tiles = tile(links, block)
+    lefts, rights = (np.take_along_axis(tiles.blocks, side, 1).ravel() for side in (tiles.left, tiles.right))
     seen = Counter()
-    for left, right, owner in zip(tiles.left.ravel(), tiles.right.ravel(), owners.ravel(), strict=True):
+    for left, right, owner in zip(lefts, rights, tiles.owner.ravel(), strict=True):
         for a, j in enumerate(blocks[left]):
             for b, k in enumerate(blocks[right]):
                 if max(j, k) < 70 and (left != right or a < b):
@@ -34,12 +39,10 @@ def test_every_pair_is_in_exactly_one_tile(seed, n_factors, block):
 
 def test_one_huge_cluster_needs_memory_in_proportion_to_its_rows():
     codes = np.concatenate([np.zeros(200_000, int), 1 + np.arange(20_000) // 2])
-    tiling = tile([Link(codes)], (0,), Workload(STRUCTURE))
-    assert tiling.blocks.nbytes + 2 * tiling.tiles.left.nbytes < 200 * len(codes)
+    blocks, tiles = tile([Link(codes)])
+    assert sum(part.nbytes for part in (blocks, *tiles[:4])) < 200 * len(codes)
 
 
-def test_chunks_are_larger_on_an_accelerator():
-    links = [Link(np.arange(200_000) // 50)]
-    cpu, gpu = (tile(links, (0,), Workload(STRUCTURE, backend=name)) for name in ("cpu", "gpu"))
-    cells = [tiling.tiles.left.shape[1] * tiling.blocks.shape[1] ** 2 for tiling in (cpu, gpu)]
-    assert cells[0] <= 2**16 < 2**19 <= cells[1]
+def test_a_chunk_has_one_shape_however_many_rows_there_are():
+    few, many = (tile([Link(np.arange(size) // 16)])[1] for size in (1600, 160_000))
+    assert [part.shape[1:] for part in few[:4]] == [part.shape[1:] for part in many[:4]]

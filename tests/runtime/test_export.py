@@ -1,130 +1,85 @@
-"""Every kernel lowers for CUDA, with no call back to the host. Nothing here needs or measures a GPU."""
-
-import functools
+"""The whole method lowers for CUDA, with no call back to the host. Nothing here needs or measures a GPU."""
 
 import jax
 import numpy as np
 import pytest
-from jax.sharding import Mesh
 
 import jaxpl
-from jaxpl.pairs._links import Link
-from jaxpl.pairs._tiling import Workload, tile
-from jaxpl.runtime import _running
-from jaxpl.runtime._devices import AXIS
-from jaxpl.runtime._passes import range_total
-from jaxpl.sums import _node_pairs
-from jaxpl.sums import _tile_kernels as kernels
+from jaxpl import core
+from jaxpl.estimators import _layouts
+from jaxpl.runtime import _compile, _steps
 from tests import samples
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
-GENERAL = [kernels.loglik, kernels.gradient, kernels.observed_information, kernels.psu_scores]
-LINEAR = [kernels.gram, kernels.variance_gradient, kernels.variance_information, kernels.expected_information]
 RELATED = {"school": np.kron(np.eye(20), [[1, 0.5], [0.5, 1]])}
 
 
-class Caught(Exception):
-    pass
-
-
-@pytest.fixture
-def tiles_of(data, monkeypatch):
-    """The pair arrays that a fit would sum."""
-
-    def stop(self, pairs, informations=()):
-        if informations:
-            raise Caught(pairs)
-        return made(self, pairs)
-
-    def tiles_of(estimator, formula, **options):
-        with pytest.raises(Caught) as caught:
-            estimator(formula, samples.design(data.assign(k=data["area"] % 3)), **options)
-        return caught.value.args[0]
-
-    made = _running.Runtime.tile_sums
-    monkeypatch.setattr(_running.Runtime, "tile_sums", stop)
-    return tiles_of
-
-
-def lower(function, *args):
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
+def lower(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     assert "callback" not in text
     assert "lapack" not in text
     return text
 
 
-def lower_kernel(kernel, pairs, mesh=None):
-    size = pairs.structure.n_parameters
-    arguments = {kernels.partner_weights: (), kernels.psu_information: (np.ones(size), np.eye(size))}
-    function = functools.partial(range_total, kernel, mesh)
-    return lower(function, pairs, np.int32(0), np.int32(1), *arguments.get(kernel, [np.ones(size)]))
-
-
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_linear_kernels(tiles_of, precision):
-    options = {"cluster_weighting": "rows", "difference_weight": 2, "compress": False, "precision": precision}
-    pairs = tiles_of(jaxpl.lmm, "y ~ x + (z | school) + (1 | area)", **options)
-    for kernel in [*GENERAL, *LINEAR, kernels.psu_information, kernels.correlations, kernels.partner_weights]:
-        assert ("xf32>" in lower_kernel(kernel, pairs)) == (precision == "float32")
-
-
-@pytest.mark.parametrize(
-    "options", [{"relmat": RELATED}, {"pairs": "all"}, {"devices": "all", "compress": False}], ids=list
-)
-def test_related_all_pairs_and_sharded_kernels(tiles_of, options):
-    pairs = tiles_of(jaxpl.lmm, samples.INTERCEPT, **options)
-    for kernel in GENERAL + LINEAR:
-        lower_kernel(kernel, pairs, Mesh(np.array(jax.devices()), (AXIS,)) if "devices" in options else None)
+def fit_with_errors(pairs):
+    parameters = core.fit(pairs).parameters
+    return parameters, core.covariance(pairs, parameters, small_sample=True)
 
 
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        ("I(y > 1) ~ x + (z | school)", {"family": "binomial"}),
-        ("I(y > 1) ~ x + (1 | school)", {"family": "binomial", "compress": False}),
-        ("I(y > 1) ~ x + (z | school)", {"family": "binomial", "link": "probit", "compress": False}),
-        ("k ~ x + (z | school)", {"family": "poisson", "compress": False}),
-        ("k ~ x + (1 | school) + (1 | area)", {"family": "ordinal"}),
+        ("y ~ x + (z | school) + (1 | area)", {"cluster_weighting": "rows", "difference_weight": 2}),
+        ("y ~ x + (1 | school) + (1 | area)", {"cluster_weighting": "rows", "max_pairs": 1}),
+        ("y ~ x + (1 | school)", {"relmat": RELATED, "pairs": "all"}),
+        ("I(y > 1) ~ x + (z | school)", {"family": "binomial", "cluster_weighting": "rows"}),
         ("area ~ x + (1 | school)", {"family": "negative_binomial"}),
     ],
+    ids=["tiles", "row_sums", "related", "logistic", "counts"],
 )
-def test_quadrature_kernels(tiles_of, formula, options):
-    pairs = tiles_of(jaxpl.glmm, formula, **options)
-    information = kernels.expected_information if options["family"] == "binomial" else kernels.observed_information
-    for kernel in (kernels.psu_scores, kernels.outer_information, information):
-        lower_kernel(kernel, pairs)
+def test_the_whole_fit_and_its_sandwich(data, formula, options):
+    pairs = jaxpl.pair_arrays(formula, samples.design(data), **options).pairs
+    leaves, tree = jax.tree.flatten(pairs)
+    assert "stablehlo.while" in lower(lambda *arrays: fit_with_errors(tree.unflatten(arrays)), *leaves)
 
 
-@pytest.mark.parametrize("options", [{}, {"family": "binomial"}], ids=["linear", "logistic"])
-def test_stagewise_kernels(data, options, monkeypatch):
-    asked, compiled = {}, _running.compiled
+def lower_kernel(signature):
+    kernel, tree, leaves, *_ = signature
 
-    def watch(kernel, static, arguments, quick):
-        asked[kernel] = arguments
-        return compiled(kernel, static, arguments, quick)
+    def of_arrays(*arrays):
+        given = iter(arrays)
+        arguments = tree.unflatten(next(given) if type(leaf) is tuple else leaf for leaf in leaves)
+        return jax.tree.leaves(kernel.function(*arguments))
 
-    monkeypatch.setattr(_running, "compiled", watch)
-    jaxpl.stagewise("I(y > 1) ~ x + (1 | school)", samples.design(data), scaling="size", small_sample=True, **options)
-    assert len(asked) >= 3
-    for kernel, arguments in asked.items():
-        lower(kernel, *arguments)
+    return lower(of_arrays, *(jax.ShapeDtypeStruct(*leaf) for leaf in leaves if type(leaf) is tuple))
 
 
-def test_the_kernel_of_row_sums():
-    lower(_node_pairs.derivatives, np.ones((7, 1024)))
+@pytest.mark.parametrize(
+    ("estimator", "options"),
+    [
+        (jaxpl.lmm, {"efficient": True}),
+        (jaxpl.lmm, {"precision": "float32"}),
+        (jaxpl.stagewise, {"scaling": "size", "small_sample": True}),
+        (jaxpl.stagewise, {"scaling": "size", "family": "binomial"}),
+    ],
+    ids=["row_sums", "float32", "stagewise", "stagewise_logistic"],
+)
+def test_every_kernel_that_a_driver_runs(data, estimator, options, monkeypatch):
+    asked = set()
+    monkeypatch.setattr(_steps, "program", lambda signature: asked.add(signature) or _compile.program(signature))
+    design = samples.design(data)
+    estimator("I(y > 1) ~ x + (1 | school)", design, **options).resample(design.replicates("bootstrap", n=2, seed=1))
+    texts = [lower_kernel(signature) for signature in asked]
+    assert {"_advance", "_errors"} < {signature.kernel.function.__name__ for signature in asked}
+    assert any("xf32>" in text for text in texts) == ("precision" in options)
 
 
-def test_the_whole_search(data):
-    arrays = jaxpl.pair_arrays(samples.SLOPES, samples.design(data))
-    assert "stablehlo.while" in lower(jaxpl.core.fit, arrays.pairs)
-
-
-def test_an_accelerators_chunk_fits_its_budget_with_twelve_random_columns(data):
+def test_an_accelerators_chunk_fits_its_budget_with_twelve_random_columns(monkeypatch):
+    monkeypatch.setattr(_layouts.Layouts, "_chunk_factor", _layouts._ACCELERATOR_FACTOR)
+    data = samples.schools(0, [8] * 5000)
     wide = data.assign(**{f"z{i}": np.sin(i * data["pupil"]) for i in range(1, 12)})
     pairs = jaxpl.pair_arrays(f"y ~ x + ({' + '.join(wide.columns[-11:])} | school)", samples.design(wide)).pairs
-    tiling = tile([Link(np.arange(400_000) // 8)], (0,), Workload(pairs.structure, backend="gpu"))
-    large = type(pairs)(pairs.rows, tiling.blocks, tiling.tiles, pairs.model)
-    function = functools.partial(range_total, kernels.observed_information, None)
-    code = jax.jit(function).lower(large, np.int32(0), np.int32(1), np.ones(pairs.structure.n_parameters)).compile()
+    code = jax.jit(core.information).lower(pairs, np.ones(pairs.structure.n_parameters)).compile()
+    assert pairs.tiles.tiles.left.shape[1] >= 1024
     assert code.memory_analysis().temp_size_in_bytes < 2**30

@@ -2,7 +2,9 @@
 
 import gc
 import os
-import threading
+import subprocess
+import sys
+import timeit
 
 import jax
 import numpy as np
@@ -10,12 +12,13 @@ import pytest
 import threadpoolctl
 
 import jaxpl
-from jaxpl.runtime import _compile, _disk_cache, _threads
+from jaxpl.runtime import _compile, _disk_cache, _steps
 from tests import samples
 
 ONES = np.ones(3, np.float32)
 
 
+@_steps.kernel
 def doubled(values):
     return 2 * values
 
@@ -29,16 +32,17 @@ def cache(tmp_path, monkeypatch):
 @pytest.fixture
 def builds(monkeypatch):
     """Runs `doubled` as a new process would, and says whether that had to be compiled."""
-    jobs, compile_job = [], _compile._compile
-    monkeypatch.setattr(_compile, "_compile", lambda job: jobs.append(job) or compile_job(job))
+    compiled = []
+    compile_kernel = _compile._compile
+    monkeypatch.setattr(_compile, "_compile", lambda *job: compiled.append(job) or compile_kernel(*job))
 
     def builds(values=ONES):
-        jobs.clear()
-        monkeypatch.setattr(_compile, "_jobs", type(_compile._jobs)())
-        np.testing.assert_array_equal(
-            _compile.call(_compile.compiled(doubled, (), (values,), True).result(), values), 2
-        )
-        return bool(jobs)
+        compiled.clear()
+        _disk_cache._trim.cache_clear()
+        with monkeypatch.context() as forgetful, _steps.stepping():
+            forgetful.setattr(_steps, "program", _compile.Program)
+            np.testing.assert_array_equal(doubled(values), 2)
+        return bool(compiled)
 
     return builds
 
@@ -84,46 +88,83 @@ def test_the_oldest_entries_go_when_the_cache_is_full(cache, builds, monkeypatch
 def test_a_failed_compilation_is_not_remembered():
     failures = [MemoryError()]
 
+    @_steps.kernel
     def flaky(values):
         if failures:
             raise failures.pop()
         return values
 
-    with pytest.raises(MemoryError):
-        _compile.compiled(flaky, (), (ONES,), True, False).result()
-    np.testing.assert_array_equal(_compile.call(_compile.compiled(flaky, (), (ONES,), True, False).result(), ONES), 1)
+    with _steps.stepping(is_built_in=False):
+        with pytest.raises(MemoryError):
+            flaky(ONES)
+        np.testing.assert_array_equal(flaky(ONES), 1)
 
 
-def test_overlapping_fits_restore_the_blas_threads():
+def test_a_fit_leaves_the_blas_threads_alone(data, monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
-    entered, leave = threading.Event(), threading.Event()
-
-    def other_fit():
-        with _threads.numerics():
-            entered.set()
-            leave.wait(60)
-
-    before, other = threads(), threading.Thread(target=other_fit)
-    with _threads.numerics():
-        other.start()
-        entered.wait(60)
-    assert 1 in threads()
-    leave.set()
-    other.join()
-    assert threads() == before
+    seen = []
+    monkeypatch.setattr(
+        _steps, "program", lambda own: seen.append(None if seen else threads()) or _compile.program(own)
+    )
+    before = threads()
+    jaxpl.lmm(samples.INTERCEPT, samples.design(data))
+    assert seen[0] == before == threads()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compress", [True, False])
 def test_the_default_device_is_honoured(data, compress, monkeypatch):
-    used, build = set(), _compile._build
-    monkeypatch.setattr(_compile, "_build", lambda job, built_in: used.add(job.device) or build(job, built_in))
-    monkeypatch.setattr(_compile, "_jobs", type(_compile._jobs)())
+    used = set()
+    monkeypatch.setattr(_steps, "program", lambda signature: used.add(signature.device) or _compile.program(signature))
     with jax.default_device(jax.devices()[2]):
         assert jaxpl.lmm(samples.INTERCEPT, samples.design(data), compress=compress).converged
     assert used == {jax.devices()[2]}
     assert not jax.config.jax_enable_x64
+
+
+def test_with_jit_disabled(data, slopes_fit):
+    with jax.disable_jit():
+        samples.assert_same_fit(jaxpl.lmm(samples.SLOPES, samples.design(data)), slopes_fit, 1e-12)
+
+
+def test_a_warning_reaches_code_whose_globals_have_no_name(data):
+    names = {"jaxpl": jaxpl, "design": samples.design(data)}
+    call = "jaxpl.lmm('y ~ x + I(2 * x) + (1 | school)', design)"
+    for run in (lambda: exec(call, names), lambda: timeit.timeit(call, globals=names, number=1)):
+        with pytest.warns(jaxpl.CollinearityWarning):
+            run()
+
+
+FIT = """
+import threading, jaxpl
+from tests import samples
+def fit():
+    print(jaxpl.lmm(samples.SLOPES, samples.design(samples.schools())).se()["x"])
+"""
+
+
+def printed(code, **environment):
+    root = samples.DATA.parent.parent
+    return float(subprocess.check_output([sys.executable, "-c", FIT + code], cwd=root, env=os.environ | environment))
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one_and_finds_its_code_on_disk(slopes_fit):
+    code = "jaxpl.lmm\nthreading.Thread(target=lambda: (threading.main_thread().join(), fit())).start()"
+    assert printed(code) == pytest.approx(slopes_fit.se()["x"])
+
+
+@pytest.mark.slow
+def test_beside_the_cache_of_jax(tmp_path, slopes_fit):
+    environment = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "XDG_CACHE_HOME": str(tmp_path / "ours"),
+    }
+    assert [printed("fit()", **environment) for _ in range(2)] == pytest.approx([slopes_fit.se()["x"]] * 2)
+    assert [path.name for path in tmp_path.iterdir()] == ["jax"]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import jaxpl
-from jaxpl.runtime import _passes, _threads
+from jaxpl.runtime import _threads
+from jaxpl.sums import _tiles
 from tests import samples
 
 pytestmark = pytest.mark.slow
@@ -73,11 +74,12 @@ def test_two_processes(slopes_fit):
         )
 
 
-def test_the_pairs_go_to_the_device_once(data, monkeypatch):
-    sent, place = [], _passes.placed
-    monkeypatch.setattr(_passes, "placed", lambda *arguments: sent.append(arguments) or place(*arguments))
+def test_a_chunk_is_gathered_once_for_all_passes(data, monkeypatch):
+    gathered = []
+    gather = _tiles.gather
+    monkeypatch.setattr(_tiles, "gather", lambda *arguments: gathered.append(gather(*arguments)) or gathered[-1])
     assert jaxpl.lmm(samples.SLOPES, samples.design(data), compress=False).optimiser.passes > 5
-    assert len(sent) == 1
+    assert sum(isinstance(chunk.positions, jax.Array) for chunk in gathered) == 1
 
 
 def test_progress_states_the_pair_count_first_and_is_silent_off_a_terminal(data, capsys):

@@ -9,11 +9,19 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxpl
-from jaxpl.estimators import _maximum, _standardise
+from jaxpl.estimators import _linear_ways, _maximum, _standardise
 from tests import samples
 
 SIZES = [1, 2, 3, 5, 9, 14, 30, 21] * 5  # One list, so that every example runs the same compiled code.
 SEEDS = st.integers(0, 10**6)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def row_sums_wherever_they_apply():
+    """These samples are too small for them to pay."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_linear_ways, "_FOR_ANY_TILES", np.inf)
+        yield
 
 
 def ragged(seed, deviation=1.0, outlier=0.0):
@@ -47,6 +55,16 @@ def test_row_sums(random, efficient, seed, deviation, outlier):
     fast, tiles = both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=efficient)
     assert tiles.summation == "tiles"
     assert "row sums" in fast.summation or ("z" in random and (deviation > 1 or outlier > 10))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "random", ["(z + girl | school)", "(z * girl | school)", "(z | school) + (0 + girl | school) + (1 | home)"]
+)
+def test_row_sums_for_a_slope_with_factors_and_for_small_groups_in_large_ones(random):
+    data = ragged(4).assign(home=lambda d: 1000 * d["school"] + d["pupil"] // 2)
+    design = samples.design(data.assign(y=data["y"] + np.cos(7 * data["home"]) + data["girl"] * np.sin(data["school"])))
+    assert "row sums" in both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=True)[0].summation
 
 
 def test_row_sums_over_three_stages_with_strata_of_classes():
@@ -109,15 +127,35 @@ def test_row_sums_are_not_limited_by_the_number_of_pairs(data):
 )
 @given(seed=SEEDS, intercept=st.sampled_from([0, -2.5]), deviation=st.sampled_from([0.7, 1.5]))
 @settings(max_examples=4)
-def test_shared_nodes(random, link, efficient, seed, intercept, deviation):
+def test_the_hermite_series(random, link, efficient, seed, intercept, deviation):
     data, generator = samples.schools(seed, [1, 2, 5, 8] * 50), np.random.default_rng(seed)
     data["room"], effects = data["pupil"] % 2, deviation * generator.normal(size=(3, 200, 2))
     eta = intercept + data["x"] / 2 + effects[0, data["school"], 0] + data["z"] * effects[1, data["school"], 0] / 2
     data["y"] = generator.random(len(data)) < special.expit(eta + effects[2, data["school"], data["room"]] / 2)
     options = {"family": "binomial", "link": link, "efficient": efficient}
     fast, tiles = both_ways(jaxpl.glmm, f"y ~ x + {random}", samples.design(data), **options)
-    assert "shared nodes" in fast.summation
+    assert "Hermite series of" in fast.summation
     assert "centred" in tiles.summation
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*made of whole PSUs")
+@pytest.mark.parametrize(
+    ("formula", "design", "options"),
+    [
+        ("binary ~ x + (1 | school)", {"ids": "pupil", "weights": "w2"}, {"family": "binomial"}),
+        ("binary ~ x + (1 | school)", {}, {"family": "binomial", "pairs": "all"}),
+        ("binary ~ x + (z + girl | school) + (1 | area)", {}, {"family": "binomial", "link": "probit"}),
+        ("grade ~ x + (1 | school)", {}, {"family": "ordinal", "efficient": True}),
+        ("grade ~ x + (0 + z | school)", {}, {"family": "poisson", "efficient": True}),
+    ],
+    ids=["across_psus", "all_pairs", "four_effects", "thresholds", "lone_slope"],
+)
+def test_the_series_on_other_pairs(formula, design, options):
+    data = ragged(3)
+    latent = data["y"] + np.random.default_rng(3).logistic(size=len(data))
+    data = data.assign(binary=latent > 1, grade=np.digitize(latent, [-1, 1, 3]))
+    assert "Hermite series of" in both_ways(jaxpl.glmm, formula, samples.design(data, **design), **options)[0].summation
 
 
 @pytest.mark.slow

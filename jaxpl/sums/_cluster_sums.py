@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxpl._arrays import Array, Scalar, Square, Values, Vector
+from jaxpl._structure import Structure
+from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._clusters import ClusterRows, Clusters
+from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
 
 
 def _covariance(clusters: Clusters, variances: Values) -> Float[Array, "clusters z z"]:
@@ -64,23 +69,26 @@ def _observations(clusters: Clusters) -> Scalar:
     return clusters.weight @ (clusters.within_count + clusters.root.shape[1])
 
 
-def gram(clusters: Clusters, parameters: Vector) -> tuple[Float[Array, "columns columns"], Scalar]:
+@light_kernel
+def _gram(clusters: Clusters, parameters: Vector) -> tuple[Gram, Scalar]:
     variances = parameters[clusters.structure.variances]
     whitened = _whiten(_covariance(clusters, variances), clusters.between)[1]
     between = jnp.einsum("gqa,gqb->ab", clusters.weight[:, None, None] * whitened, whitened)
     return between + clusters.within_gram / variances[-1], _observations(clusters)
 
 
-def variance_gradient(clusters: Clusters, parameters: Vector) -> tuple[Scalar, Float[Array, " variances"]]:
-    value, gradient = jax.value_and_grad(_loglik, 1)(clusters, parameters)
-    return value, gradient[clusters.structure.variances]
+@light_kernel
+def _gradient(clusters: Clusters, parameters: Vector) -> Totals:
+    return Totals(*jax.value_and_grad(_loglik, 1)(clusters, parameters), _observations(clusters))
 
 
-def variance_information(clusters: Clusters, parameters: Vector) -> Float[Array, "variances variances"]:
+@light_kernel
+def _variance_information(clusters: Clusters, parameters: Vector) -> Float[Array, "variances variances"]:
     return jax.hessian(_log_determinants, 1)(clusters, parameters[clusters.structure.variances])
 
 
-def observed_information(clusters: Clusters, parameters: Vector) -> Square:
+@light_kernel
+def _observed_information(clusters: Clusters, parameters: Vector) -> Square:
     return -jax.hessian(_loglik, 1)(clusters, parameters)
 
 
@@ -92,23 +100,76 @@ def _loglik_by_psu(clusters: Clusters, rows: ClusterRows, copies: Float[Array, "
     return _loglik_of(clusters, variances[rows.psu], between, (within * within / variances[rows.row_psu, -1]).sum())
 
 
-def psu_scores(clusters: Clusters, parameters: Vector, rows: ClusterRows) -> tuple[Scalar, Float[Array, "psus scores"]]:
-    value, scores = jax.value_and_grad(_loglik_by_psu, 2)(clusters, rows, jnp.tile(parameters[None], (rows.n_psus, 1)))
+@light_kernel
+def _psu_scores(clusters: Clusters, rows: ClusterRows, parameters: Vector) -> PsuScores:
+    scores = jax.grad(_loglik_by_psu, 2)(clusters, rows, jnp.tile(parameters[None], (rows.n_psus, 1)))
     sizes = clusters.weight * (clusters.within_count + clusters.root.shape[1])
-    return value, jnp.column_stack([scores, jax.ops.segment_sum(sizes, rows.psu, rows.n_psus)])
+    return PsuScores(scores, jax.ops.segment_sum(sizes, rows.psu, rows.n_psus))
 
 
-def psu_information(
-    clusters: Clusters, parameters: Vector, directions: Float[Array, "directions parameters"], rows: ClusterRows
-) -> Float[Array, "psus directions parameters"]:
-    copies, n_fixed = jnp.tile(parameters[None], (rows.n_psus, 1)), clusters.structure.n_fixed
+@light_kernel
+def _psu_information(
+    clusters: Clusters, rows: ClusterRows, parameters: Vector, chosen: Int[Array, " chosen"]
+) -> Float[Array, "chosen parameters parameters"]:
+    copies = jnp.tile(parameters[None], (rows.n_psus, 1))
+    n_fixed = clusters.structure.n_fixed
 
-    def surrogate(moved: Float[Array, "psus parameters"]) -> Scalar:
+    def surrogate(moved: ByPsu) -> Scalar:
         """Its Hessian is the expected information."""
         with_fixed = jnp.hstack([moved[:, :n_fixed], copies[:, n_fixed:]])
         return _log_determinants(clusters, moved[rows.psu, n_fixed:]) - _loglik_by_psu(clusters, rows, with_fixed)
 
-    def along(direction: Vector) -> Float[Array, "psus parameters"]:
-        return jax.jvp(jax.grad(surrogate), (copies,), (jnp.tile(direction[None], (rows.n_psus, 1)),))[1]
+    def along(direction: Vector) -> Float[Array, "chosen parameters"]:
+        return jax.jvp(jax.grad(surrogate), (copies,), (jnp.tile(direction[None], (rows.n_psus, 1)),))[1][chosen]
 
-    return jax.lax.map(along, directions).swapaxes(0, 1)
+    return jax.lax.map(along, jnp.eye(len(parameters))).swapaxes(0, 1)
+
+
+@light_kernel
+def _shifted(clusters: Clusters, rows: ClusterRows, changes: ByPsu, sign: float) -> Clusters:
+    def moved(columns: Values, shifts: Values) -> Values:
+        return jnp.asarray(columns).at[..., -1].add(sign * (columns[..., :-1] * shifts).sum(-1))
+
+    of_beta = changes[:, clusters.structure.fixed]
+    within = moved(rows.within, of_beta[rows.row_psu])
+    return replace(clusters, between=moved(clusters.between, of_beta[rows.psu, None]), within_gram=within.T @ within)
+
+
+@dataclass(frozen=True)
+class ClusterSums:
+    clusters: Clusters
+    rows: ClusterRows | None = None  # Only the sums by PSU need them.
+
+    rounding = 2e-14
+
+    @property
+    def structure(self) -> Structure:
+        return self.clusters.structure
+
+    def gram(self, parameters: Vector) -> tuple[Gram, Scalar]:
+        return _gram(self.clusters, parameters)
+
+    def gradient(self, parameters: Vector) -> Totals:
+        return _gradient(self.clusters, parameters)
+
+    def variance_information(self, parameters: Vector) -> Float[Array, "variances variances"]:
+        return _variance_information(self.clusters, parameters)
+
+    def information(self, parameters: Vector, kind: Information) -> Square:
+        assert kind == "observed"
+        return _observed_information(self.clusters, parameters)
+
+    def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
+        assert self.rows is not None
+        return _psu_scores(self.clusters, self.rows, parameters)
+
+    def psu_information(self, parameters: Vector, chosen: Int[Array, " chosen"]) -> Float[Array, "chosen p p"]:
+        assert self.rows is not None
+        return _psu_information(self.clusters, self.rows, parameters, chosen)
+
+    def shifted_gradient(self, parameters: Vector, changes: ByPsu, sign: float) -> Vector:
+        assert self.rows is not None
+        return _gradient(_shifted(self.clusters, self.rows, changes, sign), parameters).gradient
+
+    def unbiased_gradients(self, parameters: Vector, n_psus: int) -> list[Vector]:
+        return []

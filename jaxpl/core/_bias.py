@@ -1,0 +1,62 @@
+"""Remove the downward bias that few PSUs give a linear model's variances, as REML does."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpl._arrays import Square, Truth, Vector, outer
+from jaxpl.core._design import Design
+from jaxpl.core._objective import Objective, parameter_cone
+from jaxpl.core._profile import Profile
+from jaxpl.core._small_sample import Shares, deletion_changes
+from jaxpl.runtime._steps import light_kernel
+from jaxpl.search._cone import Cone
+from jaxpl.search._quasi_newton import Evaluation
+from jaxpl.sums._interface import ByPsu, LinearSums
+
+
+class Unbiased(NamedTuple):
+    parameters: Vector
+    unbounded: Vector  # With variances free to be negative.
+    is_withheld: Truth  # The step would take σ² to 0, where a model has no θ and no predictions.
+
+
+@light_kernel
+def _combined(plain: list[Vector], above: Vector, below: Vector, n_fixed: int) -> Vector:
+    """The scores are quadratic in the residuals, so this difference is exactly the term that is linear in the shift."""
+    return (sum(plain) + (above - below) / 4) * (np.arange(len(above)) >= n_fixed)
+
+
+def _unbiased_scores(sums: LinearSums, at: Evaluation, changes: ByPsu) -> Vector:
+    """The variances' scores, with one of each product's two residuals taken at the β fitted without its PSU."""
+    plain = sums.unbiased_gradients(at.parameters, len(changes)) or [at.scores]
+    above = sums.shifted_gradient(at.parameters, changes, 1.0)
+    below = sums.shifted_gradient(at.parameters, changes, -1.0)
+    return _combined(plain, above, below, sums.structure.n_fixed)
+
+
+@light_kernel
+def _newton_step(parameters: Vector, scores: Vector, inverse: Square) -> Vector:
+    return parameters + inverse @ scores
+
+
+@light_kernel
+def _bounded(unbounded: Vector, parameters: Vector, whole: Square, inverse: Square, cone: Cone) -> Unbiased:
+    balance = cone.balance(whole)
+    nearest = cone.nearest(unbounded * balance, inverse * outer(balance, balance)) / balance
+    is_withheld = ~(nearest[-1] > 0)
+    return Unbiased(jnp.where(is_withheld, parameters, nearest), unbounded, is_withheld)
+
+
+def without_bias(objective: Objective, at: Evaluation, shares: Shares, scores: ByPsu, design: Design) -> Unbiased:
+    """One Newton step from the maximum. Other models than linear ones keep their estimates."""
+    parameters = at.parameters
+    if not isinstance(objective, Profile):
+        unbounded = _newton_step(parameters, at.scores, shares.inverse)
+        return Unbiased(parameters, unbounded, np.array(False))
+    unbiased_scores = _unbiased_scores(objective.sums, at, deletion_changes(shares, scores, design))
+    unbounded = _newton_step(parameters, unbiased_scores, shares.inverse)
+    return _bounded(unbounded, parameters, shares.whole, shares.inverse, parameter_cone(objective.sums.structure))

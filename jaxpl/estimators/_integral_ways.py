@@ -1,0 +1,128 @@
+"""The cheapest integral for a discrete outcome's pairs that is accurate enough.
+
+The Hermite series grows until it has settled. If it cannot, the pairs that are too sharp for it get centred rules.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpl._arrays import Scalar, Square
+from jaxpl._errors import QuadratureWarning, option, warn
+from jaxpl.core._accuracy import score_error
+from jaxpl.core._objective import Objective
+from jaxpl.estimators._layouts import Layouts
+from jaxpl.estimators._maximum import Maximum, is_at_own_limit
+from jaxpl.families._integral import Integral
+from jaxpl.families._quadrature import nodes_for, rule_for
+from jaxpl.families._response import Observation, Response
+from jaxpl.results._estimate import Summation
+from jaxpl.search._quasi_newton import Evaluation, Status
+from jaxpl.sums._tiles import TileSums, Tiling
+
+WARNED_SHIFT = 0.01  # In standard errors.
+DEFAULT_NODES = 64
+_LENGTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+# With one shared effect only the nodes near 0 cost anything, and their number grows as the root of the length.
+_LENGTHS_IF_SHARED = (*_LENGTHS, 1024, 2048, 4096)
+_LENGTH_BESIDE_A_RULE = 64
+
+
+class IntegralWays(NamedTuple):
+    layouts: Layouts
+    response: Response
+
+    @property
+    def _has_one_effect(self) -> bool:
+        data = self.layouts.data
+        return sum(data.structure.sizes) == 1 and not data.model.options.relmat
+
+    @property
+    def _is_shared(self) -> bool:
+        return self._has_one_effect and bool((self.layouts.data.raw_z > 0).all())
+
+    def _variance(self, parameters: np.ndarray, quantile: float) -> float:
+        """Of a row's random effects."""
+        data = self.layouts.data
+        z = data.matrices.z[:: 1 + len(data.y) // 5000]
+        variances = (z @ data.structure.matrix(parameters[data.structure.components]) * z).sum(1)
+        return float(np.nan_to_num(abs(np.quantile(variances, quantile))))
+
+    def with_rule(self, nodes: int) -> Summation:
+        options = self.layouts.data.model.options
+        return Summation("series and nodes" if options.compress and not options.nodes else "centred nodes", nodes)
+
+    def _centred(self, parameters: np.ndarray) -> Summation:
+        deviation = np.sqrt(self._variance(parameters, 0.99))
+        return self.with_rule(self.layouts.data.model.options.nodes or nodes_for(self.response, deviation))
+
+    def _cheapest(self, parameters: np.ndarray, least: float) -> Summation:
+        """The series, if it can be long enough for the sharpest integrand."""
+        data = self.layouts.data
+        if data.model.options.nodes or not data.model.options.compress:
+            return self._centred(parameters)
+        sharpness = self.response.sharpness(Observation(data.y, data.trials))
+        needed = max(least, 6 + 10 * sharpness * self._variance(parameters, 0.9))
+        enough = [length for length in (_LENGTHS_IF_SHARED if self._is_shared else _LENGTHS) if length >= needed]
+        return Summation("series", enough[0]) if enough else self._centred(parameters)
+
+    def first(self, start: np.ndarray) -> Summation:
+        return self._cheapest(2 * start, 0)  # The start tends to understate variances.
+
+    def way(self, summation: Summation) -> Tiling:
+        has_singles = self.layouts.has_singles
+        integral = Integral(self.response, is_shared=self._is_shared, has_independent_rows=has_singles)
+        if summation.way == "series":
+            return self.layouts.tiling(replace(integral, terms=summation.nodes))
+        # A fit that an earlier release stored may name its shared nodes, or no number of centred ones.
+        nodes = DEFAULT_NODES if summation.way == "shared nodes" else summation.nodes or DEFAULT_NODES
+        terms = 0 if summation.way == "centred nodes" else _LENGTH_BESIDE_A_RULE
+        rule = rule_for(self.response, self._has_one_effect, has_singles)
+        return self.layouts.tiling(replace(integral, terms=terms, rule=rule, nodes=nodes))
+
+    def error(self, objective: Objective, at: Evaluation, guide: Square) -> Scalar:
+        """Of the series, judged by a shorter one. A centred rule makes up for what that lacks."""
+        sums = objective.sums
+        assert isinstance(sums, TileSums) and isinstance(sums.likelihood, Integral)
+        if sums.likelihood.rule is not None:
+            return np.zeros(())
+        coarse = sums.with_likelihood(replace(sums.likelihood, is_coarse=True))
+        n_rows = np.array(len(self.layouts.data.y))
+        return score_error(at, coarse.gradient(at.parameters), guide, n_rows)
+
+    def finer(self, maximum: Maximum) -> Summation | None:
+        way, nodes = maximum.summation
+        has_failed = maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED)
+        if way != "series":
+            needed = self._centred(maximum.parameters)
+            return needed if needed.nodes > nodes and not has_failed else None
+        if is_at_own_limit(self.layouts.data, maximum):
+            return None
+        if has_failed:
+            return self._centred(maximum.parameters)
+        error = np.inf
+        if maximum.status != Status.STALLED:
+            error = float(self.error(maximum.objective, maximum.search.best, maximum.guide))
+        return None if error <= 1 else self._cheapest(maximum.parameters, nodes * (2 if error > 300 else 1.1))
+
+    def warn_if_inaccurate(self, maximum: Maximum, covariance: np.ndarray, inverse_information: np.ndarray) -> None:
+        """The rule centred on each pair is the last resort, so it can only be checked."""
+        sums = maximum.objective.sums
+        assert isinstance(sums, TileSums) and isinstance(sums.likelihood, Integral)
+        if sums.likelihood.rule is None:
+            return
+        nodes = sums.likelihood.nodes
+        finer = sums.with_likelihood(replace(sums.likelihood, nodes=nodes * 3 // 2))
+        change = np.subtract(*(np.asarray(own.gradient(maximum.parameters).gradient) for own in (finer, sums)))
+        step = inverse_information @ (change @ self.layouts.data.units.inverse)[: len(covariance)]
+        variances = np.diag(covariance)
+        shift = np.max(np.abs(step[variances != 0]) / np.sqrt(variances[variances != 0]), initial=0)
+        if not shift <= WARNED_SHIFT:
+            warn(
+                f"With {nodes * 3 // 2} quadrature nodes in place of {nodes}, an estimate moves by {shift:.2g} "
+                f"standard errors. Refit with a larger {option('nodes')}.",
+                QuadratureWarning,
+            )

@@ -1,0 +1,174 @@
+"""A model's pairs laid out as padded arrays: in tiles, or for row sums."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxpl._arrays import round_up
+from jaxpl._codes import is_nested
+from jaxpl._errors import LimitError, option
+from jaxpl.design._probabilities import known_weights
+from jaxpl.estimators._standardise import Data
+from jaxpl.families._family import Family
+from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.pairs._basis import Bases, find_classes, find_lines, node_pairs
+from jaxpl.pairs._blocks import choose_block_size
+from jaxpl.pairs._pairing import Pairing
+from jaxpl.pairs._products import Products, product_terms
+from jaxpl.pairs._sweeping import Chunking, sweeps
+from jaxpl.pairs._tiling import Listing, in_chunks, list_tiles, tiles_per_chunk
+from jaxpl.runtime._devices import device_list
+from jaxpl.runtime._steps import placed
+from jaxpl.sums._cells import Likelihood
+from jaxpl.sums._row_sums import Sweeping
+from jaxpl.sums._rows import Weights
+from jaxpl.sums._tiles import Layout, Tiling
+
+_FEWEST_ROWS = 2048
+_MOST_SERIES_TERMS = 60
+# A CPU wants a chunk to stay in cache. An accelerator wants enough work for each launch.
+_CELLS_PER_CHUNK = 2**16
+_ROWS_PER_CHUNK = 2**12
+_ACCELERATOR_FACTOR = 2**6
+_COST_OF_CENTRED_PAIR = 16  # Dear pairs come in smaller chunks, so that every core has some.
+_VALUES_PER_CHUNK = 2**21
+
+
+@dataclass(frozen=True)
+class Layouts:
+    """Each part is made when it is first needed."""
+
+    data: Data
+    pairing: Pairing
+    weights: Weights  # Only their groups and stages matter here.
+    is_snug: bool = False  # Chunks then follow the data's size, as suits code that is compiled for one sample.
+    _sweepings: dict[tuple[int, int], Sweeping] = field(default_factory=dict)
+
+    @property
+    def n_padded_rows(self) -> int:
+        return round_up(len(self.data.y) + 1, 256 if self.is_snug else _FEWEST_ROWS)
+
+    @property
+    def are_visitable(self) -> bool:
+        return self.pairing.most_pairs <= self.data.model.options.max_pairs
+
+    @property
+    def has_singles(self) -> bool:
+        return self.weights.single is not None
+
+    @property
+    def _chunk_factor(self) -> int:
+        return 1 if device_list(self.data.model.options.devices)[0].platform == "cpu" else _ACCELERATOR_FACTOR
+
+    @cached_property
+    def tile_size(self) -> tuple[int, float]:
+        """The rows in a block, and the work of a pass in cells."""
+        model = self.data.model
+        per_row = 2 + self.data.structure.n_fixed / 8
+        if isinstance(model.family, Family):
+            per_row /= model.family.cost
+        generating = [self.pairing.links[factor] for factor in self.pairing.generating]
+        return choose_block_size(generating, per_row, self.has_singles)
+
+    @cached_property
+    def listing(self) -> Listing:
+        pairing = self.pairing
+        options = self.data.model.options
+        joint = self.data.model.sample.joint
+        positions = self.data.matrices.rows
+        if not self.are_visitable:
+            raise LimitError(
+                f"The model has {pairing.most_pairs:,} pairs, and the limit is {int(options.max_pairs):,}. "
+                f"Check the grouping factors, or raise {option('max_pairs')} if that many are intended."
+            )
+
+        def known(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return known_weights(joint, positions[first], positions[second])
+
+        look_up = None if isinstance(joint, str) else known
+        return list_tiles(
+            pairing.links, pairing.generating, self.tile_size[0], look_up, self.has_singles, options.pairs == "all"
+        )
+
+    @cached_property
+    def _tiling(self) -> Tiling:
+        listing = self.listing
+        pairing = self.pairing
+        model = self.data.model
+        psu = self.data.psu
+        spans_psus = not all(is_nested(cluster, psu) for cluster in pairing.clusters)
+        psus = psu[listing.blocks]
+        mixes_psus = spans_psus or bool(((psus != psus[:, :1]) & (listing.blocks >= 0)).any())
+        if isinstance(model.family, Family):
+            cost = model.family.cost
+        else:
+            cost = 1 if model.options.compress and not model.options.nodes else _COST_OF_CENTRED_PAIR
+        cells = _CELLS_PER_CHUNK * self._chunk_factor // cost
+        per_chunk = tiles_per_chunk(self.tile_size[0], cells, self.data.structure.n_parameters, mixes_psus)
+        if self.is_snug:
+            per_chunk = min(per_chunk, round_up(len(listing.tiles.left), 8))
+        layout = Layout(
+            structure=self.data.structure,
+            likelihood=GAUSSIAN,
+            generating=pairing.generating,
+            finest_first=pairing.finest_first,
+            spans_psus=spans_psus,
+            mixes_psus=mixes_psus,
+            precision=model.options.precision if model.response is None else "float64",
+        )
+        return Tiling(*in_chunks(listing, per_chunk, self.n_padded_rows - 1), layout)
+
+    def tiling(self, likelihood: Likelihood) -> Tiling:
+        return replace(self._tiling, layout=replace(self._tiling.layout, likelihood=likelihood))
+
+    @cached_property
+    def products(self) -> Products | None:
+        """The weights as a sum of products, if they have that form."""
+        model = self.data.model
+        if not self.pairing.patterns or not isinstance(model.sample.joint, str) or model.options.pairs == "all":
+            return None
+        # A relative error ε in the weights moves an estimate by at most about ε √rows standard errors.
+        tolerance = 1e-12 if self.data.is_small else 5e-4 / len(self.data.y) ** 0.5
+        found = product_terms(self.weights, self.data.psu, self.pairing.patterns, tolerance)
+        return None if any(term.lengths.max() > _MOST_SERIES_TERMS for term in found.terms) else found
+
+    @cached_property
+    def classes(self) -> Bases | None:
+        return find_classes(self.data.raw_z, self.data.matrices.z)
+
+    @cached_property
+    def lines(self) -> Bases | None:
+        return find_lines(self.data.raw_z, self.data.matrices.z)
+
+    def chunking(self, n_functions: int) -> Chunking:
+        width = self.data.structure.n_fixed + 2
+        slots = min(
+            _ROWS_PER_CHUNK * (4 if n_functions <= 2 else 1), _VALUES_PER_CHUNK // (width * min(width, 3 * n_functions))
+        )
+        return Chunking(slots * self._chunk_factor, 2 + 1.5 * n_functions, self.n_padded_rows - 1, self.is_snug)
+
+    def sweeping(self, bases: Bases, n_nodes: int) -> Sweeping:
+        key = id(bases), n_nodes
+        if key not in self._sweepings:
+            self._sweepings[key] = self._sweeping(bases, n_nodes)
+        return self._sweepings[key]
+
+    def _sweeping(self, bases: Bases, n_nodes: int) -> Sweeping:
+        assert self.products is not None
+        patterns = self.products.patterns
+        structure = self.data.structure
+        finest_first = self.pairing.finest_first
+        basis, z = bases.with_nodes(n_nodes, self.n_padded_rows)
+        singles = self.has_singles
+        sweeping = Sweeping(
+            sweeps=sweeps(self.products.terms, self.data.psu, patterns, singles, self.chunking(len(z))),
+            basis=basis,
+            by_pattern=tuple(node_pairs(structure, z, [shared], finest_first, singles) for shared in patterns),
+            nodes=node_pairs(structure, z, patterns, finest_first, singles),
+            structure=structure,
+            finest_first=finest_first,
+        )
+        return replace(sweeping, basis=placed(basis), nodes=placed(sweeping.nodes))

@@ -1,0 +1,55 @@
+"""The strata and PSUs as the padded arrays that the sandwich takes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpl._arrays import pad_rows, round_up
+from jaxpl._codes import compact
+from jaxpl.core._design import Design, strata_of
+from jaxpl.estimators._leverage import leverage
+from jaxpl.estimators._standardise import Data
+
+# A PSU with less leverage changes its own error by less than this share, so its H_a need not be exact.
+_NEGLIGIBLE_LEVERAGE = 2e-3
+_MOST_ENTRIES = 2**22
+_FEWEST_PSUS = 256
+
+
+class PsuDesign(NamedTuple):
+    design: Design
+    slots: np.ndarray  # Each PSU's place among the chosen. The others share the last.
+    present: np.ndarray  # The PSUs with a row in the likelihood.
+    fragile: list[int]  # Parameters that rest on one PSU, or nearly.
+
+
+def _chosen(leverages: np.ndarray, n_parameters: int) -> np.ndarray:
+    candidates = np.flatnonzero(leverages > _NEGLIGIBLE_LEVERAGE)
+    largest_first = candidates[np.argsort(-leverages[candidates], kind="stable")]
+    return np.sort(largest_first[: max(_MOST_ENTRIES // n_parameters**2, 30)])
+
+
+def psu_design(data: Data, row_weights: np.ndarray) -> PsuDesign:
+    """`row_weights` is roughly what each row counts for in the likelihood."""
+    psus = data.model.sample.psus
+    reported = data.model.structure
+    present = psus.holding(data.matrices.rows)
+    n_padded = round_up(len(psus) + 2, _FEWEST_PSUS)
+    lever = leverage(data, row_weights)
+
+    chosen = _chosen(lever.of_psus, reported.n_parameters)
+    step = _FEWEST_PSUS if reported.n_parameters**2 * _FEWEST_PSUS <= _MOST_ENTRIES else 1
+    n_slots = (len(chosen) // step + 1) * step
+    slots = np.full(len(psus), n_slots - 1, np.int32)
+    slots[chosen] = np.arange(len(chosen))
+
+    places = np.arange(data.structure.n_parameters)
+    design = Design(
+        strata=strata_of(psus.stratum, psus.factors(present), n_padded),
+        chosen=pad_rows(chosen.astype(np.int32), n_slots, n_padded - 1),
+        chosen_strata=pad_rows(compact(psus.stratum[chosen]), n_slots, n_slots - 1),
+        is_unsupported=np.isin(places, lever.unsupported),
+        is_component=np.isin(places, places[reported.components]),
+        n_rows=np.array(len(data.y)),
+    )
+    return PsuDesign(design, slots, present, lever.fragile)

@@ -1,0 +1,76 @@
+"""Standardise X, Z and y, so that units of measurement and origins do not matter."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from jaxpl._structure import Structure
+from jaxpl.core._units import Units
+
+_BLOCK_ROWS = 256
+
+
+def triangular_factor(columns: Float[np.ndarray, "rows width"]) -> Float[np.ndarray, "width width"]:
+    """The square R of a QR decomposition, with a non-negative diagonal."""
+    width = columns.shape[1]
+    rows = max(_BLOCK_ROWS, 8 * width)
+    whole = len(columns) // rows
+    # Decomposing cache-sized blocks first is several times faster on tall matrices.
+    parts = [columns[whole * rows :], np.zeros((width, width))]
+    if whole and width:
+        parts.append(np.reshape(np.linalg.qr(columns[: whole * rows].reshape(whole, rows, width), "r"), (-1, width)))
+    factor = np.asarray(np.linalg.qr(np.concatenate(parts), "r"))
+    return factor * np.where(np.diagonal(factor) < 0, -1, 1)[:, None]
+
+
+class Standardiser(NamedTuple):
+    """Maps that make X, and each term's Z, orthonormal on average, and y a unit least-squares residual."""
+
+    x_map: Float[np.ndarray, "fixed fixed"]
+    z_map: Float[np.ndarray, "z z"]
+    y_fit: Float[np.ndarray, " fixed"]
+    y_scale: float
+    x_centre: Float[np.ndarray, " fixed"] | None = None  # Thresholds, which stand in for an intercept, absorb this.
+
+    def apply(self, y: np.ndarray, x: np.ndarray, z: np.ndarray, padding: int) -> tuple[np.ndarray, ...]:
+        """X gains `padding` columns of zeros."""
+        x = (x if self.x_centre is None else x - self.x_centre) @ np.pad(self.x_map, ((0, 0), (0, padding)))
+        return (y - x @ np.pad(self.y_fit, (0, padding))) / self.y_scale, x, z @ self.z_map
+
+    def units(self, structure: Structure, padding: int, is_linear: bool) -> Units:
+        def of_components(z_map: np.ndarray) -> np.ndarray:
+            return np.einsum("ia,mab,jb->ijm", z_map, structure.basis, z_map)[structure.entries]
+
+        rest = np.eye(structure.has_residual + structure.n_extra)
+        maps = linalg.block_diag(self.x_map, of_components(self.z_map), rest)
+        inverse = linalg.block_diag(np.linalg.inv(self.x_map), of_components(np.linalg.inv(self.z_map)), rest)
+        if self.x_centre is not None:
+            maps[structure.extras, structure.fixed] = self.x_centre @ self.x_map
+            inverse[structure.extras, structure.fixed] = -self.x_centre
+        after_beta = [structure.n_fixed] * padding
+        n_others = structure.n_parameters - structure.n_fixed
+        return Units(
+            maps=np.pad(np.insert(maps, after_beta, 0, 1), ((0, padding), (0, 0))),
+            inverse_maps=np.pad(np.insert(inverse, after_beta, 0, 0), ((0, 0), (0, padding))),
+            y_fit=np.pad(self.y_fit, (0, padding + n_others)),
+            y_scale=np.array(self.y_scale),
+            powers=np.repeat([1.0, 2.0], [structure.n_fixed + padding, n_others]) * is_linear,
+        )
+
+
+def standardiser(
+    structure: Structure, xy_factor: np.ndarray, z_factor: np.ndarray, n_rows: int, is_linear: bool
+) -> Standardiser:
+    """The maps, from the triangular factors of [X y] and of Z. Only a linear model's y may be changed."""
+    root = np.sqrt(n_rows)
+    z_maps = [root * np.linalg.inv(triangular_factor(z_factor[:, columns])) for columns in structure.term_columns]
+    return Standardiser(
+        x_map=root * np.linalg.inv(xy_factor[:-1, :-1]),
+        z_map=linalg.block_diag(*z_maps),
+        y_fit=xy_factor[:-1, -1] / root if is_linear else np.zeros(structure.n_fixed),
+        y_scale=xy_factor[-1, -1] / root if is_linear else 1.0,
+    )

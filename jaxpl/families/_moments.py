@@ -1,0 +1,60 @@
+"""What a family is told about a chunk's pairs: two means, two variances, a covariance, and its own parameters."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
+
+from jaxpl._arrays import Array, Cells, Values, take
+from jaxpl.families._response import Observation
+
+Tree = TypeVar("Tree")
+
+# Positions in a pair's tuple of moments. Each of the family's own parameters follows, for one row and then the other.
+MEANS = (0, 1)
+VARIANCES = (2, 3, 4)
+OWN = 5
+
+
+class RowMoments(NamedTuple):
+    mean: Float[Array, "*blocks block"]
+    variance: Float[Array, "*blocks block"]
+    own: tuple[Float[Array, "*blocks block"], ...]
+
+
+def in_cells(left: RowMoments, right: RowMoments, covariance: Cells) -> tuple[Cells, ...]:
+    """(mean_j, mean_k, v_j, v_k, c_jk, own parameters...), each with one entry for every cell."""
+    left = jax.tree.map(lambda values: jnp.broadcast_to(values[..., :, None], covariance.shape), left)
+    right = jax.tree.map(lambda values: jnp.broadcast_to(values[..., None, :], covariance.shape), right)
+    own = (value for both in zip(left.own, right.own, strict=True) for value in both)
+    return left.mean, right.mean, left.variance, right.variance, covariance, *own
+
+
+class Moments(NamedTuple):
+    """Rows come in blocks. A tile sets the block `left` against the block `right`, and each of its cells is a pair."""
+
+    y: Float[Array, "blocks block"]
+    trials: Float[Array, "blocks block"] | None
+    rows: RowMoments
+    left: Int[Array, " tiles"]
+    right: Int[Array, " tiles"]
+    covariance: Cells
+    counts: Bool[Array, "tiles left right"]  # False for padding.
+    difference_weight: Cells | None
+
+    @property
+    def observations(self) -> Observation:
+        return Observation(self.y, self.trials, self.rows.own)
+
+    def of_left(self, values: Tree) -> Tree:
+        """Values by row, in a shape that broadcasts to the cells."""
+        return jax.tree.map(lambda own: own[:, :, None], take(values, self.left))
+
+    def of_right(self, values: Tree) -> Tree:
+        return jax.tree.map(lambda own: own[:, None, :], take(values, self.right))
+
+    def values(self) -> tuple[Values, ...]:
+        return in_cells(take(self.rows, self.left), take(self.rows, self.right), self.covariance)

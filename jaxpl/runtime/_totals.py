@@ -1,0 +1,128 @@
+"""Sums over chunks of a fixed shape: a scan when traced, and otherwise shared among cores, devices and hosts."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxpl._arrays import RowCodes, Values, add_at, take
+from jaxpl.runtime._steps import Driver, as_kernel, driven_by, driver, placed
+from jaxpl.runtime._threads import in_order
+
+_MOST_BYTES_KEPT = 2**29
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ByGroup:
+    """A chunk's result that is to be summed within groups: `values[i]` goes to `groups[i]`."""
+
+    groups: RowCodes
+    values: Values
+    n_groups: int = field(metadata={"static": True})
+
+
+class Chunks:
+    """Chunk i is `make(shared, parts[i])`. A driver keeps the chunks between passes if they are small enough."""
+
+    def __init__(self, make: Callable[[Any, Any], Any], shared: Any, parts: Any, keep: bool = True) -> None:
+        self.make = make
+        self.shared = shared
+        self.parts = parts
+        self._most_kept = None if keep else 0
+        self._kept: dict[int, Any] = {}
+        self._shared_on: dict[Any, Any] = {}
+
+    def __len__(self) -> int:
+        return len(jax.tree.leaves(self.parts)[0])
+
+    def one(self, index: Any) -> Any:
+        return self.make(self.shared, take(self.parts, index))
+
+    def part(self, index: int) -> Any:
+        return jax.tree_util.tree_map(lambda leaf: leaf[index], self.parts)
+
+    def made(self, index: int, device: Any) -> Any:
+        if index in self._kept:
+            return self._kept[index]
+        if device not in self._shared_on:
+            self._shared_on[device] = placed(self.shared)
+        chunk = self.make(self._shared_on[device], self.part(index))
+        if self._most_kept is None:
+            self._most_kept = _MOST_BYTES_KEPT // sum(leaf.nbytes for leaf in jax.tree.leaves(chunk))
+        if index < self._most_kept:
+            self._kept[index] = chunk
+        return chunk
+
+
+def _is_grouped(result: object) -> bool:
+    return isinstance(result, ByGroup)
+
+
+def _zeros(results: Any) -> Any:
+    def zeros(result: Any) -> np.ndarray:
+        if _is_grouped(result):
+            return np.zeros((result.n_groups, *result.values.shape[result.groups.ndim :]))
+        return np.zeros(result.shape)
+
+    return jax.tree.map(zeros, results, is_leaf=_is_grouped)
+
+
+@functools.partial(as_kernel, updates_first=True)
+def _add(sums: Any, results: Any) -> Any:
+    def add(result: Any, so_far: Values) -> Values:
+        if _is_grouped(result):
+            return add_at(so_far, result.groups, result.values.astype(float))
+        return so_far + result.astype(float)
+
+    return jax.tree.map(add, results, sums, is_leaf=_is_grouped)
+
+
+def _scanned(function: Callable[[Any], Any], chunks: Chunks, sums: Any) -> Any:
+    @jax.jit
+    def of_part(part: Any) -> Any:
+        return function(chunks.make(chunks.shared, part))
+
+    @jax.checkpoint  # Differentiating the sum then keeps no chunk's tape.
+    def add(sums: Any, part: Any) -> tuple[Any, None]:
+        return _add(sums, of_part(part)), None
+
+    if sums is None:
+        part = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), chunks.parts)
+        sums = jax.tree.map(lambda zeros: jax.numpy.zeros(zeros.shape), _zeros(of_part.eval_shape(part)))
+    return jax.lax.scan(add, sums, chunks.parts)[0]
+
+
+def _stepped(function: Callable[[Any], Any], chunks: Chunks, sums: Any, current: Driver) -> Any:
+    def device_of(index: int) -> Any:
+        return current.devices[index % len(current.devices)]
+
+    def on(device: Any, index: int) -> Any:
+        with driven_by(current._replace(device=device)):
+            result = function(chunks.made(index, device))
+        return jax.block_until_ready(result) if device.platform == "cpu" else result
+
+    host = current.device.process_index
+    own = [index for index in range(len(chunks)) if device_of(index).process_index == host]
+    for result in current.tally.one_pass(in_order(lambda index: on(device_of(index), index), own), len(own)):
+        sums = _add(_zeros(result) if sums is None else sums, result)
+    return _zeros(on(current.device, 0)) if sums is None else sums
+
+
+def total(function: Callable[[Any], Any], chunks: Chunks, start: Any = None) -> Any:
+    """`start` + Σ function(chunk), in float64. A driver uses `start` up."""
+    current = driver()
+    if current is None:
+        return _scanned(function, chunks, start)
+    if current.compiling is not None:
+        result = function(chunks.make(chunks.shared, chunks.part(0)))
+        return _add(_zeros(result) if start is None else start, result)
+    host = current.device.process_index
+    if all(device.process_index == host for device in current.devices):
+        return _stepped(function, chunks, start, current)
+    own = _stepped(function, chunks, start if host == current.devices[0].process_index else None, current)
+    return jax.tree.map(lambda by_host: by_host.sum(0), multihost_utils.process_allgather(own))

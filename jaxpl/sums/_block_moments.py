@@ -1,0 +1,76 @@
+"""Reduce blocks of rows to the statistics at each pair of nodes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxpl._arrays import Array
+from jaxpl.runtime._steps import kernel, light_kernel
+from jaxpl.sums._statistics import Products
+from jaxpl.sums._sweeps import Chunk
+
+
+class Moments(NamedTuple):
+    """Sums over ordered pairs of w_jk φ_a(j) φ_b(k) times products of u = (1, X, y). A half is an upper triangle."""
+
+    squares: Float[Array, "b a half"]  # u_j u_j'
+    products: Float[Array, "u a v b"]  # u_j u_k'
+    own: Float[Array, "diagonals a half"]  # What rows have with themselves, to be added where b = a; and on their own.
+
+
+def _in_full(half: Float[Array, "*stack half"], width: int) -> Float[Array, "*stack width width"]:
+    places = np.zeros((width, width), np.int32)
+    places[np.triu_indices(width)] = np.arange(half.shape[-1])
+    return half[..., np.maximum(places, places.T)]
+
+
+def _square_sums(weights: Float[Array, "blocks terms block"], chunk: Chunk) -> Float[Array, "blocks terms a half"]:
+    columns = chunk.rows.columns
+    first, second = np.triu_indices(columns.shape[1])
+    features = weights[:, :, None] * chunk.rows.functions[:, None]
+    if 2 * features.shape[1] * features.shape[2] <= columns.shape[1]:  # Whichever product is smaller is formed first.
+        return jnp.einsum("bnauj,bvj->bnauv", features[:, :, :, None] * columns[:, None, None], columns)[
+            ..., first, second
+        ]
+    return jnp.einsum("bnaj,bhj->bnah", features, columns[:, first] * columns[:, second])
+
+
+@kernel
+def partners_squares(chunk: Chunk) -> Float[Array, "blocks terms a u u"]:
+    return _in_full(_square_sums(chunk.weights.alpha, chunk), chunk.rows.columns.shape[1])
+
+
+@kernel
+def moments(chunk: Chunk, totals: Float[Array, "blocks terms columns functions"]) -> Moments:
+    """`totals` are the sums over each block's cell."""
+    weights = chunk.weights
+    _, n_terms, width, n_functions = totals.shape
+    n_diagonals = weights.own.shape[1]
+    is_paired = (np.arange(n_terms + n_diagonals) <= n_terms)[None, :]
+    multipliers = jnp.where(is_paired, (weights.inside + weights.across)[:, None], 2)
+    sums = _square_sums(multipliers[..., None] * jnp.concatenate([weights.alpha, weights.own], 1), chunk)
+    # The diagonals ride along as further terms, each with a partner of its own.
+    riders = np.pad(np.eye(n_diagonals), ((n_terms, 0), (n_functions, 0)))
+    counts = jnp.pad(totals[:, :, 0], ((0, 0), (0, n_diagonals), (0, n_diagonals))) + riders[None]
+    squares = jnp.einsum("bnc,bnah->cah", counts, sums)
+    products = jnp.einsum("bnau,bnvc->uavc", sums[:, :n_terms, :, :width], totals)
+    return Moments(squares[:n_functions], products, squares[n_functions:])
+
+
+@light_kernel
+def products_of(by_pattern: list[Moments]) -> Products:
+    """One list of cells. Ordered pairs count every pair twice."""
+    width, size, _, _ = by_pattern[0].products.shape
+    squares = []
+    products = []
+    for own in by_pattern:
+        selves = np.eye(size)[:, :, None, None] * _in_full(own.own[0], width)[:, None]
+        squares.append((_in_full(own.squares, width).swapaxes(0, 1) + selves).reshape(-1, width, width))
+        products.append((own.products.transpose(1, 3, 0, 2) + selves).reshape(-1, width, width))
+    singles = _in_full(jnp.stack([own.own[1:] for own in by_pattern]).sum(0), width).reshape(-1, width, width)
+    whole = jnp.concatenate([*squares, singles])
+    return Products(whole[:, 0, 0] / 2, whole[:, 1:, 1:], jnp.concatenate([*products, 0 * singles])[:, 1:, 1:] / 2)

@@ -1,0 +1,168 @@
+"""Each cell's log-likelihood, and its derivatives in the pair's moments, by autodiff. Nothing here sees X."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jaxpl._arrays import Cells, Scalar
+from jaxpl.families._family import Family
+from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._integral import Integral, Margins, outcome_table
+from jaxpl.families._moments import MEANS, OWN, VARIANCES, Moments
+from jaxpl.families._tables import Table, tabulated_loglik
+from jaxpl.runtime._steps import driver, kernel
+from jaxpl.sums._interface import Information
+
+Likelihood: TypeAlias = Family | Integral
+# A family's own pair log-likelihood; or for an integral its table, or the function that makes one of any order.
+Source: TypeAlias = Family | Table | Callable[[Moments, int], Table]
+Slopes: TypeAlias = tuple[Cells, ...]
+# Information in two moments, by their places, the lower first. What is missing is 0.
+Bends: TypeAlias = dict[tuple[int, int], Cells]
+
+
+def has_expected_information(likelihood: Likelihood) -> bool:
+    if isinstance(likelihood, Integral):
+        return likelihood.response.outcome == "binary"
+    return likelihood.expected_loglik is not None
+
+
+def _source(likelihood: Likelihood, moments: Moments, order: int) -> Source:
+    """A driver makes the table first, from kernels of its own. Under a transformation autodiff asks for it."""
+    if isinstance(likelihood, Family):
+        return likelihood
+    return likelihood.table if driver() is None else likelihood.table(moments, order)
+
+
+def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | None = None) -> Cells:
+    """The pair log-likelihood; or its expectation, if the moments are really `truth`."""
+
+    def arguments(values: tuple) -> tuple:
+        return values[0:2], values[2:4], values[4], dict(zip(family.parameters, values[OWN::2], strict=True))
+
+    def one_pair(outcomes: tuple, values: tuple, truth: tuple | None, difference_weight: Scalar | None) -> Scalar:
+        *core, named = arguments(values)
+        if difference_weight is not None:
+            named["difference_weight"] = difference_weight
+        if truth is None or family.expected_loglik is None:
+            return family.pair_loglik(outcomes, *core, **named)
+        return family.expected_loglik(arguments(truth), *core, **named)
+
+    outcomes = jnp.broadcast_arrays(moments.of_left(moments.y), moments.of_right(moments.y))
+    over_cells = jax.vmap(jax.vmap(jax.vmap(one_pair)))
+    return over_cells(tuple(outcomes), values, truth, moments.difference_weight)
+
+
+def _logliks(source: Source, moments: Moments, values: tuple) -> Cells:
+    if isinstance(source, Family):
+        return _of_family(source, moments, values)
+    n_own = len(moments.rows.own)
+    if isinstance(source, Table):
+        return tabulated_loglik(lambda table, _: table, n_own, source, moments.y, values)
+    return tabulated_loglik(source, n_own, moments, moments.y, values)
+
+
+def _logliks_and_slopes(source: Source, moments: Moments, values: tuple) -> tuple[Cells, Slopes]:
+    logliks, pull_back = jax.vjp(lambda at: _logliks(source, moments, at), values)
+    return logliks, pull_back(jnp.ones_like(logliks))[0]
+
+
+def _weighted_total(moments: Moments, weight: Cells, logliks: Cells) -> Scalar:
+    return (weight * jnp.where(moments.counts, logliks, 0)).sum(dtype=float)
+
+
+def observations(moments: Moments, weight: Cells) -> Scalar:
+    return (weight * (2 if moments.difference_weight is None else 2 + moments.difference_weight)).sum(dtype=float)
+
+
+def cell_logliks(likelihood: Likelihood, moments: Moments) -> Cells:
+    return _logliks(_source(likelihood, moments, 0), moments, moments.values())
+
+
+def loglik(likelihood: Likelihood, moments: Moments, weight: Cells) -> Scalar:
+    return _weighted_total(moments, weight, cell_logliks(likelihood, moments))
+
+
+@kernel
+def _slopes(source: Source, moments: Moments, weight: Cells) -> tuple[Scalar, Scalar, Slopes]:
+    logliks, slopes = _logliks_and_slopes(source, moments, moments.values())
+    weighted = tuple(weight * slope for slope in slopes)
+    return _weighted_total(moments, weight, logliks), observations(moments, weight), weighted
+
+
+def slopes(likelihood: Likelihood, moments: Moments, weight: Cells) -> tuple[Scalar, Scalar, Slopes]:
+    """Σ w ℓ, the observations, and each cell's w ∂ℓ/∂moment."""
+    return _slopes(_source(likelihood, moments, 1), moments, weight)
+
+
+@kernel
+def _minus_hessians(source: Source, moments: Moments, weight: Cells, concerned: tuple[int, ...], kind: str) -> Bends:
+    at = moments.values()
+
+    @jax.jit
+    @jax.grad
+    def gradient(values: tuple) -> Scalar:
+        if kind == "expected" and isinstance(source, Family):
+            return _of_family(source, moments, values, at).sum()
+        return _logliks(source, moments, values).sum()
+
+    def along(place: int) -> Slopes:
+        """Cells are independent, so moving one moment in all of them at once gives a row of each one's Hessian."""
+        return jax.jvp(lambda moved: gradient((*at[:place], moved, *at[place + 1 :])), (at[place],), (-weight,))[1]
+
+    rows = {place: along(place) for place in concerned}
+    return {(first, second): rows[first][second] for first, second in _with_each_other(concerned)}
+
+
+def _with_each_other(places: Iterable[int]) -> Iterator[tuple[int, int]]:
+    return itertools.combinations_with_replacement(places, 2)
+
+
+def _products(weight: Cells, slopes: Slopes) -> Bends:
+    return {
+        (first, second): weight * slopes[first] * slopes[second]
+        for first, second in _with_each_other(range(len(slopes)))
+    }
+
+
+@kernel
+def _score_products(source: Source, moments: Moments, weight: Cells) -> Bends:
+    return _products(weight, _logliks_and_slopes(source, moments, moments.values())[1])
+
+
+@kernel
+def _expected_score_products(source: Margins | Integral, moments: Moments, weight: Cells) -> Bends:
+    """Averaged over a binary pair's four outcomes."""
+
+    def of_outcome(outcome: int) -> Bends:
+        def tabulate(at: Moments, order: int) -> Table:
+            margins = source.margins(at, order) if isinstance(source, Integral) else source
+            return outcome_table(margins, at, order, outcome)
+
+        logliks, by_moment = _logliks_and_slopes(
+            tabulate if isinstance(source, Integral) else tabulate(moments, 1), moments, moments.values()
+        )
+        return _products(weight * jnp.exp(logliks), by_moment)
+
+    return jax.tree.map(lambda *parts: sum(parts), *map(of_outcome, range(4)))
+
+
+def bends(
+    likelihood: Likelihood, moments: Moments, weight: Cells, kind: Information, concerned: tuple[int, ...] | None = None
+) -> Bends:
+    """Each cell's w I: in all its moments, or for a `Family` in those concerned."""
+    if kind == "outer":
+        return _score_products(_source(likelihood, moments, 1), moments, weight)
+    if kind == "expected" and isinstance(likelihood, Integral):
+        return _expected_score_products(
+            likelihood if driver() is None else likelihood.margins(moments, 1), moments, weight
+        )
+    if kind == "expected" and likelihood == GAUSSIAN and concerned is None:  # Means and variances are orthogonal.
+        return bends(likelihood, moments, weight, kind, MEANS) | bends(likelihood, moments, weight, kind, VARIANCES)
+    every = tuple(range(OWN + 2 * len(moments.rows.own)))
+    return _minus_hessians(_source(likelihood, moments, 2), moments, weight, concerned or every, kind)

@@ -1,0 +1,134 @@
+"""A linear model's log-likelihood from statistics whose size does not depend on the data's.
+
+The Gaussian pair log-likelihood is linear in 1, r_j², r_k² and r_j r_k, with coefficients that depend on (z_j, z_k).
+A few nodes stand for every row's z, so the sums of those products at each pair of nodes are all that a search needs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from jaxpl._arrays import Array, Scalar, Square, Values, Vector, outer
+from jaxpl._structure import Structure
+from jaxpl.families._gaussian import loglik_of_sums
+from jaxpl.runtime._steps import light_kernel
+from jaxpl.sums._interface import Gram, Information, Totals
+from jaxpl.sums._ways import Differences
+
+Variances = Float[Array, " variances"]
+
+
+class NodePairs(NamedTuple):
+    """Each pair of nodes, for each pattern of shared factors. A row on its own has the pattern that shares none."""
+
+    features: Float[Array, "3 *cells variances"]  # (v_j, v_k, c) = features @ variances.
+    finest: Float[Array, "*cells factors"]  # Marks the finest factor that a cell's pairs share.
+
+    def difference_weights(self, differences: Differences | None) -> Values | None:
+        return None if differences is None else self.finest @ differences
+
+    def logliks(
+        self, variances: Variances, differences: Differences | None, count: Values, squares: Values, product: Values
+    ) -> Values:
+        """Every pair is met in both orders, so all the squares may be those of the first row."""
+        first, second, covariance = self.features @ variances
+        weights = self.difference_weights(differences)
+        return loglik_of_sums(
+            count, (squares, 0 * squares), squares - 2 * product, (first, second), covariance, weights
+        )
+
+    def expected_logliks(self, variances: Variances, differences: Differences | None, truth: Variances) -> Values:
+        """Of one pair in each cell, if the variances are really `truth`."""
+        first, second, covariance = self.features @ variances
+        true_first, true_second, true_covariance = self.features @ truth
+        gap = true_first + true_second - 2 * true_covariance
+        weights = self.difference_weights(differences)
+        return loglik_of_sums(1, (true_first, true_second), gap, (first, second), covariance, weights)
+
+
+class Products(NamedTuple):
+    """Σ w, Σ w (u_j u_j' + u_k u_k') and Σ w u_j u_k' over the pairs at each cell, where u is a row of [X y]."""
+
+    counts: Float[Array, " cells"]
+    squares: Float[Array, "cells columns columns"]
+    products: Float[Array, "cells columns columns"]
+
+
+def _loglik(statistics: Statistics, contrasts: Gram, variances: Variances) -> Scalar:
+    """With `contrasts` the outer product of (-β, 1), which turns [X y] into residuals."""
+    counts, squares, products = statistics.sums
+    squares = squares.reshape(len(counts), -1) @ contrasts.ravel()
+    products = products.reshape(len(counts), -1) @ contrasts.ravel()
+    return statistics.nodes.logliks(variances, statistics.differences, counts, squares, products).sum()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Statistics:
+    nodes: NodePairs
+    sums: Products
+    differences: Differences | None
+    structure: Structure = field(metadata={"static": True})
+
+    rounding = 2e-14
+
+    def loglik(self, parameters: Vector) -> Scalar:
+        contrast = jnp.append(-parameters[self.structure.fixed], 1)
+        return _loglik(self, outer(contrast, contrast), parameters[self.structure.variances])
+
+    def observations(self) -> Scalar:
+        weights = self.nodes.difference_weights(self.differences)
+        return (self.sums.counts * (2 if weights is None else 2 + weights)).sum()
+
+    @light_kernel
+    def gradient(self, parameters: Vector) -> Totals:
+        return Totals(*jax.value_and_grad(self.loglik)(parameters), self.observations())
+
+    @light_kernel
+    def gram(self, parameters: Vector) -> tuple[Gram, Scalar]:
+        half = -jax.grad(_loglik, 1)(self, jnp.zeros(self.sums.squares.shape[1:]), parameters[self.structure.variances])
+        return half + half.T, self.observations()
+
+    @light_kernel
+    def variance_information(self, parameters: Vector) -> Float[Array, "variances variances"]:
+        truth = parameters[self.structure.variances]
+        return -jax.hessian(lambda at: self.sums.counts @ self.nodes.expected_logliks(at, self.differences, truth))(
+            truth
+        )
+
+    @light_kernel
+    def information(self, parameters: Vector, kind: Information) -> Square:
+        assert kind == "observed"  # The profile puts the expected one together from the two above.
+        return -jax.hessian(self.loglik)(parameters)
+
+    @light_kernel
+    def correlations(self, parameters: Vector) -> Float[Array, "2 factors"]:
+        """Σ w and Σ w ρ_jk, over the pairs for which each factor is the finest that they share."""
+        first, second, covariance = self.nodes.features @ parameters[self.structure.variances]
+        counts = self.sums.counts
+        return jnp.stack([counts, counts * covariance * jax.lax.rsqrt(first * second)]) @ self.nodes.finest
+
+
+def of_columns(sums: Products, columns: Int[Array, " chosen"], is_used: Float[Array, " chosen"]) -> Products:
+    """The statistics of some of the columns. Those that are not used become 0."""
+    mask = outer(is_used, is_used)[None]
+    return Products(sums.counts, *(form[:, columns][:, :, columns] * mask for form in sums[1:]))
+
+
+@light_kernel
+def smoothed(sums: Products, smoother: Float[Array, "nodes nodes"], n_patterns: int) -> Products:
+    """The statistics that give the likelihood when `smoother` is first applied to each function of the nodes."""
+    size = len(smoother)
+
+    def of(values: Values) -> Values:
+        grids, singles = jnp.split(values.reshape(len(values), -1), [n_patterns * size**2])
+        grids = jnp.einsum("gabv,ac,bd->gcdv", grids.reshape(n_patterns, size, size, -1), smoother, smoother)
+        singles = jnp.matmul(smoother.T, singles) if len(singles) else singles
+        return jnp.concatenate([grids.reshape(-1, grids.shape[-1]), singles]).reshape(values.shape)
+
+    return jax.tree.map(of, sums)
