@@ -29,7 +29,7 @@ def pairwise_objective(sums: Sums, unused: Vector, limits: Vector | float = np.i
     if not isinstance(sums, TileSums) or sums.likelihood == GAUSSIAN:
         return Profile(cast(LinearSums, sums), unused)
     has_expected = has_expected_information(sums.likelihood)
-    is_series = isinstance(sums.likelihood, Integral) and sums.likelihood.terms > 0
+    is_series = isinstance(sums.likelihood, Integral) and sums.likelihood.rule is None
     guiding: Information = "expected" if has_expected else "outer" if is_series else "observed"
     return Joint(sums, unused, has_expected, guiding, limits)
 

@@ -116,7 +116,7 @@ def degrees_of_freedom(shares: Shares, weights: PerPsu, design: Design, units: S
     sizes = strata.sizes[:, None]
     bread = units @ shares.inverse
     spreads = outer(shares.fractions, jnp.abs((bread @ shares.whole * bread).sum(1)))
-    spreads = spreads.at[design.chosen].set(jnp.abs((shares.matrices @ bread.T * bread.T[None]).sum(1)))
+    spreads = jnp.asarray(spreads).at[design.chosen].set(jnp.abs((shares.matrices @ bread.T * bread.T[None]).sum(1)))
     # With a factor n/(n - 1), centring within a stratum leaves each PSU's variance as it is.
     spreads *= (weights / weights.max() * strata.factors)[:, None] * jnp.where(sizes > 1, 1 - 1 / sizes, 1)
     spreads /= jnp.maximum(spreads.sum(0, keepdims=True), 1e-300)

@@ -34,6 +34,7 @@ _CELLS_PER_CHUNK = 2**16
 _ROWS_PER_CHUNK = 2**12
 _ACCELERATOR_FACTOR = 2**6
 _COST_OF_CENTRED_PAIR = 16  # Dear pairs come in smaller chunks, so that every core has some.
+_COST_OF_A_ROWS_SERIES = 8
 _VALUES_PER_CHUNK = 2**21
 
 
@@ -70,6 +71,8 @@ class Layouts:
         per_row = 2 + self.data.structure.n_fixed / 8
         if isinstance(model.family, Family):
             per_row /= model.family.cost
+        else:
+            per_row = _COST_OF_A_ROWS_SERIES
         generating = [self.pairing.links[factor] for factor in self.pairing.generating]
         return choose_block_size(generating, per_row, self.has_singles)
 
@@ -104,8 +107,10 @@ class Layouts:
         mixes_psus = spans_psus or bool(((psus != psus[:, :1]) & (listing.blocks >= 0)).any())
         if isinstance(model.family, Family):
             cost = model.family.cost
+        elif model.options.compress and not model.options.nodes:
+            cost = 2**model.family.n_own  # Their tables have more entries.
         else:
-            cost = 1 if model.options.compress and not model.options.nodes else _COST_OF_CENTRED_PAIR
+            cost = _COST_OF_CENTRED_PAIR
         cells = _CELLS_PER_CHUNK * self._chunk_factor // cost
         per_chunk = tiles_per_chunk(self.tile_size[0], cells, self.data.structure.n_parameters, mixes_psus)
         if self.is_snug:

@@ -21,6 +21,11 @@ from jaxpl.sums._tiles import TileSums
 _EVALUATIONS_PER_CHECK = 25
 _TOLERATED_IN_ERRORS = 5e-4  # The most by which unfinished searches may change a replicate error, as a share.
 _FEW_ROWS = 10_000
+# On the remaining step, in the metric of one observation's information.
+_CHEAP_TOLERANCE = 1e-8
+_DEAR_TOLERANCE = 1e-6  # A thousandth of a standard error even with millions of rows.
+_PILOT_TOLERANCE = 1e-4
+_TOLERATED_IN_ESTIMATES = 4e-4  # In standard errors, if those were as small as independent rows'.
 
 
 class Problem(Protocol):
@@ -69,12 +74,15 @@ class Maximum(NamedTuple):
         return Status(int(self.search.status))
 
 
-def settings_of(data: Data, objective: Objective, replicate_factors: np.ndarray | None = None) -> Settings:
+def settings_of(
+    data: Data, objective: Objective, replicate_factors: np.ndarray | None = None, is_pilot: bool = False
+) -> Settings:
     """`replicate_factors` multiply the replicates' squared deviations, and so their errors."""
     model = data.model
-    # 1e-6 is a thousandth of a standard error even with millions of rows; cheap passes can go further.
     is_cheap = model.is_linear and (not isinstance(objective.sums, TileSums) or len(data.y) <= _FEW_ROWS)
-    tolerance = 1e-8 if is_cheap else 1e-6
+    tolerance = _CHEAP_TOLERANCE if is_cheap else _DEAR_TOLERANCE
+    if not is_cheap and len(data.y) > _FEW_ROWS:
+        tolerance = _PILOT_TOLERANCE if is_pilot else max(tolerance, _TOLERATED_IN_ESTIMATES / len(data.y) ** 0.5)
     if replicate_factors is not None and not data.is_small:
         tolerance = _TOLERATED_IN_ERRORS / np.sqrt(len(data.y) * replicate_factors.sum())
     if model.options.pairs == "all":
@@ -105,8 +113,8 @@ def _next_start(maximum: Maximum, first: np.ndarray, finer: Summation | None) ->
     return first if is_astray or maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED) else maximum.parameters
 
 
-def maximise(problem: Problem, after: Maximum | None = None) -> Maximum:
-    """`after` is where to go on from, with an objective for this problem."""
+def maximise(problem: Problem, after: Maximum | None = None, is_pilot: bool = False) -> Maximum:
+    """`after` is where to go on from, with an objective for this problem. A pilot fit may be less precise."""
     data = problem.data
     limit = data.model.options.max_evaluations
     first = problem.start if after is None else after.parameters
@@ -121,7 +129,11 @@ def maximise(problem: Problem, after: Maximum | None = None) -> Maximum:
             check_identified(objective, np.asarray(guide), data)
         most = min(limit - used, _EVALUATIONS_PER_CHECK if summation.nodes else limit)
         maximum = _watched(
-            objective, summation, start, guide, settings_of(data, objective)._replace(max_evaluations=np.array(most))
+            objective,
+            summation,
+            start,
+            guide,
+            settings_of(data, objective, is_pilot=is_pilot)._replace(max_evaluations=np.array(most)),
         )
         used += int(maximum.search.evaluations)
         path = path[:-1] + maximum.path

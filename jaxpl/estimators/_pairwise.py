@@ -27,9 +27,9 @@ def maximise_pairwise(problem: PairProblem) -> tuple[PairProblem, Maximum]:
 
     The problem comes back with the c that were used.
     """
-    maximum = maximise(problem)
     if problem.data.model.options.difference_weight != "auto":
-        return problem, maximum
+        return problem, maximise(problem)
+    maximum = maximise(problem, is_pilot=True)
     sums = maximum.objective.sums
     assert isinstance(sums, RowSums | TileSums)
     correlations = np.asarray(sums.correlations(maximum.parameters))

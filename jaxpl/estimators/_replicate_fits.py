@@ -1,13 +1,15 @@
 """Fit a model again for every replicate. Row sums are searched in batches, and other ways side by side."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jaxpl._errors import already_warned
 from jaxpl.core._batches import Members, search_batch
+from jaxpl.core._first_steps import FirstSteps, first_steps, linearised
 from jaxpl.core._objective import search
+from jaxpl.core._profile import Profile
 from jaxpl.design._replication import Ratios, Replication, replication
 from jaxpl.estimators._conclusion import restored
 from jaxpl.estimators._difference_weights import given_differences
@@ -26,6 +28,7 @@ from jaxpl.sums._row_sums import RowSums
 
 _FITS_PER_BATCH = 16
 _VALUES_PER_BATCH = 2**23
+_GAINED_BY_LAST_STEP = 5  # A search that then takes its remaining step unchecked may stop so much further out.
 
 Found = tuple[np.ndarray, np.ndarray]  # One replicate's standardised parameters and statuses, for each member.
 
@@ -50,18 +53,36 @@ def _changes_nothing(ratios: Ratios) -> bool:
 
 
 def _side_by_side(problem: Problem, member: Estimate, replicates: Replication) -> Iterator[Found]:
-    start = np.asarray(problem.data.units.standardise(member.maximum))
+    data = problem.data
+    design = problem.psus.design
+    estimates = np.asarray(data.units.standardise(member.maximum))
+    whole = problem.objective(member.summation)
+    settings = settings_of(data, whole, replicates.factors)
+    at = None if isinstance(whole, Profile) else linearised(whole, estimates, design)
 
-    def fitted(index: int) -> Found:
-        ratios = replicates.ratios(index)
+    def fitted(task: tuple[Ratios, FirstSteps | None]) -> Found:
+        ratios, first = task
         if _changes_nothing(ratios):
-            return start[None], np.array([Status[member.optimiser.status.upper()]])
+            return estimates[None], np.array([Status[member.optimiser.status.upper()]])
         objective = problem.reweighted(ratios).objective(member.summation)
-        found = search(objective, start, settings_of(problem.data, objective, replicates.factors))
-        return np.asarray(found.best.parameters)[None], np.asarray(found.status)[None]
+        if first is None:  # β is profiled out, so a step in it would gain nothing.
+            found = search(objective, estimates, settings)
+            return np.asarray(found.best.parameters)[None], np.asarray(found.status)[None]
+        # The PSUs' sums cannot show what is lost with a part of one.
+        is_guided = first.is_trusted and np.array_equal(ratios.row > 0, ratios.psu > 0)
+        loose = settings._replace(tolerance=settings.tolerance * _GAINED_BY_LAST_STEP)
+        found = search(objective, first.starts, loose, first.informations if is_guided else None)
+        return np.asarray(found.trial)[None], np.asarray(found.status)[None]
 
-    problem.objective(member.summation)  # The layout is then made once, and not by every thread.
-    return in_order(fitted, range(len(replicates.factors)))
+    count = len(replicates.factors)
+    for begun in range(0, count, _FITS_PER_BATCH):
+        batch = [replicates.ratios(index) for index in range(begun, min(begun + _FITS_PER_BATCH, count))]
+        steps: Iterable[FirstSteps | None] = [None] * len(batch)
+        if at is not None:
+            changes = np.zeros((_FITS_PER_BATCH, len(design.strata.stratum)))
+            changes[: len(batch), data.psu] = [ratios.psu - 1 for ratios in batch]
+            steps = map(FirstSteps, *map(np.asarray, first_steps(whole, at, changes, design)))
+        yield from in_order(fitted, list(zip(batch, steps, strict=False)))
 
 
 def _with_every_outcome(problem: PairProblem, datas: Sequence[Data]) -> tuple[PairProblem, np.ndarray]:

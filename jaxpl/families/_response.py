@@ -14,6 +14,8 @@ from jaxtyping import Float
 
 from jaxpl._arrays import Array, PerRow, Values, Vector
 
+Function = Callable[..., Values]
+
 
 class Observation(NamedTuple):
     y: Values
@@ -104,25 +106,32 @@ class Response(ABC):
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
         """That derivative of f, over f."""
 
-        def log_f(step: Values, *own: Values) -> Values:
-            return self.log_density(row._replace(own=own), eta, step) + self.log_base(row._replace(own=own), eta)
+        def log_f(at: Values, *own: Values) -> Values:
+            return self.log_density(row._replace(own=own), at, 0.0) + self.log_base(row._replace(own=own), at)
 
-        def relative(*values: Values) -> Values:
-            return jnp.exp(log_f(*values) - reference)
+        def in_eta(at: Values, *own: Values) -> Values:
+            return self.slopes(row._replace(own=own), at)[0]
 
-        function, reference = relative, log_f(jnp.zeros_like(eta), *row.own)
+        ratio: Function | None = None
         for position in [0] * derivative.eta + [1 + index for index in derivative.own]:
-            function = _differentiated(function, position)
-        return function(jnp.zeros_like(eta), *row.own)
+            score = _differentiated(log_f, position) if position else in_eta
+            ratio = score if ratio is None else _next_ratio(ratio, score, position)
+        return 1.0 if ratio is None else ratio(eta, *row.own)
 
     def slopes(self, row: Observation, eta: Values) -> tuple[Values, Values]:
         """The first derivative of log f in η, and minus the second."""
-        slope, zero = _differentiated(lambda step: self.log_density(row, eta, step), 0), jnp.zeros_like(eta)
+        slope = _differentiated(lambda step: self.log_density(row, eta, step), 0)
+        zero = jnp.zeros_like(eta)
         first, second = jax.jvp(slope, (zero,), (jnp.ones_like(zero),))
         return first, jnp.maximum(-second, 0)
 
 
-def _differentiated(function: Callable[..., Values], position: int) -> Callable[..., Values]:
+def _next_ratio(ratio: Function, score: Function, position: int) -> Function:
+    """(r f)'/f = r' + r (log f)'."""
+    return lambda *values: _differentiated(ratio, position)(*values) + ratio(*values) * score(*values)
+
+
+def _differentiated(function: Function, position: int) -> Function:
     def derivative(*values: Values) -> Values:
         def along(value: Values) -> Values:
             return function(*values[:position], value, *values[position + 1 :])

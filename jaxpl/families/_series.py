@@ -63,20 +63,32 @@ def hermite_series(length: int, is_shared: bool, is_coarse: bool = False) -> Ser
 
 
 @kernel
-def _coefficients(
+def _on_nodes(
     response: Response, order: int, series: Series, moments: Moments
-) -> tuple[Sequence[Terms], Alone, Cells | None]:
-    """Each row's a_n, of its density and that density's derivatives; its own integrals; and each cell's ρ."""
-    deviation = jnp.sqrt(jnp.maximum(moments.rows.variance, 0))
+) -> list[Float[Array, "blocks nodes block"]]:
+    """Each row's density at the nodes, and its derivatives."""
     row, eta = jax.tree.map(lambda values: values[:, None, :], (moments.observations, moments.rows.mean))
-    steps = deviation[:, None, :] * series.nodes[None, :, None]
+    steps = _deviations(moments)[:, None, :] * series.nodes[None, :, None]
     density = response.density(row, eta, steps) * series.root_masses[None, :, None]
     ratios = (response.ratio(row, eta + steps, derivative) for derivative in row_derivatives(response.n_own, order))
-    terms = jnp.stack([jnp.where(density > 0, density * ratio, 0) for ratio in ratios])
+    return [jnp.where(density > 0, density * ratio, 0) for ratio in ratios]
+
+
+def _deviations(moments: Moments) -> Float[Array, "blocks block"]:
+    return jnp.sqrt(jnp.maximum(moments.rows.variance, 0))
+
+
+@kernel
+def _coefficients(
+    densities: list[Float[Array, "blocks nodes block"]], series: Series, moments: Moments
+) -> tuple[Sequence[Terms], Alone, Cells | None]:
+    """Each row's a_n; its own integrals; and each cell's ρ."""
+    terms = jnp.stack(densities)
     if series.polynomials is None:
         alone = (terms * series.root_masses[None, None, :, None]).sum(2)
         return jnp.split(terms, terms.shape[2] // TERMS_AT_A_TIME, 2), alone, None
     terms = jnp.einsum("dbqj,qn->dbnj", terms, series.polynomials)
+    deviation = _deviations(moments)
     scale = jnp.where(deviation > 0, 1 / deviation, 0)
     correlation = jnp.clip(moments.covariance * moments.of_left(scale) * moments.of_right(scale), -1, 1)
     return jnp.split(terms, terms.shape[2] // TERMS_AT_A_TIME, 2), terms[:, :, 0], correlation
@@ -114,7 +126,7 @@ def _apart_if_uncorrelated(integrals: Integrals, alone: Alone, moments: Moments,
 def series_integrals(
     response: Response, order: int, series: Series, moments: Moments, has_independent_rows: bool
 ) -> tuple[Integrals, Alone]:
-    groups, alone, correlation = _coefficients(response, order, series, moments)
+    groups, alone, correlation = _coefficients(_on_nodes(response, order, series, moments), series, moments)
     integrals = None
     for terms in reversed(groups):
         integrals = _add_terms(integrals, terms, correlation, (moments.left, moments.right), response.n_own, order)

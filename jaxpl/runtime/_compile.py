@@ -5,7 +5,7 @@ import math
 import re
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -20,11 +20,12 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_backend_optimization_level": 2,
 }
-_LIGHT_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
+Effort = Literal["least", "usual", "most"]
+_BY_EFFORT: dict[Effort, dict[str, Any]] = {
+    "least": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    "usual": {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False},
+    "most": {"xla_backend_optimization_level": 2},
 }
 _LARGEST_LIGHT_ARRAY = 2**20
 _MOST_KEPT = 1024
@@ -33,7 +34,7 @@ _TRACING = threading.Lock()
 
 class Kernel(NamedTuple):
     function: Callable[..., Any]
-    is_light: bool = False  # It runs so seldom that optimising its code pays only for large arrays.
+    effort: Effort = "usual"  # Of the compiler. Large arrays get the usual at least.
     updates_first: bool = False  # It may overwrite its first argument.
 
 
@@ -90,8 +91,8 @@ def _compile(lowered: jax.stages.Lowered, signature: Signature) -> jax.stages.Co
     if signature.device.platform != "cpu":
         return lowered.compile()
     largest = max((math.prod(leaf[0]) for leaf in signature.leaves if type(leaf) is tuple), default=0)
-    is_light = signature.kernel.is_light and largest <= _LARGEST_LIGHT_ARRAY
-    options = _LIGHT_OPTIONS if is_light else _CPU_OPTIONS
+    effort = signature.kernel.effort
+    options = _CPU_OPTIONS | _BY_EFFORT["usual" if effort == "least" and largest > _LARGEST_LIGHT_ARRAY else effort]
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:
@@ -109,7 +110,7 @@ class Program:
         self.code: Any = _disk_cache.load(self._name, signature.device) if signature.is_built_in else None
         if self.code is None:
             self._lowered = _lower(signature)
-        shapes = (self.code if self._lowered is None else self._lowered).out_info
+        shapes = self.code.out_info if self._lowered is None else self._lowered.out_info
         self.outputs = jax.tree.map(lambda shape: jax.ShapeDtypeStruct(shape.shape, shape.dtype), shapes)
 
     def finished(self) -> Any:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 
 from jaxpl._arrays import Truth
-from jaxpl.runtime._compile import Kernel, Signature, program, split
+from jaxpl.runtime._compile import Effort, Kernel, Signature, program, split
 from jaxpl.runtime._devices import device_list
 from jaxpl.runtime._progress import Tally
 from jaxpl.runtime._threads import Jobs
@@ -67,8 +67,8 @@ def rehearsal() -> Iterator[None]:
         yield
 
 
-def as_kernel(function: Function, *, is_light: bool = False, updates_first: bool = False) -> Function:
-    described = Kernel(function, is_light, updates_first)
+def as_kernel(function: Function, *, effort: Effort = "usual", updates_first: bool = False) -> Function:
+    described = Kernel(function, effort, updates_first)
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
@@ -99,7 +99,12 @@ def kernel(function: Function) -> Function:
 
 def light_kernel(function: Function) -> Function:
     """A kernel that runs once for a whole pass, and so is worth less compiling."""
-    return as_kernel(function, is_light=True)
+    return as_kernel(function, effort="least")
+
+
+def hot_kernel(function: Function) -> Function:
+    """A kernel in which passes over many pairs spend their time, and which is worth more compiling."""
+    return as_kernel(function, effort="most")
 
 
 def placed(tree: State) -> State:

@@ -15,7 +15,7 @@ from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._integral import Integral, Margins, outcome_table
 from jaxpl.families._moments import MEANS, OWN, VARIANCES, Moments
 from jaxpl.families._tables import Table, tabulated_loglik
-from jaxpl.runtime._steps import driver, kernel
+from jaxpl.runtime._steps import driver, hot_kernel, kernel
 from jaxpl.sums._interface import Information
 
 Likelihood: TypeAlias = Family | Integral
@@ -88,7 +88,7 @@ def loglik(likelihood: Likelihood, moments: Moments, weight: Cells) -> Scalar:
     return _weighted_total(moments, weight, cell_logliks(likelihood, moments))
 
 
-@kernel
+@hot_kernel
 def _slopes(source: Source, moments: Moments, weight: Cells) -> tuple[Scalar, Scalar, Slopes]:
     logliks, slopes = _logliks_and_slopes(source, moments, moments.values())
     weighted = tuple(weight * slope for slope in slopes)
@@ -100,7 +100,7 @@ def slopes(likelihood: Likelihood, moments: Moments, weight: Cells) -> tuple[Sca
     return _slopes(_source(likelihood, moments, 1), moments, weight)
 
 
-@kernel
+@hot_kernel
 def _minus_hessians(source: Source, moments: Moments, weight: Cells, concerned: tuple[int, ...], kind: str) -> Bends:
     at = moments.values()
 

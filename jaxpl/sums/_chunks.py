@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxpl._arrays import Array, Cells, PerRow, RowCodes, Values, take
-from jaxpl.runtime._steps import kernel
+from jaxpl.runtime._steps import hot_kernel, kernel
 from jaxpl.sums._rows import Rows, Weights
 
 Mask: TypeAlias = Bool[Array, "tiles left right"]
@@ -100,7 +100,7 @@ def _pair_weight(pairs: Pairing, weights: Weights, psu: RowCodes, shared: list[M
     return weight
 
 
-@kernel
+@hot_kernel
 def _pairing(
     weights: Weights, psu: RowCodes, is_row: Bool[Array, "blocks block"], tiles: Tiles, generating: tuple[int, ...]
 ) -> Pairing:

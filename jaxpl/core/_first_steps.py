@@ -1,0 +1,69 @@
+"""Where each replicate's search should start: one Newton step for all of them at once, from the PSUs' own sums."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxpl._arrays import Array, Square, Vector, outer, take
+from jaxpl.core._design import Design, PerPsu
+from jaxpl.core._matrices import completed, inverse
+from jaxpl.core._objective import Objective, parameter_cone
+from jaxpl.core._small_sample import Matrices
+from jaxpl.runtime._steps import light_kernel
+from jaxpl.search._cone import Cone
+from jaxpl.sums._interface import PsuScores
+
+_LEAST_KEPT = 0.05  # Of the information, in any direction. With less, a replicate may not identify the model.
+
+
+class Linearised(NamedTuple):
+    parameters: Vector
+    whole: Square
+    by_psu: PsuScores
+    matrices: Matrices
+
+
+class FirstSteps(NamedTuple):
+    starts: Float[Array, "replicates parameters"]
+    informations: Float[Array, "replicates parameters parameters"]  # Roughly.
+    is_trusted: Bool[Array, " replicates"]  # Any other starts at the estimates, and must find its own information.
+
+
+def linearised(objective: Objective, parameters: Vector, design: Design) -> Linearised:
+    whole = objective.information(parameters, "expected" if objective.has_expected_information else "observed")
+    by_psu = objective.sums.psu_scores(parameters, len(design.strata.stratum))
+    return Linearised(parameters, whole, by_psu, objective.sums.psu_information(parameters, design.chosen))
+
+
+@light_kernel
+def _first_steps(at: Linearised, changes: Float[Array, "replicates psus"], design: Design, cone: Cone) -> FirstSteps:
+    whole = completed(at.whole)
+    balance = cone.balance(whole)
+    fractions = jnp.asarray(at.by_psu.weights / at.by_psu.weights.sum()).at[design.chosen].set(0)
+
+    def step(change: PerPsu) -> FirstSteps:
+        change_in_information = (
+            jnp.tensordot(take(change, design.chosen), at.matrices, 1) + change @ fractions * at.whole
+        )
+        information = whole + change_in_information
+        is_trusted = jnp.isfinite(
+            jnp.linalg.cholesky((information - _LEAST_KEPT * whole) / outer(balance, balance))
+        ).all()
+        covariance = inverse(jnp.where(is_trusted, information, np.eye(len(whole))))
+        target = at.parameters + covariance @ (change @ at.by_psu.scores)
+        start = cone.nearest(target * balance, covariance * outer(balance, balance)) / balance
+        return FirstSteps(jnp.where(is_trusted, start, at.parameters), at.whole + change_in_information, is_trusted)
+
+    return jax.vmap(step)(changes)
+
+
+def first_steps(
+    objective: Objective, at: Linearised, changes: Float[Array, "replicates psus"], design: Design
+) -> FirstSteps:
+    """`changes` are the relative changes in the PSUs' weights."""
+    return _first_steps(at, changes, design, parameter_cone(objective.sums.structure))
