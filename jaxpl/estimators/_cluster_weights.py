@@ -19,7 +19,8 @@ class ClusterWeights(NamedTuple):
     def scaled(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and cluster weights after scaling."""
         cluster, within, between, scaling = self
-        total, size = np.bincount(cluster, within), np.bincount(cluster, within != 0)
+        total = np.bincount(cluster, within)
+        size = np.bincount(cluster, within != 0)
         if scaling == "size":
             return within * (size / total)[cluster], between
         if scaling == "effective":
@@ -49,12 +50,10 @@ def check_two_levels(names: list[str]) -> None:
 
 def cluster_weights(model: Model) -> ClusterWeights:
     check_two_levels(model.factor_names)
-    sample, rows, (cluster,), (name,) = (
-        model.sample,
-        model.frame.matrices.rows,
-        model.frame.matrices.groups,
-        model.factor_names,
-    )
+    sample = model.sample
+    rows = model.frame.matrices.rows
+    (cluster,) = model.frame.matrices.groups
+    (name,) = model.factor_names
     depth = cluster_depth(sample, rows, cluster)
     if not is_nested(cluster, sample.psus.of_row[rows]):
         raise DesignError(

@@ -48,11 +48,13 @@ def _warn_if_made_of_psus(sample: Sample, factor: Factor, codes: np.ndarray, row
 
 def _warn_if_one_unit_is_drawn(model: Model) -> None:
     """If one class is drawn from each school, no pair has two classes."""
-    sample, (rows, *_, groups) = model.sample, model.frame.matrices
+    sample = model.sample
+    (rows, *_, groups) = model.frame.matrices
     for parent, stage in zip(sample.stages, sample.stages[1:], strict=False):
         if len(stage.weight) == len(stage.unit):
             continue
-        unit, above = stage.unit[rows], parent.unit[rows]
+        unit = stage.unit[rows]
+        above = parent.unit[rows]
         drawn = np.bincount(per_level(stage.unit, parent.unit))[above]
         only = (drawn == 1) & (stage.weight[unit] > 1.25) & (np.bincount(unit)[unit] > 1)
         share = np.average(only, weights=sample.weight[rows])

@@ -12,7 +12,8 @@ from jaxpl.families._family import Family
 
 def check_psus(sample: Sample, rows: np.ndarray) -> None:
     """The domain must have PSUs that can be set against each other."""
-    psus, present = sample.psus, sample.psus.holding(rows)
+    psus = sample.psus
+    present = sample.psus.holding(rows)
     if present.sum() == 1:
         raise DesignError(
             f"Every row that enters the likelihood is in one PSU ({psus.columns[-1]!r}), so there is no "
@@ -34,7 +35,8 @@ def check_psus(sample: Sample, rows: np.ndarray) -> None:
 def check_rows_stand_alone(family: Family, start: np.ndarray, data: Data) -> None:
     """A row's own likelihood is taken from a pair without covariance, which must therefore be independent."""
     named = dict(zip(family.parameters, start[data.structure.extras], strict=True))
-    low, high = data.y.min(), data.y.max()
+    low = data.y.min()
+    high = data.y.max()
     mean = float(np.mean(data.matrices.fixed_part(start[data.structure.fixed])))
     variance = float(start[data.structure.variances].max())
     logliks = [

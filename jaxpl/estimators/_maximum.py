@@ -128,13 +128,8 @@ def maximise(problem: Problem, after: Maximum | None = None, is_pilot: bool = Fa
         if after is None and not used:
             check_identified(objective, np.asarray(guide), data)
         most = min(limit - used, _EVALUATIONS_PER_CHECK if summation.nodes else limit)
-        maximum = _watched(
-            objective,
-            summation,
-            start,
-            guide,
-            settings_of(data, objective, is_pilot=is_pilot)._replace(max_evaluations=np.array(most)),
-        )
+        settings = settings_of(data, objective, is_pilot=is_pilot)._replace(max_evaluations=np.array(most))
+        maximum = _watched(objective, summation, start, guide, settings)
         used += int(maximum.search.evaluations)
         path = path[:-1] + maximum.path
         if data.model.response and (maximum.status != Status.CONVERGED or looks_separated(data, maximum.parameters)):

@@ -15,14 +15,16 @@ PerLevel = Float[np.ndarray, " levels"]
 
 def nested_weights(shares: PerLevel, correlations: PerLevel, partners: PerLevel) -> PerLevel:
     """For the pairs that meet at each level, innermost first: their total weight, ρ, and number for each row."""
-    count, rho = len(shares), np.clip(correlations, 0, 1 - 1e-9)
+    count = len(shares)
+    rho = np.clip(correlations, 0, 1 - 1e-9)
     below = 1 + np.cumsum(partners) - partners
     # Row l: the eigenvalue of averaging over each kind of partner, for contrasts between the groups of level l.
     averaging = np.tri(count + 1, count, -1) - np.eye(count + 1, count) * below / partners
     variances = np.maximum(1 + averaging @ (rho * partners), 1 - rho.max())
     plain = (1 - averaging * rho) / (1 - rho**2) @ shares
     per_weight = (1 - averaging) / (2 * (1 - rho)) * shares
-    wanted, weights = plain[-1] * variances[-1] / variances - plain, np.zeros(count)
+    wanted = plain[-1] * variances[-1] / variances - plain
+    weights = np.zeros(count)
     for level in reversed(range(count)):
         weights[level] = max(wanted[level] - per_weight[level] @ weights, 0) / per_weight[level, level]
     return weights

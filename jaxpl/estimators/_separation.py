@@ -23,7 +23,8 @@ def _one_sided(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     assert response is not None
     if response.outcome == "ordered":
         above, below = (np.asarray(features) for features in response.own_features(y))
-        forms, kept = np.vstack([np.hstack([-x, above]), np.hstack([x, -below])]), np.append(above.any(1), below.any(1))
+        forms = np.vstack([np.hstack([-x, above]), np.hstack([x, -below])])
+        kept = np.append(above.any(1), below.any(1))
         return forms[kept], np.tile(np.arange(len(y)), 2)[kept], forms[:0]
     most = np.inf if response.outcome == "count" else 1 if data.trials is None else data.trials
     rows = np.flatnonzero((y == 0) ^ (y == most))

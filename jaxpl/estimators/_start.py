@@ -16,8 +16,11 @@ _MOST_STEPS = 8
 
 def least_squares_fit(clusters: Clusters) -> np.ndarray:
     """Nearly the two-level maximum-likelihood fit, by iterative generalised least squares (Goldstein 1986)."""
-    structure, weight, columns = clusters.structure, clusters.weight, clusters.between
-    q, within_count = columns.shape[1], clusters.weight @ clusters.within_count
+    structure = clusters.structure
+    weight = clusters.weight
+    columns = clusters.between
+    q = columns.shape[1]
+    within_count = clusters.weight @ clusters.within_count
     # ∂Σ/∂(components, σ²) for the between observations of each cluster.
     products = np.einsum("gia,gjb->gijab", clusters.root, clusters.root).reshape(-1, q * q)
     features = (products @ structure.basis.reshape(-1, q * q).T).reshape(len(weight), q, q, -1)
@@ -25,7 +28,8 @@ def least_squares_fit(clusters: Clusters) -> np.ndarray:
     sigma2 = np.clip(clusters.within_gram[-1, -1] / within_count, 1e-6, 0.9) if within_count > 0 else 0.5
     variances = np.append((1 - sigma2) / q * np.eye(q)[structure.entries], sigma2)
     for _ in range(_MOST_STEPS):
-        precision, sigma2 = np.linalg.inv(features @ variances), variances[-1]
+        precision = np.linalg.inv(features @ variances)
+        sigma2 = variances[-1]
         solved = precision @ columns
         gram = np.tensordot(columns * weight[:, None, None], solved, ((0, 1), (0, 1))) + clusters.within_gram / sigma2
         contrast = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0], 1)
@@ -35,7 +39,8 @@ def least_squares_fit(clusters: Clusters) -> np.ndarray:
         squares = np.tensordot(weight[:, None, None] * residuals[:, :, None] * residuals[:, None, :], features, 3)
         information[-1, -1] += within_count / sigma2**2
         squares[-1] += contrast @ clusters.within_gram @ contrast / sigma2**2
-        previous, variances = (variances, _feasible(structure, np.linalg.lstsq(information, squares)[0], sigma2))
+        previous = variances
+        variances = _feasible(structure, np.linalg.lstsq(information, squares)[0], sigma2)
         if np.abs(variances - previous).max() < 0.01 * variances[-1]:
             break
     return np.concatenate([-contrast[:-1], variances])

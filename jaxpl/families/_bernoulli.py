@@ -11,7 +11,9 @@ from jaxpl.families._response import Derivative, Observation, Response
 @stored("bernoulli")
 @dataclass(frozen=True)
 class Bernoulli(Response):
-    family, links, outcome = "binomial", ("logit", "probit"), "binary"
+    family = "binomial"
+    links = ("logit", "probit")
+    outcome = "binary"
 
     @property
     def nodes(self) -> tuple[float, float]:
@@ -26,7 +28,9 @@ class Bernoulli(Response):
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
         if derivative.eta > 4:
             return super().ratio(row, eta, derivative)
-        link, sign, order = LINKS[self.link], 2 * row.y - 1, derivative.eta
+        link = LINKS[self.link]
+        sign = 2 * row.y - 1
+        order = derivative.eta
         return sign ** (order % 2) * link.hazard(sign * eta) * link.bends(sign * eta)[order - 1] if order else 1.0
 
     def mean(self, eta: Values, parameters: Vector) -> Values:

@@ -19,7 +19,9 @@ def _failures(row: Observation) -> Values:
 @stored("binomial")
 @dataclass(frozen=True)
 class Binomial(Response):
-    family, links, outcome = "binomial", ("logit", "probit"), "successes"
+    family = "binomial"
+    links = ("logit", "probit")
+    outcome = "successes"
     # Derivatives in a variance cancel terms of the order of the trials squared, so the tails are followed further.
     drop = 40.0
 

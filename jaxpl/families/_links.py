@@ -31,7 +31,9 @@ class Link(Protocol):
 
 
 class _Logit:
-    variance, nodes, extreme = np.pi**2 / 3, (14.0, 12.0), 12.0
+    variance = np.pi**2 / 3
+    nodes = (14.0, 12.0)
+    extreme = 12.0
 
     def cdf(self, x: Values) -> Values:
         return jax.nn.sigmoid(x)
@@ -44,7 +46,8 @@ class _Logit:
 
     def bends(self, x: Values) -> list[Values | float]:
         miss = self.hazard(x)
-        spread, skew = miss * (1 - miss), 2 * miss - 1
+        spread = miss * (1 - miss)
+        skew = 2 * miss - 1
         return [1.0, skew, 1 - 6 * spread, skew * (1 - 12 * spread)]
 
 
@@ -59,7 +62,8 @@ def _tail_exponent(x: Values) -> Values:
 
 @jax.custom_jvp
 def _normal_hazard(x: Values) -> Values:
-    near, far = jnp.maximum(x, _FAR_TAIL), jnp.minimum(x, _FAR_TAIL)
+    near = jnp.maximum(x, _FAR_TAIL)
+    far = jnp.minimum(x, _FAR_TAIL)
     hazard = jnp.exp(-near * near / 2) / (math.sqrt(2 * math.pi) * _normal_cdf(near))
     return jnp.where(x < _FAR_TAIL, -far - (1 - (2 - 10 / far**2) / far**2) / far, hazard)
 
@@ -78,7 +82,9 @@ _normal_hazard.defjvps(lambda change, hazard, x: -change * hazard * (x + hazard)
 
 
 class _Probit:
-    variance, nodes, extreme = 1.0, (14.0, 16.0), 4.5
+    variance = 1.0
+    nodes = (14.0, 16.0)
+    extreme = 4.5
 
     def cdf(self, x: Values) -> Values:
         return _normal_cdf(x)

@@ -18,7 +18,11 @@ from jaxpl.families._response import Observation, Response
 @stored("negative binomial")
 @dataclass(frozen=True)
 class NegativeBinomial(Response):
-    family, links, outcome, n_own, drop = "negative_binomial", ("log",), "count", 1, 40.0
+    family = "negative_binomial"
+    links = ("log",)
+    outcome = "count"
+    n_own = 1
+    drop = 40.0
     at_limit = (
         "The size grows without bound: given the random effects, the counts vary no more than Poisson ones. "
         "Use the poisson family."
@@ -47,7 +51,8 @@ class NegativeBinomial(Response):
         return gammaln(row.y + size) - gammaln(size) - gammaln(row.y + 1)
 
     def slopes(self, row: Observation, eta: Values) -> tuple[Values, Values]:
-        chance, total = jax.nn.sigmoid(eta - row.own[0]), row.y + jnp.exp(row.own[0])
+        chance = jax.nn.sigmoid(eta - row.own[0])
+        total = row.y + jnp.exp(row.own[0])
         return row.y - total * chance, total * chance * (1 - chance)
 
     def limits(self, y: PerRow) -> Vector:

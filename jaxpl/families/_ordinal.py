@@ -24,7 +24,10 @@ class Ordinal(Response):
 
     categories: tuple[str, ...] = ()
 
-    family, links, outcome, n_own = "ordinal", ("logit", "probit"), "ordered", 2
+    family = "ordinal"
+    links = ("logit", "probit")
+    outcome = "ordered"
+    n_own = 2
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -55,10 +58,13 @@ class Ordinal(Response):
             log_chance = link.log_cdf(upper) + link.log_cdf(-lower) + jnp.log(gap)
             return log_chance, link.hazard(upper) + excess, 1 - link.hazard(lower) + excess
         mirrored = upper + lower > 0
-        near, far = jnp.where(mirrored, -lower, upper), jnp.where(mirrored, -upper, lower)
+        near = jnp.where(mirrored, -lower, upper)
+        far = jnp.where(mirrored, -upper, lower)
         gap = -jnp.expm1(link.log_cdf(far) - link.log_cdf(near))
-        at_near, at_far = link.hazard(near) / gap, link.hazard(far) * (1 - gap) / gap
-        at_upper, at_lower = jnp.where(mirrored, at_far, at_near), jnp.where(mirrored, at_near, at_far)
+        at_near = link.hazard(near) / gap
+        at_far = link.hazard(far) * (1 - gap) / gap
+        at_upper = jnp.where(mirrored, at_far, at_near)
+        at_lower = jnp.where(mirrored, at_near, at_far)
         return link.log_cdf(near) + jnp.log(gap), at_upper, at_lower
 
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
@@ -67,12 +73,14 @@ class Ordinal(Response):
     def density(self, row: Observation, eta: Values, step: Values) -> Values:
         if self.link != "logit":
             return super().density(row, eta, step)
-        link, (upper, lower) = LINKS[self.link], self._limits(row, eta + step)
+        link = LINKS[self.link]
+        (upper, lower) = self._limits(row, eta + step)
         above, below = self._limits(row, 0 * eta)
         return link.cdf(upper) * link.hazard(lower) * -jnp.expm1(below - above)
 
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
-        order, limits = derivative.eta + len(derivative.own), self._limits(row, eta)
+        order = derivative.eta + len(derivative.own)
+        limits = self._limits(row, eta)
         if not order:
             return 1.0
         if order > 4:

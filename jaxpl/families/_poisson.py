@@ -16,7 +16,9 @@ _LARGEST_EXPONENT = 60
 @stored("poisson")
 @dataclass(frozen=True)
 class Poisson(Response):
-    family, links, outcome = "poisson", ("log",), "count"
+    family = "poisson"
+    links = ("log",)
+    outcome = "count"
     # Derivatives in a variance cancel terms of order y², so the tails must be followed further.
     drop = 40.0
 

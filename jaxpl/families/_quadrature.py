@@ -57,7 +57,8 @@ def _grid(rise: Callable[[Values], Pair], curvature: Scalar, drop: float, nodes:
 
     `rise(offsets)` gives the log-integrand less its maximum, and its slope.
     """
-    signs, farthest = jnp.array([-1, 1], curvature.dtype), float(np.sqrt(2 * drop))
+    signs = jnp.array([-1, 1], curvature.dtype)
+    farthest = float(np.sqrt(2 * drop))
 
     def improve(_: Scalar, state: tuple[Values, ...]) -> tuple[Values, ...]:
         distance, too_near, far_enough = state
@@ -171,11 +172,13 @@ def two_effects(
     own = _deviations(variances)[0]
     carried = covariance / jnp.where(own > 0, own, 1)
     rest = jnp.sqrt(jnp.maximum(variances[1] - carried * carried, 0))
-    (first, second), (first_mean, second_mean) = rows, means
+    (first, second) = rows
+    (first_mean, second_mean) = means
 
     def profile(u: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         """The log-integrand maximised over the inner effect, with its slopes but for φ(u)'s."""
-        first_eta, centre = first_mean + own * u, second_mean + carried * u
+        first_eta = first_mean + own * u
+        centre = second_mean + carried * u
 
         def inner_slopes(e: Scalar) -> Pair:
             slope, bend = response.slopes(second, centre + rest * e)
@@ -201,7 +204,8 @@ def two_effects(
     first_eta = first_mean + own * mode
     logs = inner_logs + response.log_density(first, first_eta, own * offsets) - offsets * (mode + offsets / 2)
     base = response.log_base(first, first_eta) - mode * mode / 2 + log_spacing
-    left, shares = _ratios(response, needed, 0, first, first_eta + own * offsets), jax.nn.softmax(logs)
+    left = _ratios(response, needed, 0, first, first_eta + own * offsets)
+    shares = jax.nn.softmax(logs)
     return base + jax.nn.logsumexp(logs), {e: (shares * left[e[0]] * right[e[1]]).sum() for e in needed}
 
 

@@ -35,7 +35,8 @@ class Link(NamedTuple):
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The link between two equally long lists of rows."""
-        first, second = self.codes[first], self.codes[second]
+        first = self.codes[first]
+        second = self.codes[second]
         return first == second if self.relatedness is None else self.relatedness[first, second]
 
 

@@ -18,7 +18,8 @@ def connected_blocks(matrix: Any, largest: int | None = None) -> Iterator[tuple[
     """A sparse symmetric matrix's diagonal blocks, stacked by size, each stack with its indices [blocks, size]."""
     label = csgraph.connected_components(matrix, directed=False)[1]
     sizes = np.bincount(label)[label]
-    order, entries = np.lexsort((label, sizes)), sparse.coo_array(matrix)
+    order = np.lexsort((label, sizes))
+    entries = sparse.coo_array(matrix)
     place = np.empty(len(order), np.int64)
     for size in np.unique(sizes[sizes <= (largest or len(sizes))]):
         members = order[sizes[order] == size]
@@ -78,7 +79,8 @@ def read_relatedness(matrix: Any, name: str, levels: pd.Index, all_levels: pd.In
 
 
 def _check_covariance(related: sparse.csr_array, name: str, levels: pd.Index) -> None:
-    diagonal, entries = related.diagonal(), related.tocoo()
+    diagonal = related.diagonal()
+    entries = related.tocoo()
     if (diagonal <= 0).any():
         raise InputError(f"relmat[{name!r}] needs a positive diagonal, but see {first_few(levels[diagonal <= 0])}.")
     offending = [entries.row[entries.data**2 > diagonal[entries.row] * diagonal[entries.col] * (1 + 1e-8)]]

@@ -30,18 +30,22 @@ def _look_up(
     blocks: np.ndarray, tiles: Tiles, links: Sequence[Link], order: tuple[int, ...], known: PairFunction | None
 ) -> tuple[Tiles, int]:
     """Fill in what is stored per pair, relatedness and known weights, and count the pairs of relatives."""
-    block, n_related = blocks.shape[1], 0
+    block = blocks.shape[1]
+    n_related = 0
     shape = len(tiles.left), block, block
     relatedness = [None if link.relatedness is None else np.zeros(shape) for link in links]
     weight = None if known is None else np.zeros(shape)
     step = max(_CELLS_PER_LOOKUP // block**2, 1)
     for start in range(0, len(tiles.left), step):
-        left, right = tiles.left[start : start + step], tiles.right[start : start + step]
+        left = tiles.left[start : start + step]
+        right = tiles.right[start : start + step]
         cells = (left != right)[:, None, None] | ~np.tri(block, dtype=bool)
         tile, row, column = np.nonzero(cells & (blocks[left] >= 0)[:, :, None] & (blocks[right] >= 0)[:, None, :])
         if not len(tile):
             continue
-        first, second, tile = blocks[left[tile], row], blocks[right[tile], column], tile + start
+        first = blocks[left[tile], row]
+        second = blocks[right[tile], column]
+        tile = tile + start
         between = [link.between(first, second) for link in links]
         owner = np.select([between[factor] != 0 for factor in order], order, -1)
         owned = owner == np.asarray(tiles.owner)[tile]

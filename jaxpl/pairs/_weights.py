@@ -16,7 +16,9 @@ from jaxpl.sums._rows import Stage, Weights
 
 def _midranges(stage: SamplingStage, values: np.ndarray) -> np.ndarray:
     """For each unit, halfway between the least and the greatest value in its cell."""
-    least, greatest, live = np.ones(n_levels(stage.cell)), np.zeros(n_levels(stage.cell)), stage.weight > 0
+    least = np.ones(n_levels(stage.cell))
+    greatest = np.zeros(n_levels(stage.cell))
+    live = stage.weight > 0
     np.minimum.at(least, stage.cell, np.where(live, values, 1))
     np.maximum.at(greatest, stage.cell, values)
     return ((least + greatest) / 2)[stage.cell]
@@ -35,9 +37,11 @@ def stage_factors(
 
     Whatever holds for every such pair is settled here, so that the sums need not test it.
     """
-    weight, corrections = np.ones(len(rows)), []
+    weight = np.ones(len(rows))
+    corrections = []
     for parent, stage in zip([None, *stages], stages, strict=False):
-        unit, units_are_rows = stage.unit[rows], len(stage.weight) == len(stage.unit)
+        unit = stage.unit[rows]
+        units_are_rows = len(stage.weight) == len(stage.unit)
         if not units_are_rows and all(is_nested(cluster, unit) for cluster in clusters):
             weight *= np.sqrt(stage.weight)[unit]
             continue
@@ -49,7 +53,8 @@ def stage_factors(
             alone = by_rows and parent is not None and _stands_for_its_stratum(stage, parent)[unit]
             correction = Stage(unit, np.where(alone, 1, 1 / stage.weight[unit]))
         if joint != "independent":
-            cell, a = stage.cell[unit], dependence(stage, joint)
+            cell = stage.cell[unit]
+            a = dependence(stage, joint)
             shared = all(is_nested(cluster, cell) for cluster in clusters)
             correction = correction._replace(
                 cell=None if shared else cell, dependence=a[unit], typical=_midranges(stage, a)[unit]
@@ -66,7 +71,8 @@ def cluster_depth(sample: Sample, rows: np.ndarray, codes: np.ndarray) -> int:
 
 def _population_sizes(frame: ModelFrame, sample: Sample, used_rows: np.ndarray) -> np.ndarray:
     """Each row's cluster's size in the population: known, else estimated from the whole design."""
-    (factor,), stages = frame.recipe.factors, sample.stages
+    (factor,) = frame.recipe.factors
+    stages = sample.stages
     rows, codes = group_codes(sample.frame, factor.columns)
     depth = cluster_depth(sample, rows, codes)
     within = np.prod([np.ones(len(rows)), *(stage.weight[stage.unit[rows]] for stage in stages[depth:])], 0)

@@ -107,10 +107,12 @@ class Program:
         self._lock = threading.Lock()
         self._name = re.sub(" at 0x[0-9a-fA-F]+", "", repr((signature.kernel.function.__module__, signature)))
         self._lowered: jax.stages.Lowered | None = None
-        self.code: Any = _disk_cache.load(self._name, signature.device) if signature.is_built_in else None
+        self.code: Any = None
+        if signature.is_built_in:
+            self.code = _disk_cache.load(self._name, signature.device)
         if self.code is None:
             self._lowered = _lower(signature)
-        shapes = self.code.out_info if self._lowered is None else self._lowered.out_info
+        shapes = (self._lowered or self.code).out_info
         self.outputs = jax.tree.map(lambda shape: jax.ShapeDtypeStruct(shape.shape, shape.dtype), shapes)
 
     def finished(self) -> Any:

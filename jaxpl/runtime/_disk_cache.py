@@ -22,6 +22,7 @@ from typing import Any
 
 import jax
 import jaxlib
+import optax
 from jax.experimental import serialize_executable
 
 MOST_BYTES = 256 * 2**20
@@ -56,7 +57,8 @@ def _surroundings() -> str:
         *(f for part in ("runtime", "families", "search", "sums", "core") for f in package.glob(f"{part}/*.py")),
     ]
     code = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
-    return repr((code, jax.__version__, jaxlib.__version__, sys.version, platform.machine(), _processor()))
+    versions = jax.__version__, jaxlib.__version__, optax.__version__, sys.version
+    return repr((code, versions, platform.machine(), _processor()))
 
 
 def _path(description: str, device: Any) -> Path | None:
@@ -86,7 +88,8 @@ def load(description: str, device: Any) -> Any:
     with contextlib.suppress(Exception):
         if path := _path(description, device):
             content = path.read_bytes()
-            checksum, body = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            checksum = content[:_CHECKSUM_BYTES]
+            body = content[_CHECKSUM_BYTES:]
             if hashlib.sha256(path.name.encode() + body).digest() == checksum:
                 with contextlib.suppress(OSError):
                     os.utime(path)  # The entries used longest ago go first.

@@ -15,7 +15,8 @@ _SECONDS_BEFORE_SHOWING = 2
 
 class Tally:
     def __init__(self, report: Callable[[float, int], None] = lambda share, passes: None) -> None:
-        self.passes, self._report = 0, report
+        self.passes = 0
+        self._report = report
 
     def one_pass(self, parts: Iterable[Item], count: int) -> Iterator[Item]:
         self.passes += 1
@@ -31,7 +32,8 @@ def progress_bar(title: str, show: bool | None) -> Iterator[Tally]:
     if show is False or (show is None and not (sys.stderr and sys.stderr.isatty())):
         yield Tally()
         return
-    delay, layout = 0 if show else _SECONDS_BEFORE_SHOWING, "{desc}{postfix} |{bar}| {percentage:3.0f}% [{elapsed}]"
+    delay = 0 if show else _SECONDS_BEFORE_SHOWING
+    layout = "{desc}{postfix} |{bar}| {percentage:3.0f}% [{elapsed}]"
     with tqdm(total=1, desc=title, delay=delay, leave=False, bar_format=layout, miniters=0) as bar:
 
         def report(share: float, passes: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
@@ -135,18 +136,23 @@ def _score_products(source: Source, moments: Moments, weight: Cells) -> Bends:
     return _products(weight, _logliks_and_slopes(source, moments, moments.values())[1])
 
 
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _margins(integral: Integral, moments: Moments, order: int) -> Margins:
+    """Traced once for all four outcomes."""
+    return integral.margins(moments, order)
+
+
 @kernel
-def _expected_score_products(source: Margins | Integral, moments: Moments, weight: Cells) -> Bends:
+def _expected_score_products(given: Margins | Integral, moments: Moments, weight: Cells) -> Bends:
     """Averaged over a binary pair's four outcomes."""
 
-    def of_outcome(outcome: int) -> Bends:
-        def tabulate(at: Moments, order: int) -> Table:
-            margins = source.margins(at, order) if isinstance(source, Integral) else source
-            return outcome_table(margins, at, order, outcome)
+    def source_of(outcome: int) -> Source:
+        if isinstance(given, Margins):
+            return outcome_table(given, moments, 1, outcome)
+        return lambda at, order: outcome_table(_margins(given, at, order), at, order, outcome)
 
-        logliks, by_moment = _logliks_and_slopes(
-            tabulate if isinstance(source, Integral) else tabulate(moments, 1), moments, moments.values()
-        )
+    def of_outcome(outcome: int) -> Bends:
+        logliks, by_moment = _logliks_and_slopes(source_of(outcome), moments, moments.values())
         return _products(weight * jnp.exp(logliks), by_moment)
 
     return jax.tree.map(lambda *parts: sum(parts), *map(of_outcome, range(4)))
@@ -159,9 +165,8 @@ def bends(
     if kind == "outer":
         return _score_products(_source(likelihood, moments, 1), moments, weight)
     if kind == "expected" and isinstance(likelihood, Integral):
-        return _expected_score_products(
-            likelihood if driver() is None else likelihood.margins(moments, 1), moments, weight
-        )
+        given = likelihood if driver() is None else likelihood.margins(moments, 1)
+        return _expected_score_products(given, moments, weight)
     if kind == "expected" and likelihood == GAUSSIAN and concerned is None:  # Means and variances are orthogonal.
         return bends(likelihood, moments, weight, kind, MEANS) | bends(likelihood, moments, weight, kind, VARIANCES)
     every = tuple(range(OWN + 2 * len(moments.rows.own)))

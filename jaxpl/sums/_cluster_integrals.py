@@ -71,7 +71,9 @@ def _inverse_root(matrices: Float[Array, "clusters z z"]) -> Float[Array, "clust
     """R with RR' the inverse, for one or two dimensions."""
     if matrices.shape[-1] == 1:
         return jax.lax.rsqrt(matrices)
-    a, b, c = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
+    a = matrices[:, 0, 0]
+    b = matrices[:, 0, 1]
+    c = matrices[:, 1, 1]
     inverse = jnp.array([[c, -b], [-b, a]]).T / (a * c - b * b)[:, None, None]
     return semidefinite_cholesky(inverse, 0)
 
@@ -80,7 +82,8 @@ def _rule(
     blocks: Blocks, parameters: Vector
 ) -> tuple[Float[Array, "blocks size"], Float[Array, "blocks size nodes"], Float[Array, "clusters nodes"]]:
     """Each row's z'b at its cluster's mode, the steps from there to the nodes, and the nodes' log masses."""
-    structure, cluster = blocks.structure, blocks.cluster
+    structure = blocks.structure
+    cluster = blocks.cluster
     row, eta = blocks.rows_at(jnp.tile(parameters[None], (len(blocks.weight), 1)))
     loadings = blocks.z @ semidefinite_cholesky(structure.matrix(parameters[structure.components]), 1e-13)
     size = loadings.shape[-1]
@@ -120,7 +123,8 @@ def _rule(
 def _partitions(items: tuple[int, ...]) -> list[list[tuple[int, ...]]]:
     if not items:
         return [[]]
-    first, found = items[0], []
+    first = items[0]
+    found = []
     for rest in _partitions(items[1:]):
         found += [[(first,), *rest], *([*rest[:i], (first, *part), *rest[i + 1 :]] for i, part in enumerate(rest))]
     return found
@@ -138,7 +142,9 @@ def _expansion(
     order: int,
     copies: Float[Array, "clusters parameters"],
 ) -> Scalar:
-    structure, response, (centres, steps, log_masses) = blocks.structure, blocks.response, rule
+    structure = blocks.structure
+    response = blocks.response
+    (centres, steps, log_masses) = rule
     row, eta = jax.tree.map(lambda values: values[..., None], blocks.rows_at(copies))
     eta = eta + centres[..., None]
     logs = log_masses + blocks.by_cluster(response.log_density(row, eta, steps) + response.log_base(row, eta))

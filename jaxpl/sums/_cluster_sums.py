@@ -18,7 +18,8 @@ from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
 
 def _covariance(clusters: Clusters, variances: Values) -> Float[Array, "clusters z z"]:
     """σ²I + RΓR' for each cluster, from one vector of (components, σ²) or one per cluster."""
-    root, basis = clusters.root, clusters.structure.basis
+    root = clusters.root
+    basis = clusters.structure.basis
     features = jnp.einsum("gia,mab,gjb->gijm", root, basis, root)
     variances = jnp.atleast_2d(variances)[:, None, None, :]
     return (features * variances[..., :-1]).sum(-1) + variances[..., -1] * np.eye(root.shape[1])[None]
@@ -28,7 +29,8 @@ def _whiten(
     covariance: Float[Array, "clusters z z"], columns: Float[Array, "clusters z columns"]
 ) -> tuple[Float[Array, " clusters"], Float[Array, "clusters z columns"]]:
     """log|Σ| and L⁻¹ columns, by elimination: far faster than LAPACK on many tiny matrices."""
-    log_determinant, rows = jnp.zeros(()), []
+    log_determinant = jnp.zeros(())
+    rows = []
     for _ in range(covariance.shape[1]):
         pivot = covariance[:, :1, :1]
         log_determinant += jnp.log(pivot[:, 0, 0])

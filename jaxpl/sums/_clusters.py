@@ -45,7 +45,8 @@ def _regress(
     columns: np.ndarray, z: np.ndarray, cluster: np.ndarray, weight: np.ndarray, n_clusters: int
 ) -> tuple[np.ndarray, ...]:
     """Per cluster R', its inverse where it has one, and the between observations R⁻ᵀZ'w[X y]."""
-    starts, shape = np.arange(len(z) + 1), (n_clusters, len(z))
+    starts = np.arange(len(z) + 1)
+    shape = (n_clusters, len(z))
     sums = [sparse.csc_array((weight * column, cluster, starts), shape) for column in z.T]
     products = np.stack([add @ z for add in sums], 1)
     lower = np.asarray(semidefinite_cholesky(products, 1e-10))

@@ -66,7 +66,8 @@ class Covariance:
 
     @kernel
     def of_chunk(self, chunk: Chunk, parameters: Vector, differences: Differences | None) -> Moments:
-        rows, pairs = chunk.rows, chunk.pairs
+        rows = chunk.rows
+        pairs = chunk.pairs
         blocks = self._side(rows, parameters)
         covariance = self._between(take(blocks, pairs.left), take(blocks, pairs.right), pairs.links)
         weight = None
