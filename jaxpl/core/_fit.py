@@ -34,7 +34,7 @@ def _solve(pairs: Pairs, start: Vector, settings: Settings) -> tuple[Vector, Val
     found = search(objective, start, settings)
     converged = found.status == int(Status.CONVERGED)
     if isinstance(objective.sums, RowSums):
-        converged &= interpolation_error(objective.sums, pairs.unused, found.best, pairs.design.n_rows) <= 1
+        converged &= interpolation_error(objective.sums, pairs.rows.unused, found.best, pairs.rows.design.n_rows) <= 1
     return found.best.parameters, converged.astype(float), found.evaluations.astype(float)
 
 
@@ -67,12 +67,12 @@ _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 @jax.jit
 def _fit(pairs: Pairs, start: Vector | None, settings: Settings) -> Solution:
     structure = pairs.structure
-    start = pairs.start if start is None else standardised(pairs, start)
+    start = pairs.rows.start if start is None else standardised(pairs, start)
     if pairs.model.has_all_pairs:
-        tolerance = tolerance_for_all_pairs(settings.tolerance, pairs.weights.sampling.sum())
+        tolerance = tolerance_for_all_pairs(settings.tolerance, pairs.rows.weights.sampling.sum())
         settings = settings._replace(tolerance=tolerance)
     found, converged, evaluations = _solve(pairs, *jax.lax.stop_gradient((start, settings)))
-    parameters = pairs.units.restore(found)[: structure.n_parameters]
+    parameters = pairs.rows.units.restore(found)[: structure.n_parameters]
     return Solution(
         parameters,
         beta=parameters[structure.fixed],

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -42,12 +41,12 @@ def _vector(values: Float[Array, " length"], length: int, name: str) -> Float[Ar
 
 
 def standardised(pairs: Pairs, parameters: Vector) -> Vector:
-    return pairs.units.standardise(_vector(parameters, pairs.structure.n_parameters, "parameters"))
+    return pairs.rows.units.standardise(_vector(parameters, pairs.structure.n_parameters, "parameters"))
 
 
 def _per_unit(pairs: Pairs) -> Float[Array, "standardised parameters"]:
     """The standardised parameters' derivatives in the others."""
-    return pairs.units.inverse[:, : pairs.structure.n_parameters]
+    return pairs.rows.units.inverse[:, : pairs.structure.n_parameters]
 
 
 def _kinds_of_information(pairs: Pairs) -> list[Information]:
@@ -60,18 +59,18 @@ def with_outcome(pairs: Pairs, y: PerRow) -> Pairs:
     """The same pairs with another outcome, one value per row."""
     n_rows = pairs.model.n_rows
     y = _vector(y, n_rows, "y")
-    units = pairs.units
+    units = pairs.rows.units
     if pairs.model.likelihood == GAUSSIAN:
         # X is orthonormal on average. The estimates do not depend on the standardising, so nor do their derivatives.
-        x = pairs.rows.x[:n_rows]
-        y = y if pairs.linear_offset is None else y - pairs.linear_offset
+        x = pairs.rows.data.x[:n_rows]
+        y = y if pairs.rows.linear_offset is None else y - pairs.rows.linear_offset
         y_fit = jax.lax.stop_gradient(y @ x / n_rows)
         y -= x @ y_fit
         y_scale = jax.lax.stop_gradient(jnp.where(y.any(), jnp.sqrt(y @ y / n_rows), 1))
         y /= y_scale
         units = units._replace(y_fit=jnp.zeros_like(units.y_fit).at[: len(y_fit)].set(y_fit), y_scale=y_scale)
-    padded = jnp.pad(y, (0, len(pairs.rows.y) - n_rows), "edge")
-    return replace(pairs, rows=pairs.rows._replace(y=padded), units=units)
+    padded = jnp.pad(y, (0, len(pairs.rows.data.y) - n_rows), "edge")
+    return pairs.with_rows(data=pairs.rows.data._replace(y=padded), units=units)
 
 
 @transformable
@@ -82,13 +81,15 @@ def reweight(pairs: Pairs, ratios: PerRow) -> Pairs:
     With t a PSU's new total weight over its old one, a pair's weight is multiplied by r_j r_k / t within
     a PSU and by r_j r_k across PSUs.
     """
-    psu = pairs.rows.psu
+    psu = pairs.rows.data.psu
     ratios = jnp.pad(_vector(ratios, pairs.model.n_rows, "ratios"), (0, len(psu) - pairs.model.n_rows))
-    n_psus = len(pairs.design.strata.stratum)
-    new = jax.ops.segment_sum(pairs.weights.sampling * ratios, psu, n_psus)
-    old = jax.ops.segment_sum(pairs.weights.sampling, psu, n_psus)
+    n_psus = len(pairs.rows.design.strata.stratum)
+    new = jax.ops.segment_sum(pairs.rows.weights.sampling * ratios, psu, n_psus)
+    old = jax.ops.segment_sum(pairs.rows.weights.sampling, psu, n_psus)
     of_psus = new / jnp.where(old != 0, old, 1)
-    return replace(pairs, weights=reweighted(pairs.quickest, pairs.rows, pairs.weights, ratios, of_psus[psu]))
+    return pairs.with_rows(
+        weights=reweighted(pairs.quickest, pairs.rows.data, pairs.rows.weights, ratios, of_psus[psu])
+    )
 
 
 @transformable
@@ -96,7 +97,7 @@ def reweight(pairs: Pairs, ratios: PerRow) -> Pairs:
 def loglik(pairs: Pairs, parameters: Vector) -> Scalar:
     """The weighted pairwise log-likelihood Σ w ℓ_jk."""
     value, observations = pairs.sums(pairs.exact).loglik(standardised(pairs, parameters))
-    return value - observations * jnp.log(pairs.units.y_scale)
+    return value - observations * jnp.log(pairs.rows.units.y_scale)
 
 
 @transformable
@@ -108,19 +109,19 @@ def profile_deviance(pairs: Pairs, theta: Entries) -> Scalar:
     structure = pairs.structure
     components = structure.components_of(_vector(theta, len(structure.basis), "theta"))
     sums = pairs.sums(pairs.exact)
-    profile = Profile(sums, pairs.unused)
+    profile = Profile(sums, pairs.rows.unused)
     point = profile.point_of(
         standardised(pairs, jnp.concatenate([np.zeros(structure.n_fixed), components, np.ones(1)]))
     )
     value, observations = sums.loglik(profile.profile(point))
-    return observations * (2 * jnp.log(pairs.units.y_scale) - 1) - 2 * value
+    return observations * (2 * jnp.log(pairs.rows.units.y_scale) - 1) - 2 * value
 
 
 @transformable
 @jax.jit
 def psu_scores(pairs: Pairs, parameters: Vector) -> Float[Array, "psus parameters"]:
     """T_a = Σ w U_jk over the pairs with a member in PSU a."""
-    by_psu = pairs.sums(pairs.exact).psu_scores(standardised(pairs, parameters), len(pairs.design.strata.stratum))
+    by_psu = pairs.sums(pairs.exact).psu_scores(standardised(pairs, parameters), len(pairs.rows.design.strata.stratum))
     return by_psu.scores[: pairs.model.n_psus] @ _per_unit(pairs)
 
 
@@ -155,7 +156,9 @@ def covariance(
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _covariance(pairs: Pairs, parameters: Vector, kind: Information, small_sample: bool) -> Square:
     objective = pairs.objective(pairs.quickest)
-    found = sandwich(objective, standardised(pairs, parameters), pairs.design, pairs.units.matrix, kind, small_sample)
+    found = sandwich(
+        objective, standardised(pairs, parameters), pairs.rows.design, pairs.rows.units.matrix, kind, small_sample
+    )
     size = pairs.structure.n_parameters
     return found.errors.covariance[:size, :size]
 
@@ -170,13 +173,13 @@ def pair_terms(pairs: Pairs, parameters: Vector, chunk: int) -> PairTerms:
 
 @jax.jit
 def _pair_terms(pairs: Pairs, parameters: Vector, chunk: int) -> PairTerms:
-    sums = pairs.sums(pairs.tiles)
+    sums = pairs.sums(pairs.tiling)
     made = sums.chunks.one(chunk)
 
     def logliks(at: Vector) -> Float[Array, " pairs"]:
         moments = sums.moments(made, standardised(pairs, at))
         observations = 2 if moments.difference_weight is None else 2 + moments.difference_weight
-        return (cell_logliks(sums.likelihood, moments) - observations * jnp.log(pairs.units.y_scale)).ravel()
+        return (cell_logliks(sums.likelihood, moments) - observations * jnp.log(pairs.rows.units.y_scale)).ravel()
 
     first, second = jnp.broadcast_arrays(made.pairs.of_left(made.positions), made.pairs.of_right(made.positions))
     scores = jax.jacfwd(logliks)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any, cast
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
-from jaxpl._arrays import PerRow, Vector
+from jaxpl._arrays import Array, PerRow, Vector
 from jaxpl._errors import LimitError
 from jaxpl._structure import Structure
 from jaxpl.core._design import Design
@@ -18,10 +19,11 @@ from jaxpl.core._units import Units
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._integral import Integral
 from jaxpl.sums._cells import Likelihood, has_expected_information
+from jaxpl.sums._chunks import Tiles
 from jaxpl.sums._interface import Information, LinearSums, Sums
 from jaxpl.sums._row_sums import Sweeping
 from jaxpl.sums._rows import Rows, Weights
-from jaxpl.sums._tiles import TileSums, Tiling
+from jaxpl.sums._tiles import Layout, TileSums, Tiling
 from jaxpl.sums._ways import Differences
 
 
@@ -39,10 +41,27 @@ class Description:
     """What is fixed at compile time. The sizes are those without padding."""
 
     structure: Structure
-    likelihood: Likelihood
+    layout: Layout | None
     n_rows: int
     n_psus: int
     has_all_pairs: bool
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return GAUSSIAN if self.layout is None else self.layout.likelihood
+
+
+class Prepared(NamedTuple):
+    """All that is known by row, by PSU or by parameter."""
+
+    data: Rows
+    weights: Weights
+    sweeping: Sweeping | None  # None if row sums do not apply, or do not pay.
+    design: Design
+    units: Units
+    unused: Vector
+    start: Vector
+    linear_offset: PerRow | None  # It has been taken out of the outcome.
 
 
 @jax.tree_util.register_dataclass
@@ -50,17 +69,12 @@ class Description:
 class Pairs:
     """A model's data as padded arrays: a pytree that passes through `jit`, `vmap` and `grad`."""
 
-    rows: Rows
-    weights: Weights
-    tiling: Tiling | None  # None if there are too many pairs to visit.
-    sweeping: Sweeping | None  # None if row sums do not apply, or do not pay.
-    design: Design
-    units: Units
-    unused: Vector
-    start: Vector
-    differences: Differences | None
-    linear_offset: PerRow | None  # It has been taken out of the outcome.
+    # The constructor was released with these arguments.
+    rows: Prepared
+    blocks: Int[Array, "blocks block"] | None  # This and the tiles are None if there are too many pairs to visit.
+    tiles: Tiles | None
     model: Description = field(metadata={"static": True})
+    differences: Differences | None = None
 
     @property
     def structure(self) -> Structure:
@@ -68,26 +82,29 @@ class Pairs:
 
     @property
     def n_chunks(self) -> int:
-        return self.tiles.tiles.left.shape[-2]
+        return self.tiling.tiles.left.shape[-2]
 
     @property
-    def tiles(self) -> Tiling:
-        if self.tiling is None:
+    def tiling(self) -> Tiling:
+        if self.blocks is None or self.tiles is None or self.model.layout is None:
             raise LimitError("There are too many pairs to visit one by one. Raise max_pairs in pair_arrays.")
-        return self.tiling
+        return Tiling(self.blocks, self.tiles, self.model.layout)
 
     @property
     def quickest(self) -> Sweeping | Tiling:
-        return self.tiles if self.sweeping is None else self.sweeping
+        return self.tiling if self.rows.sweeping is None else self.rows.sweeping
 
     @property
     def exact(self) -> Sweeping | Tiling:
         """Interpolation is vouched for only near the optimum, so elsewhere tiles serve if there are any."""
-        is_interpolated = self.sweeping is not None and self.sweeping.basis.n_nodes > 1
-        return self.tiling if is_interpolated and self.tiling is not None else self.quickest
+        is_interpolated = self.rows.sweeping is not None and self.rows.sweeping.basis.n_nodes > 1
+        return self.tiling if is_interpolated and self.tiles is not None else self.quickest
+
+    def with_rows(self, **changes: Any) -> Pairs:
+        return replace(self, rows=self.rows._replace(**changes))
 
     def sums(self, way: Sweeping | Tiling) -> Any:
-        return way.sums(self.rows, self.weights, self.differences)
+        return way.sums(self.rows.data, self.rows.weights, self.differences)
 
     def objective(self, way: Sweeping | Tiling) -> Objective:
-        return pairwise_objective(self.sums(way), self.unused)
+        return pairwise_objective(self.sums(way), self.rows.unused)

@@ -7,13 +7,12 @@ import numpy as np
 
 from jaxpl._errors import already_warned
 from jaxpl._options import Options, takes
-from jaxpl.core._pairs import Description, Pairs
+from jaxpl.core._pairs import Description, Pairs, Prepared
 from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.estimators._integral_ways import DEFAULT_NODES, IntegralWays
 from jaxpl.estimators._linear_ways import TILES
 from jaxpl.estimators._pair_problem import PairProblem, pair_problem
 from jaxpl.estimators._pairwise import maximise_pairwise
-from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.models._specify import specify
 from jaxpl.pairs._pairing import find_pairs
 from jaxpl.runtime._steps import stepping
@@ -85,22 +84,21 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
     tiling = _tiling(problem) if sweeping is None or problem.ways.layouts.are_visitable else None
     description = Description(
         structure=data.model.structure,
-        likelihood=GAUSSIAN if tiling is None else tiling.layout.likelihood,
+        layout=None if tiling is None else tiling.layout,
         n_rows=len(data.y),
         n_psus=len(model.sample.psus),
         has_all_pairs=options.pairs == "all",
     )
-    pairs = Pairs(
-        rows=problem.rows,
+    prepared = Prepared(
+        data=problem.rows,
         weights=problem.weights,
-        tiling=tiling,
         sweeping=sweeping,
         design=problem.psus.design,
         units=data.units,
         unused=data.unused,
         start=problem.start,
-        differences=problem.differences,
         linear_offset=_linear_offset(problem),
-        model=description,
     )
+    blocks, tiles = (None, None) if tiling is None else (tiling.blocks, tiling.tiles)
+    pairs = Pairs(prepared, blocks, tiles, description, problem.differences)
     return PairArrays(jax.tree.map(np.asarray, pairs), data.model.parameter_names, data.matrices.rows)

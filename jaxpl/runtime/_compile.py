@@ -9,7 +9,6 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from jaxpl.runtime import _disk_cache
 
@@ -81,10 +80,10 @@ def _lower(signature: Signature) -> jax.stages.Lowered:
         return kernel.function(*tree.unflatten(next(given) if type(leaf) is tuple else leaf for leaf in leaves))
 
     of_arrays.__name__ = kernel.function.__name__  # As profiles show it.
-    sharding = SingleDeviceSharding(device)
-    shapes = [jax.ShapeDtypeStruct(*leaf, sharding=sharding) for leaf in leaves if type(leaf) is tuple]
+    shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in leaves if type(leaf) is tuple]
     donated = range(tree.children()[0].num_leaves if kernel.updates_first else 0)
-    return jax.jit(of_arrays, donate_argnums=tuple(donated)).lower(*shapes)
+    with jax.default_device(device):
+        return jax.jit(of_arrays, donate_argnums=tuple(donated)).lower(*shapes)
 
 
 def _compile(lowered: jax.stages.Lowered, signature: Signature) -> jax.stages.Compiled:

@@ -79,8 +79,9 @@ def _path(description: str, device: Any) -> Path | None:
 @functools.cache
 def _link_linear_algebra(device: Any) -> None:
     """JAX looks LAPACK up when it first lowers a call to it. Stored code that called it sooner would crash."""
-    matrix = jax.ShapeDtypeStruct((2, 2), "float32", sharding=jax.sharding.SingleDeviceSharding(device))
-    jax.jit(lambda given: jax.lax.linalg.cholesky(given, symmetrize_input=False)).lower(matrix)
+    matrix = jax.ShapeDtypeStruct((2, 2), "float32")
+    with jax.default_device(device):
+        jax.jit(lambda given: jax.lax.linalg.cholesky(given, symmetrize_input=False)).lower(matrix)
 
 
 def load(description: str, device: Any) -> Any:

@@ -68,6 +68,11 @@ def test_the_pure_fit_and_sandwich_are_those_of_the_driver(x64, data, formula, o
     np.testing.assert_allclose(covariance, fit.vcov("all"), rtol=1e-4, atol=1e-8)
 
 
+def test_the_released_constructor_rebuilds_the_pairs(pairs):
+    rebuilt = core.Pairs(pairs.rows, pairs.blocks, pairs.tiles, pairs.model)
+    assert float(core.loglik(rebuilt, AT)) == float(core.loglik(pairs, AT))
+
+
 def test_the_sandwich_is_the_dense_one(pairs, model, data):
     totals = model.psu_totals(AT, data["school"])
     deviations = totals - totals.reshape(4, 10, -1).mean(1).repeat(10, 0)
