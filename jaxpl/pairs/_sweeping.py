@@ -78,9 +78,12 @@ def _sweeps_of(
     owners = codes[rows[:, 0]]
     cells = combine(piece, owners)  # Each piece of the series has cells of its own.
     n_cells = round_up(int(cells.max()) + 2, 256)
+    has_pairs = term.partition.sizes[owners] > 1  # For a lone row, the product less its square is only rounding error.
     for pattern in term.patterns:
         singles = 1.0 * (piece == 0) * (has_singles and pattern == term.patterns[0])
-        blocks = Blocks(rows, factors, cells, term.inside[pattern, owners], term.across[pattern, owners], singles)
+        inside = term.inside[pattern, owners] * has_pairs
+        across = term.across[pattern, owners] * has_pairs
+        blocks = Blocks(rows, factors, cells, inside, across, singles)
         yield Sweep(_in_chunks(blocks, n_cells, chunking), np.array(patterns[pattern]), pattern, n_cells, spans_psus)
 
 

@@ -67,6 +67,14 @@ def test_row_sums_for_a_slope_with_factors_and_for_small_groups_in_large_ones(ra
     assert "row sums" in both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=True)[0].summation
 
 
+@pytest.mark.parametrize("random", ["(1 | school)", "(1 | school/room)"])
+@pytest.mark.parametrize("design", [{"joint": "independent"}, {"ids": "school", "weights": "w1"}], ids=list)
+@pytest.mark.slow
+def test_rounding_gives_no_pairs_to_a_row_that_is_alone(random, design):
+    design = samples.design(ragged(5), **design)
+    assert "row sums" in both_ways(jaxpl.lmm, f"y ~ x + {random}", design, efficient=True)[0].summation
+
+
 def test_row_sums_over_three_stages_with_strata_of_classes():
     data = ragged(1).assign(room=lambda d: d["pupil"] % 3)
     data = data.assign(stream=data["room"] == 0, w_room=1.5 + data["room"] ** 2)
