@@ -28,7 +28,7 @@ from jaxpl.sums._row_sums import RowSums
 
 _FITS_PER_BATCH = 16
 _VALUES_PER_BATCH = 2**23
-_GAINED_BY_LAST_STEP = 5  # A search that then takes its remaining step unchecked may stop so much further out.
+_GAINED_BY_LAST_STEP = 15  # A search that then takes its remaining step unchecked may stop so much further out.
 
 Found = tuple[np.ndarray, np.ndarray]  # One replicate's standardised parameters and statuses, for each member.
 

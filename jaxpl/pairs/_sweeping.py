@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpl._arrays import pad_rows, round_up
-from jaxpl._codes import combine, compact
+from jaxpl._codes import combine, compact, is_nested
 from jaxpl.pairs._blocks import cheapest_block_size, group_blocks
 from jaxpl.pairs._products import Term
 from jaxpl.sums._rows import Pattern
@@ -68,7 +68,7 @@ def _sweeps_of(
     term: Term, psu: np.ndarray, patterns: Sequence[Pattern], has_singles: bool, chunking: Chunking
 ) -> Iterator[Sweep]:
     codes = term.partition.codes
-    spans_psus = bool(term.across.any())
+    spans_psus = bool(term.across.any()) and not is_nested(codes, psu)
     parts = combine(codes, psu) if spans_psus else codes
     is_wanted = has_singles | (term.partition.sizes > 1)[codes]
     block = _block_size(np.bincount(parts[is_wanted]), chunking)

@@ -99,29 +99,37 @@ def _compile(lowered: jax.stages.Lowered, signature: Signature) -> jax.stages.Co
 
 
 class Program:
-    """A kernel that has been traced, or found on disk. Any thread may finish it."""
+    """A kernel that has been traced, or found on disk."""
 
     def __init__(self, signature: Signature) -> None:
         self._signature = signature
         self._lock = threading.Lock()
         self._name = re.sub(" at 0x[0-9a-fA-F]+", "", repr((signature.kernel.function.__module__, signature)))
-        self._lowered: jax.stages.Lowered | None = None
-        self.code: Any = None
-        if signature.is_built_in:
-            self.code = _disk_cache.load(self._name, signature.device)
-        if self.code is None:
-            self._lowered = _lower(signature)
-        shapes = (self._lowered or self.code).out_info
-        self.outputs = jax.tree.map(lambda shape: jax.ShapeDtypeStruct(shape.shape, shape.dtype), shapes)
+        self._code: Any = _disk_cache.load(self._name, signature.device) if signature.is_built_in else None
+        self._lowered = _lower(signature) if self._code is None else None
+        self._is_unsaved = signature.is_built_in and self._code is None
+        traced: Any = self._lowered or self._code
+        self.outputs = jax.tree.map(lambda shape: jax.ShapeDtypeStruct(shape.shape, shape.dtype), traced.out_info)
 
-    def finished(self) -> Any:
+    @property
+    def is_compiled(self) -> bool:
+        return self._lowered is None
+
+    def compile(self) -> None:
+        """Any thread may."""
         with self._lock:
             if self._lowered is not None:
-                self.code = _compile(self._lowered, self._signature)
+                self._code = _compile(self._lowered, self._signature)
                 self._lowered = None
-                if self._signature.is_built_in:
-                    _disk_cache.save(self._name, self._signature.device, self.code)
-        return self.code
+
+    def run(self, arrays: list[Any]) -> Any:
+        if self._lowered is not None:
+            self.compile()
+        # Not when it is compiled: beside a thread that is tracing, each call to the system waits for the interpreter.
+        if self._is_unsaved:
+            self._is_unsaved = False
+            _disk_cache.save(self._name, self._signature.device, self._code)
+        return self._code(*arrays)
 
 
 _made_once = functools.lru_cache(_MOST_KEPT)(Program)

@@ -82,12 +82,12 @@ def as_kernel(function: Function, *, effort: Effort = "usual", updates_first: bo
         finally:
             _DRIVER.reset(token)
         if current.compiling is not None:
-            if found.code is None:
-                current.compiling.start(found.finished)
+            if not found.is_compiled:
+                current.compiling.start(found.compile)
             return found.outputs
         if len(current.devices) > 1:
             arrays = jax.device_put(arrays, current.device)
-        return (found.code or found.finished())(*arrays)
+        return found.run(arrays)
 
     return cast(Function, run)
 

@@ -29,7 +29,8 @@ class Partners(NamedTuple):
     """Sums over a block's whole cell, of α_n φ_a times u = (1, X, y), and times uu'."""
 
     linear: Float[Array, "*blocks terms columns functions"]
-    squares: Float[Array, "*blocks terms functions columns columns"] | None = None  # Only if the cell spans PSUs.
+    # Only if the cell spans PSUs. Scores need them only times the contrast, and get them in the shape of `linear`.
+    squares: Float[Array, "*blocks terms ..."] | None = None
 
 
 class Coefficients(NamedTuple):
@@ -91,12 +92,22 @@ def _statistics(
 
 
 @kernel
+def squares_times_contrast(at: Coefficients, chunk: Chunk) -> Float[Array, "blocks terms columns functions"]:
+    def of_block(block: Chunk) -> Float[Array, "terms columns functions"]:
+        alpha = block.weights.alpha * (at.contrast @ block.rows.columns)[None]
+        return linear_sums(block._replace(weights=block.weights._replace(alpha=alpha)))
+
+    return jax.vmap(of_block)(chunk)
+
+
+@kernel
 def block_scores(chunk: Chunk, partners: Partners, at: Coefficients, of_crossing: float) -> PsuScores:
     def of_block(block: Chunk, partners: Partners) -> PsuScores:
         def loglik(contrast: Vector) -> tuple[Scalar, Float[Array, "3 cells"]]:
             residuals = contrast @ block.rows.columns
             products = _over_terms(on_nodes(block, block.weights.alpha * residuals[None]), contrast @ partners.linear)
-            of_partners = None if partners.squares is None else partners.squares @ contrast @ contrast
+            # This has the value and the gradient of their Σ r².
+            of_partners = None if partners.squares is None else (2 * contrast - at.contrast) @ partners.squares
             statistics = _statistics(block, partners, of_crossing, residuals * residuals, of_partners, products)
             return statistics.ravel() @ at.values, statistics
 

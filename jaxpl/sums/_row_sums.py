@@ -17,7 +17,14 @@ from jaxpl._arrays import Array, Scalar, Square, Values, Vector, take
 from jaxpl._structure import Structure
 from jaxpl.runtime._steps import kernel, light_kernel
 from jaxpl.runtime._totals import ByGroup, Chunks, total
-from jaxpl.sums._block_logliks import Partners, block_information, block_scores, coefficients, expected_informations
+from jaxpl.sums._block_logliks import (
+    Partners,
+    block_information,
+    block_scores,
+    coefficients,
+    expected_informations,
+    squares_times_contrast,
+)
 from jaxpl.sums._block_moments import Moments, moments, partners_squares, products_of
 from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
 from jaxpl.sums._rows import Rows, Weights
@@ -56,9 +63,11 @@ def _cell_totals(function: Callable[[Chunk], Values], sweep: Sweep, chunks: Chun
     return total(lambda chunk: ByGroup(chunk.weights.cell, function(chunk), sweep.n_cells), chunks)
 
 
-def _with_partners(function: Callable[[Chunk, Partners], Any], swept: _Swept, sums: Any) -> Any:
+def _with_partners(
+    function: Callable[[Chunk, Partners], Any], of_squares: Callable[[Chunk], Values], swept: _Swept, sums: Any
+) -> Any:
     """Add `function(chunk, its blocks' partners)` to the sums."""
-    squares = _cell_totals(partners_squares, swept.sweep, swept.chunks) if swept.sweep.spans_psus else None
+    squares = _cell_totals(of_squares, swept.sweep, swept.chunks) if swept.sweep.spans_psus else None
     cells = Partners(swept.totals, squares)
     return total(lambda chunk: function(chunk, _of_cells(cells, chunk.weights.cell)), swept.chunks, sums)
 
@@ -107,7 +116,7 @@ class Sweeping:
                 found = block_scores(chunk, partners, at, of_crossing)
                 return jax.tree.map(lambda values: ByGroup(chunk.rows.psu, values, n_psus), found)
 
-            sums = _with_partners(of_chunk, own, sums)
+            sums = _with_partners(of_chunk, functools.partial(squares_times_contrast, at), own, sums)
         assert sums is not None
         return sums
 
@@ -186,7 +195,7 @@ class RowSums:
         for own in self.swept:
             arguments = self.way.by_pattern[own.sweep.pattern], parameters, self.differences
             function = functools.partial(of_chunk, coefficients(*arguments), expected_informations(*arguments))
-            sums = _with_partners(function, own, sums)
+            sums = _with_partners(function, partners_squares, own, sums)
         assert sums is not None
         return sums
 
