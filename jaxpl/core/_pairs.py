@@ -26,13 +26,18 @@ from jaxpl.sums._rows import Rows, Weights
 from jaxpl.sums._tiles import Layout, TileSums, Tiling
 from jaxpl.sums._ways import Differences
 
+_FEW_ROWS = 2**13
+
 
 def pairwise_objective(sums: Sums, unused: Vector, limits: Vector | float = np.inf) -> Objective:
     if not isinstance(sums, TileSums) or sums.likelihood == GAUSSIAN:
         return Profile(cast(LinearSums, sums), unused)
     has_expected = has_expected_information(sums.likelihood)
     is_series = isinstance(sums.likelihood, Integral) and sums.likelihood.rule is None
-    guiding: Information = "expected" if has_expected else "outer" if is_series else "observed"
+    guiding: Information = "expected" if has_expected else "observed"
+    # The outer product is the cheapest, but in a small sample not by as much as it takes to compile.
+    if is_series and (not has_expected or len(sums.rows.y) > _FEW_ROWS):
+        guiding = "outer"
     return Joint(sums, unused, has_expected, guiding, limits)
 
 
