@@ -25,10 +25,12 @@ from jaxpl._arrays import Array, Cells, pad_rows, take
 from jaxpl.families._moments import Moments
 from jaxpl.families._response import Response
 from jaxpl.families._tables import entries, row_derivatives
-from jaxpl.runtime._steps import kernel
+from jaxpl.runtime._steps import driver, kernel
 
 TERMS_AT_A_TIME = 16  # So one kernel sums a series of any length.
 
+PerNode = Float[Array, " nodes"]
+Densities = list[Float[Array, "blocks nodes block"]]
 Terms = Float[Array, "derivatives blocks terms block"]
 Alone = Float[Array, "derivatives blocks block"]  # Each row's own likelihood, and its derivatives.
 Integrals = Float[Array, "entries tiles left right"]
@@ -63,13 +65,11 @@ def hermite_series(length: int, is_shared: bool, is_coarse: bool = False) -> Ser
 
 
 @kernel
-def _on_nodes(
-    response: Response, order: int, series: Series, moments: Moments
-) -> list[Float[Array, "blocks nodes block"]]:
-    """Each row's density at the nodes, and its derivatives."""
+def _on_nodes(response: Response, order: int, nodes: PerNode, root_masses: PerNode, moments: Moments) -> Densities:
+    """Each row's density at some of the nodes, and its derivatives."""
     row, eta = jax.tree.map(lambda values: values[:, None, :], (moments.observations, moments.rows.mean))
-    steps = _deviations(moments)[:, None, :] * series.nodes[None, :, None]
-    density = response.density(row, eta, steps) * series.root_masses[None, :, None]
+    steps = _deviations(moments)[:, None, :] * nodes[None, :, None]
+    density = response.density(row, eta, steps) * root_masses[None, :, None]
     ratios = (response.ratio(row, eta + steps, derivative) for derivative in row_derivatives(response.n_own, order))
     return [jnp.where(density > 0, density * ratio, 0) for ratio in ratios]
 
@@ -80,10 +80,10 @@ def _deviations(moments: Moments) -> Float[Array, "blocks block"]:
 
 @kernel
 def _coefficients(
-    densities: list[Float[Array, "blocks nodes block"]], series: Series, moments: Moments
+    densities: list[Densities], series: Series, moments: Moments
 ) -> tuple[Sequence[Terms], Alone, Cells | None]:
     """Each row's a_n; its own integrals; and each cell's ρ."""
-    terms = jnp.stack(densities)
+    terms = jnp.concatenate([jnp.stack(group) for group in densities], 2)
     if series.polynomials is None:
         alone = (terms * series.root_masses[None, None, :, None]).sum(2)
         return jnp.split(terms, terms.shape[2] // TERMS_AT_A_TIME, 2), alone, None
@@ -126,7 +126,11 @@ def _apart_if_uncorrelated(integrals: Integrals, alone: Alone, moments: Moments,
 def series_integrals(
     response: Response, order: int, series: Series, moments: Moments, has_independent_rows: bool
 ) -> tuple[Integrals, Alone]:
-    groups, alone, correlation = _coefficients(_on_nodes(response, order, series, moments), series, moments)
+    # A driver takes the nodes a few at a time, so that a longer series need not compile the family again.
+    size = len(series.nodes) if driver() is None else TERMS_AT_A_TIME
+    by_group = zip(series.nodes.reshape(-1, size), series.root_masses.reshape(-1, size), strict=True)
+    densities = [_on_nodes(response, order, *own, moments) for own in by_group]
+    groups, alone, correlation = _coefficients(densities, series, moments)
     integrals = None
     for terms in reversed(groups):
         integrals = _add_terms(integrals, terms, correlation, (moments.left, moments.right), response.n_own, order)

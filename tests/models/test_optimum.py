@@ -78,7 +78,7 @@ def test_the_next_model_of_an_analysis_compiles_nothing(monkeypatch, outcome, op
     """It has one more covariate, whose missing values drop some rows."""
     compilations = []
     monkeypatch.setenv("JAXPL_NO_CACHE", "1")
-    data = samples.schools(1, [14, 15, 16, 16] * 10)
+    data = samples.schools(1, [14, 15, 16, 16] * 10, sd=(0.4, 0.2))
     design = samples.design(data.assign(more=np.sin(data["pupil"]).where(data["pupil"] % 29 > 0)))
     estimator = jaxpl.glmm if "family" in options else jaxpl.lmm
 
