@@ -13,7 +13,6 @@ from scipy import special
 import jaxpl
 from experiments.harness import Study, all_estimates, bias_and_coverage
 from jaxpl import simulate
-from jaxpl.runtime import _passes
 
 INTERCEPT, SLOPE, VARIANCE, SIZE, THRESHOLDS, TRIALS = -0.5, 0.5, 0.64, 2, [-1, 0.5, 1.5], 5
 CASES = {
@@ -59,7 +58,6 @@ def block(case: str, replicates: range) -> pd.DataFrame:
 
 def main() -> None:
     study = Study("more_families", __doc__, replicates=1000, quick_replicates=2)
-    _passes._QUICK_CELLS = 0  # Over hundreds of fits, optimised code repays its compilation.
     parts = [study.in_blocks(case, functools.partial(block, case)) for case in (["ordinal"] if study.quick else CASES)]
     study.save(bias_and_coverage(pd.concat(parts).replace("log(size)", "size"), ["case"]))
 
