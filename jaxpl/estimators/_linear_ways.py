@@ -25,7 +25,6 @@ _STRICTER_IF_SMALL = 1e3
 _PER_PRODUCT = 0.12
 _PER_TILE_CELL = 350
 _FOR_ANY_TILES = 2e7
-_FOR_A_FURTHER_TERM = 1e8  # A share of the time to compile its kernels.
 
 TILES = Summation("tiles")
 
@@ -52,7 +51,6 @@ class LinearWays(NamedTuple):
         if cost(np.bincount(layouts.pairing.clusters[0]), 1) >= tiles or layouts.products is None:
             return False
         terms = layouts.products.terms
-        tiles -= _FOR_A_FURTHER_TERM * (len(terms) - 1)
         return (
             sum(len(term.patterns) * cost(term.partition.sizes, min(term.lengths.mean(), 4)) for term in terms) < tiles
         )
