@@ -34,7 +34,8 @@ _CELLS_PER_CHUNK = 2**16
 _ROWS_PER_CHUNK = 2**12
 _ACCELERATOR_FACTOR = 2**6
 _COST_OF_CENTRED_PAIR = 16  # Dear pairs come in smaller chunks, so that every core has some.
-_COST_OF_A_ROWS_SERIES = 8
+_COST_OF_A_ROWS_SERIES = 14
+_BLOCK_FOR_SERIES = 16  # For classes and schools, 8 and 16 cost nearly the same.
 _VALUES_PER_CHUNK = 2**21
 
 
@@ -68,12 +69,10 @@ class Layouts:
     def tile_size(self) -> tuple[int, float]:
         """The rows in a block, and the work of a pass in cells."""
         model = self.data.model
-        per_row = 2 + self.data.structure.n_fixed / 8
-        if isinstance(model.family, Family):
-            per_row /= model.family.cost
-        else:
-            per_row = _COST_OF_A_ROWS_SERIES
         generating = [self.pairing.links[factor] for factor in self.pairing.generating]
+        if not isinstance(model.family, Family):
+            return choose_block_size(generating, _COST_OF_A_ROWS_SERIES, self.has_singles, _BLOCK_FOR_SERIES)
+        per_row = (2 + self.data.structure.n_fixed / 8) / model.family.cost
         return choose_block_size(generating, per_row, self.has_singles)
 
     @cached_property

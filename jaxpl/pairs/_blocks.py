@@ -32,10 +32,11 @@ def _tiles_of(spanned: np.ndarray, has_diagonal: bool) -> np.ndarray:
     return spanned * (spanned + (1 if has_diagonal else -1)) // 2
 
 
-def choose_block_size(links: Sequence[Link], per_row: float, singles: bool) -> tuple[int, float]:
+def choose_block_size(links: Sequence[Link], per_row: float, singles: bool, favoured: int = 0) -> tuple[int, float]:
     """Balance the padding in large tiles against fetching each row more often for small ones.
 
-    `per_row` is the cost of a row in a tile, in cells. The work of one pass comes in cells too.
+    `per_row` is the cost of a row in a tile, in cells. The work of one pass comes in cells too. A `favoured` size
+    stands unless another saves much, so that a few rows more or less do not change it.
     """
     sizes, counts = np.unique(np.concatenate([np.bincount(link.clusters) for link in links]), return_counts=True)
     counts = counts * (sizes > 1 - singles)
@@ -50,6 +51,8 @@ def choose_block_size(links: Sequence[Link], per_row: float, singles: bool) -> t
     related = (link for link in links if link.relatedness is not None)
     is_sparse = any(link.partners.sum() < 0.05 * np.square(np.bincount(link.clusters)).sum() for link in related)
     block = 1 if is_sparse else cheapest_block_size(work)
+    if favoured and not is_sparse and work(block) > _SAVING_FOR_SPECIAL * work(favoured):
+        block = favoured
     return block, work(block)
 
 
