@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpl._arrays import Square, Truth, Vector, outer
+from jaxpl._arrays import Square, Truth, Vector
 from jaxpl.core._design import Design
 from jaxpl.core._objective import Objective, parameter_cone
 from jaxpl.core._profile import Profile
@@ -45,8 +45,7 @@ def _newton_step(parameters: Vector, scores: Vector, inverse: Square) -> Vector:
 
 @light_kernel
 def _bounded(unbounded: Vector, parameters: Vector, whole: Square, inverse: Square, cone: Cone) -> Unbiased:
-    balance = cone.balance(whole)
-    nearest = cone.nearest(unbounded * balance, inverse * outer(balance, balance)) / balance
+    nearest = cone.nearest_to_estimate(unbounded, inverse, cone.balance(whole))
     is_withheld = ~(nearest[-1] > 0)
     return Unbiased(jnp.where(is_withheld, parameters, nearest), unbounded, is_withheld)
 

@@ -56,7 +56,7 @@ def _first_steps(at: Linearised, changes: Float[Array, "replicates psus"], desig
         ).all()
         covariance = inverse(jnp.where(is_trusted, information, np.eye(len(whole))))
         target = at.parameters + covariance @ (change @ at.by_psu.scores)
-        start = cone.nearest(target * balance, covariance * outer(balance, balance)) / balance
+        start = cone.nearest_to_estimate(target, covariance, balance)
         return FirstSteps(jnp.where(is_trusted, start, at.parameters), at.whole + change_in_information, is_trusted)
 
     return jax.vmap(step)(changes)

@@ -16,7 +16,7 @@ from jaxpl._structure import Entries
 from jaxpl.core._pairs import Pairs
 from jaxpl.core._profile import Profile
 from jaxpl.core._sandwich import sandwich
-from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._gaussian import GAUSSIAN, observations_in_pair
 from jaxpl.sums._cells import cell_logliks, has_expected_information
 from jaxpl.sums._interface import Information
 from jaxpl.sums._ways import reweighted
@@ -178,7 +178,7 @@ def _pair_terms(pairs: Pairs, parameters: Vector, chunk: int) -> PairTerms:
 
     def logliks(at: Vector) -> Float[Array, " pairs"]:
         moments = sums.moments(made, standardised(pairs, at))
-        observations = 2 if moments.difference_weight is None else 2 + moments.difference_weight
+        observations = observations_in_pair(moments.difference_weight)
         return (cell_logliks(sums.likelihood, moments) - observations * jnp.log(pairs.rows.units.y_scale)).ravel()
 
     first, second = jnp.broadcast_arrays(made.pairs.of_left(made.positions), made.pairs.of_right(made.positions))

@@ -29,14 +29,19 @@ from jaxpl.sums._ways import Differences
 _FEW_ROWS = 2**13
 
 
+def _has_close_outer_product(likelihood: Likelihood) -> bool:
+    """Counts can be overdispersed, and the scores' outer product is then far from the information."""
+    is_series = isinstance(likelihood, Integral) and likelihood.rule is None
+    return is_series and cast(Integral, likelihood).response.outcome in ("binary", "ordered")
+
+
 def pairwise_objective(sums: Sums, unused: Vector, limits: Vector | float = np.inf) -> Objective:
     if not isinstance(sums, TileSums) or sums.likelihood == GAUSSIAN:
         return Profile(cast(LinearSums, sums), unused)
     has_expected = has_expected_information(sums.likelihood)
-    is_series = isinstance(sums.likelihood, Integral) and sums.likelihood.rule is None
     guiding: Information = "expected" if has_expected else "observed"
     # The outer product is the cheapest, but in a small sample not by as much as it takes to compile.
-    if is_series and (not has_expected or len(sums.rows.y) > _FEW_ROWS):
+    if _has_close_outer_product(sums.likelihood) and (not has_expected or len(sums.rows.y) > _FEW_ROWS):
         guiding = "outer"
     return Joint(sums, unused, has_expected, guiding, limits)
 

@@ -67,18 +67,13 @@ def _solve_one(whole: Square, removed: Square, score: Vector) -> Vector:
 
 
 @light_kernel
-def _solve(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:
-    """(H - H_a)⁻¹ T_a."""
+def deletion_changes(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:
+    """(H - H_a)⁻¹ T_a: the estimates less those without each PSU."""
     in_proportion = scores @ shares.inverse / jnp.maximum(1 - shares.fractions, _NO_INFORMATION_LEFT)[:, None]
     chosen = shares.matrices, take(scores, design.chosen)
     at_a_time = math.gcd(len(design.chosen), _SOLVED_AT_A_TIME)
     in_full = jax.lax.map(lambda own: _solve_one(shares.whole, *own), chosen, batch_size=at_a_time)
     return jnp.asarray(in_proportion).at[design.chosen].set(in_full)
-
-
-def deletion_changes(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:
-    """The estimates less those without each PSU."""
-    return _solve(shares, scores, design)
 
 
 @light_kernel
@@ -106,7 +101,7 @@ def _as_scores(changes: ByPsu, whole: Square, scores: ByPsu, deviations: ByPsu) 
 def jackknife_scores(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:
     """Scores whose sandwich is the stratified jackknife, with one Newton step in place of each refit."""
     lost, deviations = _lost_in_jackknife(shares, scores, design)
-    return _as_scores(_solve(lost, deviations, design), shares.whole, scores, deviations)
+    return _as_scores(deletion_changes(lost, deviations, design), shares.whole, scores, deviations)
 
 
 @light_kernel

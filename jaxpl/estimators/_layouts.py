@@ -35,7 +35,7 @@ _ROWS_PER_CHUNK = 2**12
 _ACCELERATOR_FACTOR = 2**6
 _COST_OF_CENTRED_PAIR = 16  # Dear pairs come in smaller chunks, so that every core has some.
 _COST_OF_A_ROWS_SERIES = 14
-_BLOCK_FOR_SERIES = 16  # For classes and schools, 8 and 16 cost nearly the same.
+_BLOCK_FOR_SERIES = 8  # For classes and schools, 8 and 16 cost nearly the same.
 _VALUES_PER_CHUNK = 2**21
 
 
@@ -107,7 +107,7 @@ class Layouts:
         if isinstance(model.family, Family):
             cost = model.family.cost
         elif model.options.compress and not model.options.nodes:
-            cost = 2**model.family.n_own  # Their tables have more entries.
+            cost = 2 * 2**model.family.n_own  # A family's own parameters add entries to its tables.
         else:
             cost = _COST_OF_CENTRED_PAIR
         cells = _CELLS_PER_CHUNK * self._chunk_factor // cost
@@ -126,7 +126,7 @@ class Layouts:
         return Tiling(*in_chunks(listing, per_chunk, self.n_padded_rows - 1), layout)
 
     def tiling(self, likelihood: Likelihood) -> Tiling:
-        return replace(self._tiling, layout=replace(self._tiling.layout, likelihood=likelihood))
+        return self._tiling.with_likelihood(likelihood)
 
     @cached_property
     def products(self) -> Products | None:
@@ -135,7 +135,7 @@ class Layouts:
         if not self.pairing.patterns or not isinstance(model.sample.joint, str) or model.options.pairs == "all":
             return None
         # A relative error ε in the weights moves an estimate by at most about ε √rows standard errors.
-        tolerance = 1e-12 if self.data.is_small else 5e-4 / len(self.data.y) ** 0.5
+        tolerance = 1e-13 if self.data.is_small else 5e-4 / len(self.data.y) ** 0.5
         found = product_terms(self.weights, self.data.psu, self.pairing.patterns, tolerance)
         return None if any(term.lengths.max() > _MOST_SERIES_TERMS for term in found.terms) else found
 

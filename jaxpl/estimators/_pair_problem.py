@@ -121,10 +121,11 @@ def _start(data: Data, ways: LinearWays | IntegralWays) -> tuple[np.ndarray, Sum
     model = data.model
     if model.is_linear:
         start = rough_start(data)
-        if (summation := ways.first(start)) != TILES:  # A few more evaluations cost less than a better start would.
-            return start, summation
+        summation = ways.first(start)
+        # With row sums, a few more evaluations cost less than a better start would.
+        return (unweighted_start(data) if summation == TILES else start), summation
     start = unweighted_start(data)
-    if isinstance(model.family, Family) and not model.is_linear and model.options.cluster_weighting == "rows":
+    if isinstance(model.family, Family) and model.options.cluster_weighting == "rows":
         check_rows_stand_alone(model.family, start, data)
     return start, ways.first(start)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpl._codes import compact, n_levels
+from jaxpl._codes import compact, is_nested, n_levels
 from jaxpl._structure import Structure
 from jaxpl.estimators._standardise import Data
 from jaxpl.families._family import Family
@@ -96,17 +96,33 @@ def _factor_fit(data: Data, residuals: np.ndarray, factor: int) -> np.ndarray:
     return least_squares_fit(clusters)[structure.variances]
 
 
+def _attenuation(data: Data, unexplained: float) -> float:
+    """Least squares shrinks a binary outcome's effects by the share of its variance that nothing explains."""
+    if data.model.response is None or data.model.response.outcome != "binary":
+        return 1.0
+    total = np.var(np.asarray(data.model.response.working_response(Observation(data.y))))
+    return float(np.clip(unexplained / total, 0.5, 1))
+
+
 def unweighted_start(data: Data) -> np.ndarray:
     """With variances from each grouping factor's two-level linear fit to the working residuals."""
     structure = data.structure
+    groups = data.matrices.groups
     beta, residuals = _working_residuals(data)
     scale = max(float(np.mean(residuals**2)), 1e-12)
+    fits = [_factor_fit(data, residuals / np.sqrt(scale), factor) for factor in range(structure.n_factors)]
     components = np.zeros(len(structure.basis))
-    sigma2 = 1.0
-    for factor in range(structure.n_factors):
-        variances = _factor_fit(data, residuals / np.sqrt(scale), factor)
-        components[structure.owners == factor] = variances[:-1]
-        sigma2 = min(sigma2, variances[-1])
+    for factor, own in enumerate(fits):
+        # A fit of classes alone credits them with their schools' variance too.
+        outer = [
+            fit[-1]
+            for fit, codes in zip(fits, groups, strict=True)
+            if fit is not own and is_nested(groups[factor], codes)
+        ]
+        share = (min(outer) - own[-1]) / max(1 - own[-1], 1e-6) if outer else 1
+        components[structure.owners == factor] = own[:-1] * np.clip(share, 0.1, 1)
     if not data.model.is_linear:  # Other families need not be defined on the boundary.
         components += 0.02 * structure.on_diagonal
-    return _with_variances(data, beta, scale * components, scale * sigma2)
+    sigma2 = scale * min(1.0, *(fit[-1] for fit in fits))
+    shrunk = _attenuation(data, sigma2)
+    return _with_variances(data, beta / shrunk, scale * components / shrunk**2, sigma2)

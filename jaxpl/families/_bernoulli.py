@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from jaxpl._arrays import Values, Vector
 from jaxpl._storage import stored
-from jaxpl.families._links import LINKS
+from jaxpl.families._links import LINKS, rough_quantile
 from jaxpl.families._response import Derivative, Observation, Response
+
+_LEAST_SPREAD = 0.12
 
 
 @stored("bernoulli")
@@ -37,7 +41,11 @@ class Bernoulli(Response):
         return LINKS[self.link].cdf(eta)
 
     def working_response(self, row: Observation) -> Values:
-        return (row.y - 0.5) * (4 if self.link == "logit" else 2.5)
+        """Linearised about the mean. For a rare outcome the slope there would overshoot, so it is limited."""
+        link = LINKS[self.link]
+        mean = row.y.mean()
+        slope = np.sqrt(link.variance / LINKS["logit"].variance) / max(mean * (1 - mean), _LEAST_SPREAD)
+        return rough_quantile(link, mean) + slope * (row.y - mean)
 
     def latent_variance(self, mean: Values, parameters: Vector) -> float:
         return LINKS[self.link].variance

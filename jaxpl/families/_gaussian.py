@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxpl._arrays import Pair, Values
 from jaxpl._storage import stored_constant
 from jaxpl.families._family import Family
+from jaxpl.families._logarithm import log
 
 
 @functools.partial(jax.jit, inline=True)
@@ -29,10 +30,14 @@ def loglik_of_sums(
     spread = first + second
     determinant = first * second + covariance * spread
     quadratic = second * squares[0] + first * squares[1] + covariance * gap
-    loglik = -0.5 * (count * jnp.log(4 * jnp.pi**2 * determinant) + quadratic * (1 / determinant))
+    loglik = -0.5 * (count * log(4 * jnp.pi**2 * determinant) + quadratic * (1 / determinant))
     if difference_weight is None:
         return loglik
-    return loglik - 0.5 * difference_weight * (count * jnp.log(2 * jnp.pi * spread) + gap * (1 / spread))
+    return loglik - 0.5 * difference_weight * (count * log(2 * jnp.pi * spread) + gap * (1 / spread))
+
+
+def observations_in_pair(difference_weight: Values | None) -> Values | int:
+    return 2 if difference_weight is None else 2 + difference_weight
 
 
 def gaussian_loglik(

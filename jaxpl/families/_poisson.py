@@ -36,6 +36,10 @@ class Poisson(Response):
         gap = eta - jnp.log(count)
         return (row.y * gap - count * jnp.expm1(gap)) + (row.y * jnp.log(count) - count - gammaln(row.y + 1))
 
+    def density(self, row: Observation, eta: Values, step: Values) -> Values:
+        log_mean = jnp.minimum(eta + step, _LARGEST_EXPONENT)
+        return jnp.exp(row.y * log_mean - jnp.exp(log_mean) - gammaln(row.y + 1))
+
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
         if derivative.eta > 4:
             return super().ratio(row, eta, derivative)

@@ -105,22 +105,28 @@ def _by_entry(
 
 @kernel
 def _add_terms(
-    higher: Integrals | None, terms: Terms, correlation: Cells | None, sides: tuple, n_own: int, order: int
+    higher: Integrals | None,
+    terms: Terms,
+    correlation: Cells | None,
+    moments: Moments,
+    alone: Alone | None,
+    n_own: int,
+    order: int,
 ) -> Integrals:
-    """Horner's rule, from the sum of the higher terms."""
-    left, right = (_by_entry(terms, n_own, order, side, blocks) for side, blocks in enumerate(sides))
+    """Horner's rule, from the sum of the higher terms. With `alone`, rows without covariance are taken apart."""
+
+    def on_sides(values: Float[Array, "derivatives blocks ..."]) -> list[Float[Array, "entries tiles ..."]]:
+        return [_by_entry(values, n_own, order, *side) for side in enumerate((moments.left, moments.right))]
+
+    left, right = on_sides(terms)
     for n in reversed(range(TERMS_AT_A_TIME)):
         term = left[:, :, n, :, None] * right[:, :, n, None, :]
         higher = term if higher is None else term + (higher if correlation is None else higher * correlation[None])
     assert higher is not None
-    return higher
-
-
-@kernel
-def _apart_if_uncorrelated(integrals: Integrals, alone: Alone, moments: Moments, n_own: int, order: int) -> Integrals:
-    left = _by_entry(alone, n_own, order, 0, moments.left)
-    right = _by_entry(alone, n_own, order, 1, moments.right)
-    return jnp.where(moments.covariance[None] == 0, left[..., :, None] * right[..., None, :], integrals)
+    if alone is None:
+        return higher
+    left, right = on_sides(alone)
+    return jnp.where(moments.covariance[None] == 0, left[..., :, None] * right[..., None, :], higher)
 
 
 def series_integrals(
@@ -131,10 +137,8 @@ def series_integrals(
     by_group = zip(series.nodes.reshape(-1, size), series.root_masses.reshape(-1, size), strict=True)
     densities = [_on_nodes(response, order, *own, moments) for own in by_group]
     groups, alone, correlation = _coefficients(densities, series, moments)
+    apart = alone if correlation is None and has_independent_rows else None
     integrals = None
-    for terms in reversed(groups):
-        integrals = _add_terms(integrals, terms, correlation, (moments.left, moments.right), response.n_own, order)
-    assert integrals is not None
-    if correlation is None and has_independent_rows:
-        integrals = _apart_if_uncorrelated(integrals, alone, moments, response.n_own, order)
-    return integrals, alone
+    for terms in reversed(groups[1:]):
+        integrals = _add_terms(integrals, terms, correlation, moments, None, response.n_own, order)
+    return _add_terms(integrals, groups[0], correlation, moments, apart, response.n_own, order), alone

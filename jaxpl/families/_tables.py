@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from jaxpl._arrays import Array, Values
 from jaxpl._errors import InputError
+from jaxpl.families._logarithm import log
 from jaxpl.families._response import Derivative
 
 Entry: TypeAlias = tuple[Derivative, Derivative]  # How the first and the second row's density is differentiated.
@@ -72,7 +73,7 @@ def _ratios(
     is_found = integrals[0] > _SMALLEST_LIKELIHOOD
     likelihood = jnp.where(is_found, integrals[0], 1)
     # A pair that the nodes miss must not pass for one with a flat likelihood.
-    loglik = jnp.where(is_found, jnp.log(likelihood), jnp.nan) + (0 if log_scale is None else log_scale)
+    loglik = jnp.where(is_found, log(likelihood), jnp.nan) + (0 if log_scale is None else log_scale)
     inverse = 1 / likelihood
     return loglik, {entry: integrals[place] * inverse for place, entry in enumerate(entries(n_own, order))}
 

@@ -26,8 +26,10 @@ import optax
 from jax.experimental import serialize_executable
 
 MOST_BYTES = 256 * 2**20
+_SHARE_KEPT = 0.9
 _ENDING = ".xla"
 _CHECKSUM_BYTES = 32
+_SIZES: dict[Path, int] = {}
 
 
 def _folder() -> Path | None:
@@ -100,15 +102,24 @@ def load(description: str, device: Any) -> Any:
     return None
 
 
-@functools.cache
-def _trim(folder: Path) -> None:
-    """Once in a process."""
+def _trim(folder: Path) -> int:
+    """Delete the entries that were used longest ago, until there is room to spare. Returns the bytes left."""
     entries = sorted(((path.stat(), path) for path in folder.glob(f"*{_ENDING}*")), key=lambda e: -e[0].st_mtime)
-    total = 0
+    seen = 0
+    kept = 0
     for about, path in entries:
-        total += about.st_size
-        if total > MOST_BYTES:
+        seen += about.st_size
+        if seen > _SHARE_KEPT * MOST_BYTES:
             path.unlink(missing_ok=True)
+        else:
+            kept = seen
+    return kept
+
+
+def _count(folder: Path, added: int) -> None:
+    """Listing the folder at every save would be slow, so its size is followed from the last listing."""
+    size = _SIZES.get(folder, MOST_BYTES) + added
+    _SIZES[folder] = size if size <= MOST_BYTES else _trim(folder)
 
 
 def save(description: str, device: Any, executable: Any) -> None:
@@ -122,4 +133,4 @@ def save(description: str, device: Any, executable: Any) -> None:
                 draft.replace(path)
             finally:
                 draft.unlink(missing_ok=True)
-            _trim(path.parent)
+            _count(path.parent, _CHECKSUM_BYTES + len(body))

@@ -76,11 +76,8 @@ def as_kernel(function: Function, *, effort: Effort = "usual", updates_first: bo
         if current is None:
             return function(*arguments)
         arrays, tree, leaves = split(arguments)
-        token = _DRIVER.set(None)  # A kernel that is traced inside this one is part of it.
-        try:
+        with driven_by(None):  # A kernel that is traced inside this one is part of it.
             found = program(Signature(described, tree, leaves, current.device, current.is_built_in))
-        finally:
-            _DRIVER.reset(token)
         if current.compiling is not None:
             if not found.is_compiled:
                 current.compiling.start(found.compile)

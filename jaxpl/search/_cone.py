@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector
+from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector, outer
 from jaxpl._structure import lower_triangles, symmetric_basis
 
 _FULL_NEWTON_STEPS = 20
@@ -107,6 +107,10 @@ class Cone:
         outside = eigh(self.matrix(target))[0][0] < 0
         start = _Newton(target, target, outside, np.array(0))
         return jax.lax.while_loop(lambda state: state.unsettled, improve, start).feasible
+
+    def nearest_to_estimate(self, estimate: Vector, covariance: Square, balance: Vector) -> Vector:
+        """`nearest`, in the metric of the estimate's covariance and in its own units."""
+        return self.nearest(estimate * balance, covariance * outer(balance, balance)) / balance
 
     def violation(self, point: Vector, gradient: Vector) -> Scalar:
         """How far a point is from the conditions for a minimum: G positive semi-definite, and GV = 0."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxpl._arrays import Cells, Scalar
 from jaxpl.families._family import Family
-from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._gaussian import GAUSSIAN, observations_in_pair
 from jaxpl.families._integral import Integral, Margins, outcome_table
 from jaxpl.families._moments import MEANS, OWN, VARIANCES, Moments
 from jaxpl.families._tables import Table, tabulated_loglik
@@ -78,7 +78,7 @@ def _weighted_total(moments: Moments, weight: Cells, logliks: Cells) -> Scalar:
 
 
 def observations(moments: Moments, weight: Cells) -> Scalar:
-    return (weight * (2 if moments.difference_weight is None else 2 + moments.difference_weight)).sum(dtype=float)
+    return (weight * observations_in_pair(moments.difference_weight)).sum(dtype=float)
 
 
 def cell_logliks(likelihood: Likelihood, moments: Moments) -> Cells:
@@ -152,8 +152,10 @@ def _expected_score_products(given: Margins | Integral, moments: Moments, weight
         return lambda at, order: outcome_table(_margins(given, at, order), at, order, outcome)
 
     def of_outcome(outcome: int) -> Bends:
-        logliks, by_moment = _logliks_and_slopes(source_of(outcome), moments, moments.values())
-        return _products(weight * jnp.exp(logliks), by_moment)
+        source = source_of(outcome)
+        logliks, by_moment = _logliks_and_slopes(source, moments, moments.values())
+        chance = source.integrals[0] if isinstance(source, Table) else jnp.exp(logliks)  # Logarithms are dear.
+        return _products(weight * chance, by_moment)
 
     return jax.tree.map(lambda *parts: sum(parts), *map(of_outcome, range(4)))
 

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxpl._arrays import Array, Scalar, Square, Values, Vector, outer
 from jaxpl._structure import Structure
-from jaxpl.families._gaussian import loglik_of_sums
+from jaxpl.families._gaussian import loglik_of_sums, observations_in_pair
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._interface import Gram, Information, Totals
 from jaxpl.sums._ways import Differences
@@ -83,7 +83,7 @@ class Statistics:
 
     def observations(self) -> Scalar:
         weights = self.nodes.difference_weights(self.differences)
-        return (self.sums.counts * (2 if weights is None else 2 + weights)).sum()
+        return (self.sums.counts * observations_in_pair(weights)).sum()
 
     @light_kernel
     def gradient(self, parameters: Vector) -> Totals:

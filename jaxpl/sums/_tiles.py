@@ -71,6 +71,9 @@ class Tiling:
     def spans_psus(self) -> bool:
         return self.layout.spans_psus
 
+    def with_likelihood(self, likelihood: Likelihood) -> Tiling:
+        return replace(self, layout=replace(self.layout, likelihood=likelihood))
+
     def chunks(self, rows: Rows, weights: Weights, keep: bool) -> Chunks:
         make = functools.partial(gather, self.layout.generating, self.layout.precision)
         return Chunks(make, (rows, weights, self.blocks), self.tiles, keep)
@@ -122,7 +125,7 @@ class TileSums:
         return 2e-14 if self.way.layout.precision == "float64" else 1e-6
 
     def with_likelihood(self, likelihood: Likelihood) -> TileSums:
-        return replace(self, way=replace(self.way, layout=replace(self.way.layout, likelihood=likelihood)))
+        return replace(self, way=self.way.with_likelihood(likelihood))
 
     def moments(self, chunk: Chunk, parameters: Vector) -> Moments:
         return self.covariance.of_chunk(chunk, parameters, self.differences)

@@ -38,7 +38,6 @@ def builds(monkeypatch):
 
     def builds(values=ONES):
         compiled.clear()
-        _disk_cache._trim.cache_clear()
         with monkeypatch.context() as forgetful, _steps.stepping():
             forgetful.setattr(_steps, "program", _compile.Program)
             np.testing.assert_array_equal(doubled(values), 2)
