@@ -1,6 +1,6 @@
 """Take columns out of whatever data frame the user brings."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from pandas.api import types
 
 from jaxpl._codes import compact
 from jaxpl._errors import InputError, first_few, suggest
+
+_MOST_BLOCKS = 30
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -117,3 +119,8 @@ def aligned(table: pd.Series | pd.DataFrame, index: pd.Index, what: str) -> Any:
         f"The index of {what} does not match that of the design's data. "
         "Take it from the same frame, or pass `.to_numpy()` to match rows by position."
     )
+
+
+def frame_of(columns: Mapping[Any, pd.Series], index: pd.Index | None = None) -> pd.DataFrame:
+    """Many columns are copied into a few blocks, or pandas would warn whenever the user adds one."""
+    return pd.DataFrame(columns, index, copy=len(columns) > _MOST_BLOCKS)

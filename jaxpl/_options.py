@@ -90,7 +90,10 @@ class Options:
         None, _SWITCH, "Correct errors, degrees of freedom and variances for few, unequal or small PSUs."
     )
     cluster: str | Sequence[str] | None = _option(
-        None, Rule("names", metavar="COLUMN"), "The sandwich's independent units, if made of whole PSUs, as countries."
+        None,
+        Rule("names", metavar="A[,B]"),
+        "The sandwich's independent units, if made of whole PSUs, as countries. Two crossed factors, "
+        "such as schools and interviewers, give two-way errors.",
     )
     information: str | None = _option(
         None, _choice("expected", "observed"), "The sandwich's bread. By default expected, if the family has that."

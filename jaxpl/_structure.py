@@ -100,6 +100,11 @@ class Structure:
         """Which components are variances."""
         return np.equal(*self.entries)
 
+    @property
+    def variance_places(self) -> np.ndarray:
+        """Where the variances are among the parameters, σ² included."""
+        return self.n_fixed + np.flatnonzero(np.append(self.on_diagonal, [True] * self.has_residual))
+
     def covariance_features(self, left: RowFeatures, right: RowFeatures) -> RowFeatures:
         """∂(left' V right)/∂components, for rows of Z."""
         rows, columns = self.entries

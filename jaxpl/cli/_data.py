@@ -1,6 +1,7 @@
 """Read the columns that a command needs, and make its design."""
 
 import fnmatch
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -127,7 +128,7 @@ def plain_design(data: pd.DataFrame, flags: Flags) -> SurveyDesign:
 def survey_design(file: Path, needs: Needs, survey: Flags, design: Flags, reading: Flags, replicates: bool) -> Any:
     """A design, or a dictionary of them for several values of alpha."""
     name, flags = (
-        survey["survey"].replace("pirls", "timss"),
+        re.sub("pirls|icils|iccs", "timss", survey["survey"]),
         {k: v for k, v in survey.items() if k != "survey"} | design,
     )
     refuse(flags.keys() & {"probs", "fpc"}, "with --survey")

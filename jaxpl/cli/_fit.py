@@ -113,7 +113,7 @@ def run_fit(file: Path, flags: Flags) -> Outcome:
         resampling.clear()
     imputed = {name: split(text) for name, text in options.get("plausible_values", {}).items()}
     labels, numbers = (
-        [*columns_used(formula, ())[1], *options.get("cluster", ())],
+        [*columns_used(formula, ())[1], *(name for own in options.get("cluster", ()) for name in own.split(":"))],
         [options.get("offset"), options.get("trials"), by],
     )
     needs = Needs(

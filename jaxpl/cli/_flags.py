@@ -53,8 +53,18 @@ def _of_option(name: str, rule: Rule, text: str) -> click.Option:
 
 
 SURVEY = [
-    _choice("survey", "pisa timss pirls dhs nhanes", "Take the design, replicates and plausible values from the file."),
-    _flag("merge", "With --survey: a school file, or another NHANES component.", list, type=_FILE, multiple=True),
+    _choice(
+        "survey",
+        "pisa timss pirls icils iccs dhs nhanes",
+        "Take the design, replicates and plausible values from the file.",
+    ),
+    _flag(
+        "merge",
+        "With --survey: a file of schools or pupils, or another NHANES component.",
+        list,
+        type=_FILE,
+        multiple=True,
+    ),
     _choice("jackknife", "both one", "TIMSS and PIRLS: the halves of a zone that make replicates; one until 2011."),
     _flag("frame_counts", "DHS: a table of census counts by stratum, for level weights.", type=_FILE),
     _flag("households", "DHS: households in the country.", type=float),

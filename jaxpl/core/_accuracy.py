@@ -14,6 +14,7 @@ from jaxpl.sums._row_sums import RowSums
 # An approximation may move an estimate by this many standard errors, with errors as small as independent rows'.
 _TOLERATED_SHIFT = 3e-4
 _TOLERATED_IN_INFORMATION = 1e-4
+_TOLERATED_IN_INTEGRALS = 3e-4
 _FEW_ROWS = 10_000
 
 
@@ -27,12 +28,22 @@ def score_error(at: Evaluation, other: Totals, information: Square, n_rows: Coun
     return jnp.where(jnp.isfinite(shift + other.loglik), shift / _TOLERATED_SHIFT, np.inf)
 
 
+def _change(information: Square, other: Square, unused: Vector) -> Scalar:
+    scales = jnp.sqrt(jnp.abs(jnp.diagonal(information)) + unused)
+    change = jnp.abs((other - information) / outer(scales, scales)).max()
+    return jnp.where(jnp.isnan(change), np.inf, change)
+
+
+@light_kernel
+def information_error(information: Square, other: Square, unused: Vector) -> Scalar:
+    """Of a quadrature. The information takes higher derivatives than the score, and so needs closer nodes."""
+    return _change(information, other, unused) / _TOLERATED_IN_INTEGRALS
+
+
 @light_kernel
 def _largest(errors: list[Scalar], information: Square, others: list[Square], unused: Vector) -> Scalar:
-    scales = jnp.sqrt(jnp.diagonal(information) + unused)
-    changes = [jnp.abs((other - information) / outer(scales, scales)).max() for other in others]
-    error = jnp.maximum(jnp.stack(errors).max(), jnp.stack(changes).max() / _TOLERATED_IN_INFORMATION)
-    return jnp.where(jnp.isnan(error), np.inf, error)
+    changes = [_change(information, other, unused) / _TOLERATED_IN_INFORMATION for other in others]
+    return jnp.stack([*errors, *changes]).max()
 
 
 def interpolation_error(sums: RowSums, unused: Vector, at: Evaluation, n_rows: Count) -> Scalar:

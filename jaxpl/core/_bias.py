@@ -2,26 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpl._arrays import Square, Truth, Vector
+from jaxpl._arrays import Square, Vector
 from jaxpl.core._design import Design
-from jaxpl.core._objective import Objective, parameter_cone
+from jaxpl.core._objective import Objective
 from jaxpl.core._profile import Profile
 from jaxpl.core._small_sample import Shares, deletion_changes
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.search._cone import Cone
 from jaxpl.search._quasi_newton import Evaluation
 from jaxpl.sums._interface import ByPsu, LinearSums
-
-
-class Unbiased(NamedTuple):
-    parameters: Vector
-    unbounded: Vector  # With variances free to be negative.
-    is_withheld: Truth  # The step would take σ² to 0, where a model has no θ and no predictions.
 
 
 @light_kernel
@@ -43,19 +34,14 @@ def _newton_step(parameters: Vector, scores: Vector, inverse: Square) -> Vector:
     return parameters + inverse @ scores
 
 
-@light_kernel
-def _bounded(unbounded: Vector, parameters: Vector, whole: Square, inverse: Square, cone: Cone) -> Unbiased:
-    nearest = cone.nearest_to_estimate(unbounded, inverse, cone.balance(whole))
-    is_withheld = ~(nearest[-1] > 0)
-    return Unbiased(jnp.where(is_withheld, parameters, nearest), unbounded, is_withheld)
-
-
-def without_bias(objective: Objective, at: Evaluation, shares: Shares, scores: ByPsu, design: Design) -> Unbiased:
-    """One Newton step from the maximum. Other models than linear ones keep their estimates."""
-    parameters = at.parameters
+def without_bias(objective: Objective, at: Evaluation, shares: Shares, scores: ByPsu, design: Design) -> Vector:
+    """One Newton step from the maximum, with variances free to be negative. Only a linear model's loses its bias."""
     if not isinstance(objective, Profile):
-        unbounded = _newton_step(parameters, at.scores, shares.inverse)
-        return Unbiased(parameters, unbounded, np.array(False))
+        return _newton_step(at.parameters, at.scores, shares.inverse)
     unbiased_scores = _unbiased_scores(objective.sums, at, deletion_changes(shares, scores, design))
-    unbounded = _newton_step(parameters, unbiased_scores, shares.inverse)
-    return _bounded(unbounded, parameters, shares.whole, shares.inverse, parameter_cone(objective.sums.structure))
+    return _newton_step(at.parameters, unbiased_scores, shares.inverse)
+
+
+@light_kernel
+def bounded(unbounded: Vector, whole: Square, inverse: Square, cone: Cone) -> Vector:
+    return cone.nearest_to_estimate(unbounded, inverse, cone.balance(whole))

@@ -13,9 +13,10 @@ from jaxtyping import Float, Int
 from jaxpl._arrays import Array, PerRow, Scalar, Square, Vector, transformable
 from jaxpl._errors import InputError, check_choice
 from jaxpl._structure import Entries
-from jaxpl.core._pairs import Pairs
+from jaxpl.core._pairs import Crossing, Pairs
 from jaxpl.core._profile import Profile
 from jaxpl.core._sandwich import sandwich
+from jaxpl.core._two_way import combined
 from jaxpl.families._gaussian import GAUSSIAN, observations_in_pair
 from jaxpl.sums._cells import cell_logliks, has_expected_information
 from jaxpl.sums._interface import Information
@@ -81,6 +82,8 @@ def reweight(pairs: Pairs, ratios: PerRow) -> Pairs:
     With t a PSU's new total weight over its old one, a pair's weight is multiplied by r_j r_k / t within
     a PSU and by r_j r_k across PSUs.
     """
+    if pairs.rows.crossings:
+        raise InputError("Replicates vary one set of units. Make the pair arrays without a two-way cluster.")
     psu = pairs.rows.data.psu
     ratios = jnp.pad(_vector(ratios, pairs.model.n_rows, "ratios"), (0, len(psu) - pairs.model.n_rows))
     n_psus = len(pairs.rows.design.strata.stratum)
@@ -155,12 +158,18 @@ def covariance(
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _covariance(pairs: Pairs, parameters: Vector, kind: Information, small_sample: bool) -> Square:
-    objective = pairs.objective(pairs.quickest)
-    found = sandwich(
-        objective, standardised(pairs, parameters), pairs.rows.design, pairs.rows.units.matrix, kind, small_sample
-    )
+    rows = pairs.rows
     size = pairs.structure.n_parameters
-    return found.errors.covariance[:size, :size]
+
+    def over(units: Crossing) -> Square:
+        objective = pairs.with_rows(data=rows.data._replace(psu=units.psu, slot=units.slot)).objective(units.way)
+        found = sandwich(
+            objective, standardised(pairs, parameters), units.design, rows.units.matrix, kind, small_sample
+        )
+        return found.errors.covariance[:size, :size]
+
+    psus = Crossing(rows.data.psu, rows.data.slot, rows.design, pairs.quickest)
+    return combined([over(units) for units in (psus, *rows.crossings)])
 
 
 @transformable

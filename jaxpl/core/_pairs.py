@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxpl._arrays import Array, PerRow, Vector
+from jaxpl._arrays import Array, PerRow, RowCodes, Vector
 from jaxpl._errors import LimitError
 from jaxpl._structure import Structure
 from jaxpl.core._design import Design
@@ -61,6 +61,15 @@ class Description:
         return GAUSSIAN if self.layout is None else self.layout.likelihood
 
 
+class Crossing(NamedTuple):
+    """For two-way errors: what differs when the scores are added up over other units than the PSUs."""
+
+    psu: RowCodes
+    slot: RowCodes
+    design: Design
+    way: Sweeping | Tiling
+
+
 class Prepared(NamedTuple):
     """All that is known by row, by PSU or by parameter."""
 
@@ -72,6 +81,7 @@ class Prepared(NamedTuple):
     unused: Vector
     start: Vector
     linear_offset: PerRow | None  # It has been taken out of the outcome.
+    crossings: tuple[Crossing, ...] = ()
 
 
 @jax.tree_util.register_dataclass

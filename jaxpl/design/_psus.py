@@ -24,6 +24,15 @@ class Psus:
         return len(self.stratum)
 
     @property
+    def factor(self) -> tuple[Hashable, ...]:
+        """The columns that a user would name for them."""
+        return tuple(name for name in self.columns if name is not None)
+
+    @property
+    def name(self) -> str:
+        return ":".join(map(str, self.factor)) or "rows"
+
+    @property
     def per_stratum(self) -> np.ndarray:
         return np.bincount(self.stratum)
 

@@ -5,13 +5,14 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jaxpl._codes import combine, n_levels, per_level
+from jaxpl._codes import combine, compact, n_levels, per_level
 from jaxpl._columns import column, label_codes, name_rows, numbers
 from jaxpl._errors import DesignError, DesignWarning, either, first_few, option, warn
 from jaxpl.design._sample import SamplingStage, StageColumns
 from jaxpl.expressions._doubts import warn_if_levels_look_alike
 
 _RELATIVE_TOLERANCE = 1e-6
+_UNLIKELY_TO_BE_NONE = 6
 
 
 def _labels(frame: pd.DataFrame, name: Hashable, role: str) -> np.ndarray:
@@ -103,30 +104,50 @@ def _varying_weight_error(frame: pd.DataFrame, stages: list[StageColumns], index
     )
 
 
-def _check_plausible(columns: StageColumns, weight: np.ndarray, earlier: np.ndarray, conditional: bool) -> None:
+def _includes(weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray) -> bool:
+    """Whether weights seem to include the earlier stages'. To be larger than those is not enough."""
+    if np.mean(weight >= 0.999 * earlier) <= 0.98:
+        return False
+    parent = compact(parent)
+    own = np.bincount(parent, weight) / np.bincount(parent)
+    above = per_level(parent, earlier)
+    if np.ptp(np.log(above)) < 1e-3:
+        return False
+    # Had the two nothing to do with each other, so many units would have the smaller weight at the later stage.
+    by_chance = np.searchsorted(np.sort(own), 0.999 * above).sum() / len(own)
+    is_held_up = by_chance >= max(_UNLIKELY_TO_BE_NONE, 0.06 * len(own))
+    # A unit that was observed whole has the same total weight at both stages.
+    are_whole = len(np.unique(above[(own < 1.02 * above) & (above > 1.1)])) >= 3
+    (variance, covariance), (_, own_variance) = np.cov(np.log(above), np.log(own))
+    slope = covariance / variance
+    noise = (own_variance - slope * covariance) / variance / max(len(own) - 2, 1)
+    return bool(is_held_up or are_whole or (0.5 < slope < 1.5 and slope**2 > 16 * noise and len(own) > 4))
+
+
+def _check_plausible(
+    columns: StageColumns, weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray, conditional: bool
+) -> None:
     """Warn if a later stage's weights look rescaled, or like totals that were not declared."""
     name = columns.prob if columns.weight is None else columns.weight
     totals = option("conditional", False)
-    step = max(len(weight) // 20_000, 1)  # A sample is enough for a warning.
-    weight, earlier = (values[::step][(weight[::step] > 0) & (earlier[::step] > 0)] for values in (weight, earlier))
-    if not len(weight):
+    rows = np.arange(0, len(weight), max(len(weight) // 20_000, 1))  # A sample is enough for a warning.
+    rows = rows[(weight[rows] > 0) & (earlier[rows] > 0)]
+    if not len(rows):
         return
-    if np.mean(weight < 0.999) > 0.1:
+    below_one = np.mean(weight[rows] < 0.999)
+    if below_one > 0.1:
         cause = "rescaled" if conditional else f"rescaled, or already conditional (drop {totals})"
         warn(
-            f"{np.mean(weight < 0.999):.0%} of the stage weights from {name!r} are below 1, so they look {cause}. "
+            f"{below_one:.0%} of the stage weights from {name!r} are below 1, so they look {cause}. "
             "They are used as given, but pair probabilities need the original, unscaled weights.",
             DesignWarning,
         )
-    elif conditional and np.ptp(earlier) > 0 and np.mean(weight >= 0.999 * earlier) > 0.98:
-        logs, earlier_logs = np.log(weight), np.log(earlier)
-        follows = np.cov(logs, earlier_logs)[0, 1] > 0.5 * np.var(earlier_logs)
-        if follows or np.min(weight / earlier) < 1.5:
-            warn(
-                f"{name!r} is hardly ever below the weight of the earlier stages, so it looks like a total "
-                f"weight that includes them. If it is, give {totals}.",
-                DesignWarning,
-            )
+    elif conditional and _includes(weight[rows], earlier[rows], parent[rows]):
+        warn(
+            f"{name!r} follows the weight of the earlier stages and is hardly ever below it, so it looks like a total "
+            f"weight that includes them. If it is, give {totals}.",
+            DesignWarning,
+        )
 
 
 def read_stages(
@@ -152,7 +173,7 @@ def read_stages(
             if varies.any():
                 raise _varying_weight_error(frame, stages, index, varies)
             if index:
-                _check_plausible(columns, row_weight, total, conditional)
+                _check_plausible(columns, row_weight, total, parent, conditional)
         elif population is not None:
             weight, source = population / sampled[unit_cell], f"population size {columns.fpc}"
         else:

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpl._errors import DesignError, InputError, option
+from jaxpl._errors import DesignError, DesignWarning, InputError, either, option, warn
 from jaxpl.design._sample import Sample
+
+_REPLICATES_LOOKED_AT = 20
+_MOSTLY_BETWEEN_PSUS = 0.6
 
 
 class Ratios(NamedTuple):
@@ -65,13 +68,37 @@ class Replicates(metaclass=ABCMeta):  # With ABC as a base, an old pickle's reco
             ratio = ratio_of(index)
             return Ratios(ratio[place], np.bincount(psu, ratio * weight)[psu[place]] / totals)
 
-        return Replication(self, self.scale * self.rscales, ratios)
+        made = Replication(self, self.scale * self.rscales, ratios)
+        _warn_if_psus_are_held_fixed(made, sample, rows)
+        return made
+
+
+def _warn_if_psus_are_held_fixed(made: Replication, sample: Sample, rows: np.ndarray) -> None:
+    """Where every school is taken, an agency varies classes or pupils, and each school's total stays as it is."""
+    weight = sample.weight[rows]
+    count = len(made.factors)
+    changes = np.zeros(2)
+    for index in range(0, count, 1 + count // _REPLICATES_LOOKED_AT):
+        changes += [weight @ (ratios - 1) ** 2 for ratios in made.ratios(index)]
+    if changes[1] < _MOSTLY_BETWEEN_PSUS * changes[0]:
+        warn(
+            f"These replicates mostly vary rows within PSUs ({sample.psus.columns[-1]!r}), and hold the PSUs fixed. "
+            "Their errors are for these PSUs alone, and are too small for a model of how PSUs differ, such as its "
+            f"intercept and their variance. {either('The fit before resample()', '--no-replicates')} gives errors "
+            "that treat the PSUs as a sample.",
+            DesignWarning,
+        )
 
 
 def replication(replicates: object, sample: Sample, rows: np.ndarray) -> Replication:
     """Check replicates against a sample. None means the survey's own."""
     if replicates is None and sample.replicates is None:
         raise InputError("This design has no replicate weights of its own. Pass design.replicates(...) or your own.")
+    if sample.crossed:
+        raise DesignError(
+            f"Replicates vary one set of units, so they would undo the two-way errors of {option('cluster')}. Keep the "
+            "sandwich errors."
+        )
     replicates = sample.replicates if replicates is None else replicates
     if not isinstance(replicates, Replicates):
         raise InputError(

@@ -1,6 +1,5 @@
 """The one record that a design hands to the rest of jaxpl."""
 
-import functools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
@@ -8,9 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxpl._codes import combine, compact, is_nested, n_levels, per_level
-from jaxpl._columns import column, label_codes, name_rows
-from jaxpl._errors import DesignError, first_few, option
+from jaxpl._codes import per_level
 from jaxpl._labels import attach_labels, value_labels
 from jaxpl._storage import stored
 from jaxpl.design._psus import Psus
@@ -77,6 +74,7 @@ class Sample:
     replicates: Any = None  # The survey's own, as are the next two.
     plausible_values: Mapping[str, Sequence[str]] = field(default_factory=dict)
     source: ColumnSource | None = None
+    crossed: tuple[Psus, ...] = ()  # For two-way errors: the second factor's levels, and the cells of the two.
 
     @property
     def column_names(self) -> _Names:
@@ -101,28 +99,13 @@ class Sample:
         stages = [replace(stage, weight=1.0 * (stage.weight > 0), population=None) for stage in self.stages]
         return replace(self, stages=stages, weight=1.0 * (self.weight > 0), joint="independent")
 
-    def clustered(self, names: Sequence[Hashable]) -> "Sample":
-        """The sample with the groups of these columns as its independent units."""
-        sample, psus = self.with_columns(names), self.psus
-        labels = [label_codes(column(sample.frame, name, DesignError)) for name in names]
-        argument = option("cluster", ",".join(map(str, names)))
-        if (unknown := np.min(labels, 0) < 0).any():
-            raise DesignError(f"{argument} is missing in {name_rows(self.frame.index, unknown)}. Every row needs one.")
-        codes = functools.reduce(combine, labels)
-        if not is_nested(psus.of_row, codes):
-            split = per_level(psus.of_row, codes)[psus.of_row] != codes
-            raise DesignError(
-                f"{argument} must be made of whole PSUs, but it splits the PSUs of "
-                f"{name_rows(self.frame.index, split)} ({first_few(psus.columns)})."
-            )
-        if n_levels(codes) == len(psus):
-            return sample
-        stratum = psus.stratum[psus.of_row]
-        # Strata still apply if each holds several whole clusters.
-        if not is_nested(codes, stratum) or np.bincount(per_level(codes, stratum)).min() < 2:
-            stratum = np.zeros_like(stratum)
-        codes = combine(stratum, codes)
-        return replace(sample, psus=Psus(codes, compact(per_level(codes, stratum)), "fail", tuple(names)))
+    @property
+    def partitions(self) -> tuple[Psus, ...]:
+        """Each set of units over which scores are added up."""
+        return self.psus, *self.crossed
+
+    def with_psus(self, psus: Psus) -> "Sample":
+        return replace(self, psus=psus, crossed=())
 
     @property
     def is_clustered(self) -> bool:

@@ -14,6 +14,7 @@ from jaxpl._columns import aligned, as_frame, column, label_codes
 from jaxpl._errors import DesignError, DesignWarning, InputError, check_choice, first_few, option, warn
 from jaxpl._storage import stored
 from jaxpl.design._description import describe
+from jaxpl.design._final_weights import split_final_weight
 from jaxpl.design._generated import DesignReplicates
 from jaxpl.design._probabilities import checked_joint
 from jaxpl.design._psus import LONELY_PSU_RULES, Psus
@@ -45,7 +46,7 @@ def _frame_and_ids(data: Any, ids: Columns) -> tuple[pd.DataFrame, list[Any]]:
     return frame, names
 
 
-def _sample(
+def sample_from(
     frame: pd.DataFrame, stages: list[SamplingStage], weight: np.ndarray, joint: Any, lonely_psu: str
 ) -> Sample:
     check_choice("lonely_psu", lonely_psu, LONELY_PSU_RULES)
@@ -105,7 +106,7 @@ class SurveyDesign:
         columns = [StageColumns(*stage) for stage in zip(names, *listed, strict=True)]
         if is_final_weight(frame, columns):
             columns[0] = columns[0]._replace(weight=None, prob=None)
-        vars(self)["_sample"] = _sample(frame, *read_stages(frame, columns, conditional), joint, lonely_psu)
+        vars(self)["_sample"] = sample_from(frame, *read_stages(frame, columns, conditional), joint, lonely_psu)
         weighted = [stage[2:] != (None, None, None) for stage in columns]
         if any(weighted) and not all(weighted) and isinstance(joint, str):
             warn(
@@ -127,27 +128,18 @@ class SurveyDesign:
     ) -> "SurveyDesign":
         """An approximate design for a survey that publishes only final weights.
 
-        A cluster (a unit of the first id) gets its mean final weight to the power `cluster_share`, its rows
-        get the rest, and pair probabilities are independent. Try several shares from 0 to 1.
+        A cluster (a unit of the first id) gets its mean final weight to the power `cluster_share`. A unit of each
+        later id gets the mean of what is left, and rows get any rest. Pair probabilities are independent. Try several
+        shares from 0 to 1.
         """
         if not isinstance(cluster_share, Real) or not 0 <= float(cluster_share) <= 1:
             raise DesignError(f"{option('cluster_share')} must be a number from 0 to 1, not {cluster_share!r}.")
         frame, names = _frame_and_ids(data, ids)
-        for name in (name for name in names[1:] if name is not None):
-            column(frame, name, DesignError)
         final = design_numbers(frame, weight, "The weight")
         first = StageColumns(names[0], _listed(strata, "strata", len(names))[0])
-        (clusters,), _ = read_stages(frame, [first], True)
-        counts = np.bincount(clusters.unit, final > 0)
-        shares = (np.bincount(clusters.unit, final) / np.maximum(counts, 1)) ** cluster_share
-        rest = np.divide(final, shares[clusters.unit], out=np.zeros(len(final)), where=final > 0)
-        rows = np.arange(len(frame), dtype=np.int32)
-        stages = [
-            replace(clusters, source=f"mean {weight} to the power {cluster_share:g}", weight=shares),
-            SamplingStage(StageColumns(None), f"the rest of {weight}", rows, clusters.unit, rest),
-        ]
+        stages = split_final_weight(frame, first, names[1:], final, str(weight), float(cluster_share))
         note = f"An approximation: stage weights are split from final weights with cluster_share={cluster_share:g}."
-        return design_of(replace(_sample(frame, stages, final, "independent", lonely_psu), notes=(note,)), cls)
+        return design_of(replace(sample_from(frame, stages, final, "independent", lonely_psu), notes=(note,)), cls)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A SurveyDesign cannot be changed. Make a new one, or use subset().")

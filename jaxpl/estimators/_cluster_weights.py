@@ -29,6 +29,11 @@ class ClusterWeights(NamedTuple):
             return (within != 0).astype(float), between * total / size
         return within, between
 
+    def of_rows(self) -> np.ndarray:
+        """What each row counts for in all."""
+        within, between = self.scaled()
+        return within * between[self.cluster]
+
     def reweighted(self, ratios: np.ndarray) -> "ClusterWeights":
         """A cluster's weight takes its rows' mean ratio, and the rows' weights take the rest."""
         mean = np.bincount(self.cluster, ratios * self.within) / np.bincount(self.cluster, self.within)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpl._arrays import Scalar, Square
 from jaxpl._errors import QuadratureWarning, option, warn
-from jaxpl.core._accuracy import score_error
+from jaxpl.core._accuracy import information_error, score_error
 from jaxpl.core._objective import Objective
 from jaxpl.estimators._layouts import Layouts
 from jaxpl.estimators._maximum import Maximum, is_at_own_limit
@@ -21,9 +21,11 @@ from jaxpl.families._quadrature import nodes_for, rule_for
 from jaxpl.families._response import Observation, Response
 from jaxpl.results._estimate import Summation
 from jaxpl.search._quasi_newton import Evaluation, Status
+from jaxpl.sums._interface import Information
 from jaxpl.sums._tiles import TileSums, Tiling
 
 WARNED_SHIFT = 0.01  # In standard errors.
+WARNED_ERROR = 50  # In multiples of what is tolerated.
 DEFAULT_NODES = 64
 _LENGTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 # With one shared effect only the nodes near 0 cost anything, and their number grows as the root of the length.
@@ -44,19 +46,12 @@ class IntegralWays(NamedTuple):
     def _is_shared(self) -> bool:
         return self._has_one_effect and bool((self.layouts.data.raw_z > 0).all())
 
-    def _variance(self, parameters: np.ndarray, quantile: float) -> float:
-        """Of a row's random effects."""
-        data = self.layouts.data
-        z = data.matrices.z[:: 1 + len(data.y) // 5000]
-        variances = (z @ data.structure.matrix(parameters[data.structure.components]) * z).sum(1)
-        return float(np.nan_to_num(abs(np.quantile(variances, quantile))))
-
     def with_rule(self, nodes: int) -> Summation:
         options = self.layouts.data.model.options
         return Summation("series and nodes" if options.compress and not options.nodes else "centred nodes", nodes)
 
     def _centred(self, parameters: np.ndarray) -> Summation:
-        deviation = np.sqrt(self._variance(parameters, 0.99))
+        deviation = np.sqrt(self.layouts.data.effect_variance(parameters, 0.99))
         return self.with_rule(self.layouts.data.model.options.nodes or nodes_for(self.response, deviation))
 
     def _cheapest(self, parameters: np.ndarray, least: float) -> Summation:
@@ -65,7 +60,7 @@ class IntegralWays(NamedTuple):
         if data.model.options.nodes or not data.model.options.compress:
             return self._centred(parameters)
         sharpness = self.response.sharpness(Observation(data.y, data.trials))
-        needed = max(least, 6 + 10 * sharpness * self._variance(parameters, 0.9))
+        needed = max(least, 6 + 10 * sharpness * data.effect_variance(parameters, 0.9))
         enough = [length for length in (_LENGTHS_IF_SHARED if self._is_shared else _LENGTHS) if length >= needed]
         return Summation("series", enough[0]) if enough else self._centred(parameters)
 
@@ -93,6 +88,14 @@ class IntegralWays(NamedTuple):
         n_rows = np.array(len(self.layouts.data.y))
         return score_error(at, coarse.gradient(at.parameters), guide, n_rows)
 
+    def _information_error(self, sums: TileSums, other: Integral, parameters: np.ndarray) -> float:
+        data = self.layouts.data
+        if not data.has_wide_effects(parameters):
+            return 0.0
+        kind: Information = "expected" if data.model.options.information == "expected" else "observed"
+        informations = (own.information(parameters, kind) for own in (sums, sums.with_likelihood(other)))
+        return float(information_error(*informations, data.unused))
+
     def finer(self, maximum: Maximum) -> Summation | None:
         way, nodes = maximum.summation
         has_failed = maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED)
@@ -106,6 +109,10 @@ class IntegralWays(NamedTuple):
         error = np.inf
         if maximum.status != Status.STALLED:
             error = float(self.error(maximum.objective, maximum.search.best, maximum.guide))
+        if error <= 1 and maximum.status == Status.CONVERGED:
+            sums = maximum.objective.sums
+            assert isinstance(sums, TileSums) and isinstance(sums.likelihood, Integral)
+            error = self._information_error(sums, replace(sums.likelihood, is_coarse=True), maximum.parameters)
         return None if error <= 1 else self._cheapest(maximum.parameters, nodes * (2 if error > 300 else 1.1))
 
     def warn_if_inaccurate(self, maximum: Maximum, covariance: np.ndarray, inverse_information: np.ndarray) -> None:
@@ -115,14 +122,20 @@ class IntegralWays(NamedTuple):
         if sums.likelihood.rule is None:
             return
         nodes = sums.likelihood.nodes
-        finer = sums.with_likelihood(replace(sums.likelihood, nodes=nodes * 3 // 2))
+        closer = replace(sums.likelihood, nodes=nodes * 3 // 2)
+        finer = sums.with_likelihood(closer)
         change = np.subtract(*(np.asarray(own.gradient(maximum.parameters).gradient) for own in (finer, sums)))
         step = inverse_information @ (change @ self.layouts.data.units.inverse)[: len(covariance)]
         variances = np.diag(covariance)
         shift = np.max(np.abs(step[variances != 0]) / np.sqrt(variances[variances != 0]), initial=0)
         if not shift <= WARNED_SHIFT:
-            warn(
-                f"With {nodes * 3 // 2} quadrature nodes in place of {nodes}, an estimate moves by {shift:.2g} "
-                f"standard errors. Refit with a larger {option('nodes')}.",
-                QuadratureWarning,
-            )
+            problem = f"an estimate moves by {shift:.2g} standard errors"
+        elif self._information_error(sums, closer, maximum.parameters) > WARNED_ERROR:
+            problem = "the standard errors change"
+        else:
+            return
+        warn(
+            f"With {closer.nodes} quadrature nodes in place of {nodes}, {problem}. Refit with a larger "
+            f"{option('nodes')}.",
+            QuadratureWarning,
+        )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpl.estimators._standardise import Data
+from jaxpl.estimators._variance_information import variance_information
 
 # A parameter rests on a PSU without which it would keep less than this share of its information.
 _LITTLE_LEFT = 0.15
@@ -17,20 +18,45 @@ class Leverage(NamedTuple):
     unsupported: list[int]  # and of those, the ones that do so wholly.
 
 
-def _variances_of_one_psu(data: Data, psu: np.ndarray) -> list[int]:
-    """Variances of effects that are seen twice in a group only within one PSU."""
-    structure = data.model.structure
+def _share_left(directions: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """Of each parameter's information, where the whole is the identity and `rest` is what remains of it."""
+    values, axes = np.linalg.eigh(rest)
+    loadings = (directions @ axes) ** 2 + 1e-300
+    return loadings.sum(1) / (loadings @ (1 / np.maximum(values, 1e-12)))
 
-    def informative_psus(entry: int, rows: slice) -> int:
-        """0, 1, or 2 for more."""
-        codes = data.matrices.groups[structure.owners[entry]][rows]
-        seen = data.raw_z[rows, structure.entries[0][entry]] != 0
-        informative = psu[rows][seen & (np.bincount(codes, seen) > 1)[codes]]
-        return 1 + int(informative.min() < informative.max()) if len(informative) else 0
 
-    entries = np.flatnonzero(structure.on_diagonal).tolist()
-    doubtful = [entry for entry in entries if informative_psus(entry, slice(_ROWS_PER_BLOCK)) < 2]
-    return [structure.n_fixed + entry for entry in doubtful if informative_psus(entry, slice(None)) == 1]
+def _left_of_variances(data: Data, weight: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The least that each variance component keeps without one PSU, and whether these rows inform them all."""
+    psu = data.psu[rows]
+    information = variance_information(data, weight, rows)
+    whole = information(np.ones(len(rows), bool))
+    scales = np.sqrt(np.where(np.diag(whole) > 1e-14 * whole.max(), np.diag(whole), np.inf))
+    values, vectors = np.linalg.eigh(whole / np.outer(scales, scales))
+    is_informed = values > 1e-9
+    root = (vectors / scales[:, None])[:, is_informed] / np.sqrt(values[is_informed])
+    directions = data.units.matrix[data.model.structure.variances, data.structure.variances] @ root
+
+    def least(removed: np.ndarray) -> np.ndarray:
+        """If enough is left without all these PSUs, then enough is left without any one."""
+        left = _share_left(directions, root.T @ information(~np.isin(psu, removed)) @ root)
+        return left if len(removed) == 1 or left.min() >= _LITTLE_LEFT else by_halves(removed)
+
+    def by_halves(psus: np.ndarray) -> np.ndarray:
+        return np.minimum(least(psus[::2]), least(psus[1::2]))
+
+    present = np.flatnonzero(np.bincount(psu))
+    if not is_informed.any() or len(present) < 2:
+        return np.ones(len(whole)), False
+    return np.where(directions.any(1), by_halves(present), 1), bool(is_informed.all())
+
+
+def _variances_left(data: Data, weight: np.ndarray) -> np.ndarray:
+    """In a large sample, some of the PSUs usually show that all is well."""
+    if (step := len(data.y) // _ROWS_PER_BLOCK) > 1 and len(glance := np.flatnonzero(data.psu % step == 0)):
+        left, is_informed = _left_of_variances(data, weight, glance)
+        if is_informed and left.min() >= _LITTLE_LEFT:
+            return left
+    return _left_of_variances(data, weight, np.arange(len(data.y)))[0]
 
 
 def leverage(data: Data, weight: np.ndarray) -> Leverage:
@@ -48,9 +74,7 @@ def leverage(data: Data, weight: np.ndarray) -> Leverage:
     left = np.ones(len(root))
     for heavy in np.flatnonzero(traces > 1 - _LITTLE_LEFT):
         own = x[psu == heavy] @ root
-        rest, axes = np.linalg.eigh(np.eye(len(left)) - (own * weight[psu == heavy, None]).T @ own)
-        loadings = (directions @ axes) ** 2
-        left = np.minimum(left, loadings.sum(1) / (loadings @ (1 / np.maximum(rest, 1e-12))))
-    lone = _variances_of_one_psu(data, psu)
-    fragile, unsupported = ([*np.flatnonzero(left < limit).tolist(), *lone] for limit in (_LITTLE_LEFT, 1e-7))
+        left = np.minimum(left, _share_left(directions, np.eye(len(left)) - (own * weight[psu == heavy, None]).T @ own))
+    left = np.append(left, _variances_left(data, weight))
+    fragile, unsupported = (np.flatnonzero(left < limit).tolist() for limit in (_LITTLE_LEFT, 1e-7))
     return Leverage(np.maximum(traces, np.bincount(psu, weight, len(psus)) / weight.sum()), fragile, unsupported)

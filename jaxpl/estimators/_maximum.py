@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxpl._arrays import Scalar, Square
 from jaxpl.core._objective import Objective, search, tolerance_for_all_pairs
+from jaxpl.design._psus import Psus
 from jaxpl.design._replication import Ratios
 from jaxpl.estimators._estimable import check_identified
 from jaxpl.estimators._psu_design import PsuDesign
 from jaxpl.estimators._separation import check_separation, looks_separated
 from jaxpl.estimators._standardise import Data
+from jaxpl.estimators._start import other_starts
 from jaxpl.results._estimate import Counts, Summation
 from jaxpl.search._quasi_newton import Evaluation, Search, Settings, Status
 from jaxpl.sums._tiles import TileSums
@@ -25,6 +27,7 @@ _FEW_ROWS = 10_000
 _CHEAP_TOLERANCE = 1e-8
 _DEAR_TOLERANCE = 1e-6  # A thousandth of a standard error even with millions of rows.
 _PILOT_TOLERANCE = 1e-4
+_SAME_OPTIMUM = 1e-7  # In the deviance of one observation.
 _TOLERATED_IN_ESTIMATES = 4e-4  # In standard errors, if those were as small as independent rows'.
 
 
@@ -56,6 +59,9 @@ class Problem(Protocol):
         """A better way to sum, if the one that was used is too coarse at this maximum."""
 
     def reweighted(self, ratios: Ratios) -> Problem: ...
+
+    def with_psus(self, psus: Psus) -> Problem:
+        """The same likelihood, with its scores added up over other units."""
 
 
 class Maximum(NamedTuple):
@@ -113,19 +119,18 @@ def _next_start(maximum: Maximum, first: np.ndarray, finer: Summation | None) ->
     return first if is_astray or maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED) else maximum.parameters
 
 
-def maximise(problem: Problem, after: Maximum | None = None, is_pilot: bool = False) -> Maximum:
-    """`after` is where to go on from, with an objective for this problem. A pilot fit may be less precise."""
+def _climb(
+    problem: Problem, first: np.ndarray, summation: Summation, objective: Objective, is_pilot: bool, is_checked: bool
+) -> Maximum:
+    """From one start. Unless the model `is_checked` already, it is refused here if it is not identified."""
     data = problem.data
     limit = data.model.options.max_evaluations
-    first = problem.start if after is None else after.parameters
-    summation = problem.summation if after is None else after.summation
-    objective = problem.objective(summation) if after is None else after.objective
     start = first
     path: list[Evaluation] = []
     used = 0
     while True:
         guide = objective.guide(objective.point_of(start))
-        if after is None and not used:
+        if not is_checked and not used:
             check_identified(objective, np.asarray(guide), data)
         most = min(limit - used, _EVALUATIONS_PER_CHECK if summation.nodes else limit)
         settings = settings_of(data, objective, is_pilot=is_pilot)._replace(max_evaluations=np.array(most))
@@ -145,3 +150,26 @@ def maximise(problem: Problem, after: Maximum | None = None, is_pilot: bool = Fa
     if finer is not None:  # What was found cannot be vouched for.
         whole = whole._replace(status=np.array(int(Status.EVALUATION_LIMIT)))
     return maximum._replace(search=whole, path=path)
+
+
+def _is_better(new: Maximum, old: Maximum) -> bool:
+    """A search that failed counts too, if it got lower: the other's optimum is then known to be false."""
+    value, known = (float(own.search.best.value) for own in (new, old))
+    margin = _SAME_OPTIMUM * (1 + abs(value))
+    if new.status == Status.CONVERGED and old.status != Status.CONVERGED:
+        margin = -margin
+    return new.status != Status.NOT_FINITE and not value > known - margin
+
+
+def maximise(problem: Problem, after: Maximum | None = None, is_pilot: bool = False) -> Maximum:
+    """`after` is where to go on from, with an objective for this problem. A pilot fit may be less precise."""
+    if after is None:
+        objective = problem.objective(problem.summation)
+        best = _climb(problem, problem.start, problem.summation, objective, is_pilot, is_checked=False)
+    else:
+        best = _climb(problem, after.parameters, after.summation, after.objective, is_pilot, is_checked=True)
+    for start in other_starts(problem.data):
+        other = _climb(problem, start, best.summation, best.objective, is_pilot, is_checked=True)
+        if _is_better(other, best):
+            best = other
+    return best

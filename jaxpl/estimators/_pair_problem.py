@@ -10,8 +10,9 @@ import numpy as np
 from jaxpl._arrays import Scalar, Square, pad_rows
 from jaxpl.core._objective import Objective
 from jaxpl.core._pairs import pairwise_objective
+from jaxpl.design._psus import Psus
 from jaxpl.design._replication import Ratios
-from jaxpl.estimators._design_doubts import warn_if_dominated
+from jaxpl.estimators._design_doubts import warn_if_dominated, warn_if_scale_matters
 from jaxpl.estimators._difference_weights import given_differences
 from jaxpl.estimators._estimable import check_psus, check_rows_stand_alone
 from jaxpl.estimators._integral_ways import IntegralWays
@@ -76,6 +77,15 @@ class PairProblem:
         weights = reweighted(self.ways.way(self.summation), self.rows, self.weights, of_rows, of_psus)
         return replace(self, weights=weights)
 
+    def with_psus(self, psus: Psus) -> PairProblem:
+        old = self.ways.layouts
+        data = self.data.with_psus(psus)
+        design = psu_design(data, rough_row_weights(old.weights, old.pairing))
+        psu = pad_rows(data.psu, len(self.rows.y), data.psu[-1])
+        rows = self.rows._replace(psu=placed(psu), slot=placed(design.slots[psu]))
+        ways = self.ways._replace(layouts=Layouts(data, old.pairing, old.weights, old.is_snug))
+        return replace(self, data=data, ways=ways, rows=rows, psus=design)
+
 
 def _padded_rows(data: Data, pairing: Pairing, psus: PsuDesign, size: int) -> Rows:
     """Padding copies a real row, on which any likelihood is finite."""
@@ -139,6 +149,7 @@ def pair_problem(model: Model, pairing: Pairing, is_snug: bool = False) -> PairP
     if options.pairs == "correlated" and options.cluster_weighting == "pairs" and not options.relmat:
         warn_if_dominated(row_weights, pairing.clusters[0], model.factor_names[pairing.generating[0]])
 
+    warn_if_scale_matters(data.model, pairing, data.matrices.rows)
     layouts = Layouts(data, pairing, weights, is_snug)
     ways = LinearWays(layouts) if model.response is None else IntegralWays(layouts, model.response)
     psus = psu_design(data, row_weights)

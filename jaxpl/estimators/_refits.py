@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpl._errors import InputError, already_warned
-from jaxpl.estimators._conclusion import restored
 from jaxpl.estimators._maximum import Problem, maximise
 from jaxpl.estimators._pair_problem import PairProblem, pair_problem
 from jaxpl.estimators._pairwise import estimate_pairwise, maximise_pairwise
@@ -57,4 +56,4 @@ def point_estimates(model: Model) -> tuple[list[str], np.ndarray, bool]:
         problem = problem_of(model)
         maximum = maximise_pairwise(problem)[1] if isinstance(problem, PairProblem) else maximise(problem)
     data = problem.data
-    return data.model.parameter_names, restored(data, maximum.parameters), maximum.status == Status.CONVERGED
+    return data.model.parameter_names, data.restored(maximum.parameters), maximum.status == Status.CONVERGED

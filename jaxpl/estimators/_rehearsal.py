@@ -1,7 +1,8 @@
 """Go through a fit's steps once without data, so that their kernels compile side by side."""
 
-from jaxpl.core._objective import search
-from jaxpl.estimators._conclusion import infer
+from jaxpl.core._bias import bounded
+from jaxpl.core._objective import parameter_cone, search
+from jaxpl.estimators._inference import infer
 from jaxpl.estimators._maximum import Problem, settings_of
 from jaxpl.runtime._steps import rehearsal
 
@@ -13,5 +14,7 @@ def rehearse(problem: Problem) -> None:
         objective = problem.objective(problem.summation)
         guide = objective.guide(objective.point_of(start))
         best = search(objective, start, settings_of(problem.data, objective), guide).best
-        infer(problem, objective, best)
+        found = infer(problem, objective, best)
+        if (shares := found.sandwich.shares) is not None and problem.data.model.is_linear:
+            bounded(best.parameters, shares.whole, shares.inverse, parameter_cone(problem.data.structure))
         problem.error(objective, best, guide)

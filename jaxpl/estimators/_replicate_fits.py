@@ -11,7 +11,6 @@ from jaxpl.core._first_steps import FirstSteps, first_steps, linearised
 from jaxpl.core._objective import search
 from jaxpl.core._profile import Profile
 from jaxpl.design._replication import Ratios, Replication, replication
-from jaxpl.estimators._conclusion import restored
 from jaxpl.estimators._difference_weights import given_differences
 from jaxpl.estimators._maximum import Problem, settings_of
 from jaxpl.estimators._pair_problem import PairProblem
@@ -115,7 +114,8 @@ def _in_batches(
     settings = settings_of(problem.data, whole, replicates.factors)
 
     def swept(index: int) -> RowSums:
-        sums = problem.reweighted(replicates.ratios(index)).objective(summation).sums
+        ratios = replicates.ratios(index)
+        sums = (whole if _changes_nothing(ratios) else problem.reweighted(ratios).objective(summation)).sums
         assert isinstance(sums, RowSums)
         return sums
 
@@ -155,6 +155,6 @@ def resample(
     found = []
     for member, data, own, status in zip(members, datas, parameters, statuses, strict=True):
         # A correction for bias is the same in every replicate.
-        estimates = np.array([restored(data, one) for one in own]) + (member.parameters - member.maximum)
+        estimates = np.array([data.restored(one) for one in own]) + (member.parameters - member.maximum)
         found.append(resampled(member, estimates, names[status], prepared, about_mean))
     return found

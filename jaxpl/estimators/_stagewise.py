@@ -4,22 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxpl._arrays import Scalar, Square, pad_rows, round_up
-from jaxpl._codes import count_pairs, per_level
+from jaxpl._codes import count_pairs, is_nested, per_level
 from jaxpl._errors import FormulaError, QuadratureWarning, option, warn
-from jaxpl.core._accuracy import score_error
+from jaxpl.core._accuracy import information_error, score_error
 from jaxpl.core._objective import Joint, Objective
 from jaxpl.core._profile import Profile
+from jaxpl.design._psus import Psus
 from jaxpl.design._replication import Ratios
 from jaxpl.estimators._cluster_weights import ClusterWeights, cluster_weights
 from jaxpl.estimators._conclusion import conclude
 from jaxpl.estimators._estimable import check_psus
+from jaxpl.estimators._integral_ways import WARNED_ERROR
 from jaxpl.estimators._maximum import Maximum, maximise
 from jaxpl.estimators._psu_design import PsuDesign, psu_design
 from jaxpl.estimators._rehearsal import rehearse
+from jaxpl.estimators._split_clusters import split_sums
 from jaxpl.estimators._standardise import Data, standardise
 from jaxpl.estimators._start import least_squares_fit, unweighted_start
 from jaxpl.pairs._blocks import cluster_blocks
@@ -31,7 +35,11 @@ from jaxpl.sums._cluster_integrals import Blocks, ClusterIntegrals
 from jaxpl.sums._cluster_sums import ClusterSums
 from jaxpl.sums._clusters import ClusterRows, Clusters, summarise, within_residuals
 
-_NODES = {1: (11, 17, 25, 41, 61, 91), 2: (7, 11, 17, 25, 41)}  # By the number of random effects.
+_NODES = {
+    1: (11, 17, 25, 41, 61, 91, 141, 221, 331, 501),
+    2: (7, 11, 17, 25, 41, 61),
+}  # By the number of random effects.
+_FAR_OFF = 300
 
 
 @dataclass(frozen=True)
@@ -108,6 +116,15 @@ class ClusterProblem:
         return ClusterIntegrals(placed(blocks))
 
     def objective(self, summation: Summation) -> Objective:
+        if is_nested(self.weights.cluster, self.data.psu):
+            return self._objective(summation)
+
+        def sums_of(data: Data, weights: ClusterWeights) -> Any:
+            return ClusterProblem(data, weights, self.psus)._objective(summation).sums
+
+        return self._objective(summation)._replace(sums=split_sums(self.data, self.weights, sums_of))
+
+    def _objective(self, summation: Summation) -> Objective:
         data = self.data
         if data.model.is_linear:
             rows = self._cluster_rows if self.has_sandwich else None
@@ -120,28 +137,40 @@ class ClusterProblem:
     def _more_nodes(self, nodes: int) -> list[int]:
         return [] if self.data.model.options.nodes else [count for count in self._node_counts if count > nodes]
 
+    def _with_more_nodes(self, sums: ClusterIntegrals) -> ClusterIntegrals:
+        nodes = sums.blocks.nodes
+        return ClusterIntegrals(replace(sums.blocks, nodes=next(iter(self._more_nodes(nodes)), nodes * 3 // 2)))
+
     def error(self, objective: Objective, at: Evaluation, guide: Square) -> Scalar:
-        sums = objective.sums
-        if not isinstance(sums, ClusterIntegrals):
+        if not isinstance(objective.sums, ClusterIntegrals):
             return np.zeros(())
-        nodes = next(iter(self._more_nodes(sums.blocks.nodes)), sums.blocks.nodes * 3 // 2)
-        finer = ClusterIntegrals(replace(sums.blocks, nodes=nodes))
+        finer = self._with_more_nodes(objective.sums)
         return score_error(at, finer.gradient(at.parameters), guide, np.array(len(self.data.y)))
 
     def finer(self, maximum: Maximum) -> Summation | None:
         way, nodes = maximum.summation
-        if self.data.model.is_linear or maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED):
+        sums = maximum.objective.sums
+        if not isinstance(sums, ClusterIntegrals) or maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED):
             return None
         more = self._more_nodes(nodes)
-        error = float(self.error(maximum.objective, maximum.search.best, maximum.objective.guide(maximum.parameters)))
+        information = sums.information(maximum.parameters, "observed")
+        error = float(self.error(maximum.objective, maximum.search.best, information))
+        if (error <= 1 or not more) and self.data.has_wide_effects(maximum.parameters):
+            closer = self._with_more_nodes(sums).information(maximum.parameters, "observed")
+            error = max(error, float(information_error(closer, information, self.data.unused)))
         if more and (error > 1 or maximum.status == Status.STALLED):
-            return Summation(way, more[0])
-        if error > 100 and maximum.status != Status.EVALUATION_LIMIT:
+            return Summation(way, more[:2][-1] if error > _FAR_OFF else more[0])
+        if error > WARNED_ERROR and maximum.status != Status.EVALUATION_LIMIT:
             warn(
-                f"The estimates move with more quadrature nodes than {nodes}. Refit with a larger {option('nodes')}.",
+                f"The estimates or their errors move with more quadrature nodes than {nodes}. Refit with a larger "
+                f"{option('nodes')}.",
                 QuadratureWarning,
             )
         return None
+
+    def with_psus(self, psus: Psus) -> ClusterProblem:
+        data = self.data.with_psus(psus)
+        return replace(self, data=data, psus=psu_design(data, self.weights.of_rows()))
 
 
 def cluster_problem(model: Model) -> ClusterProblem:
@@ -150,8 +179,7 @@ def cluster_problem(model: Model) -> ClusterProblem:
     data = standardise(model, None)
     if not model.is_linear and sum(data.structure.sizes) not in _NODES:
         raise FormulaError("Generalised stagewise and naive fits take one or two random effects. Use a pairwise fit.")
-    within, between = weights.scaled()
-    return ClusterProblem(data, weights, psu_design(data, within * between[weights.cluster]))
+    return ClusterProblem(data, weights, psu_design(data, weights.of_rows()))
 
 
 def estimate_stagewise(model: Model) -> Estimate:

@@ -8,12 +8,15 @@ import numpy as np
 from jaxpl._errors import CollinearityWarning, FormulaError, first_few, warn
 from jaxpl._structure import Structure
 from jaxpl.core._units import Units
+from jaxpl.design._psus import Psus
+from jaxpl.estimators._far_values import without_far_values
 from jaxpl.estimators._scaling import standardiser, triangular_factor
-from jaxpl.formula._frame import Matrices, Recipe
+from jaxpl.formula._frame import Aliases, Matrices, Recipe
 from jaxpl.results._model import Model
 
 _FEW_ROWS = 3000
 _FAR_FROM_COLLINEAR = 1e-4
+_WIDE_VARIANCE = 1.5
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Data:
     trials: np.ndarray | None
     matrices: Matrices
     raw_z: np.ndarray
+    has_far_values: bool = False  # In Z, whose standardising then follows the bulk of the rows.
 
     @property
     def x(self) -> np.ndarray:
@@ -48,6 +52,26 @@ class Data:
     def limits(self) -> np.ndarray | float:
         """Of the family's own parameters."""
         return np.inf if self.model.response is None else np.asarray(self.model.response.limits(self.y))
+
+    def restored(self, parameters: np.ndarray) -> np.ndarray:
+        """In the data's units. Rounding must not leave a variance of 0 slightly negative."""
+        structure = self.model.structure
+        values = np.array(self.units.restore(parameters)[: structure.n_parameters])
+        values[structure.variance_places] = np.abs(values[structure.variance_places])
+        return values
+
+    def effect_variance(self, parameters: np.ndarray, quantile: float) -> float:
+        """Of a row's random effects."""
+        z = self.matrices.z[:: 1 + len(self.y) // 5000]
+        variances = (z @ self.structure.matrix(parameters[self.structure.components]) * z).sum(1)
+        return float(np.nan_to_num(abs(np.quantile(variances, quantile))))
+
+    def has_wide_effects(self, parameters: np.ndarray) -> bool:
+        """On a link's scale. With narrower ones, a quadrature that gives the estimates gives the information too."""
+        return self.effect_variance(parameters, 0.9) > _WIDE_VARIANCE
+
+    def with_psus(self, psus: Psus) -> "Data":
+        return replace(self, model=replace(self.model, sample=self.model.sample.with_psus(psus)))
 
     @property
     def is_small(self) -> bool:
@@ -93,6 +117,17 @@ def _redundant(factor: np.ndarray, after_constant: bool = False) -> list[int]:
     return redundant
 
 
+def _aliases(factor: np.ndarray, dropped: list[int], n_rows: int, after_constant: bool) -> Aliases:
+    columns = np.column_stack(
+        [np.eye(len(factor), 1) * np.sqrt(n_rows) * after_constant, np.delete(factor, dropped, 1)]
+    )
+    lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    sizes = np.linalg.norm(factor[:, dropped], axis=0)
+    parts = np.linalg.lstsq(columns / lengths, factor[:, dropped])[0]
+    parts[(np.abs(parts) < 1e-9 * sizes) | ~columns.any(0)[:, None]] = 0
+    return Aliases(parts / lengths[:, None], sizes / np.sqrt(n_rows))
+
+
 def _check_random_columns(recipe: Recipe, structure: Structure, z_factor: np.ndarray) -> None:
     for term, columns in zip(recipe.terms, structure.term_columns, strict=True):
         if redundant := _redundant(z_factor[:, columns]):
@@ -100,6 +135,10 @@ def _check_random_columns(recipe: Recipe, structure: Structure, z_factor: np.nda
                 f"The random effect {term.names[redundant[0]]!r} of {recipe.factors[term.factor].name!r} is zero or "
                 "a combination of the term's other effects, so its variance cannot be identified. Remove it."
             )
+
+
+def _has_full_terms(structure: Structure, z_factor: np.ndarray) -> bool:
+    return not any(_redundant(z_factor[:, columns]) for columns in structure.term_columns)
 
 
 def standardise(model: Model, used: np.ndarray | None, is_padded: bool = False) -> Data:
@@ -132,12 +171,17 @@ def standardise(model: Model, used: np.ndarray | None, is_padded: bool = False) 
             "enter the likelihood they are empty, or collinear with earlier columns.",
             CollinearityWarning,
         )
-        model = replace(model, frame=frame.without_columns(dropped))
+        model = replace(
+            model, frame=frame.without_columns(dropped, _aliases(factor[:, :-1], dropped, len(y), has_thresholds))
+        )
         matrices = matrices._replace(x=np.delete(matrices.x, dropped, 1))
     structure = model.structure
     z_factor = _with_constant(matrices.z)
     _check_random_columns(frame.recipe, structure, z_factor)
 
+    bulk = without_far_values(matrices.z)
+    if bulk is not None and _has_full_terms(structure, bulk_factor := _with_constant(bulk)):
+        z_factor = bulk_factor
     # The factor's first row holds the columns' means, so the rest is that of the centred columns.
     xy_factor = triangular_factor(np.delete(factor[int(has_thresholds) :], dropped, 1))
     maps = standardiser(structure, xy_factor, z_factor, len(y), model.is_linear)
@@ -145,4 +189,5 @@ def standardise(model: Model, used: np.ndarray | None, is_padded: bool = False) 
     width = padded_width(structure.n_fixed, model.is_linear) if is_padded else structure.n_fixed
     y, x, z = maps.apply(y, matrices.x, matrices.z, width - structure.n_fixed)
     units = maps.units(structure, width - structure.n_fixed, model.is_linear)
-    return Data(model, replace(structure, n_fixed=width), units, y, trials, matrices._replace(x=x, z=z), matrices.z)
+    padded = replace(structure, n_fixed=width)
+    return Data(model, padded, units, y, trials, matrices._replace(x=x, z=z), matrices.z, bulk is not None)

@@ -1,9 +1,12 @@
 """Starting values from the unweighted fit, which costs O(rows) and no compilation."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxpl._codes import compact, is_nested, n_levels
 from jaxpl._structure import Structure
+from jaxpl.estimators._far_values import FAR
 from jaxpl.estimators._standardise import Data
 from jaxpl.families._family import Family
 from jaxpl.families._response import Observation
@@ -12,6 +15,7 @@ from jaxpl.sums._clusters import Clusters, summarise
 # With this many clusters the start is already as near as weighting lets it be.
 _MOST_CLUSTERS = 4096
 _MOST_STEPS = 8
+_POWERS_OF_REACH = (0, 0.5, 1)
 
 
 def least_squares_fit(clusters: Clusters) -> np.ndarray:
@@ -126,3 +130,17 @@ def unweighted_start(data: Data) -> np.ndarray:
     sigma2 = scale * min(1.0, *(fit[-1] for fit in fits))
     shrunk = _attenuation(data, sigma2)
     return _with_variances(data, beta / shrunk, scale * components / shrunk**2, sigma2)
+
+
+def other_starts(data: Data) -> Iterator[np.ndarray]:
+    """If Z has far values: with slope variances that suit the bulk of the rows, the farthest row, and those between."""
+    if not data.has_far_values:
+        return
+    structure = data.structure
+    reach = np.abs(data.matrices.z).max(0)
+    rows, columns = structure.entries
+    for power in _POWERS_OF_REACH:
+        scales = np.where(reach > FAR / 2, reach**-power, 1)
+        start = rough_start(data)
+        start[structure.components] *= scales[rows] * scales[columns]
+        yield start

@@ -91,3 +91,28 @@ def warn_if_codes_are_special(values: pd.Series, name: Hashable, labels: Labels)
             f"To drop them, read the file with {remedy}.",
             DataWarning,
         )
+
+
+def _codes_apart(categories: list[str]) -> list[str]:
+    """An 8, 9, 98 or the like, after a scale without gaps."""
+    if not all(name.isdecimal() for name in categories):
+        return []
+    scale = [int(name) for name in categories if not re.fullmatch("9*[789]", name)]
+    if len(scale) < 2 or scale != list(range(scale[0], scale[0] + len(scale))):
+        return []
+    rest = [name for name in categories if int(name) > scale[-1]]
+    gaps = np.diff([scale[-1], *map(int, rest)]) > 2
+    return rest[gaps.argmax() :] if gaps.any() else []
+
+
+def warn_if_no_answers_are_ranked(categories: list[str], name: Hashable) -> None:
+    """`categories` are an ordinal outcome's, in order. "Not sure" may be meant as the middle of a scale."""
+    middle = [own for own in categories[1:-1] if "not sure" in own.casefold()]
+    special = [own for own in categories if _NO_ANSWER.search(own) and own not in middle] or _codes_apart(categories)
+    if special:
+        warn(
+            f"The ordinal outcome {name!r} ranks {first_few([repr(own) for own in special])} among its categories "
+            f"({' < '.join(categories[:12])}). If that is no answer, mark it as missing: read the file with "
+            f"{either('missing=', '--missing')}, or leave those rows out with a subset.",
+            DataWarning,
+        )

@@ -16,6 +16,7 @@ from jaxpl.expressions._doubts import warn_if_codes_are_special, warn_if_levels_
 from jaxpl.expressions._operands import is_factor, operand
 from jaxpl.expressions._parse import Expression, of_column
 from jaxpl.expressions._query import codebook_of
+from jaxpl.formula._contextual import averaged_columns
 from jaxpl.formula._contrasts import Coded
 from jaxpl.formula._frame import Factor, Learnt, Matrices, ModelFrame, Recipe, Term, group_labels
 from jaxpl.formula._parts import warn_if_arithmetic_is_bare
@@ -23,6 +24,7 @@ from jaxpl.formula._reading import Reading, columns_of, part_columns, random_col
 from jaxpl.formula._syntax import BarTerm
 from jaxpl.formula._variables import Evaluated, check_finite, check_text, evaluate_variables, needs_other_rows, settle
 
+FEWEST_TRIALS = 1e-12  # As a weight. A group without any trials then still has a mean.
 _NEEDS_OTHER_ROWS = "its value in one row depends on the other rows"
 
 
@@ -96,6 +98,14 @@ def _raise_doubts(reading: Reading, frame: pd.DataFrame, fitted: Evaluated, inde
             warn_if_codes_are_special(values, name, labels.get(name, {}))
 
 
+def _without_rounding_error(value: Any) -> Any:
+    """Zeros for what is left after a constant has been centred. Unlike data in small units, it has few digits."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind != "f" or not np.abs(value[:100]).max() < 1e-4:
+        return value
+    leading_bits = np.frexp(value)[0] * 2**10
+    return np.zeros_like(value) if np.abs(value).max() < 1e-4 and (leading_bits % 1 == 0).all() else value
+
+
 def _learnt(variable: Expression, fitted: Evaluated, settled: Any) -> Learnt:
     levels = settled.values.cat.categories if isinstance(settled, Coded) else None
     obstacle = _NEEDS_OTHER_ROWS if needs_other_rows(variable, fitted) else None
@@ -139,10 +149,21 @@ def build(
     codes = {name: label_codes(column(frame, name, FormulaError)) for name in reading.group_columns}
     required = {name: values for name, values in columns.items() if any(name in v.required for v in variables)}
     fitted = _evaluated(variables, frame, _complete(domain, required, codes), weights)
-    rows, index = fitted.rows, frame.index[fitted.rows]
+    rows = fitted.rows
+    index = frame.index[rows]
+    outcome = _outcome(reading.outcome, frame, fitted, index)
+    trials = _outcome(counted, frame, fitted, index) if counted else None
+    if reading.failures:
+        total = sum(numbers(part, "The count", FormulaError) for part in (outcome, trials))
+        trials = pd.Series(total, index, name=f"{reading.outcome.name} + {reading.failures.name}")
+    if trials is not None and weights is not None and any(map(averaged_columns, predictors)):
+        by_trials = weights.copy()
+        by_trials[rows] *= np.maximum(numbers(trials, "The number of trials", FormulaError), FEWEST_TRIALS)
+        fitted = _evaluated(variables, frame, rows, by_trials)
     _raise_doubts(reading, frame, fitted, index)
     values = {
-        variable.name: settle(fitted.values[variable.name], variable.name, index, None) for variable in predictors
+        variable.name: _without_rounding_error(settle(fitted.values[variable.name], variable.name, index, None))
+        for variable in predictors
     }
 
     fixed = part_columns(reading.fixed, values, index, _limits.FIXED_COLUMNS, "fixed-effect")
@@ -169,9 +190,4 @@ def build(
         {name: labels for name, labels in value_labels(frame).items() if name in types},
     )
     matrices = Matrices(rows, fixed.matrix, z, total_offset(reading.offsets, values, index), tuple(groups))
-    outcome = _outcome(reading.outcome, frame, fitted, index)
-    trials = _outcome(counted, frame, fitted, index) if counted else None
-    if reading.failures:
-        total = sum(numbers(part, "The count", FormulaError) for part in (outcome, trials))
-        trials = pd.Series(total, index, name=f"{reading.outcome.name} + {reading.failures.name}")
     return ModelFrame(recipe, matrices, outcome, trials)

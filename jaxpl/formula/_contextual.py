@@ -1,10 +1,20 @@
 """Group means as predictors, for contextual effects."""
 
+import ast
+
 import numpy as np
 import pandas as pd
 
+from jaxpl._codes import per_level
 from jaxpl._errors import FormulaError, first_few
 from jaxpl.expressions._operands import is_factor
+from jaxpl.expressions._parse import Expression
+
+
+def _means(codes: np.ndarray, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From one of each group's values, so that a constant is exactly its own mean."""
+    origins = per_level(codes, x)
+    return origins + np.bincount(codes, weights * (x - origins[codes])) / np.bincount(codes, weights)
 
 
 def group_mean(x: pd.Series, *groups: pd.Series, _state: dict, _weights: np.ndarray | None) -> np.ndarray:
@@ -14,10 +24,9 @@ def group_mean(x: pd.Series, *groups: pd.Series, _state: dict, _weights: np.ndar
     if is_factor(x):
         raise FormulaError(f"{x.name!r} is a factor. For a level's share, write group_mean({x.name} == level, ...).")
     labels = pd.MultiIndex.from_arrays([group.astype(object) if is_factor(group) else group for group in groups])
-    if "means" not in _state:
+    if "means" not in _state or _weights is not None:  # With weights, other values of x get means of their own.
         codes, _state["groups"] = labels.factorize()
-        weights = np.ones(len(x)) if _weights is None else _weights
-        _state["means"] = np.bincount(codes, weights * x.to_numpy(float)) / np.bincount(codes, weights)
+        _state["means"] = _means(codes, x.to_numpy(float), np.ones(len(x)) if _weights is None else _weights)
     codes = _state["groups"].get_indexer(labels)
     if (codes < 0).any():
         unseen = [":".join(map(str, label)) for label in labels[codes < 0].unique()]
@@ -32,3 +41,20 @@ def group_center(x: pd.Series, *groups: pd.Series, _state: dict, _weights: np.nd
     """x less its `group_mean`."""
     means = group_mean(x, *groups, _state=_state, _weights=_weights)
     return x.to_numpy(float) - means
+
+
+def _calls(variable: Expression) -> list[ast.Call]:
+    calls = (node for node in ast.walk(variable.tree) if isinstance(node, ast.Call))
+    return [call for call in calls if getattr(call.func, "id", "") in ("group_mean", "group_center") and call.args]
+
+
+def groups_of_means(variable: Expression) -> list[tuple[str, ...]]:
+    """The columns by which each of a variable's means is grouped."""
+    groups = (tuple(map(variable.spelling, call.args[1:])) for call in _calls(variable))
+    return [columns for columns in groups if columns and set(columns) <= set(variable.columns)]
+
+
+def averaged_columns(variable: Expression) -> set[str]:
+    """Those of which a variable takes group means."""
+    nodes = (node for call in _calls(variable) for node in ast.walk(call.args[0]))
+    return {variable.spelling(node) for node in nodes if isinstance(node, ast.Name)} & set(variable.columns)

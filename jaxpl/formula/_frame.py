@@ -51,14 +51,41 @@ class Matrices(NamedTuple):
     z: np.ndarray
     offset: np.ndarray | None
     groups: tuple[np.ndarray, ...]  # -1 for a group that the fit never saw.
+    dropped: np.ndarray | None = None  # The columns of X that the fit left out as collinear.
 
     def fixed_part(self, beta: Any) -> Any:
         """Xβ plus any offset."""
         return self.x @ beta + (0 if self.offset is None else self.offset)
 
     def take(self, keep: np.ndarray) -> "Matrices":
-        offset = None if self.offset is None else self.offset[keep]
-        return Matrices(self.rows[keep], self.x[keep], self.z[keep], offset, tuple(g[keep] for g in self.groups))
+        offset, dropped = (None if part is None else part[keep] for part in (self.offset, self.dropped))
+        return Matrices(
+            self.rows[keep], self.x[keep], self.z[keep], offset, tuple(g[keep] for g in self.groups), dropped
+        )
+
+
+@stored("aliases")
+class Aliases(NamedTuple):
+    """How the dropped columns of X followed from the others. A row in which they do not has no prediction."""
+
+    coefficients: np.ndarray  # Of a constant and the kept columns, for each dropped one.
+    sizes: np.ndarray  # Each dropped column's root mean square.
+
+    def _gaps(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With the sizes of the terms that should cancel."""
+        null = np.vstack([self.coefficients, -np.eye(len(self.sizes))])
+        return np.abs(columns @ null), np.abs(columns) @ np.abs(null)
+
+    def are_broken(self, matrices: Matrices, origin: Matrices | None = None) -> np.ndarray:
+        """For each row; or for its change from an origin."""
+        columns, *origins = (
+            np.column_stack([np.ones(len(own.x)), own.x, own.dropped]) for own in (matrices, origin) if own is not None
+        )
+        gaps, terms = self._gaps(columns)
+        if not origins:
+            return (gaps > 1e-5 * (terms + self.sizes)).any(1)
+        gaps, changes = self._gaps(columns - origins[0])
+        return (gaps > 1e-5 * changes + 1e-13 * terms).any(1)
 
 
 @stored("learnt")
@@ -85,6 +112,7 @@ class Recipe:
     variables: Mapping[str, Learnt]
     column_levels: Mapping[str, pd.CategoricalDtype | None]  # Of each predictor's column; None unless a factor.
     labels: Mapping[Hashable, Labels]
+    aliases: Aliases | None = None
 
 
 @stored("model frame")
@@ -95,10 +123,12 @@ class ModelFrame:
     outcome: pd.Series  # As given: each family reads it in its own way.
     trials: pd.Series | None = None
 
-    def without_columns(self, dropped: Sequence[int]) -> "ModelFrame":
+    def without_columns(self, dropped: Sequence[int], aliases: Aliases | None = None) -> "ModelFrame":
+        """`aliases` are for columns that are dropped as collinear, and not as a hypothesis."""
         names = tuple(name for i, name in enumerate(self.recipe.fixed_names) if i not in dropped)
-        matrices = self.matrices._replace(x=np.delete(self.matrices.x, list(dropped), 1))
-        return replace(self, recipe=replace(self.recipe, fixed_names=names), matrices=matrices)
+        x = self.matrices.x
+        matrices = self.matrices._replace(x=np.delete(x, list(dropped), 1), dropped=aliases and x[:, list(dropped)])
+        return replace(self, recipe=replace(self.recipe, fixed_names=names, aliases=aliases), matrices=matrices)
 
 
 def group_codes(frame: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

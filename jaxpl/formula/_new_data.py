@@ -23,8 +23,10 @@ def _like_fitted(values: pd.Series, levels: pd.CategoricalDtype | None, rows: np
     return converted
 
 
-def matrices_on(recipe: Recipe, frame: pd.DataFrame, with_z: bool, with_groups: bool) -> Matrices:
-    """The matrices of the rows for which every variable is known."""
+def matrices_on(
+    recipe: Recipe, frame: pd.DataFrame, with_z: bool, with_groups: bool, weights: np.ndarray | None = None
+) -> Matrices:
+    """The matrices of the rows for which every variable is known. With `weights`, group means are those of `frame`."""
     reading = read_formula(recipe.formula, recipe.column_levels, recipe.offset_column)
     variables = reading.predictors(with_z)
     learnt = {variable.name: recipe.variables[variable.name] for variable in variables}
@@ -42,15 +44,18 @@ def matrices_on(recipe: Recipe, frame: pd.DataFrame, with_z: bool, with_groups: 
         rows,
         lambda kept: {name: _like_fitted(values, recipe.column_levels[name], kept) for name, values in columns.items()},
         Codebook(recipe.labels),
+        weights,
         learnt={name: known.memory for name, known in learnt.items()},
     )
     index = frame.index[rows]
     values = {name: settle(found[name], name, index, known.levels) for name, known in learnt.items()}
     fixed = part_columns(reading.fixed, values, index, _limits.FIXED_COLUMNS, "fixed-effect")
+    dropped = [fixed.names.index(name) for name in recipe.fixed_columns if name not in recipe.fixed_names]
     return Matrices(
         rows,
         fixed.matrix[:, [fixed.names.index(name) for name in recipe.fixed_names]],
         random_columns(reading.random if with_z else [], values, index)[0],
         total_offset(reading.offsets, values, index),
         tuple(factor.codes_of(frame, rows) for factor in recipe.factors if with_groups),
+        fixed.matrix[:, dropped],
     )

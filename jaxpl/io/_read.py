@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxpl._columns import frame_of
 from jaxpl._errors import InputError, check_choice, option
 from jaxpl._labels import Labels, attach_labels, stored_labels
 from jaxpl.io._delimited import read_delimited
@@ -55,7 +56,7 @@ def _finished(frame: pd.DataFrame, labels: Mapping[Hashable, Labels], request: R
         columns[name] = request.missing.blank(values, request.is_text(name), kept[name])
         if kept[name] and request.labels and not request.is_text(name):
             columns[name], kept[name] = _as_factor(columns[name], kept[name])
-    frame = pd.DataFrame(columns, copy=False)
+    frame = frame_of(columns)
     attach_labels(frame, kept)
     request.missing.warn_if_several(request.name)
     return frame

@@ -8,8 +8,7 @@ from jaxpl._options import Options, takes
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.estimators._refits import estimate
-from jaxpl.models._fitted import Fit
-from jaxpl.models._pool import pool
+from jaxpl.models._pool import pooled
 from jaxpl.models._specify import sample_of_groups, specify
 from jaxpl.results._model import Method
 from jaxpl.runtime._progress import progress_bar
@@ -55,8 +54,7 @@ def _fit(method: Method, formula: str, design: Any, options: Options, read: Call
     if isinstance(design, Mapping) and all(isinstance(value, SurveyDesign) for value in design.values()):
         quiet = options.replaced(progress=False)
         return each_domain(lambda domain: _fit(method, formula, domain, quiet), design, options.progress)[0]
-    fits = [Fit([estimate(model)]) for model in specify(method, formula, read(design), options)]
-    return fits[0] if len(fits) == 1 else pool(fits)
+    return pooled([estimate(model) for model in specify(method, formula, read(design), options)])
 
 
 @takes(*_EVERY_FIT, *_PAIRS, "difference_weight")

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxpl._errors import InputError
 from jaxpl.models._fitted import Fit
+from jaxpl.results._comparable import have_one_variance, warn_if_contrasts_differ
 from jaxpl.results._plot import forest
 from jaxpl.results._publication import paper_rows, parameter_rows
 from jaxpl.results._table_column import TableColumn
@@ -21,7 +22,7 @@ class Comparison(pd.DataFrame):
 
     def _baseline(self, members: Members) -> Members | None:
         first = next(iter(self._fits.values()))
-        return None if members is first else first
+        return first if members is not first and have_one_variance(first[0].model, members[0].model) else None
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each fit and parameter, with its interval, and the fit's rows and convergence."""
@@ -39,8 +40,8 @@ class Comparison(pd.DataFrame):
     def table(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """The table for a paper, with odds or rate ratios if `exponentiate`.
 
-        Below the coefficients are the variances, ICC, median odds ratio, the change in variance from the first fit,
-        and the numbers of rows and groups.
+        Below the coefficients are the variances, ICC, median odds ratio, the change in variance from the first fit
+        if that has the same rows, outcome and link, and the numbers of rows and groups.
         """
         parts = {label: paper_rows(m, self._baseline(m), level, exponentiate) for label, m in self._fits.items()}
         order = [name for part in next(iter(parts.values())) for own in parts.values() for name in own[part].index]
@@ -76,6 +77,7 @@ def compare(*fits: Any, **named: Fit) -> Comparison:
     labelled |= named
     if not labelled or not all(isinstance(fit, Fit) for fit in labelled.values()):
         raise InputError("compare takes fits, as in compare(pairwise=first, stagewise=second).")
+    warn_if_contrasts_differ({label: fit._model for label, fit in labelled.items()})
     values = {label: of_parameters(fit._members) for label, fit in labelled.items()}
     tables = {
         label: pd.DataFrame({"estimate": own.estimate, "se": own.se}, labelled[label]._names)

@@ -125,6 +125,8 @@ class Fit(TableColumn):
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """The fixed effects with tests and intervals; as odds or rate ratios with `exponentiate`."""
+        if exponentiate:
+            _shares.warn_unless_ratios(self._model)
         return _tables.fixed_table(self._members, level, exponentiate)
 
     def family_parameters(self, level: float = 0.95) -> pd.DataFrame:
@@ -150,12 +152,16 @@ class Fit(TableColumn):
         return _shares.median_odds_ratio_table(self._members, level)
 
     def marginal_effects(
-        self, variables: str | Sequence[str] | None = None, *, by: str | None = None, level: float = 0.95
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Slopes and contrasts on the outcome's scale, averaged over the weighted sample and the random effects.
 
         variables: columns of the data; by default all that the fixed part reads.
-        by: a column within whose levels to average.
+        by: a column, or several, within whose levels to average.
         """
         return _marginal.marginal_effects(self._members, variables, by, level)
 
@@ -249,7 +255,12 @@ class Fit(TableColumn):
         return _summary.summarise(self._members)
 
     def plot(
-        self, kind: str = "estimates", *, level: float = 0.95, along: str | None = None, by: str | None = None
+        self,
+        kind: str = "estimates",
+        *,
+        level: float = 0.95,
+        along: str | None = None,
+        by: str | Sequence[str] | None = None,
     ) -> Any:
         """A matplotlib figure: the `"estimates"`, a caterpillar plot of `"ranef"`, or average `"predictions"`.
 

@@ -7,6 +7,8 @@ import pandas as pd
 
 from jaxpl._columns import name_rows, numbers
 from jaxpl._errors import DataWarning, FormulaError, either, first_few, option, warn
+from jaxpl._labels import Labels
+from jaxpl.expressions._doubts import warn_if_no_answers_are_ranked
 from jaxpl.expressions._operands import is_factor, operand
 from jaxpl.families._binomial import Binomial
 from jaxpl.families._family import Family
@@ -72,13 +74,13 @@ def _successes(family: Response, outcome: pd.Series, given: pd.Series) -> Outcom
     return Outcome(Binomial(family.link), y, trials)
 
 
-def _ordered(family: Response, outcome: pd.Series, is_labelled: bool) -> Outcome:
+def _ordered(family: Response, outcome: pd.Series, labels: Labels | None) -> Outcome:
     """Numbers, an ordered category, or a file's labelled codes."""
     values = operand(outcome)
     if is_factor(values):
         levels, codes = list(values.cat.categories), values.cat.codes.to_numpy()
         numbered = values.cat.categories.inferred_type in ("integer", "floating") and levels == sorted(levels)
-        if not (values.cat.ordered or is_labelled or numbered):
+        if not (values.cat.ordered or labels is not None or numbered):
             remedy = either(
                 "Make it an ordered category, with pandas.Categorical(..., ordered=True)", "Number its levels"
             )
@@ -99,6 +101,8 @@ def _ordered(family: Response, outcome: pd.Series, is_labelled: bool) -> Outcome
     else:
         distinct, y = np.unique(_numbers(outcome), return_inverse=True)
         names = [f"{value:.12g}" for value in distinct]
+    if is_factor(values) or labels is None:  # Labelled numbers have had their warning.
+        warn_if_no_answers_are_ranked(names, outcome.name)
     if len(names) > _MOST_CATEGORIES:
         raise FormulaError(
             f"{outcome.name!r} has {len(names):,} values, and an ordinal outcome may have {_MOST_CATEGORIES}. "
@@ -107,7 +111,7 @@ def _ordered(family: Response, outcome: pd.Series, is_labelled: bool) -> Outcome
     return Outcome(Ordinal(family.link, categories=tuple(names)), y.astype(float))
 
 
-def read_outcome(frame: ModelFrame, family: Family | Response, is_labelled: bool) -> Outcome:
+def read_outcome(frame: ModelFrame, family: Family | Response, labels: Labels | None) -> Outcome:
     outcome, kind = frame.outcome, getattr(family, "outcome", None)
     if frame.trials is not None:
         if not isinstance(family, Response) or kind != "binary":
@@ -116,7 +120,7 @@ def read_outcome(frame: ModelFrame, family: Family | Response, is_labelled: bool
     if isinstance(family, Family):
         read = Outcome(family, _numbers(outcome))
     elif kind == "ordered":
-        read = _ordered(family, outcome, is_labelled)
+        read = _ordered(family, outcome, labels)
     elif kind == "binary":
         read = _binary(family, outcome)
     else:

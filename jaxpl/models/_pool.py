@@ -1,9 +1,10 @@
 """Combine fits to several imputations."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from jaxpl._errors import InputError, first_few
 from jaxpl.models._fitted import Fit
+from jaxpl.results._comparable import warn_if_contrasts_differ, warn_if_outcomes_differ
 from jaxpl.results._estimate import Estimate
 
 
@@ -24,12 +25,19 @@ def _check_alike(first: Estimate, other: Estimate, number: int) -> None:
         raise InputError("Pool fits that are all resampled or all not. A pooled fit can be resampled afterwards.")
 
 
+def pooled(members: Sequence[Estimate]) -> Fit:
+    for number, member in enumerate(members, 1):
+        _check_alike(members[0], member, number)
+    return Fit(members)
+
+
 def pool(fits: Iterable[Fit]) -> Fit:
     """Pool fits of one model to several imputations or plausible values, by Rubin's rules."""
     fits = [fits] if isinstance(fits, Fit) else list(fits)
     if len(fits) < 2 or not all(isinstance(fit, Fit) and fit.n_imputations == 1 for fit in fits):
         raise InputError("pool takes a list of at least two fits, none of them pooled already.")
-    members = [fit._members[0] for fit in fits]
-    for number, member in enumerate(members, 1):
-        _check_alike(members[0], member, number)
-    return Fit(members)
+    fit = pooled([fit._members[0] for fit in fits])
+    models = {f"fit {number}": member.model for number, member in enumerate(fit._members, 1)}
+    warn_if_contrasts_differ(models)
+    warn_if_outcomes_differ(models)
+    return fit

@@ -1,13 +1,14 @@
 """The door to `jaxpl.core`: padded pair arrays from a formula and a design."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jaxpl._errors import already_warned
 from jaxpl._options import Options, takes
-from jaxpl.core._pairs import Description, Pairs, Prepared
+from jaxpl.core._pairs import Crossing, Description, Pairs, Prepared
 from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.estimators._integral_ways import DEFAULT_NODES, IntegralWays
 from jaxpl.estimators._linear_ways import TILES
@@ -15,6 +16,7 @@ from jaxpl.estimators._pair_problem import PairProblem, pair_problem
 from jaxpl.estimators._pairwise import maximise_pairwise
 from jaxpl.models._specify import specify
 from jaxpl.pairs._pairing import find_pairs
+from jaxpl.results._estimate import Summation
 from jaxpl.runtime._steps import stepping
 from jaxpl.sums._row_sums import Sweeping
 from jaxpl.sums._tiles import Tiling
@@ -31,22 +33,22 @@ class PairArrays(NamedTuple):
     rows: np.ndarray
 
 
-def _with_row_sums(problem: PairProblem) -> tuple[PairProblem, Sweeping | None]:
-    """What only a fit can settle: automatic difference weights, and how many nodes an interpolation needs."""
+def _with_row_sums(problem: PairProblem) -> tuple[PairProblem, Summation | None]:
+    """What only a fit can settle: automatic difference weights, an interpolation's nodes, and the best optimum."""
     summation = problem.summation
     may_interpolate = (
         problem.pairing.most_pairs >= _FEWEST_PAIRS_TO_INTERPOLATE or not problem.ways.layouts.are_visitable
     )
     needs_nodes = may_interpolate and summation.way == "interpolation"
-    if needs_nodes or problem.data.model.options.difference_weight == "auto":
+    if needs_nodes or problem.data.has_far_values or problem.data.model.options.difference_weight == "auto":
         with already_warned():
             problem, maximum = maximise_pairwise(problem)
         summation = maximum.summation
+        if problem.data.has_far_values:
+            problem = replace(problem, start=maximum.parameters)
     if not summation.follows_rows or (summation.way == "interpolation" and not may_interpolate):
         return problem, None
-    way = problem.ways.way(summation)
-    assert isinstance(way, Sweeping)
-    return problem, way
+    return problem, summation
 
 
 def _tiling(problem: PairProblem) -> Tiling:
@@ -56,6 +58,12 @@ def _tiling(problem: PairProblem) -> Tiling:
     tiling = ways.way(TILES)
     assert isinstance(tiling, Tiling)
     return tiling
+
+
+def _crossing(problem: PairProblem, summation: Summation | None) -> Crossing:
+    """Without a summation, on tiles."""
+    way = _tiling(problem) if summation is None else problem.ways.way(summation)
+    return Crossing(problem.rows.psu, problem.rows.slot, problem.psus.design, way)
 
 
 def _linear_offset(problem: PairProblem) -> np.ndarray | None:
@@ -79,7 +87,9 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
     model = next(specify("pairwise", formula, sample_of(design), options.replaced(small_sample=False)))
     with stepping(is_built_in=model.is_built_in):
         problem = pair_problem(model, find_pairs(model.frame, model.sample, model.options), is_snug=True)
-        problem, sweeping = _with_row_sums(problem)
+        problem, summation = _with_row_sums(problem)
+        sweeping = None if summation is None else cast(Sweeping, problem.ways.way(summation))
+        crossings = tuple(_crossing(problem.with_psus(psus), summation) for psus in model.sample.crossed)
     data = problem.data
     tiling = _tiling(problem) if sweeping is None or problem.ways.layouts.are_visitable else None
     description = Description(
@@ -98,6 +108,7 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
         unused=data.unused,
         start=problem.start,
         linear_offset=_linear_offset(problem),
+        crossings=crossings,
     )
     blocks, tiles = (None, None) if tiling is None else (tiling.blocks, tiling.tiles)
     pairs = Pairs(prepared, blocks, tiles, description, problem.differences)

@@ -11,6 +11,7 @@ from jaxpl._columns import as_frame, column
 from jaxpl._errors import InputError, already_warned, check_choice, option
 from jaxpl._labels import value_labels
 from jaxpl._options import Options
+from jaxpl.design._clustering import clustered
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.estimators._cluster_weights import check_two_levels
@@ -66,8 +67,8 @@ def _without_intercept(frame: ModelFrame) -> ModelFrame:
 
 def _model(method: Method, sample: Sample, frame: ModelFrame, options: Options, substitutes: dict[str, str]) -> Model:
     family = family_of(options)
-    labelled = substitutes.get(str(frame.outcome.name), frame.outcome.name) in value_labels(sample.frame)
-    family, y, trials, event = read_outcome(frame, family, labelled)
+    labels = value_labels(sample.frame).get(substitutes.get(str(frame.outcome.name), frame.outcome.name))
+    family, y, trials, event = read_outcome(frame, family, labels)
     if getattr(family, "outcome", None) == "ordered":
         frame = _without_intercept(frame)
     model = Model(method, sample, frame, family, options, y, trials, event, substitutes)
@@ -81,10 +82,6 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
     """With plausible values, every model has the same rows: those with none of the values missing."""
     if isinstance(family := family_of(options), Family) and family is not GAUSSIAN and method != "pairwise":
         raise InputError("A custom Family gives only pair likelihoods, so it needs glmm.")
-    if options.cluster is not None:
-        sample = sample.clustered(
-            list(options.cluster) if isinstance(options.cluster, list | tuple) else [options.cluster]
-        )
     variables, groups = columns_used(formula, sample.column_names)
     plausible = plausible_values_for(variables, sample, options.plausible_values)
     sources = [source for columns in plausible.values() for source in columns]
@@ -103,6 +100,9 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
                 data[name] = sample.frame[source].array
         with already_warned() if number else nullcontext():
             frame = build(formula, data, domain, sample.weight, options.offset, options.trials)
+            if options.cluster is not None and not number:
+                factors = [factor.columns for factor in frame.recipe.factors]
+                sample = clustered(sample, options.cluster, factors, frame.matrices.rows)
             model = _model(method, sample, frame, options, substitutes)
             warn_about_groups(model)
         yield model

@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jaxpl._arrays import Array, PerRow, Values, Vector, in_float64
 from jaxpl._errors import already_warned
 from jaxpl.core._design import strata_of
+from jaxpl.core._two_way import combined
 from jaxpl.design._replication import replication
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._uncertainty import Members, Uncertain, by_rubin, of_parameters
@@ -32,7 +33,7 @@ class Averaged(NamedTuple):
 def _one(member: Estimate, averaged: Averaged) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The statistic, its covariance and its degrees of freedom."""
     sample, rows, groups = member.model.sample, member.model.frame.matrices.rows, np.maximum(averaged.groups, 0)
-    weight, count = sample.weight[rows] * (averaged.groups >= 0), int(groups.max()) + 1
+    weight, count = member.model.row_weights * (averaged.groups >= 0), int(groups.max()) + 1
 
     def statistic(parameters: Vector, weights: PerRow) -> tuple[Values, tuple[Values, Values]]:
         values, shares = averaged.per_row(parameters), weights / jax.ops.segment_sum(weights, groups, count)[groups]
@@ -47,12 +48,14 @@ def _one(member: Estimate, averaged: Averaged) -> tuple[np.ndarray, np.ndarray, 
             ratios = replication(resampling.replicates, sample, rows).ratios
         values = [statistic(jnp.asarray(own), weight * ratios(i).row)[0] for i, own in enumerate(resampling.estimates)]
         return estimate, resampling.variance(np.array(values), estimate), df
-    by_psu = np.zeros((len(sample.psus), *means.shape))
-    np.add.at(by_psu, (sample.psus.of_row[rows], groups), deviations)
     by_means = np.asarray(jax.jacfwd(averaged.combine)(means, point)).reshape(len(estimate), -1)
-    strata = strata_of(sample.psus.stratum, sample.psus.factors(sample.psus.holding(rows)), len(sample.psus))
-    influence = member.influence @ jacobian.T + by_psu.reshape(len(by_psu), -1) @ by_means.T
-    return estimate, np.asarray(strata.variance(influence)), df
+    covariances = []
+    for psus, influence in zip(sample.partitions, member.influences, strict=True):
+        by_psu = np.zeros((len(psus), *means.shape))
+        np.add.at(by_psu, (psus.of_row[rows], groups), deviations)
+        strata = strata_of(psus.stratum, psus.factors(psus.holding(rows)), len(psus))
+        covariances.append(strata.variance(influence @ jacobian.T + by_psu.reshape(len(psus), -1) @ by_means.T))
+    return estimate, np.asarray(combined(covariances)), df
 
 
 @in_float64

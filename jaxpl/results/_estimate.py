@@ -1,6 +1,6 @@
 """What an estimator hands over."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -10,6 +10,8 @@ import numpy as np
 from jaxpl._storage import stored
 from jaxpl._structure import Structure
 from jaxpl.core._design import Strata, strata_of
+from jaxpl.core._two_way import combined
+from jaxpl.design._psus import Psus
 from jaxpl.results._model import Model
 
 
@@ -96,6 +98,15 @@ class Correction(NamedTuple):
     maximum: np.ndarray  # The parameters before the variances' bias was removed.
     unbounded: np.ndarray  # One step further, with variances free to be negative.
     df: np.ndarray  # Per parameter.
+    is_withheld: bool = False  # The variances were left as they were.
+
+
+@stored("crossing")
+class Crossing(NamedTuple):
+    """For two-way errors: of the second factor's levels, or of the cells of the two."""
+
+    influence: np.ndarray
+    present: np.ndarray
 
 
 @stored("estimate")
@@ -117,6 +128,7 @@ class Estimate:
     fragile: tuple[str, ...] = ()  # Parameters that rest on one PSU.
     correction: Correction | None = None
     resampling: Resampling | None = None
+    crossings: tuple[Crossing, ...] = ()
 
     @cached_property
     def structure(self) -> Structure:
@@ -128,14 +140,27 @@ class Estimate:
         return self.parameters if self.correction is None else self.correction.maximum
 
     @property
-    def strata(self) -> Strata:
-        psus = self.model.sample.psus
-        return strata_of(psus.stratum, psus.factors(self.counts.present), len(psus))
+    def influences(self) -> list[np.ndarray]:
+        """For each of the sample's partitions, as are `strata`."""
+        return [self.influence, *(own.influence for own in self.crossings)]
+
+    @property
+    def _present(self) -> list[tuple[Psus, np.ndarray]]:
+        present = [self.counts.present, *(own.present for own in self.crossings)]
+        return list(zip(self.model.sample.partitions, present, strict=True))
+
+    @property
+    def strata(self) -> list[Strata]:
+        return [strata_of(psus.stratum, psus.factors(present), len(psus)) for psus, present in self._present]
+
+    def variance(self, influences: Sequence[np.ndarray]) -> np.ndarray:
+        """The covariance of any statistic, from what each unit adds to it."""
+        return np.asarray(combined([strata.variance(own) for strata, own in zip(self.strata, influences, strict=True)]))
 
     @property
     def df(self) -> int:
         """PSUs less strata, of those with a row in the likelihood; but fewer than there are replicates."""
-        df = self.model.sample.psus.df(self.counts.present)
+        df = min(psus.df(present) for psus, present in self._present[:2])
         return df if self.resampling is None else min(df, int(np.count_nonzero(self.resampling.factors)) - 1)
 
     @property

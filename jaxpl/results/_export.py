@@ -48,6 +48,8 @@ def to_dict(members: Members) -> dict[str, Any]:
             "n_psus": counts.present.sum(),
             "effective_clusters": counts.effective_clusters,
             "cluster": list(map(str, sample.psus.columns)) if sample.is_clustered else None,
+            "two_way": [psus.name for psus in sample.partitions[:2]] if sample.crossed else None,
+            "held_fixed": [model.factor_names[factor] for factor in model.held_fixed],
             "cluster_weighting": options.cluster_weighting if model.method == "pairwise" else None,
             "small_sample": bool(options.small_sample),
             "rests_on_one_psu": members[0].fragile,

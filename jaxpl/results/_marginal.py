@@ -1,153 +1,146 @@
 """Marginal effects and average predictions: on the outcome's scale, over the weighted sample and the random effects."""
 
-import ast
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxpl._codes import per_level
+from jaxpl._arrays import Values, Vector
+from jaxpl._codes import combine, n_levels, per_level
 from jaxpl._columns import column, label_codes
-from jaxpl._errors import InputError, first_few, suggest
-from jaxpl.expressions._operands import is_factor, is_time, operand
-from jaxpl.formula._new_data import matrices_on
-from jaxpl.formula._reading import columns_of, read_formula
+from jaxpl._errors import FormulaWarning, InputError, first_few, warn
 from jaxpl.results._averages import Averaged, of_averages
+from jaxpl.results._changes import Change, Ends, changes_of, levels_of
 from jaxpl.results._estimate import Estimate
-from jaxpl.results._means import categories_of, mean_function, row_means
+from jaxpl.results._means import categories_of, mean_function, row_means, warn_of_no_data
 from jaxpl.results._model import Model
+from jaxpl.results._settings import FittedRows, differ
 from jaxpl.results._tables import coefficient_table, interval_table
-from jaxpl.results._uncertainty import Members
+from jaxpl.results._uncertainty import Members, Uncertain
 
-_STEP = 1e-5  # In standard deviations. Only the formula's transforms are differenced with it.
+Columns = str | Sequence[str] | None
 _POINTS_ALONG = 25
-_STEPS = (ast.Compare, ast.BoolOp, ast.FloorDiv, ast.Mod)
-_ROUNDINGS = {"floor", "ceil", "ceiling", "round", "sign", "trunc", "between", "isin", "digitize", "astype"}
+_STATISTICS = ("estimate", "se", "statistic", "df", "p_value", "ci_low", "ci_high", "fmi")
 
 
-class _Change(NamedTuple):
-    label: str
-    to: Any
-    origin: Any = None
-    per: Any = 1.0
+class _Groups(NamedTuple):
+    codes: np.ndarray  # -1 for a row that is in none.
+    labels: pd.DataFrame
 
 
-def _fitted_rows(model: Model) -> pd.DataFrame:
-    frame = model.sample.frame
-    columns = {name: column(frame, model.substitutes.get(name, name)) for name in model.frame.recipe.column_levels}
-    columns |= {name: frame[name] for factor in model.frame.recipe.factors for name in factor.columns}
-    return pd.DataFrame({name: values.array for name, values in columns.items()}).iloc[model.frame.matrices.rows]
+def listed(names: Columns) -> list[str]:
+    return [] if names is None else [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 
-def _predictors(model: Model) -> dict[str, str]:
-    """Each column that the fixed part reads, and whether it enters as "levels", in "steps" or "smoothly"."""
-    recipe = model.frame.recipe
-    reading = read_formula(recipe.formula, recipe.column_levels, recipe.offset_column)
-    kinds, variables = {}, list(reading.fixed.used.values())
-    for name in columns_of(variables):
-        own = [variable for variable in variables if name in variable.columns]
-        nodes = [node for variable in own for node in ast.walk(variable.tree)]
-        called = {getattr(node, "id", getattr(node, "attr", "")) for node in nodes}
-        stepped = any(isinstance(node, _STEPS) for node in nodes) or called & _ROUNDINGS
-        coded = any(recipe.variables[variable.name].levels is not None for variable in own)
-        kinds[name] = "steps" if stepped else "levels" if coded else "smoothly"
-        if name in reading.group_columns and called & {"group_mean", "group_center"}:
-            del kinds[name]
-    return kinds
+def _groups(model: Model, by: list[str]) -> _Groups:
+    """A fitted row whose prediction is unknown is in none."""
+    matrices = model.frame.matrices
+    aliases = model.frame.recipe.aliases
+    frame = model.sample.with_columns(by).frame
+    columns = {name: column(frame, name).iloc[matrices.rows] for name in by}
+    labels = [np.zeros(len(matrices.rows), int) if aliases is None else -1 * aliases.are_broken(matrices)]
+    labels += map(label_codes, columns.values())
+    if not len(known := np.flatnonzero(np.min(labels, 0) >= 0)):
+        raise InputError(f"{first_few(list(map(repr, by)))} is missing in every fitted row.")
+    codes = np.full(len(matrices.rows), -1)
+    codes[known] = functools.reduce(combine, [own[known] for own in labels])
+    examples = per_level(codes[known], known)
+    table = {name: values.iloc[examples].tolist() for name, values in columns.items()}
+    return _Groups(codes, pd.DataFrame(table, range(len(examples))))
 
 
-def _levels(values: pd.Series, kind: str) -> list[Any] | None:
-    """The values between which to contrast, or None for a number."""
-    if is_factor(values):
-        return list(values.cat.remove_unused_categories().cat.categories)
-    distinct = np.sort(values.dropna().unique()).tolist()
-    return distinct if kind == "levels" or len(distinct) <= 2 else None
+def _lacks_data(model: Model, ends: Ends, groups: _Groups) -> np.ndarray:
+    """For each group, whether its average needs an empty cell."""
+    aliases = model.frame.recipe.aliases
+    if aliases is None:
+        return np.zeros(len(groups.labels), bool)
+    is_broken = aliases.are_broken(ends.to, ends.origin)
+    if mean_function(model) is not None:
+        is_broken |= aliases.are_broken(ends.to)
+    return np.bincount(groups.codes + 1, is_broken, n_levels(groups.codes) + 1)[1:] > 0
 
 
-def _changes(values: pd.Series, kind: str) -> list[_Change]:
-    if (levels := _levels(values, kind)) is not None:
-        return [_Change(f"{level} - {levels[0]}", level, levels[0]) for level in levels[1:]]
-    if is_time(values):
-        raise InputError(f"{values.name!r} holds dates. For its marginal effect, make a column of numbers from it.")
-    x = values.astype(float)
-    if kind == "steps":  # A slope would be 0 almost everywhere.
-        return [_Change("+1", x + 1, x)]
-    above, below = ((x + sign * _STEP * x.std()).clip(x.min(), x.max()) for sign in (1, -1))  # A spline ends there.
-    return [_Change("slope", above, below, (above - below).fillna(1).to_numpy()[:, None])]
+def _averages(members: Members, changes: list[Change], by: list[str]) -> tuple[Uncertain, np.ndarray]:
+    """By group, change and category; and which of them need an empty cell."""
+    lacking = []
 
-
-def _groups(model: Model, by: str | None) -> tuple[np.ndarray, list[Any]]:
-    rows = model.frame.matrices.rows
-    if by is None:
-        return np.zeros(len(rows), int), [None]
-    labels = column(model.sample.with_columns([by]).frame, by).iloc[rows]
-    codes = label_codes(labels)
-    if not len(known := np.flatnonzero(codes >= 0)):
-        raise InputError(f"{by!r} is missing in every fitted row.")
-    return codes, labels.iloc[per_level(codes[known], known)].tolist()
-
-
-def _averaged(
-    name: str, changes_of: Callable[[pd.Series], list[_Change]], by: str | None
-) -> Callable[[Estimate], Averaged]:
     def averaged(member: Estimate) -> Averaged:
-        model, data = member.model, _fitted_rows(member.model)
+        model = member.model
+        groups = _groups(model, by)
+        rows = FittedRows(model)
+        all_ends = [change.ends(rows) for change in changes]
+        lacking.append(np.column_stack([_lacks_data(model, ends, groups) for ends in all_ends]))
+        means_at = functools.partial(row_means, member, mean=mean_function(model), marginal=True)
+        parts = [(means_at(ends.to), ends.origin and means_at(ends.origin), ends.per) for ends in all_ends]
 
-        def means_at(value: Any) -> Any:
-            matrices = matrices_on(model.frame.recipe, data.assign(**{name: value}), True, True)
-            if len(matrices.rows) < len(data):
-                raise InputError(f"With other values of {name!r}, some rows' predictors are unknown.")
-            return row_means(member, matrices, mean_function(model), marginal=True)
+        def per_row(at: Vector) -> Values:
+            return jnp.hstack([(to(at) - (origin(at) if origin else 0)) / per for to, origin, per in parts])
 
-        changes = changes_of(operand(data[name]))
-        ends = [(means_at(c.to), (lambda _: 0) if c.origin is None else means_at(c.origin), c.per) for c in changes]
-        return Averaged(
-            lambda p: jnp.hstack([(to(p) - origin(p)) / per for to, origin, per in ends]), _groups(model, by)[0]
-        )
+        return Averaged(per_row, groups.codes)
 
-    return averaged
-
-
-def _labels(model: Model, by: str | None, heading: str, labels: Sequence[Any]) -> pd.DataFrame:
-    columns = {by: _groups(model, by)[1], heading: labels, "category": categories_of(model) or [None]}
-    table = pd.MultiIndex.from_product(columns.values()).to_frame(False, list(columns))
-    return table[[heading, *([by] if by else []), *(["category"] if categories_of(model) else [])]]
+    found = of_averages(members, averaged)
+    return found, np.repeat(np.any(lacking, 0), len(categories_of(members[0].model)) or 1)
 
 
-def _chosen(model: Model, variables: str | Sequence[str] | None) -> Iterator[tuple[str, str]]:
-    kinds = _predictors(model)
-    if not kinds:
+def _labelled(model: Model, table: pd.DataFrame, by: list[str], heading: str, labels: list) -> pd.DataFrame:
+    """A column of `by` that is named like one of the table's gets a prefix."""
+    categories = categories_of(model)
+    groups = _groups(model, by).labels
+    group, label, category = np.indices((len(groups), len(labels), len(categories) or 1)).reshape(3, -1)
+    taken = {heading, *table.columns, *(["category"] if categories else [])}
+    columns = {heading: [labels[place] for place in label]}
+    columns |= {f"by_{name}" if name in taken else name: groups[name].iloc[group].tolist() for name in by}
+    columns |= {"category": [categories[place] for place in category]} if categories else {}
+    return pd.concat(
+        [table.filter(["term"]), pd.DataFrame(columns), table.drop(columns="term", errors="ignore")], axis=1
+    )
+
+
+def _blanked(table: pd.DataFrame, is_lacking: np.ndarray) -> pd.DataFrame:
+    table.loc[is_lacking, table.columns.intersection(_STATISTICS)] = np.nan
+    return table
+
+
+def _effects_of(members: Members, rows: FittedRows, name: str, by: list[str], level: float) -> pd.DataFrame:
+    changes = changes_of(rows, name)
+    unchanged = Change("none", lambda own: Ends(own.at({}), own.at({})))
+    effects, is_lacking = _averages(members, changes or [unchanged], by)
+    if not changes:
+        warn(f"No change in {name!r} changes the model's columns, so it has no marginal effect.", FormulaWarning)
+    elif is_lacking.any():
+        warn_of_no_data(rows.model, f"Some effects of {name!r}")
+    table = _blanked(coefficient_table(effects, [name] * len(is_lacking), level, False), is_lacking | (not changes))
+    return _labelled(rows.model, table, by, "contrast", [change.label for change in changes or [unchanged]])
+
+
+def marginal_effects(members: Members, variables: Columns, by: Columns, level: float) -> pd.DataFrame:
+    rows = FittedRows(members[0].model)
+    if not rows.predictors:
         raise InputError("The model has no predictors, so it has no marginal effects.")
-    for name in kinds if variables is None else [variables] if isinstance(variables, str) else variables:
-        if name not in kinds:
-            hint = suggest(name, kinds) or f" They are {first_few(kinds, 10)}."
-            raise InputError(f"{name!r} is not a column of the model's fixed part.{hint}")
-        yield name, kinds[name]
+    names = listed(variables) or list(rows.predictors)
+    for name in names:
+        rows.check_predictor(name)
+    return pd.concat([_effects_of(members, rows, name, listed(by), level) for name in names], ignore_index=True)
 
 
-def marginal_effects(
-    members: Members, variables: str | Sequence[str] | None, by: str | None, level: float
-) -> pd.DataFrame:
-    model, tables = members[0].model, []
-    for name, kind in _chosen(model, variables):
-        changes = _changes(operand(_fitted_rows(model)[name]), kind)
-        labels = _labels(model, by, "contrast", [change.label for change in changes])
-        effects = of_averages(members, _averaged(name, lambda values, kind=kind: _changes(values, kind), by))  # type: ignore[misc]
-        table = coefficient_table(effects, [name] * len(labels), level, False)
-        tables.append(pd.concat([table[["term"]], labels, table.drop(columns="term")], axis=1))
-    return pd.concat(tables, ignore_index=True)
-
-
-def average_predictions(members: Members, along: str, by: str | None, level: float) -> pd.DataFrame:
+def average_predictions(members: Members, along: str, by: Columns, level: float) -> pd.DataFrame:
     """With every row's `along` set to each of some values in turn."""
-    model = members[0].model
-    ((name, kind),) = _chosen(model, along)
-    values = operand(_fitted_rows(model)[name])
-    points = _levels(values, kind) or np.linspace(values.quantile(0.01), values.quantile(0.99), _POINTS_ALONG).tolist()
+    rows = FittedRows(members[0].model)
+    rows.check_predictor(along)
+    values = rows.values(along)
+    points = levels_of(rows, along) or np.linspace(values.quantile(0.01), values.quantile(0.99), _POINTS_ALONG).tolist()
+    moves_means = not differ(rows.at({along: points[0]}), rows.at({along: points[-1]}))
     parts = []
     for point in points:  # One at a time, which bounds the memory.
-        means = of_averages(members, _averaged(name, lambda _, point=point: [_Change("", point)], by))  # type: ignore[misc]
-        parts.append(pd.concat([_labels(model, by, "value", [point]), interval_table(means, level)], axis=1))
-    return pd.concat(parts, ignore_index=True)
+        change = Change("", lambda own, point=point: Ends(own.at({along: point}, moves_means)))  # type: ignore[misc]
+        means, is_lacking = _averages(members, [change], listed(by))
+        parts.append(
+            _labelled(rows.model, _blanked(interval_table(means, level), is_lacking), listed(by), "value", [point])
+        )
+    table = pd.concat(parts, ignore_index=True)
+    if table["estimate"].isna().any():
+        warn_of_no_data(rows.model, f"Some predictions along {along!r}")
+    return table

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpl._arrays import Array, PerRow, Scalar, Values, Vector
+from jaxpl._errors import CollinearityWarning, first_few, warn
 from jaxpl.families._family import Family, identity
 from jaxpl.formula._frame import Matrices
 from jaxpl.results._estimate import Estimate
@@ -87,3 +88,13 @@ def row_means(
         return _normal_averages(mean, eta, features @ parameters[structure.components], extras, nodes, masses)
 
     return means
+
+
+def warn_of_no_data(model: Model, what: str) -> None:
+    recipe = model.frame.recipe
+    dropped = [repr(name) for name in recipe.fixed_columns if name not in recipe.fixed_names]
+    warn(
+        f"{what} need a combination of predictors that the fitted rows do not have, so they are NaN. The fit dropped "
+        f"{first_few(dropped, 3)} as empty or collinear.",
+        CollinearityWarning,
+    )

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxpl._codes import is_nested
 from jaxpl._options import Options
 from jaxpl._storage import stored
 from jaxpl._structure import Structure
@@ -13,6 +14,7 @@ from jaxpl.design._sample import Sample
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._response import Response
+from jaxpl.formula._build import FEWEST_TRIALS
 from jaxpl.formula._frame import ModelFrame
 
 RESIDUAL = "Residual"
@@ -101,6 +103,19 @@ class Model:
             *(component.name for component in self.components),
             *self.family.parameters,
         ]
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """What each row counts for in an average over the population. A binomial row counts by its trials."""
+        weights = self.sample.weight[self.frame.matrices.rows]
+        return weights if self.trials is None else weights * np.maximum(self.trials, FEWEST_TRIALS)
+
+    @property
+    def held_fixed(self) -> list[int]:
+        """The grouping factors whose levels the errors do not treat as a sample, because they span its units."""
+        units = [psus.of_row[self.frame.matrices.rows] for psus in self.sample.partitions]
+        groups = enumerate(self.frame.matrices.groups)
+        return [factor for factor, codes in groups if not any(is_nested(codes, own) for own in units)]
 
     def with_options(self, **changes: Any) -> "Model":
         return replace(self, options=self.options.replaced(**changes))

@@ -38,7 +38,7 @@ def design_test(
     values = [[m.parameters if corrected else m.maximum for m in members] for members in (weighted, unweighted)]
     differences = by_rubin(
         list(np.subtract(values[0], values[1])),
-        [np.asarray(first.strata.variance(first.influence - second.influence)) for first, second in both],
+        [first.variance(list(map(np.subtract, first.influences, second.influences))) for first, second in both],
         [first.parameter_df for first, _ in both],
     )
     own, chosen = np.nan_to_num(of_parameters(weighted).se, nan=np.inf), _tested(model, terms)
@@ -77,6 +77,15 @@ def _direction(member: Estimate, group: str, term: str | None) -> np.ndarray:
     return loadings
 
 
+def _third_cumulant(members: Members, direction: np.ndarray) -> float:
+    cumulant = 0.0
+    for place, (sign, strata) in enumerate(zip((1, 1, -1), members[0].strata, strict=False)):
+        influence = np.mean([member.influences[place] for member in members], 0) @ direction.T
+        deviations = (influence - np.asarray(strata.means(influence)))[:, 0] * np.sqrt(strata.factors)
+        cumulant += sign * (deviations**3).sum()
+    return cumulant
+
+
 def variance_test(members: Members, group: str, term: str | None) -> FTest:
     """A one-sided test on the estimate that is free to be negative, which is normal also on the boundary.
 
@@ -84,13 +93,12 @@ def variance_test(members: Members, group: str, term: str | None) -> FTest:
     """
     direction = _direction(members[0], group, term)[None]
     estimates = [member.correction.unbounded for member in members if member.correction is not None]
-    variances = [np.asarray(member.strata.variance(member.influence)) for member in members]
+    variances = [member.variance(member.influences) for member in members]
     tested = by_rubin(estimates, variances, [member.parameter_df for member in members]).linear(direction)
     if np.isnan(tested.se[0]):
         raise InputError("This variance rests on one PSU, so it cannot be tested.")
-    strata, influence = members[0].strata, np.mean([member.influence for member in members], 0) @ direction.T
-    deviations = (influence - np.asarray(strata.means(influence)))[:, 0] * np.sqrt(strata.factors)
-    skew, t = (deviations**3).sum() / tested.se[0] ** 3, tested.estimate[0] / tested.se[0]
+    skew = _third_cumulant(members, direction) / tested.se[0] ** 3
+    t = tested.estimate[0] / tested.se[0]
     t = t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6
     name = f"Test that the variance of {group if term is None else f'{term} | {group}'} is 0 (one-sided)"
     return FTest(name, float(max(t, 0) ** 2), 1.0, float(tested.df[0]), float(special.stdtr(tested.df[0], -t)))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpl._errors import InputError, check_choice, suggest
 from jaxpl.results._intervals import half_width
-from jaxpl.results._marginal import average_predictions
+from jaxpl.results._marginal import Columns, average_predictions
 from jaxpl.results._prediction import effects_table
 from jaxpl.results._tables import component_table, fixed_table
 from jaxpl.results._uncertainty import Members
@@ -71,10 +71,11 @@ def _caterpillars(members: Members, level: float) -> Any:
     return figure
 
 
-def _predictions(members: Members, level: float, along: str, by: str | None) -> Any:
+def _predictions(members: Members, level: float, along: str, by: Columns) -> Any:
     table, model = average_predictions(members, along, by, level), members[0].model
     figure, axes = _pyplot().subplots(figsize=(7, 4), layout="constrained")
-    keys, is_curve = [name for name in (by, "category") if name in table], table["value"].nunique() > 12
+    keys = list(table.columns[1 : table.columns.get_loc("estimate")])
+    is_curve = table["value"].nunique() > 12
     lines = list(table.groupby(keys, sort=False)) if keys else [((), table)]
     for number, (key, line) in enumerate(lines):
         label, limits = ", ".join(map(str, key)), (line["ci_low"], line["ci_high"])
@@ -96,7 +97,7 @@ def _predictions(members: Members, level: float, along: str, by: str | None) -> 
     return figure
 
 
-def plot(members: Members, kind: str, level: float, along: str | None, by: str | None) -> Any:
+def plot(members: Members, kind: str, level: float, along: str | None, by: Columns) -> Any:
     check_choice("kind", kind, ["estimates", "ranef", "predictions"])
     if along is not None:
         return _predictions(members, level, along, by)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._arrays import in_float64
-from jaxpl._columns import as_frame
+from jaxpl._columns import as_frame, name_rows
 from jaxpl._errors import InputError, check_choice
 from jaxpl.formula._frame import Matrices
 from jaxpl.formula._new_data import matrices_on
 from jaxpl.results._effects import predict_effects
 from jaxpl.results._estimate import Estimate
-from jaxpl.results._means import Mean, categories_of, mean_function, row_means
+from jaxpl.results._means import Mean, categories_of, mean_function, row_means, warn_of_no_data
 from jaxpl.results._uncertainty import Members
 
 
@@ -102,6 +102,9 @@ def predict(members: Members, data: Any, effects: str, scale: str, se: bool) -> 
             index, rows = frame.index, matrices.rows
         filled = np.full((2, len(index), len(categories) or 1), np.nan)
         filled[:, rows] = _predict_rows(member, matrices, effects, mean, se)
+        if (aliases := model.frame.recipe.aliases) is not None and (lacking := aliases.are_broken(matrices)).any():
+            filled[:, rows[lacking]] = np.nan
+            warn_of_no_data(model, f"The predictions for {name_rows(index[rows], lacking)}")
         values.append(pd.DataFrame(filled[0], index, categories or None))
         variances.append(filled[1])
     tables = dict(zip(("prediction", "se"), _pooled(values, variances), strict=True))

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxpl._arrays import Array, Scalar, Values, Vector
-from jaxpl._errors import InputError
+from jaxpl._errors import FormulaWarning, InputError, warn
 from jaxpl.results import _intervals
 from jaxpl.results._averages import Averaged, of_averages
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._means import variance_features
+from jaxpl.results._model import Model
 from jaxpl.results._tables import interval_table, variance_cap
 from jaxpl.results._uncertainty import Members, of_function, of_parameters
 
@@ -20,7 +23,7 @@ _UPPER_QUARTILE = 0.6744897501960817  # Of the standard normal.
 
 
 def _shares_of_weight(member: Estimate) -> np.ndarray:
-    weight = member.model.sample.weight[member.model.frame.matrices.rows]
+    weight = member.model.row_weights
     return weight / weight.sum()
 
 
@@ -66,6 +69,14 @@ def icc_table(members: Members, level: float) -> pd.DataFrame:
 
 def has_median_ratio(member: Estimate) -> bool:
     return getattr(member.model.response, "link", None) in ("logit", "log")
+
+
+def warn_unless_ratios(model: Model) -> None:
+    """exp(β) is also a ratio in a linear model of a logarithm. Of a custom family nothing is known."""
+    if model.is_linear and not re.search("log|ln", str(model.frame.outcome.name), re.IGNORECASE):
+        warn("In a linear model exp(β) is no odds or rate ratio, unless the outcome is a logarithm.", FormulaWarning)
+    elif model.response is not None and model.response.link == "probit":
+        warn("With the probit link exp(β) is no odds ratio. Use the logit link, or marginal effects.", FormulaWarning)
 
 
 def median_odds_ratio_table(members: Members, level: float) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxpl._errors import first_few, option
 from jaxpl.design._description import describe
+from jaxpl.results._means import categories_of
 from jaxpl.results._overview import Overview, overview
 from jaxpl.results._tables import component_table, family_table, fixed_table, variance_positions
 from jaxpl.results._text_table import TextTable
@@ -110,9 +111,13 @@ def _sample_lines(members: Members, fit: Overview) -> list[str]:
     elif counts.n_unpaired is not None:
         lines.append(f"Pairs: {fit.n_pairs:,}; rows in no pair: {counts.n_unpaired:,}")
     errors = f"sandwich ({model.options.information} information)"
+    if sample.crossed:
+        errors = f"two-way {errors}, by {sample.psus.name} and {sample.crossed[0].name}"
     if resampling is not None:
         errors = f"{len(resampling.status):,} {resampling.method} replicates ({fit.n_failed_replicates} failed)"
     lines.append(f"Standard errors: {errors}, {fit.df:,} degrees of freedom")
+    if held := [model.factor_names[factor] for factor in model.held_fixed]:
+        lines.append(f"Held fixed by the errors, because they span PSUs: the levels of {', '.join(held)}")
     if fit.n_imputations > 1:
         lines.append(f"Pooled over {fit.n_imputations} imputations; FMI is the fraction of missing information")
     return lines
@@ -123,6 +128,8 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
     weighting = model.options.cluster_weighting if model.method == "pairwise" else None
     if fit.event is not None:
         notices.append(f"The modelled event is {model.frame.outcome.name} = {fit.event}.")
+    if categories := categories_of(model):
+        notices.append(f"The order of {model.frame.outcome.name} is {' < '.join(categories)}.")
     if weighting == "units":
         notices.append("Clusters are weighted by their size, not by their number of pairs.")
     if weighting == "rows":
@@ -139,8 +146,12 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
             + (", chosen automatically." if model.options.difference_weight == "auto" else ".")
         )
     if members[0].correction is not None:
-        corrected = "Variances, errors and degrees of freedom" if model.is_linear else "Errors and degrees of freedom"
-        notices.append(f"{corrected} have the small-sample corrections for few or unequal PSUs.")
+        withheld = sum(member.correction.is_withheld for member in members if member.correction)
+        corrected = "Variances, errors" if model.is_linear and withheld < len(members) else "Errors"
+        notices.append(f"{corrected} and degrees of freedom have the small-sample corrections for few or unequal PSUs.")
+        if withheld:
+            where = f" in {withheld} of {len(members)} imputations" if len(members) > 1 else ""
+            notices.append(f"The variances' correction for bias was withheld{where}.")
     if members[0].summation.way.endswith("nodes"):
         notices.append(f"Integrals use {members[0].summation.nodes} nodes per dimension.")
     if members[0].summation.way == "series":

@@ -1,11 +1,41 @@
 """A model as a column of a table, through maketables' plug-in hooks."""
 
+import re
+import sys
 from functools import cached_property
 
 import pandas as pd
 
 from jaxpl.results._publication import paper_rows
 from jaxpl.results._uncertainty import Members, of_parameters
+
+# maketables escapes nothing, but it translates a table of symbols for each format. So what LaTeX would take for
+# markup gets an invisible mark, and the marked characters are added to that table. Other tables never have them.
+_MARK = "\u2063"
+_IN_LATEX = {character: f"\\{character}" for character in "%_&#${}"}
+_IN_LATEX |= {"|": r"\textbar{}", "<": r"\textless{}", ">": r"\textgreater{}", "\\": r"\textbackslash{}"}
+_IN_LATEX |= {"^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+_LEVEL = re.compile(r"\[[^]]*\]")
+
+
+def _as_text(label: str) -> str:
+    symbols = getattr(sys.modules.get("maketables.symbols"), "SYMBOLS", None)
+    if symbols is None:
+        return label
+    for character, escaped in _IN_LATEX.items():
+        symbols[_MARK + character] = {"tex": escaped}
+    symbols[_MARK] = dict.fromkeys(("tex", "typst", "html", "docx", "plain"), "")
+    return "".join(_MARK + character if character in _IN_LATEX else character for character in label)
+
+
+class _Labels(dict[str, str]):
+    """maketables asks the first model for the labels of all models' statistics. Ours all have brackets."""
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or "(" in str(key)
+
+    def __missing__(self, key: str) -> str:
+        return _as_text(key)
 
 
 class TableColumn:
@@ -30,7 +60,8 @@ class TableColumn:
         table = table.set_axis(["b", "se", "ci95l", "ci95u", "p"], axis=1).rename_axis("Coefficient")
         plain = of_parameters(self._members)
         statistics = pd.Series(plain.estimate / plain.se, self._members[0].model.parameter_names)
-        return table.assign(t=statistics.reindex(table.index))
+        table = table.assign(t=statistics.reindex(table.index))
+        return table.rename(index=lambda name: _LEVEL.sub(lambda level: _as_text(level.group()), name))
 
     def __maketables_stat__(self, key: str) -> float | int | str | None:
         resampling = self._members[0].resampling
@@ -44,7 +75,15 @@ class TableColumn:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {key: "Rows" if key == "N" else key for key in self._statistics}
+        return _Labels({key: "Rows" if key == "N" else _as_text(key) for key in self._statistics})
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        """maketables splits a name at each colon and before a factor's level, and looks the variables up."""
+        names = [self.__maketables_depvar__, *self.__maketables_coef_table__.index]
+        parts = [part for name in names for part in (name, *name.split(":"))]
+        variables = {own for part in parts for own in (part.split("[")[0], *re.findall(r"^C\(([^,)]+)", part))}
+        return {own: _as_text(own) for own in variables if _as_text(own) != own}
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import special
 
 from jaxpl._arrays import Array, Scalar, Square, Values, Vector, semidefinite_cholesky
 from jaxpl._structure import Structure
@@ -24,15 +25,16 @@ from jaxpl.runtime._steps import kernel
 from jaxpl.sums._interface import Information, PsuScores, Totals
 
 _NEWTON_STEPS = 60
+_FARTHEST_NODE = 30  # The masses beyond it underflow.
 
 
 @functools.cache
 def gauss_hermite(count: int, dimensions: int) -> tuple[Float[np.ndarray, "nodes q"], Float[np.ndarray, " nodes"]]:
     """A product rule for a standard normal, without the corners, which weigh less than the ends of the axes do."""
-    line, line_masses = np.polynomial.hermite_e.hermegauss(count)
+    line, line_masses = special.roots_hermitenorm(count)
     nodes = np.stack(np.meshgrid(*[line] * dimensions), -1).reshape(-1, dimensions)
     masses = np.prod(np.meshgrid(*[line_masses] * dimensions), 0).ravel()
-    kept = (nodes**2).sum(1) <= (line[-1] + 0.3) ** 2
+    kept = (nodes**2).sum(1) <= min(line[-1] + 0.3, _FARTHEST_NODE) ** 2
     return nodes[kept], masses[kept] / masses[kept].sum()
 
 

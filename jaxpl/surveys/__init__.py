@@ -5,7 +5,7 @@ every choice made. A file's other columns are read when a formula or a query nam
 
 cluster_share: if the file lacks the stages' weights, how to split the total; see `SurveyDesign.from_final_weights`.
     A list gives a dictionary of designs, for a sensitivity analysis.
-merge: a school file, or for NHANES other components: a path or a frame, or a list of them.
+merge: a file of schools or of pupils, or for NHANES other components: a path or a frame, or a list of them.
 ids, strata, weights, conditional, joint, lonely_psu: as in `SurveyDesign`, in place of the survey's own.
     `strata=False` means none. Strata with one PSU are by default centred on the overall mean (`"adjust"`).
 weight: another total weight.

@@ -44,9 +44,10 @@ def pisa(data: Any, *, cluster_share: Shares = None, **choices: Any) -> Any:
 
 
 def timss(data: Any, *, jackknife: str = "both", cluster_share: Shares = None, **choices: Any) -> Any:
-    """The design of a TIMSS or PIRLS student file. Plausible values go by their stem, such as `BSMMAT`.
+    """The design of a TIMSS, PIRLS, ICILS or ICCS student file. Plausible values go by their stem, such as `BSMMAT`.
 
-    jackknife: `"both"` halves of every zone make a replicate, as since 2015; or `"one"` half, as until 2011.
+    jackknife: `"both"` halves of every zone make a replicate, as since 2015; or `"one"` half, as until 2011 and in
+        ICILS and ICCS.
     """
     check_choice("jackknife", jackknife, ["both", "one"])
     return _designs(_open(_facts.TIMSS, data, choices), cluster_share, jackknife == "both")
@@ -62,7 +63,7 @@ def dhs(
     alpha: Shares = None,
     **choices: Any,
 ) -> Any:
-    """The design of a DHS women's, men's or household file. It needs `cluster_share`, or else these:
+    """The design of a DHS women's, men's, couples' or household file. It needs `cluster_share`, or else these:
 
     frame_counts: a table or a path, with a row for each `stratum`: its census `clusters`, their mean
         `households_per_cluster`, the households `selected_per_cluster`, and perhaps its `completed_clusters`.

@@ -12,6 +12,7 @@ from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, design_of
 from jaxpl.surveys import _names
 from jaxpl.surveys._opened import Opened
+from jaxpl.surveys._units import under_psus
 
 Found = tuple[Replicates | None, str]  # With a description.
 
@@ -34,6 +35,8 @@ def _zones(files: Opened, zone: str, half: str, both_halves: bool) -> Found:
         raise DesignError(f"The jackknife needs {zone} in every row, and {half} as 0 or 1.")
     replicates = ZoneReplicates(zones, halves, both_halves)
     scheme = "both halves of each, as since 2015" if both_halves else "one half of each, as until 2011"
+    if both_halves and zone.upper() == "JKZONES":
+        scheme = f"both halves of each; the reports of ICILS and ICCS use {option('jackknife', 'one')}"
     return replicates, f"{len(replicates)} jackknife, from {n_levels(zones)} zones ({zone}, {half}): {scheme}"
 
 
@@ -45,7 +48,7 @@ def _replicates(files: Opened, both_halves: bool) -> Found:
         return None, "turned off"
     if columns := _names.fay_columns(files.survey, files.table.names):
         return _fay(files, columns)
-    zone, half = (files.find([name]) for name in files.survey.zones or ("", ""))
+    zone, half = (files.find(names) for names in files.survey.zones or ((), ()))
     return _zones(files, zone, half, both_halves) if zone and half else (None, "none in the file")
 
 
@@ -60,6 +63,7 @@ def completion(files: Opened, both_halves: bool = True) -> Callable[[Sample], Su
         )
 
     def complete(sample: Sample) -> SurveyDesign:
+        sample = under_psus(files, sample)
         return design_of(
             replace(
                 sample,

@@ -22,17 +22,21 @@ class Survey(NamedTuple):
     conditional: bool = True
     strata: Names = ()
     country: Names = ()
-    merge_keys: tuple[Names, ...] = ()
+    merge_keys: tuple[Names, ...] = ()  # The units that a merged file's rows may stand for, largest first.
     fay_weights: Names = ()  # Patterns.
     n_fay: int = 0
     fay_rho: float = 0
-    zones: tuple[str, str] | None = None  # The paired jackknife's zone, and the half of it.
-    plausible_values: str | None = None  # A pattern with a stem and a number.
+    zones: tuple[Names, Names] | None = None  # The paired jackknife's zone, and the half of it.
+    plausible_values: Names = ()  # Patterns with a stem and a number.
     weight_choices: str | None = None  # A pattern for the weights among which the user chooses.
     stage_weight_advice: str = ""
+    other_stages: tuple[tuple[Stage, ...], ...] = ()  # For files that lack the weights of `stages`.
+    psus: Names = ()  # They may hold several units of the first stage.
+    couples: tuple[str, str] | None = None  # A file that has both these weights takes the second.
 
 
-_PISA_COUNTRY, _PISA_SCHOOL = ("CNT", "CNTRYID", "COUNTRY"), ("CNTSCHID", "SCHOOLID")
+_NUMBER_THEN_STEM = r"PV(?P<number>[0-9]+)(?P<stem>[A-Z]\w*)"
+_PISA_SCHOOL = ("CNTSCHID", "SCHOOLID")
 PISA = Survey(
     "PISA",
     (
@@ -43,34 +47,37 @@ PISA = Survey(
     total=("W_FSTUWT",),
     conditional=False,
     strata=("STRATUM",),
-    country=_PISA_COUNTRY,
-    merge_keys=(_PISA_COUNTRY, _PISA_SCHOOL),
+    country=("CNT", "CNTRYID", "COUNTRY"),
+    merge_keys=(_PISA_SCHOOL, ("CNTSTUID", "STIDSTD")),
     fay_weights=("W_FSTURWT[0-9]+", "W_FSTR[0-9]+"),
     n_fay=80,
     fay_rho=0.5,
-    plausible_values=r"PV(?P<number>[0-9]+)(?P<stem>[A-Z]\w*)",
+    plausible_values=(_NUMBER_THEN_STEM,),
     stage_weight_advice="The school weight is usually in the school file: give that as {merge}. ",
 )
 
+# ICILS and ICCS add an S, for students, to most of TIMSS's names.
+_IEA_SCHOOLS = Stage(("IDSCHOOL",), (("WGTFAC1",), ("WGTADJ1", "WGTADJ1S")))
+# Classes are drawn with equal probability, so two base weights in one school mean two strata of classes.
+_IEA_CLASSES = Stage(("IDCLASS",), (("WGTFAC2", "WGTFAC2S"), ("WGTADJ2", "WGTADJ2S")), strata=("WGTFAC2", "WGTFAC2S"))
 TIMSS = Survey(
     "TIMSS or PIRLS",
-    (
-        Stage(("IDSCHOOL",), (("WGTFAC1",), ("WGTADJ1",))),
-        # Classes are drawn with equal probability, so two base weights in one school mean two strata of classes.
-        Stage(("IDCLASS",), (("WGTFAC2",), ("WGTADJ2",)), strata=("WGTFAC2",)),
-        Stage(None, (("WGTFAC3",), ("WGTADJ3",))),
+    (_IEA_SCHOOLS, _IEA_CLASSES, Stage(None, (("WGTFAC3", "WGTFAC3S"), ("WGTADJ3", "WGTADJ3S")))),
+    other_stages=(
+        (_IEA_SCHOOLS, _IEA_CLASSES, Stage(None, (("WGTADJ3S",),))),  # Whole classes, as in ICCS.
+        (_IEA_SCHOOLS, Stage(None, (("WGTFAC3S",), ("WGTADJ3S",)))),  # Pupils straight from schools, as in ICILS.
     ),
-    total=("TOTWGT",),
-    strata=("JKZONE",),
+    total=("TOTWGT", "TOTWGTS"),
+    strata=("JKZONE", "JKZONES"),
     country=("IDCNTRY",),
-    merge_keys=(("IDCNTRY",), ("IDSCHOOL",)),
-    zones=("JKZONE", "JKREP"),
-    plausible_values="(?P<stem>[A-Z]{6})0(?P<number>[1-5])",
+    merge_keys=(("IDSCHOOL",), ("IDCLASS",), ("IDSTUD",)),
+    zones=(("JKZONE", "JKZONES"), ("JKREP", "JKREPS", "JKINDIC")),
+    plausible_values=("(?P<stem>[A-Z]{6})0(?P<number>[1-5])", _NUMBER_THEN_STEM),
 )
 
 
 def _in_each_file(*numbers: str) -> Names:
-    """The women's, men's and household files. A couples' file has two of these, and counts as the women's."""
+    """The women's, men's and household files. A couples' file has the first two."""
     return tuple(f"{prefix}{number}" for prefix in ("v", "mv", "hv") for number in numbers)
 
 
@@ -81,6 +88,8 @@ DHS = Survey(
     divisor=1e6,
     strata=_in_each_file("022", "023"),
     country=_in_each_file("000"),
+    psus=_in_each_file("021"),
+    couples=("v005", "mv005"),
     stage_weight_advice="For the level weights of Methodological Report 27, give {frame_counts}. ",
 )
 

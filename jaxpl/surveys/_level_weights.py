@@ -63,12 +63,18 @@ def with_level_weights(sample: Sample, stratum: str, counts: FrameCounts, alpha:
         raise DesignError(
             f"{option('frame_counts')} needs positive counts, and at least as many clusters as were sampled."
         )
-    total = sample.weight * float(counts.households or 0) / float(counts.completed_households or 0)
+    inflation = float(counts.households or 0) / float(counts.completed_households or 0)
+    total = sample.weight * inflation
     # A cluster's rows have one weight in the standard files. Where they do not, its mean stands in.
     typical = np.bincount(psus.of_row, total) / np.maximum(np.bincount(psus.of_row, total > 0), 1)
     upper = clusters / completed * (typical / (clusters / completed * households / selected)) ** alpha
-    lower = np.divide(total, upper[psus.of_row], out=np.zeros(len(total)), where=total > 0)
-    first, second = sample.stages
-    stages = replace(first, source="level weight", weight=upper), replace(second, source="level weight", weight=lower)
+    first, second, *later = sample.stages
+    moved = np.divide(inflation * first.weight, upper, out=np.zeros(len(upper)), where=upper > 0)
+    lower = second.weight * moved[second.cell]
+    stages = [
+        replace(first, source="level weight", weight=upper),
+        replace(second, source="level weight", weight=lower),
+        *later,
+    ]
     note = f"An approximation: the level weights of DHS Methodological Report 27, with alpha={alpha:g}."
     return replace(sample, stages=stages, weight=total, notes=(note,))

@@ -1,4 +1,4 @@
-"""Match a school file, or another of a survey's files, to its rows."""
+"""Match a file of schools or pupils, or another of a survey's files, to its rows."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,8 @@ from jaxpl._labels import value_labels
 from jaxpl.surveys._facts import Names, Survey
 from jaxpl.surveys._names import first_of
 from jaxpl.surveys._table import Part
+
+_WORLDWIDE_IDS = ("CNTSCHID", "CNTSTUID")
 
 
 def _keys(part: Part, name: str) -> pd.Series:
@@ -31,17 +33,21 @@ def _common(alternatives: Names, parts: Sequence[Part]) -> list[str] | None:
 
 def match(survey: Survey, main: Part, other: Part) -> tuple[np.ndarray, list[str]]:
     """The other file's row for each of the main one's, or -1; and the columns by which they were matched."""
-    *optional, needed = (_common(names, (main, other)) for names in survey.merge_keys)
-    if needed is None:
-        raise DesignError(f"Files are merged by {' or '.join(survey.merge_keys[-1])}, but they do not both have it.")
-    keys = [*filter(None, optional), needed]
+    parts = main, other
+    units = [found for names in survey.merge_keys if (found := _common(names, parts))]
+    if not units:
+        known = " or ".join(name for names in survey.merge_keys for name in names)
+        raise DesignError(f"Files are merged by {known}, but they do not both have one of these.")
     country = first_of(survey.country, main.header)
-    if len(keys) == 1 and country and main.loaded[country].nunique() > 1 and needed[0].upper() != "CNTSCHID":
+    keys = list(filter(None, [_common(survey.country, parts)]))
+    if not keys and country and main.loaded[country].nunique() > 1 and units[0][0].upper() not in _WORLDWIDE_IDS:
         raise DesignError(f"The data have several countries, so the merged file needs {country} too.")
-    ours, theirs = (
-        pd.MultiIndex.from_arrays([_keys(part, names[side]) for names in keys])
-        for side, part in enumerate((main, other))
-    )
+    for unit in units:  # The file's rows stand for the largest unit that tells them apart.
+        keys.append(unit)
+        theirs = pd.MultiIndex.from_arrays([_keys(other, names[1]) for names in keys])
+        if theirs.is_unique:
+            break
+    ours = pd.MultiIndex.from_arrays([_keys(main, names[0]) for names in keys])
     used = [names[0] for names in keys]
     if not theirs.is_unique:
         repeated = [":".join(map(str, key)) for key in theirs[theirs.duplicated()].unique()]

@@ -1,5 +1,6 @@
 """Find a survey's columns among a file's names."""
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -30,8 +31,8 @@ def fay_columns(survey: Survey, header: Sequence[str]) -> list[str]:
 def plausible_columns(survey: Survey, header: Sequence[str]) -> dict[str, list[str]]:
     """By stem. A stem's values must be numbered from 1."""
     found: dict[str, dict[int, str]] = defaultdict(dict)
-    for name in header if survey.plausible_values else ():
-        if parts := re.fullmatch(str(survey.plausible_values), name, re.IGNORECASE):
+    for pattern, name in itertools.product(survey.plausible_values, header):
+        if parts := re.fullmatch(pattern, name, re.IGNORECASE):
             found[parts["stem"].upper()][int(parts["number"])] = name
     return {stem: [own[number] for number in sorted(own)] for stem, own in found.items() if 1 in own and len(own) > 1}
 
@@ -42,9 +43,8 @@ def id_names(survey: Survey) -> list[str]:
 
 def design_columns(survey: Survey, header: Sequence[str]) -> list[str]:
     """Every column that the design might use, but the replicate weights."""
-    weights = [name for stage in survey.stages for factor in stage.weights for name in factor]
-    keys = [name for names in survey.merge_keys for name in names]
-    return all_of(
-        [*id_names(survey), *weights, *survey.total, *survey.strata, *survey.country, *keys, *(survey.zones or ())],
-        header,
-    )
+    weights = [
+        factor for stages in (survey.stages, *survey.other_stages) for stage in stages for factor in stage.weights
+    ]
+    others = [survey.total, survey.strata, survey.country, survey.psus, *survey.merge_keys, *(survey.zones or ())]
+    return all_of(itertools.chain(id_names(survey), *weights, *others), header)

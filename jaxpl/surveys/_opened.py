@@ -95,4 +95,18 @@ def open_files(survey: Survey, data: Any, choices: Choices) -> Opened:
         if own.any() and not survey.weight_choices:  # That is expected of files that cover subsamples.
             warn(f"{notes[-1]}. Their columns from the merged file are missing.", DesignWarning)
     frame = table.columns([*_names.design_columns(survey, table.names), *choices.named])
-    return Opened(survey, choices, table, frame, unmatched, notes)
+    return _as_in_these_files(Opened(survey, choices, table, frame, unmatched, notes))
+
+
+def _as_in_these_files(files: Opened) -> Opened:
+    """With the facts that differ between a survey's kinds of file settled."""
+    survey = files.survey
+    for stages in (survey.stages, *survey.other_stages):
+        if all(files.find(names) for stage in stages for names in stage.weights):
+            survey = survey._replace(stages=stages)
+            break
+    weights = _names.all_of(survey.couples or (), files.frame.columns)
+    if len(weights) == 2 and files.choices.weight is None and files.frame[weights].notna().all(axis=None):
+        files.notes.append(f"A couples' file, so the weight is the men's ({weights[1]}), since men respond less often")
+        survey = survey._replace(total=(weights[1],))
+    return files._replace(survey=survey)

@@ -13,6 +13,7 @@ from jaxpl._errors import DesignError, DesignWarning, InputError, already_warned
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.surveys._opened import Opened, listed
+from jaxpl.surveys._units import strata_of_whole_schools
 
 
 def own_strata(files: Opened) -> str | None:
@@ -23,6 +24,7 @@ def own_strata(files: Opened) -> str | None:
 def _strata(files: Opened, frame: pd.DataFrame, notes: list[str]) -> str | None:
     """Countries are sampled apart, so they are strata too, and labels may restart in each."""
     strata, country = own_strata(files), files.find(files.survey.country)
+    strata = strata and strata_of_whole_schools(files, strata, frame, notes)
     if country is None or frame[country].nunique() < 2:
         notes += [] if strata else ["Strata: none" + ("" if files.choices.strata is False else " in the file")]
         return strata

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import as_frame, column
+from jaxpl._columns import as_frame, column, frame_of
 from jaxpl._errors import FileError, InputError, suggest
 from jaxpl._labels import Labels, attach_labels, value_labels
 from jaxpl._storage import stored
@@ -106,7 +106,7 @@ class Table:
                     (values.convert_dtypes() if unmatched else values).array.take(part.positions, allow_fill=True)
                 )
             columns[name] = values.set_axis(index)
-        frame = pd.DataFrame(columns, index, copy=False)
+        frame = frame_of(columns, index)
         attach_labels(frame, labels)
         return frame
 

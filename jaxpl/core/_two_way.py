@@ -1,0 +1,41 @@
+"""The covariance when the levels of two crossed factors are both samples."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxpl._arrays import Count, Square, in_float64, outer
+from jaxpl.search._cone import eigh
+
+
+def _overlap(both: Square, cells: Square) -> Square:
+    """What the two count twice. That is the cells' covariance, but in no direction more than half of their sum."""
+    scales = jnp.sqrt(jnp.where(jnp.diagonal(both) > 0, jnp.diagonal(both), 1))
+    values, vectors = eigh(both / outer(scales, scales))
+    is_resolved = values > 1e-13 * values.max()
+    roots = jnp.sqrt(jnp.where(is_resolved, values, 1))
+    whitener = vectors * (is_resolved / roots)[None, :] / scales[:, None]
+    shares, axes = eigh(whitener.T @ cells @ whitener)
+    directions = scales[:, None] * (vectors * (is_resolved * roots)[None, :]) @ axes
+    return (directions * jnp.clip(shares, 0, 0.5)[None, :]) @ directions.T
+
+
+@in_float64
+@jax.jit
+def two_way(first: Square, second: Square, cells: Square) -> Square:
+    """V_a + V_b - V_ab, kept positive semi-definite, and with no variance below either factor's own."""
+    both = first + second
+    least = jnp.maximum(jnp.diagonal(first), jnp.diagonal(second))
+
+    def raised(place: Count, covariance: Square) -> Square:
+        """Along the parameter's own correlations. The diagonal alone would inflate contrasts of collinear ones."""
+        direction = both[place] / jnp.where(least[place] > 0, both[place, place], 1)
+        return covariance + jnp.maximum(least[place] - covariance[place, place], 0) * outer(direction, direction)
+
+    covariance = jax.lax.fori_loop(0, len(both), raised, both - _overlap(both, cells))
+    is_void = (jnp.diagonal(first) == 0) | (jnp.diagonal(second) == 0)  # It rests on one level of either.
+    return jnp.where(is_void[:, None] | is_void[None, :], 0, covariance)
+
+
+def combined(covariances: list[Square]) -> Square:
+    """Of the PSUs alone, or of two factors and their cells."""
+    return covariances[0] if len(covariances) == 1 else two_way(*covariances)

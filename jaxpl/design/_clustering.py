@@ -1,0 +1,126 @@
+"""Other independent units than the PSUs: clusters of them, or two crossed factors."""
+
+import functools
+from collections.abc import Collection, Hashable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpl._codes import combine, compact, is_nested, n_levels, per_level
+from jaxpl._columns import column, label_codes, name_rows
+from jaxpl._errors import DesignError, DesignWarning, either, first_few, option, warn
+from jaxpl.design._psus import Psus
+from jaxpl.design._sample import Sample
+
+Factor = tuple[Hashable, ...]  # The columns whose combinations are its levels.
+
+
+def cluster_option(*factors: Factor) -> str:
+    names = [":".join(map(str, factor)) for factor in factors]
+    return either(f"cluster={names if len(names) > 1 else names[0]!r}", f"--cluster {','.join(names)}")
+
+
+def _factor(sample: Sample, given: object) -> Factor:
+    if isinstance(given, list | tuple):
+        return tuple(given)
+    return tuple(given.split(":")) if isinstance(given, str) and given not in sample.column_names else (given,)
+
+
+def _codes(sample: Sample, factor: Factor) -> np.ndarray:
+    """-1 where a label is missing."""
+    labels = [label_codes(column(sample.frame, name, DesignError)) for name in factor]
+    is_known = np.min(labels, 0) >= 0
+    codes = np.full(len(is_known), -1, np.int32)
+    codes[is_known] = functools.reduce(combine, [own[is_known] for own in labels])
+    return codes
+
+
+def _holds_whole_psus(sample: Sample, codes: np.ndarray) -> bool:
+    return codes.min() >= 0 and is_nested(sample.psus.of_row, codes)
+
+
+def _check_known(sample: Sample, factor: Factor, is_missing: np.ndarray) -> None:
+    if is_missing.any():
+        rows = name_rows(sample.frame.index, is_missing)
+        raise DesignError(f"{cluster_option(factor)} is missing in {rows}. Every row needs one.")
+
+
+def _units(sample: Sample, factor: Factor, codes: np.ndarray) -> Psus:
+    psus = sample.psus
+    if n_levels(codes) == len(psus) and is_nested(psus.of_row, codes):
+        return psus
+    stratum = psus.stratum[psus.of_row]
+    # Strata still apply if each holds several whole units.
+    if not is_nested(codes, stratum) or np.bincount(per_level(codes, stratum)).min() < 2:
+        stratum = np.zeros_like(stratum)
+    codes = combine(stratum, codes)
+    return Psus(codes, compact(per_level(codes, stratum)), "fail", factor)
+
+
+def _one_way(sample: Sample, factor: Factor) -> Sample:
+    psus = sample.psus
+    codes = _codes(sample, factor)
+    _check_known(sample, factor, codes < 0)
+    if not is_nested(psus.of_row, codes):
+        split = per_level(psus.of_row, codes)[psus.of_row] != codes
+        raise DesignError(
+            f"{cluster_option(factor)} must be made of whole PSUs, but it splits the PSUs of "
+            f"{name_rows(sample.frame.index, split)} ({first_few(psus.columns)}). If it is crossed with them, give "
+            f"{cluster_option(psus.factor, factor)}."
+        )
+    return sample.with_psus(_units(sample, factor, codes))
+
+
+def _two_way(sample: Sample, factors: list[Factor], rows: np.ndarray) -> Sample:
+    if not _holds_whole_psus(sample, _codes(sample, factors[0])):
+        factors = factors[::-1]
+    first, second = (_codes(sample, factor) for factor in factors)
+    is_used = np.bincount(rows, minlength=len(first)) > 0
+    for factor, codes in zip(factors, (first, second), strict=True):
+        _check_known(sample, factor, is_used & (codes < 0))
+        if np.ptp(codes[rows]) == 0:
+            raise DesignError(f"{cluster_option(factor)} has one level in the model's rows, so it gives no variance.")
+    if not _holds_whole_psus(sample, first):
+        raise DesignError(
+            f"One of {cluster_option(*factors)} must be made of whole PSUs ({first_few(sample.psus.columns)}), and be "
+            "known in every row. Otherwise the errors would ignore how the sample was drawn."
+        )
+    second = np.maximum(second, 0)  # Rows outside the model add nothing to the level that they are put in.
+    cells = _units(sample, factors[0] + factors[1], combine(first, second))
+    return replace(sample, psus=_units(sample, factors[0], first), crossed=(_units(sample, factors[1], second), cells))
+
+
+def _are_crossed(sample: Sample, factors: list[Factor], groups: Collection[Factor]) -> bool:
+    """Two names have always been allowed to spell one factor of whole PSUs, such as regions within countries."""
+    first, second = (_codes(sample, factor) for factor in factors)
+    if not (_holds_whole_psus(sample, first) and _holds_whole_psus(sample, second)):
+        return True
+    names = factors[0] + factors[1]
+    if set(names) <= set(sample.psus.columns):
+        return False
+    is_meant = all(factor in groups for factor in factors) or n_levels(combine(first, second)) == len(sample.psus)
+    if is_meant and not is_nested(first, second) and not is_nested(second, first):
+        return True
+    two_way = either(f"cluster={[list(factor) for factor in factors]}", "make both grouping factors of the model")
+    warn(
+        f"{cluster_option(*factors)} is read as one factor, their combinations, because both are made of whole PSUs. "
+        f"To say so, give {cluster_option(names)}. For two-way errors, {either('give ', '')}{two_way}.",
+        DesignWarning,
+    )
+    return False
+
+
+def clustered(sample: Sample, cluster: object, groups: Collection[Factor], rows: np.ndarray) -> Sample:
+    """The sample with the units that the option names. `groups` and `rows` are the model's."""
+    given = list(cluster) if isinstance(cluster, list | tuple) else [cluster]
+    factors = [_factor(sample, item) for item in given]
+    if not factors or not all(factors):
+        raise DesignError(f"{option('cluster')} must name one factor or two.")
+    names = sum(factors, ())
+    sample = sample.with_columns(names)
+    are_names = list(names) == given
+    if len(factors) == 2 and (not are_names or _are_crossed(sample, factors, groups)):
+        return _two_way(sample, factors, rows)
+    if len(factors) > 2 and not (are_names and _holds_whole_psus(sample, _codes(sample, names))):
+        raise DesignError(f"{option('cluster')} takes at most two crossed factors, not {len(factors)}.")
+    return _one_way(sample, names)

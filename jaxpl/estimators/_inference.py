@@ -1,0 +1,85 @@
+"""The sandwich at a maximum, and the corrections for few PSUs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpl._arrays import Vector
+from jaxpl._errors import DesignWarning, warn
+from jaxpl.core._bias import bounded, without_bias
+from jaxpl.core._objective import Objective, parameter_cone
+from jaxpl.core._sandwich import Sandwich, sandwich
+from jaxpl.core._small_sample import degrees_of_freedom
+from jaxpl.estimators._maximum import Problem
+from jaxpl.estimators._standardise import Data
+from jaxpl.results._estimate import Correction
+from jaxpl.search._quasi_newton import Evaluation
+from jaxpl.sums._interface import Information
+
+# The correction is a first-order one. It is withheld if it moves a variance by more than both of these: a large
+# sample of small groups can rightly move by many errors.
+_MOST_ERRORS = 3
+_MOST_OF_ITSELF = 0.2
+
+
+class Inference(NamedTuple):
+    """Over one set of units."""
+
+    sandwich: Sandwich
+    unbounded: Vector | None = None  # These two only for a small sample.
+    df: Vector | None = None
+
+
+def infer(problem: Problem, objective: Objective, at: Evaluation) -> Inference:
+    options = problem.data.model.options
+    design = problem.psus.design
+    units = problem.data.units.matrix
+    kind: Information = "expected" if options.information == "expected" else "observed"
+    found = sandwich(objective, at.parameters, design, units, kind, bool(options.small_sample))
+    if found.shares is None:
+        return Inference(found)
+    unbounded = without_bias(objective, at, found.shares, found.by_psu.scores, design)
+    return Inference(found, unbounded, degrees_of_freedom(found.shares, found.by_psu.weights, design, units))
+
+
+def _objection(data: Data, maximum: np.ndarray, moved: np.ndarray, covariance: np.ndarray) -> str | None:
+    """Why the variances cannot be corrected."""
+    if not np.isfinite(moved).all():
+        return "cannot be computed, because the information is singular"
+    if moved[-1] <= 0:
+        return "would take the residual variance to 0, as with too few PSUs for the model"
+    places = data.model.structure.variance_places
+    before = data.restored(maximum)[places]
+    changes = np.abs(data.restored(moved)[places] - before)
+    errors = np.sqrt(np.diag(covariance)[places])
+    is_far = (errors > 0) & (changes > _MOST_ERRORS * errors) & (changes > _MOST_OF_ITSELF * before)
+    if not is_far.any():
+        return None
+    name = data.model.parameter_names[places[is_far][0]]
+    return f"would move {name} by several standard errors, as when one PSU or one far value dominates"
+
+
+def corrected(
+    data: Data, maximum: np.ndarray, inferences: list[Inference], covariance: np.ndarray
+) -> tuple[np.ndarray, Correction | None]:
+    """The standardised parameters to report, and what else the corrections for few PSUs add."""
+    shares = inferences[0].sandwich.shares
+    if shares is None:
+        return maximum, None
+    unbounded = sum(sign * np.asarray(own.unbounded) for sign, own in zip((1, 1, -1), inferences, strict=False))
+    parameters = maximum
+    objection = None
+    if data.model.is_linear:
+        moved = np.asarray(bounded(unbounded, shares.whole, shares.inverse, parameter_cone(data.structure)))
+        objection = _objection(data, maximum, moved, covariance)
+        parameters = moved if objection is None else maximum
+    if objection is not None:
+        warn(f"The small-sample correction {objection}. So the variances are left uncorrected.", DesignWarning)
+        unbounded = maximum
+    size = data.model.structure.n_parameters
+    return parameters, Correction(
+        maximum=data.restored(maximum),
+        unbounded=np.asarray(data.units.restore(np.asarray(unbounded)))[:size],
+        df=np.min([np.asarray(own.df) for own in inferences[:2]], 0)[:size],
+        is_withheld=objection is not None,
+    )
