@@ -121,7 +121,12 @@ def _includes(weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray) -> bo
     (variance, covariance), (_, own_variance) = np.cov(np.log(above), np.log(own))
     slope = covariance / variance
     noise = (own_variance - slope * covariance) / variance / max(len(own) - 2, 1)
-    return bool(is_held_up or are_whole or (0.5 < slope < 1.5 and slope**2 > 16 * noise and len(own) > 4))
+    follows = 0.5 < slope < 1.5 and slope**2 > 16 * noise and len(own) > 4
+    # A self-weighting design evens the total out, at about the weight of the smallest units, which are taken whole.
+    is_evened_out = variance > max(0.1, 4 * own_variance) and (own / above).min() < (
+        1.5 if own_variance > 1e-6 else 1.02
+    )
+    return bool(is_held_up or are_whole or follows or is_evened_out)
 
 
 def _check_plausible(
@@ -144,7 +149,7 @@ def _check_plausible(
         )
     elif conditional and _includes(weight[rows], earlier[rows], parent[rows]):
         warn(
-            f"{name!r} follows the weight of the earlier stages and is hardly ever below it, so it looks like a total "
+            f"{name!r} is hardly ever below the weight of the earlier stages, so it looks like a total "
             f"weight that includes them. If it is, give {totals}.",
             DesignWarning,
         )

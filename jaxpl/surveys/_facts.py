@@ -31,6 +31,7 @@ class Survey(NamedTuple):
     weight_choices: str | None = None  # A pattern for the weights among which the user chooses.
     stage_weight_advice: str = ""
     other_stages: tuple[tuple[Stage, ...], ...] = ()  # For files that lack the weights of `stages`.
+    labels: Names = ()  # Further columns of text that may look like numbers.
     psus: Names = ()  # They may hold several units of the first stage.
     couples: tuple[str, str] | None = None  # A file that has both these weights takes the second.
 
@@ -89,6 +90,7 @@ DHS = Survey(
     strata=_in_each_file("022", "023"),
     country=_in_each_file("000"),
     psus=_in_each_file("021"),
+    labels=("caseid", "mcaseid", "hhid"),
     couples=("v005", "mv005"),
     stage_weight_advice="For the level weights of Methodological Report 27, give {frame_counts}. ",
 )

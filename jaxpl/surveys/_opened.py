@@ -84,7 +84,8 @@ def open_files(survey: Survey, data: Any, choices: Choices) -> Opened:
         return design or header[:1], others
 
     text, missing = listed(reading.get("text")), MissingCodes(reading.get("missing"))
-    table = Table([open_part(file, reading | {"text": [*text, *_names.id_names(survey)]}, choose) for file in files])
+    ids = [*_names.id_names(survey), *survey.labels, *filter(None, listed(choices.ids))]
+    table = Table([open_part(file, reading | {"text": [*text, *ids]}, choose) for file in files])
     for name in (name for name in (*text, *missing.by_column) if name not in table):
         raise InputError(f"There is no column {name!r} in the data.{suggest(name, table.names)}")
     unmatched, notes = np.zeros(len(table.parts[0].loaded), bool), []
