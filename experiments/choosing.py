@@ -1,7 +1,6 @@
 """Bias and spread of the efficient estimator, beside the paper's, stagewise pseudolikelihood and unweighted ML."""
 
 import functools
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -70,28 +69,22 @@ SETTINGS = {
 }
 
 
-def errors(setting: str, replicates: range) -> pd.DataFrame:
-    (formula, draw, truth), number = SETTINGS[setting], list(SETTINGS).index(setting)
+def measures(setting: str, numbers: range) -> pd.DataFrame:
+    formula, draw, truth = SETTINGS[setting]
     if truth is None:
         large = draw(np.random.default_rng(8), count=20_000)
         truth = simulate.fit_many(formula, [large], "naive").drop(columns="converged").iloc[0].to_dict()
-    designs = [draw(np.random.default_rng([8, number, replicate])) for replicate in replicates]
-    fits = simulate.fit_many(formula, designs, [name for name in ESTIMATORS if name != "units"])
-    if "rows" in setting:
-        units = simulate.fit_many(formula, designs, cluster_weighting="units").rename(index={"pairwise": "units"})
-        fits = pd.concat([fits, units])
-    differences = (fits[list(truth)] - pd.Series(truth)).assign(failed=~fits["converged"]).reset_index("estimator")
-    return differences.melt(["estimator", "failed"], var_name="parameter").assign(setting=setting)
-
-
-def summary(rows: pd.DataFrame) -> pd.DataFrame:
-    groups = rows.groupby(["setting", "parameter", "estimator"], sort=False)
-    table = groups.agg(
-        bias=("value", "mean"), spread=("value", "std"), failed=("failed", "sum"), runs=("value", "size")
+    designs = (draw(np.random.default_rng([8, list(SETTINGS).index(setting), number])) for number in numbers)
+    estimators = {name: name for name in ESTIMATORS if name != "units"}
+    estimators |= {"units": {"cluster_weighting": "units"}} if "rows" in setting else {}
+    found = simulate.study(formula, designs, estimators, truth=truth)
+    table = found[["bias", "spread"]].assign(
+        failed=found["n_failed"],
+        runs=len(numbers),
+        bias_in_se=found["bias"] / found["spread"],
+        spread_over_ml=found["spread"].div(found.loc["naive", "spread"], level="parameter"),
     )
-    table["bias_in_se"] = table["bias"] / table["spread"]
-    table = table.join(table.xs("naive", level="estimator")["spread"].rename("ml"))
-    return table.assign(spread_over_ml=table["spread"] / table["ml"]).drop(columns="ml").reset_index()
+    return pd.concat({setting: table.swaplevel()}, names=["setting"]).reset_index()
 
 
 def figure(table: pd.DataFrame):
@@ -115,8 +108,7 @@ def figure(table: pd.DataFrame):
 
 def main() -> None:
     study = Study("choosing", __doc__, replicates=1000)
-    warnings.filterwarnings("ignore", ".*looks like a total weight")  # The rows' chances are conditional, and small.
-    table = summary(pd.concat(study.in_blocks(name, functools.partial(errors, name), 200) for name in SETTINGS))
+    table = study.each(SETTINGS, measures)
     study.save(table)
     study.save_figure(figure(table))
 

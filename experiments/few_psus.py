@@ -5,14 +5,13 @@ Thirty schools of 15 to 25 pupils have log-normal weights (a coefficient of vari
 The variance interval's cap and degrees of freedom were chosen on the "choice" seeds, and are reported on others.
 """
 
-import functools
 import itertools
 
 import numpy as np
 import pandas as pd
 
 import jaxpl
-from experiments.harness import Study, all_estimates
+from experiments.harness import Study
 from jaxpl import simulate
 from jaxpl.core._small_sample import SHARE_OF_DF
 from jaxpl.results import _intervals
@@ -39,21 +38,20 @@ def draw(setting: str, seeds: str, number: int) -> jaxpl.SurveyDesign:
     return jaxpl.SurveyDesign(people, "cluster", strata="stratum", weights="w").subset(people["cluster"] < inside)
 
 
-def intervals(setting: str, replicates: range) -> pd.DataFrame:
-    return pd.concat(
-        all_estimates(
-            jaxpl.lmm(FORMULA, draw(setting, "report", number), efficient=True, small_sample=corrected)
-        ).assign(setting=setting, small_sample=corrected, truth=TRUTH)
-        for number in replicates
-        for corrected in (False, True)
-    )
+def estimates(setting: str, seeds: str, numbers: range, estimators) -> pd.DataFrame:
+    designs = (draw(setting, seeds, number) for number in numbers)
+    return simulate.study(FORMULA, designs, estimators, truth=TRUTH, efficient=True).estimates.assign(setting=setting)
 
 
-def by_construction(setting: str, replicates: range) -> pd.DataFrame:
+def intervals(setting: str, numbers: range) -> pd.DataFrame:
+    estimators = {corrected: {"small_sample": corrected} for corrected in (False, True)}
+    return estimates(setting, "report", numbers, estimators).rename(columns={"estimator": "small_sample"})
+
+
+def by_construction(setting: str, numbers: range) -> pd.DataFrame:
     """The school variance's interval under each cap and share of the degrees of freedom."""
-    fits = (jaxpl.lmm(FORMULA, draw(setting, "choice", number), efficient=True) for number in replicates)
-    rows = pd.concat(fit.varcomp().head(1).assign(df=fit._members[0].parameter_df[3]) for fit in fits)
-    rows = rows.assign(setting=setting, parameter="school", truth=TRUTH[3])
+    rows = estimates(setting, "choice", numbers, "pairwise")
+    rows = rows[rows["parameter"] == "var(Intercept | cluster)"].assign(parameter="school")
     tables = []
     for cap, share in itertools.product(CAPS, SHARES):
         half = _intervals.half_width(rows["se"].to_numpy(), rows["df"].to_numpy() / SHARE_OF_DF * share, 0.95)
@@ -71,12 +69,8 @@ def coverage(rows: pd.DataFrame, by: str) -> pd.DataFrame:
 
 def main() -> None:
     study = Study("few_psus", __doc__, replicates=600)
-    choice = [
-        study.in_blocks(f"choice {name}", functools.partial(by_construction, name)) for name in list(SETTINGS)[:2]
-    ]
-    study.save(coverage(pd.concat(choice), "construction"), "_choice")
-    report = [study.in_blocks(name, functools.partial(intervals, name)) for name in SETTINGS]
-    study.save(coverage(pd.concat(report), "small_sample"))
+    study.save(coverage(study.each(list(SETTINGS)[:2], by_construction), "construction"), "_choice")
+    study.save(coverage(study.each(SETTINGS, intervals), "small_sample"))
 
 
 if __name__ == "__main__":

@@ -5,8 +5,10 @@ import pandas as pd
 from scipy import sparse
 
 import jaxpl
-from experiments.harness import Study, all_estimates, bias_and_coverage
+from experiments.harness import Study, bias_and_coverage
 from jaxpl import simulate
+
+KINSHIP = np.where(np.arange(4000) % 2 == 0, 1, 0.5)
 
 
 def _rows(generator: np.random.Generator, effects: np.ndarray, **labels: np.ndarray) -> pd.DataFrame:
@@ -22,8 +24,7 @@ def three_level(generator: np.random.Generator):
     outer, inner = generator.normal(0, 0.7, 400)[district], generator.normal(0, 1, 2400)[school]
     sizes = {"schools": np.where(outer < 0, 2, 4), "pupils": np.where(inner < 0, 2, 5)}
     people = _rows(generator, outer + inner, district=district, school=school, **sizes)
-    design = simulate.sample(people, ["district", "school", "row"], [200, "schools", "pupils"], seed=generator)
-    return jaxpl.lmm("y ~ x + (1 | district/school)", design), [0, 1, 0.49, 1, 1]
+    return simulate.sample(people, ["district", "school", "row"], [200, "schools", "pupils"], seed=generator)
 
 
 def crossed(generator: np.random.Generator):
@@ -33,41 +34,43 @@ def crossed(generator: np.random.Generator):
     people = _rows(
         generator, own + generator.normal(0, 0.7, 600)[area], school=school, area=area, pupils=np.where(own < 0, 3, 7)
     )
-    design = simulate.sample(people, ["school", "row"], [400, "pupils"], seed=generator)
-    return jaxpl.lmm("y ~ x + (1 | school) + (1 | area)", design), [0, 1, 1, 0.49, 1]
+    return simulate.sample(people, ["school", "row"], [400, "pupils"], seed=generator)
 
 
 def twins(generator: np.random.Generator):
     """4,000 pairs, half identical. Those whose outcomes differ by over 2 are three times as likely to be drawn."""
     family = np.arange(8000) // 2
-    kinship = np.where(np.arange(4000) % 2 == 0, 1, 0.5)
-    genes = np.sqrt(kinship[family]) * generator.normal(size=4000)[family] + np.sqrt(
-        1 - kinship[family]
+    genes = np.sqrt(KINSHIP[family]) * generator.normal(size=4000)[family] + np.sqrt(
+        1 - KINSHIP[family]
     ) * generator.normal(size=8000)
     people = _rows(generator, np.sqrt(2) * genes + generator.normal(size=4000)[family], family=family)
     chance = np.where(np.abs(np.diff(people["y"])[::2]) > 2, 0.75, 0.25)
     people = people.assign(chance=chance[family])[(generator.random(4000) < chance)[family]]
-    between = np.column_stack([kinship, np.zeros(4000)]).ravel()[:-1]
-    related = sparse.diags_array([between, np.ones(8000), between], offsets=[-1, 0, 1])
-    design = jaxpl.SurveyDesign(people, "family", probs="chance", joint="independent")
-    return jaxpl.lmm("y ~ x + (1 | family) + (1 | row)", design, relmat={"row": (related, range(8000))}), [
-        0,
-        1,
-        1,
-        2,
-        1,
-    ]
+    return jaxpl.SurveyDesign(people, "family", probs="chance", joint="independent")
 
 
-def estimates(model, replicates: range) -> pd.DataFrame:
-    fits = (model(np.random.default_rng([6, number])) for number in replicates)
-    return pd.concat(all_estimates(fit).assign(model=model.__name__, truth=truth) for fit, truth in fits)
+def _related():
+    between = np.column_stack([KINSHIP, np.zeros(4000)]).ravel()[:-1]
+    return sparse.diags_array([between, np.ones(8000), between], offsets=[-1, 0, 1]), range(8000)
+
+
+# How to draw a sample, the random terms, the truth, and further options.
+MODELS = {
+    "three_level": (three_level, "(1 | district/school)", [0, 1, 0.49, 1, 1], {}),
+    "crossed": (crossed, "(1 | school) + (1 | area)", [0, 1, 1, 0.49, 1], {}),
+    "twins": (twins, "(1 | family) + (1 | row)", [0, 1, 1, 2, 1], {"relmat": {"row": _related()}}),
+}
+
+
+def measures(model: str, numbers: range) -> pd.DataFrame:
+    draw, terms, truth, options = MODELS[model]
+    designs = (draw(np.random.default_rng([6, number])) for number in numbers)
+    return bias_and_coverage(simulate.study(f"y ~ x + {terms}", designs, truth=truth, **options), model=model)
 
 
 def main() -> None:
     study = Study("general_models", __doc__, replicates=500)
-    parts = [study.in_blocks(m.__name__, lambda block, m=m: estimates(m, block)) for m in (three_level, crossed, twins)]
-    study.save(bias_and_coverage(pd.concat(parts), ["model"]))
+    study.save(study.each(MODELS, measures))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 import jaxpl
-from experiments.harness import Study, all_estimates, bias_and_coverage
+from experiments.harness import Study, bias_and_coverage
 from jaxpl import simulate
 
 FAMILIES = {"logit": "binomial", "probit": "binomial", "log": "poisson"}
@@ -17,7 +17,7 @@ TRUTH = [-0.5, 0.5, 0.64]
 UNWEIGHTED_REPLICATES = 100  # Enough to show a bias of many standard errors.
 
 
-def one_sample(link: str, number: int) -> pd.DataFrame:
+def draw(link: str, number: int) -> jaxpl.SurveyDesign:
     generator = np.random.default_rng([7, list(FAMILIES).index(link), number])
     people = simulate.population(500, 10, beta=(*TRUTH[:2], 0), sd=(np.sqrt(TRUTH[2]), 0, 0), seed=generator)
     if link == "log":
@@ -25,25 +25,24 @@ def one_sample(link: str, number: int) -> pd.DataFrame:
     else:
         people["y"] = generator.random(len(people)) < (special.expit if link == "logit" else special.ndtr)(people["y"])
     people["drawn"] = np.where(people["b0"] < 0, 2, 4)
-    weighted = simulate.sample(people, ["cluster", "unit"], [None, "drawn"], seed=generator)
-    designs = {"weighted": weighted}
-    if number < UNWEIGHTED_REPLICATES:
-        designs["unweighted"] = jaxpl.SurveyDesign(weighted.data, "cluster")
+    return simulate.sample(people, ["cluster", "unit"], [None, "drawn"], seed=generator)
+
+
+def measures(link: str, numbers: range) -> pd.DataFrame:
+    samples = {
+        "weighted": (draw(link, number) for number in numbers),
+        "unweighted": (draw(link, number).data for number in numbers[:UNWEIGHTED_REPLICATES]),
+    }
+    options = {"truth": TRUTH, "family": FAMILIES[link], "link": link}
     return pd.concat(
-        all_estimates(jaxpl.glmm("y ~ x + (1 | cluster)", design, family=FAMILIES[link], link=link)).assign(
-            link=link, fit=name, truth=TRUTH
-        )
-        for name, design in designs.items()
+        bias_and_coverage(simulate.study("y ~ x + (1 | cluster)", designs, **options), link=link, fit=name)
+        for name, designs in samples.items()
     )
 
 
 def main() -> None:
     study = Study("generalised_models", __doc__, replicates=1000, quick_replicates=2)
-    parts = [
-        study.in_blocks(link, lambda block, link=link: pd.concat(one_sample(link, number) for number in block))
-        for link in (["log"] if study.quick else FAMILIES)
-    ]
-    study.save(bias_and_coverage(pd.concat(parts), ["link", "fit"]))
+    study.save(study.each(["log"] if study.quick else FAMILIES, measures))
 
 
 if __name__ == "__main__":

@@ -1,17 +1,18 @@
 """What the studies share: flags, resumable blocks of replicates, and where results go."""
 
 import argparse
+import functools
 import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import matplotlib
-import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
@@ -51,6 +52,15 @@ class Study:
             draft.replace(path)
         return pd.read_csv(path, float_precision="round_trip")
 
+    def each(self, settings: Iterable, compute: Callable[[Any, range], pd.DataFrame]) -> pd.DataFrame:
+        """`compute(setting, the samples' numbers)` for each setting, one below the other."""
+        numbers = range(self.replicates)
+        tables = [
+            self.once(f"{compute.__name__}-{own}-{len(numbers)}", functools.partial(compute, own, numbers))
+            for own in settings
+        ]
+        return pd.concat(tables, ignore_index=True)
+
     def in_blocks(self, label: str, compute: Callable[[range], pd.DataFrame], size: int = 100) -> pd.DataFrame:
         """Run all replicates. `compute` must seed each from its number, so that blocks do not matter."""
         blocks = [range(start, min(start + size, self.replicates)) for start in range(0, self.replicates, size)]
@@ -83,30 +93,15 @@ def in_a_new_process(module_and_arguments: list, source: Path) -> dict:
         return json.loads(subprocess.check_output(command, env=inherited | settings))
 
 
-def all_estimates(fit) -> pd.DataFrame:
-    """Every parameter's estimate, standard error and default interval."""
-    columns = ["estimate", "se", "ci_low", "ci_high"]
-    tables = [table for table in (fit.tidy(), fit.varcomp(), fit.family_parameters()) if len(table)]
-    table = pd.concat([table[columns] for table in tables], ignore_index=True)
-    return table.assign(parameter=fit.vcov("all").index, converged=fit.converged)
-
-
-def bias_and_coverage(estimates: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """Summarise rows of `all_estimates` that have a column `truth`. Fits that failed are kept and counted."""
-
-    def summarise(rows: pd.DataFrame) -> pd.Series:
-        spread = rows["estimate"].std()
-        return pd.Series(
-            {
-                "truth": rows["truth"].iloc[0],
-                "mean": rows["estimate"].mean(),
-                "spread": spread,
-                "bias_in_se": (rows["estimate"] - rows["truth"]).mean() / spread,
-                "se_ratio": rows["se"].mean() / spread,
-                "coverage": 100 * np.mean((rows["ci_low"] <= rows["truth"]) & (rows["truth"] <= rows["ci_high"])),
-                "replicates": len(rows),
-                "failed": (~rows["converged"]).sum(),
-            }
-        )
-
-    return estimates.groupby([*by, "parameter"], sort=False).apply(summarise, include_groups=False).reset_index()
+def bias_and_coverage(measures: pd.DataFrame, estimator: str | None = None, **setting) -> pd.DataFrame:
+    """What `simulate.study` gave, in the columns of the manual. `estimator` names a column for the estimators."""
+    table = measures.reset_index()
+    labels = setting | ({} if estimator is None else {estimator: table["estimator"]})
+    figures = {
+        "bias_in_se": table["bias"] / table["spread"],
+        "se_ratio": table["mean_se"] / table["spread"],
+        "coverage": 100 * table["coverage"],
+        "replicates": table["n_fits"] + table["n_failed"],
+        "failed": table["n_failed"],
+    }
+    return pd.DataFrame(labels | dict(table[["parameter", "truth", "mean", "spread"]].items()) | figures)

@@ -4,14 +4,12 @@ The linear predictor is -0.5 + 0.5 x + b, with var(b) = 0.64. From each of 500 c
 if b is below its median and four if not. Every fit has `efficient=True`.
 """
 
-import functools
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import jaxpl
-from experiments.harness import Study, all_estimates, bias_and_coverage
+from experiments.harness import Study, bias_and_coverage
 from jaxpl import simulate
 
 INTERCEPT, SLOPE, VARIANCE, SIZE, THRESHOLDS, TRIALS = -0.5, 0.5, 0.64, 2, [-1, 0.5, 1.5], 5
@@ -39,27 +37,31 @@ def true_effect(case: str) -> float:
     return SLOPE * np.average(slopes, weights=masses)
 
 
-def one_sample(case: str, number: int) -> pd.DataFrame:
+def draw(case: str, number: int) -> jaxpl.SurveyDesign:
     generator = np.random.default_rng([11, list(CASES).index(case), number])
     people = simulate.population(500, 10, beta=(INTERCEPT, SLOPE, 0), sd=(np.sqrt(VARIANCE), 0, 0), seed=generator)
     people = people.assign(y=outcome(case, people["y"], generator), n=TRIALS)
     people["drawn"] = np.where(people["b0"] < people["b0"].median(), 2, 4)
-    design = simulate.sample(people, ["cluster", "unit"], [None, "drawn"], seed=generator)
-    fit = jaxpl.glmm("y ~ x + (1 | cluster)", design, efficient=True, **CASES[case])
+    return simulate.sample(people, ["cluster", "unit"], [None, "drawn"], seed=generator)
+
+
+def marginal_effect(fit: jaxpl.Fit) -> pd.DataFrame:
+    return fit.marginal_effects("x").tail(1).set_axis(["marginal effect of x"])
+
+
+def measures(case: str, numbers: range) -> pd.DataFrame:
     own = {"ordinal": THRESHOLDS, "negative binomial": [SIZE]}.get(case, [])
     truth = [*[INTERCEPT] * (case != "ordinal"), SLOPE, VARIANCE, *own, true_effect(case)]
-    effect = fit.marginal_effects("x").tail(1).assign(parameter="marginal effect of x", converged=fit.converged)
-    return pd.concat([estimates := all_estimates(fit), effect[estimates.columns]]).assign(case=case, truth=truth)
-
-
-def block(case: str, replicates: range) -> pd.DataFrame:
-    return pd.concat(one_sample(case, number) for number in replicates)
+    designs = (draw(case, number) for number in numbers)
+    found = simulate.study(
+        "y ~ x + (1 | cluster)", designs, "efficient", truth=truth, also=marginal_effect, **CASES[case]
+    )
+    return bias_and_coverage(found, case=case)
 
 
 def main() -> None:
     study = Study("more_families", __doc__, replicates=1000, quick_replicates=2)
-    parts = [study.in_blocks(case, functools.partial(block, case)) for case in (["ordinal"] if study.quick else CASES)]
-    study.save(bias_and_coverage(pd.concat(parts).replace("log(size)", "size"), ["case"]))
+    study.save(study.each(["ordinal"] if study.quick else CASES, measures))
 
 
 if __name__ == "__main__":

@@ -4,18 +4,16 @@ Each of the 6 rows of 80 clusters has a random interviewer. `x` varies by row, `
 interviewer. Every sample has new interviewers, and every fit has `efficient=True`.
 """
 
-import functools
-import warnings
-
 import numpy as np
 import pandas as pd
 
 import jaxpl
-from experiments.harness import Study, all_estimates, bias_and_coverage
+from experiments.harness import Study, bias_and_coverage
+from jaxpl import simulate
 
 FORMULA = "y ~ x + g + trained + (1 | cluster) + (1 | interviewer)"
 TRUTH = [0, 1, 0.5, 0.5, 0.49, 0.25, 1]
-ERRORS = {"one-way": None, "two-way": ["cluster", "interviewer"]}
+ERRORS = {"one-way": {}, "two-way": {"cluster": ["cluster", "interviewer"]}}
 
 
 def draw(interviewers: int, number: int) -> jaxpl.SurveyDesign:
@@ -31,22 +29,14 @@ def draw(interviewers: int, number: int) -> jaxpl.SurveyDesign:
     return jaxpl.SurveyDesign(data, "cluster", weights="w")
 
 
-def estimates(interviewers: int, replicates: range) -> pd.DataFrame:
-    return pd.concat(
-        all_estimates(jaxpl.lmm(FORMULA, draw(interviewers, n), efficient=True, cluster=cluster)).assign(
-            interviewers=interviewers, errors=name, truth=TRUTH
-        )
-        for n in replicates
-        for name, cluster in ERRORS.items()
-    )
+def measures(interviewers: int, numbers: range) -> pd.DataFrame:
+    found = simulate.study(FORMULA, (draw(interviewers, n) for n in numbers), ERRORS, truth=TRUTH, efficient=True)
+    return bias_and_coverage(found, "errors", interviewers=interviewers)
 
 
 def main() -> None:
     study = Study("two_way", __doc__, replicates=400, quick_replicates=2)
-    warnings.filterwarnings("ignore", ".*hold them fixed")
-    counts = [24] if study.quick else [12, 24, 100]
-    parts = [study.in_blocks(str(count), functools.partial(estimates, count)) for count in counts]
-    study.save(bias_and_coverage(pd.concat(parts), ["interviewers", "errors"]))
+    study.save(study.each([24] if study.quick else [12, 24, 100], measures))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,12 @@ SIZES = {"zero": (0, 0), "small": (0.4, 0.4), "moderate": (1, 1), "large": (3, 3
 # Resampling costs hundreds of refits a sample, so only the first so many samples get it.
 RESAMPLED = {30: 100, 100: 50, 1000: 20}
 BOOTSTRAP_REPLICATES = 128
+COMPONENTS = {
+    "var(Intercept | cluster)": "intercept",
+    "cov(Intercept, z | cluster)": "covariance",
+    "var(z | cluster)": "slope",
+    "var(Residual)": "residual",
+}
 
 
 class Setting(NamedTuple):
@@ -37,34 +43,39 @@ SETTINGS = [
 ]
 
 
-def one_sample(setting: Setting, number: int) -> pd.DataFrame:
+def draw(setting: Setting, number: int) -> jaxpl.SurveyDesign:
     generator, sd = np.random.default_rng([SETTINGS.index(setting), number]), (*SIZES[setting.variances], 1.5)
     z = generator.integers(2, size=10 * setting.clusters)
     people = simulate.population(setting.clusters, 10, sd=sd, effects=setting.effects, z=z, seed=generator)
     residual = (people["b0"] + people["b1"] * z + people["error"]).to_numpy().reshape(-1, 10).mean(1)
     two = np.repeat(residual < 0, 10) if setting.sampling == "informative" else people["cluster"] % 2 == 0
-    design = simulate.sample(
+    return simulate.sample(
         people.assign(drawn=np.where(two, 2, 6)), ["cluster", "unit"], [None, "drawn"], seed=generator
     )
-    fits = {kind: jaxpl.lmm(FORMULA, design, information=kind) for kind in ("expected", "observed")}
-    if number < RESAMPLED[setting.clusters]:
-        fits["jackknife"] = fits["expected"].resample(design.replicates("jackknife"))
-        fits["bootstrap"] = fits["expected"].resample(
-            design.replicates("bootstrap", n=BOOTSTRAP_REPLICATES, seed=number)
-        )
-    estimate, truth = fits["expected"].varcomp()["estimate"], [sd[0] ** 2, 0, sd[1] ** 2, sd[2] ** 2]
-    return pd.DataFrame(
-        {"errors": name, "component": component, "truth": true, "estimate": value, "se": se, "df": fit.df}
-        | {"failed": (not fit.converged) + fit.n_failed_replicates}
-        for name, fit in fits.items()
-        for component, true, value, se in zip(
-            ["intercept", "covariance", "slope", "residual"],
-            truth,
-            estimate,
-            np.sqrt(np.diag(fit.vcov("all")))[3:],
-            strict=True,
-        )
+
+
+def errors(setting: Setting, numbers: range) -> pd.DataFrame:
+    intercept, slope = SIZES[setting.variances]
+    truth = dict(zip(COMPONENTS, [intercept**2, 0, slope**2, 1.5**2], strict=True))
+    seeds = itertools.count()
+
+    def jackknife(formula: str, design: jaxpl.SurveyDesign) -> jaxpl.Fit:
+        return jaxpl.lmm(formula, design).resample(design.replicates("jackknife"))
+
+    def bootstrap(formula: str, design: jaxpl.SurveyDesign) -> jaxpl.Fit:
+        replicates = design.replicates("bootstrap", n=BOOTSTRAP_REPLICATES, seed=next(seeds))
+        return jaxpl.lmm(formula, design).resample(replicates)
+
+    studies = [
+        ({kind: {"information": kind} for kind in ("expected", "observed")}, numbers),
+        ({"jackknife": jackknife, "bootstrap": bootstrap}, numbers[: RESAMPLED[setting.clusters]]),
+    ]
+    rows = pd.concat(
+        simulate.study(FORMULA, (draw(setting, number) for number in chosen), estimators, truth=truth).estimates
+        for estimators, chosen in studies
     )
+    rows = rows.assign(errors=rows["estimator"], component=rows["parameter"].map(COMPONENTS), **setting._asdict())
+    return rows.assign(failed=rows["failure"] != "").dropna(subset="component")
 
 
 def with_coverage(rows: pd.DataFrame) -> pd.DataFrame:
@@ -104,14 +115,8 @@ def figure(cells: pd.DataFrame):
 
 
 def main() -> None:
-    study, parts = Study("variance_errors", __doc__, replicates=200), []
-    for setting in SETTINGS[4:5] if study.quick else SETTINGS:
-
-        def block(numbers: range, setting: Setting = setting) -> pd.DataFrame:
-            return pd.concat(one_sample(setting, number) for number in numbers)
-
-        parts.append(study.in_blocks("-".join(map(str, setting)), block).assign(**setting._asdict()))
-    cells = summarise(with_coverage(pd.concat(parts, ignore_index=True)))
+    study = Study("variance_errors", __doc__, replicates=200)
+    cells = summarise(with_coverage(study.each(SETTINGS[4:5] if study.quick else SETTINGS, errors)))
     study.save(cells, show=False)
     study.save_figure(figure(cells))
     columns = ["se_ratio", *_intervals.VARIANCE_INTERVALS]

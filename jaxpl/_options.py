@@ -13,8 +13,8 @@ from jaxpl import _limits
 from jaxpl._errors import InputError, check_choice, option
 from jaxpl._storage import stored
 
-FAMILIES = ("binomial", "poisson", "negative_binomial", "ordinal")
-LINKS = ("logit", "probit", "log")
+FAMILIES = ("binomial", "poisson", "negative_binomial", "ordinal", "gamma", "weibull")
+LINKS = ("logit", "probit", "cloglog", "log")
 SCALINGS = ("none", "size", "effective", "gk")
 
 Result = TypeVar("Result")
@@ -56,7 +56,7 @@ class Options:
     family: Any = _option(
         None,
         Rule("text", metavar="|".join(("gaussian", *FAMILIES))),
-        "The outcome's distribution: binomial, poisson, negative_binomial or ordinal.",
+        "The outcome's distribution: binomial, poisson, negative_binomial, ordinal, gamma or weibull.",
     )
     link: str | None = _option(None, _choice(*LINKS), "By default logit for binomial and ordinal models, else log.")
     offset: str | None = _option(None, _COLUMN, "A column to add to the linear predictor, as offset() does.")
@@ -84,7 +84,7 @@ class Options:
     difference_weight: float | str | Mapping[str, float] | None = _option(
         None,
         Rule("text", _is_difference_weight, "'auto' or a number of at least 0", metavar="NUMBER|auto"),
-        "The weight of the likelihood of each pair's difference, in a linear model. By default 0.",
+        "The weight of the likelihood of each pair's difference, for a linear or a binary outcome. By default 0.",
     )
     small_sample: bool | None = _option(
         None, _SWITCH, "Correct errors, degrees of freedom and variances for few, unequal or small PSUs."

@@ -16,6 +16,7 @@ from jaxpl.core._interface import (
     with_outcome,
 )
 from jaxpl.core._pairs import Pairs
+from jaxpl.core._stack import stack
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import gaussian_loglik
 
@@ -33,5 +34,6 @@ __all__ = [
     "profile_deviance",
     "psu_scores",
     "reweight",
+    "stack",
     "with_outcome",
 ]

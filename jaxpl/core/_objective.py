@@ -9,12 +9,11 @@ import numpy as np
 from jaxpl._arrays import Scalar, Square, Vector
 from jaxpl._structure import Structure
 from jaxpl.core._profile import Profile
+from jaxpl.families._response import LARGEST_ON_A_LINK
 from jaxpl.runtime._steps import either, light_kernel
 from jaxpl.search._cone import Cone
 from jaxpl.search._quasi_newton import Evaluation, Search, Settings, minimise
 from jaxpl.sums._interface import Information, Sums, Totals
-
-_LARGEST_ON_A_LINK = 500.0  # On a link's scale this is as good as infinite.
 
 
 def parameter_cone(structure: Structure) -> Cone:
@@ -46,7 +45,8 @@ class Joint(NamedTuple):
     unused: Vector  # Marks the columns of X that are padding.
     has_expected_information: bool
     guiding: Information  # The information that guides the search.
-    limits: Vector | float = np.inf  # Of the family's own parameters.
+    limits: Vector | float = np.inf  # Of the family's own parameters,
+    largest_other: float = LARGEST_ON_A_LINK  # and of the rest.
 
     @property
     def cone(self) -> Cone:
@@ -55,7 +55,7 @@ class Joint(NamedTuple):
     @property
     def largest(self) -> Vector:
         structure = self.sums.structure
-        largest = np.full(structure.n_parameters, np.inf if structure.has_residual else _LARGEST_ON_A_LINK)
+        largest = np.full(structure.n_parameters, np.inf if structure.has_residual else self.largest_other)
         largest[structure.extras] = np.minimum(largest[structure.extras], self.limits)
         return largest
 

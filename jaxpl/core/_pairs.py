@@ -18,6 +18,7 @@ from jaxpl.core._profile import Profile
 from jaxpl.core._units import Units
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._integral import Integral
+from jaxpl.families._response import LARGEST_ON_A_LINK
 from jaxpl.sums._cells import Likelihood, has_expected_information
 from jaxpl.sums._chunks import Tiles
 from jaxpl.sums._interface import Information, LinearSums, Sums
@@ -29,10 +30,12 @@ from jaxpl.sums._ways import Differences
 _FEW_ROWS = 2**13
 
 
-def _has_close_outer_product(likelihood: Likelihood) -> bool:
-    """Counts can be overdispersed, and the scores' outer product is then far from the information."""
-    is_series = isinstance(likelihood, Integral) and likelihood.rule is None
-    return is_series and cast(Integral, likelihood).response.outcome in ("binary", "ordered")
+def _has_close_outer_product(sums: TileSums) -> bool:
+    """Other outcomes than categories can be overdispersed, and the scores' outer product is then far off."""
+    integral = sums.likelihood
+    if not isinstance(integral, Integral) or integral.rule is not None or sums.differences is not None:
+        return False
+    return integral.response.outcome in ("binary", "ordered")
 
 
 def pairwise_objective(sums: Sums, unused: Vector, limits: Vector | float = np.inf) -> Objective:
@@ -41,9 +44,10 @@ def pairwise_objective(sums: Sums, unused: Vector, limits: Vector | float = np.i
     has_expected = has_expected_information(sums.likelihood)
     guiding: Information = "expected" if has_expected else "observed"
     # The outer product is the cheapest, but in a small sample not by as much as it takes to compile.
-    if _has_close_outer_product(sums.likelihood) and (not has_expected or len(sums.rows.y) > _FEW_ROWS):
+    if _has_close_outer_product(sums) and (not has_expected or len(sums.rows.y) > _FEW_ROWS):
         guiding = "outer"
-    return Joint(sums, unused, has_expected, guiding, limits)
+    largest = sums.likelihood.response.largest if isinstance(sums.likelihood, Integral) else LARGEST_ON_A_LINK
+    return Joint(sums, unused, has_expected, guiding, limits, largest)
 
 
 @dataclass(frozen=True)

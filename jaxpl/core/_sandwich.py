@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxpl._arrays import Square, Vector
+from jaxpl.core._boundary import held_at_boundary
 from jaxpl.core._design import Design
 from jaxpl.core._matrices import inverse
 from jaxpl.core._objective import Objective
@@ -47,6 +48,8 @@ def sandwich(
 ) -> Sandwich:
     """`units` maps the standardised `parameters` to those that are reported."""
     information = objective.information(parameters, kind)
+    if not objective.has_expected_information:
+        information = held_at_boundary(information, parameters, objective.sums.structure)
     by_psu = objective.sums.psu_scores(parameters, len(design.strata.stratum))
     if not small_sample:
         return Sandwich(_errors(information, by_psu, design, units, False), by_psu, None)

@@ -55,6 +55,7 @@ def _record(problem: Problem, maximum: Maximum, passes: int) -> OptimiserRecord:
 def _is_singular(data: Data, parameters: np.ndarray) -> bool:
     structure = data.structure
     residual = parameters[structure.components.stop] if structure.has_residual else 1.0
+    residual *= 1 if data.model.response is None else data.model.response.unit**2
     theta = structure.theta_of(parameters[structure.components] / max(residual, 1e-300))
     return bool(theta[structure.on_diagonal].min() < _SINGULAR_BELOW)
 

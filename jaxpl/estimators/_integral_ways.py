@@ -1,4 +1,4 @@
-"""The cheapest integral for a discrete outcome's pairs that is accurate enough.
+"""The cheapest integral for the pairs of a row density that is accurate enough.
 
 The Hermite series grows until it has settled. If it cannot, the pairs that are too sharp for it get centred rules.
 """
@@ -54,18 +54,22 @@ class IntegralWays(NamedTuple):
         deviation = np.sqrt(self.layouts.data.effect_variance(parameters, 0.99))
         return self.with_rule(self.layouts.data.model.options.nodes or nodes_for(self.response, deviation))
 
-    def _cheapest(self, parameters: np.ndarray, least: float) -> Summation:
-        """The series, if it can be long enough for the sharpest integrand."""
+    def _cheapest(self, parameters: np.ndarray, used: int = 0, growth: float = 1) -> Summation:
+        """The series, if it can be long enough for the sharpest integrand. `used` is a length that was too short."""
         data = self.layouts.data
         if data.model.options.nodes or not data.model.options.compress:
             return self._centred(parameters)
-        sharpness = self.response.sharpness(Observation(data.y, data.trials))
-        needed = max(least, 6 + 10 * sharpness * data.effect_variance(parameters, 0.9))
-        enough = [length for length in (_LENGTHS_IF_SHARED if self._is_shared else _LENGTHS) if length >= needed]
+        plain = data.model.plain_fit
+        sharpness = self.response.sharpness(Observation(data.y, data.columns)) if plain is None else plain.sharpness
+        needed = max(growth * used, 6 + 10 * sharpness * data.effect_variance(parameters, 0.9))
+        lengths = _LENGTHS_IF_SHARED if self._is_shared else _LENGTHS
+        if not self.response.is_concave:  # Only the longest series' failure is a reason to risk the centred rule.
+            needed = np.inf if used >= lengths[-1] else min(needed, lengths[-1])
+        enough = [length for length in lengths if length >= needed]
         return Summation("series", enough[0]) if enough else self._centred(parameters)
 
     def first(self, start: np.ndarray) -> Summation:
-        return self._cheapest(2 * start, 0)  # The start tends to understate variances.
+        return self._cheapest(2 * start)  # The start tends to understate variances.
 
     def way(self, summation: Summation) -> Tiling:
         has_singles = self.layouts.has_singles
@@ -104,16 +108,16 @@ class IntegralWays(NamedTuple):
             return needed if needed.nodes > nodes and not has_failed else None
         if is_at_own_limit(self.layouts.data, maximum):
             return None
-        if has_failed:
+        if has_failed and self.response.is_concave:
             return self._centred(maximum.parameters)
         error = np.inf
-        if maximum.status != Status.STALLED:
+        if maximum.status != Status.STALLED and not has_failed:
             error = float(self.error(maximum.objective, maximum.search.best, maximum.guide))
         if error <= 1 and maximum.status == Status.CONVERGED:
             sums = maximum.objective.sums
             assert isinstance(sums, TileSums) and isinstance(sums.likelihood, Integral)
             error = self._information_error(sums, replace(sums.likelihood, is_coarse=True), maximum.parameters)
-        return None if error <= 1 else self._cheapest(maximum.parameters, nodes * (2 if error > 300 else 1.1))
+        return None if error <= 1 else self._cheapest(maximum.parameters, nodes, 2 if error > 300 else 1.1)
 
     def warn_if_inaccurate(self, maximum: Maximum, covariance: np.ndarray, inverse_information: np.ndarray) -> None:
         """The rule centred on each pair is the last resort, so it can only be checked."""
@@ -121,6 +125,17 @@ class IntegralWays(NamedTuple):
         assert isinstance(sums, TileSums) and isinstance(sums.likelihood, Integral)
         if sums.likelihood.rule is None:
             return
+        if not self.response.is_concave:
+            warn(
+                f"The density of {self.response.name!r} is not log-concave, and some pairs were integrated around one "
+                "mode, which can miss another. The Hermite series has no such risk, but "
+                + (
+                    f"{option('nodes')} and {option('compress', False)} turn it off."
+                    if maximum.summation.way == "centred nodes"
+                    else "the density is too sharp for it."
+                ),
+                QuadratureWarning,
+            )
         nodes = sums.likelihood.nodes
         closer = replace(sums.likelihood, nodes=nodes * 3 // 2)
         finer = sums.with_likelihood(closer)

@@ -138,7 +138,7 @@ def _climb(
         used += int(maximum.search.evaluations)
         path = path[:-1] + maximum.path
         if data.model.response and (maximum.status != Status.CONVERGED or looks_separated(data, maximum.parameters)):
-            check_separation(data)
+            check_separation(data, maximum.parameters)
         finer = problem.finer(maximum)
         if used >= limit or (finer is None and maximum.status != Status.EVALUATION_LIMIT):
             break

@@ -103,7 +103,7 @@ def _padded_rows(data: Data, pairing: Pairing, psus: PsuDesign, size: int) -> Ro
         psu=data.psu,
         slot=psus.slots[data.psu],
         offset=data.matrices.offset,
-        trials=data.trials,
+        columns=data.columns,
         self_relatedness=self_relatedness,
     )
     return placed(jax.tree.map(lambda array: pad_rows(array, size, array[-1]), rows))

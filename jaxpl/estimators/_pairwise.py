@@ -34,6 +34,8 @@ def maximise_pairwise(problem: PairProblem) -> tuple[PairProblem, Maximum]:
     assert isinstance(sums, RowSums | TileSums)
     correlations = np.asarray(sums.correlations(maximum.parameters))
     differences = automatic_differences(problem.pairing, problem.partner_weights(), correlations)
+    if not problem.data.model.is_linear:  # A binary outcome's c is ρ(m - 2)/(1 + ρ).
+        differences /= 2
     problem = replace(problem, differences=differences)
     objective = maximum.objective._replace(sums=replace(sums, differences=differences))
     return problem, maximise(problem, after=maximum._replace(objective=objective))

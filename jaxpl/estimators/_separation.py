@@ -1,21 +1,43 @@
-"""Find predictors that separate a discrete outcome, and so have infinite estimates."""
+"""Find predictors that separate an outcome, and so have infinite estimates."""
 
 import numpy as np
 import scipy
 
 from jaxpl._errors import SeparationError, first_few
 from jaxpl.estimators._standardise import Data
+from jaxpl.families._density import Density
 from jaxpl.families._links import LINKS
+from jaxpl.families._plain_fit import row_terms
+from jaxpl.families._response import Observation
+
+_AS_GOOD_AS_NEVER = -12.0  # A log rate.
+_SATURATED = 1e-3  # A row's slope and bend, beside the usual ones.
 
 
 def looks_separated(data: Data, parameters: np.ndarray) -> bool:
     """Whether some row's fitted mean is numerically at its limit."""
+    response = data.model.response
+    assert response is not None
     eta = data.matrices.fixed_part(parameters[data.structure.fixed])
-    link = getattr(data.model.family, "link", "")
-    return bool(np.abs(eta).max() > LINKS[link].extreme if link in LINKS else eta.min() < -12)
+    if response.link in LINKS:
+        low, high = LINKS[response.link].extremes
+        return bool(eta.min() < low or eta.max() > high)
+    if response.outcome == "count":
+        return bool(eta.min() < _AS_GOOD_AS_NEVER)
+    return response.outcome != "positive" and bool(np.ptp(eta) > -0.75 * _AS_GOOD_AS_NEVER * response.unit)
 
 
-def _one_sided(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _saturated(data: Data, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For any density: the rows whose likelihood has all but stopped rising, and the direction in which it does."""
+    assert data.model.response is not None
+    eta = data.matrices.fixed_part(parameters[data.structure.fixed])
+    terms = row_terms(data.model.response, Observation(data.y, data.columns), eta, parameters[data.structure.extras])
+    slopes = np.asarray(terms.slopes)[:, 0]
+    sizes = np.nan_to_num(np.abs(slopes) + np.abs(terms.bends[:, 0, 0]) * data.model.response.unit, nan=np.inf)
+    return sizes < _SATURATED * np.quantile(sizes, 0.9), slopes > 0
+
+
+def _one_sided(data: Data, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Linear forms of the parameters whose increase raises a row's likelihood, their rows, and forms that must stay."""
     x = data.x
     y = data.y
@@ -26,14 +48,19 @@ def _one_sided(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         forms = np.vstack([np.hstack([-x, above]), np.hstack([x, -below])])
         kept = np.append(above.any(1), below.any(1))
         return forms[kept], np.tile(np.arange(len(y)), 2)[kept], forms[:0]
-    most = np.inf if response.outcome == "count" else 1 if data.trials is None else data.trials
+    if response.outcome in ("any", "positive") or isinstance(response, Density):
+        is_open, is_rising = _saturated(data, parameters)
+        return x[is_open] * np.where(is_rising[is_open], 1, -1)[:, None], np.flatnonzero(is_open), x[~is_open]
+    if response.outcome == "survival":
+        y = data.columns[0]
+    most = data.columns[0] if response.outcome == "successes" else 1 if response.outcome == "binary" else np.inf
     rows = np.flatnonzero((y == 0) ^ (y == most))
     return x[rows] * np.where(y[rows] > 0, 1, -1)[:, None], rows, x[(y > 0) & (y < most)]
 
 
-def check_separation(data: Data) -> None:
+def check_separation(data: Data, parameters: np.ndarray) -> None:
     """Look for a direction of β that raises some rows' likelihood for ever and lowers none."""
-    rising, rows, level = _one_sided(data)
+    rising, rows, level = _one_sided(data, parameters)
     fixed = data.model.structure.fixed
     if not rising.size or not data.model.structure.n_fixed:
         return
@@ -46,7 +73,10 @@ def check_separation(data: Data) -> None:
     frame = data.model.frame
     shares = np.abs(mapping @ found.x[fixed]) / np.linalg.norm(mapping, axis=1)
     names = [name for name, share in zip(frame.recipe.fixed_names, shares, strict=True) if share > 1e-3 * shares.max()]
+    cause = f"can predict {frame.outcome.name!r} perfectly in {len(perfect):,} rows"
+    if data.model.response and data.model.response.outcome == "survival":
+        cause = f"picks out {len(perfect):,} rows with no event"
     raise SeparationError(
-        f"Separation: {first_few(names)} can predict {frame.outcome.name!r} perfectly in {len(perfect):,} rows, "
-        "so the estimates are infinite. Remove that predictor, or merge its levels."
+        f"Separation: {first_few(names)} {cause}, so the estimates are infinite. Remove that predictor, or merge its "
+        "levels."
     )

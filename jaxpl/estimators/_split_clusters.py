@@ -66,10 +66,10 @@ def split_sums(data: Data, weights: ClusterWeights, sums_of: SumsOf) -> Any:
     def of_copies(rows: np.ndarray, copies: np.ndarray) -> Any:
         # A row's position says which unit it counts for.
         matrices = data.matrices.take(rows)._replace(rows=data.matrices.rows[member[copies]])
-        trials = None if data.trials is None else data.trials[rows]
+        columns = tuple(values[rows] for values in data.columns)
         codes = compact(copies)
         own = ClusterWeights(codes, within[rows], per_level(codes, between[weights.cluster[rows]]), None)
-        return sums_of(replace(data, y=data.y[rows], trials=trials, matrices=matrices, raw_z=data.raw_z[rows]), own)
+        return sums_of(replace(data, y=data.y[rows], columns=columns, matrices=matrices, raw_z=data.raw_z[rows]), own)
 
     def with_outcome_moved(changes: np.ndarray) -> Any:
         x = data.matrices.x

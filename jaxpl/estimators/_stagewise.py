@@ -100,7 +100,7 @@ class ClusterProblem:
         size = round_up(len(between), 64)
         blocks = Blocks(
             y=data.y[rows],
-            trials=None if data.trials is None else data.trials[rows],
+            columns=tuple(values[rows] for values in data.columns),
             x=data.matrices.x[rows],
             z=data.matrices.z[rows],
             offset=np.zeros(rows.shape) if data.matrices.offset is None else data.matrices.offset[rows],
@@ -129,7 +129,10 @@ class ClusterProblem:
         if data.model.is_linear:
             rows = self._cluster_rows if self.has_sandwich else None
             return Profile(ClusterSums(placed(self._clusters), rows), data.unused)
-        return Joint(self._integrals(summation.nodes), data.unused, False, "observed", data.limits)
+        assert data.model.response is not None
+        return Joint(
+            self._integrals(summation.nodes), data.unused, False, "observed", data.limits, data.model.response.largest
+        )
 
     def reweighted(self, ratios: Ratios) -> ClusterProblem:
         return replace(self, weights=self.weights.reweighted(ratios.row), has_sandwich=False)

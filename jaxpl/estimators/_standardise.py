@@ -27,7 +27,7 @@ class Data:
     structure: Structure  # It counts the columns of zeros that pad X.
     units: Units
     y: np.ndarray
-    trials: np.ndarray | None
+    columns: tuple[np.ndarray, ...]
     matrices: Matrices
     raw_z: np.ndarray
     has_far_values: bool = False  # In Z, whose standardising then follows the bulk of the rows.
@@ -68,7 +68,8 @@ class Data:
 
     def has_wide_effects(self, parameters: np.ndarray) -> bool:
         """On a link's scale. With narrower ones, a quadrature that gives the estimates gives the information too."""
-        return self.effect_variance(parameters, 0.9) > _WIDE_VARIANCE
+        assert self.model.response is not None
+        return self.effect_variance(parameters, 0.9) > _WIDE_VARIANCE * self.model.response.unit**2
 
     def with_psus(self, psus: Psus) -> "Data":
         return replace(self, model=replace(self.model, sample=self.model.sample.with_psus(psus)))
@@ -146,11 +147,11 @@ def standardise(model: Model, used: np.ndarray | None, is_padded: bool = False) 
     frame = model.frame
     matrices = frame.matrices
     y = model.y
-    trials = model.trials
+    columns = model.row_columns
     if used is not None:
         matrices = matrices.take(used)
         y = y[used]
-        trials = None if trials is None else trials[used]
+        columns = tuple(values[used] for values in columns)
     if model.is_linear and matrices.offset is not None:
         y = y - matrices.offset
         matrices = matrices._replace(offset=None)
@@ -190,4 +191,4 @@ def standardise(model: Model, used: np.ndarray | None, is_padded: bool = False) 
     y, x, z = maps.apply(y, matrices.x, matrices.z, width - structure.n_fixed)
     units = maps.units(structure, width - structure.n_fixed, model.is_linear)
     padded = replace(structure, n_fixed=width)
-    return Data(model, padded, units, y, trials, matrices._replace(x=x, z=z), matrices.z, bulk is not None)
+    return Data(model, padded, units, y, columns, matrices._replace(x=x, z=z), matrices.z, bulk is not None)

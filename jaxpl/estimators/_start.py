@@ -56,24 +56,35 @@ def _feasible(structure: Structure, variances: np.ndarray, previous_sigma2: floa
     return np.append((vectors * np.maximum(values, 0) @ vectors.T)[structure.entries], sigma2)
 
 
+def _working_response(data: Data) -> np.ndarray:
+    model = data.model
+    if model.plain_fit is not None:
+        return model.plain_fit.working[np.searchsorted(model.frame.matrices.rows, data.matrices.rows)]
+    if isinstance(model.family, Family):
+        return np.asarray(model.family.working_response(data.y))
+    return np.asarray(model.family.working_response(Observation(data.y, data.columns)))
+
+
 def _working_residuals(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Least squares of the working response on the standardised X: β, and the residuals."""
-    family = data.model.family
-    if isinstance(family, Family):
-        working = np.asarray(family.working_response(data.y))
-    else:
-        working = np.asarray(family.working_response(Observation(data.y, data.trials)))
+    working = _working_response(data)
     if data.model.is_linear:  # Its outcome is a residual already.
         return np.zeros(data.structure.n_fixed), working
     if data.matrices.offset is not None:
         working = working - data.matrices.offset
-    beta = working @ data.matrices.x / len(working)
+    fitted = working
+    if (plain := data.model.plain_fit) is not None:  # Its own β is better than that of the working response.
+        fitted = (
+            working - (plain.working - plain.eta)[np.searchsorted(data.model.frame.matrices.rows, data.matrices.rows)]
+        )
+    beta = fitted @ data.matrices.x / len(working)
     return beta, working - data.matrices.x @ beta
 
 
 def _with_variances(data: Data, beta: np.ndarray, components: np.ndarray, sigma2: float) -> np.ndarray:
     family = data.model.family
     own = list(family.parameters.values()) if isinstance(family, Family) else family.start(data.y, np.ones(len(data.y)))
+    own = own if data.model.plain_fit is None else data.model.plain_fit.own
     return np.concatenate([beta, components, [sigma2] * data.structure.has_residual, own])
 
 
@@ -104,7 +115,8 @@ def _attenuation(data: Data, unexplained: float) -> float:
     """Least squares shrinks a binary outcome's effects by the share of its variance that nothing explains."""
     if data.model.response is None or data.model.response.outcome != "binary":
         return 1.0
-    total = np.var(np.asarray(data.model.response.working_response(Observation(data.y))))
+    plain = data.model.plain_fit
+    total = np.var(_working_response(data) if plain is None else plain.working - plain.eta)
     return float(np.clip(unexplained / total, 0.5, 1))
 
 

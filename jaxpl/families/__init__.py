@@ -1,1 +1,1 @@
-"""One pair's log-likelihood: Gaussian, or a discrete response integrated over its random effects."""
+"""One pair's log-likelihood: Gaussian, or a row's density integrated over its random effects."""

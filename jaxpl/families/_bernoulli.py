@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpl._arrays import Values, Vector
 from jaxpl._storage import stored
-from jaxpl.families._links import LINKS, rough_quantile
+from jaxpl.families._links import LINKS, SYMMETRIC, rough_quantile
 from jaxpl.families._response import Derivative, Observation, Response
 
 _LEAST_SPREAD = 0.12
@@ -16,23 +16,29 @@ _LEAST_SPREAD = 0.12
 @dataclass(frozen=True)
 class Bernoulli(Response):
     family = "binomial"
-    links = ("logit", "probit")
+    links = ("logit", "probit", "cloglog")
     outcome = "binary"
+    drop = 26.0
 
     @property
     def nodes(self) -> tuple[float, float]:
         return LINKS[self.link].nodes
 
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
-        return LINKS[self.link].log_cdf((2 * row.y - 1) * (eta + step))
+        link = LINKS[self.link]
+        if self.link in SYMMETRIC:
+            return link.log_cdf((2 * row.y - 1) * (eta + step))
+        return row.y * link.log_cdf(eta + step) + (1 - row.y) * link.log_survival(eta + step)
 
     def density(self, row: Observation, eta: Values, step: Values) -> Values:
+        if self.link not in SYMMETRIC:
+            return super().density(row, eta, step)
         return LINKS[self.link].cdf((2 * row.y - 1) * (eta + step))
 
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
-        if derivative.eta > 4:
+        if derivative.eta > 4 or self.link not in SYMMETRIC:
             return super().ratio(row, eta, derivative)
-        link = LINKS[self.link]
+        link = SYMMETRIC[self.link]
         sign = 2 * row.y - 1
         order = derivative.eta
         return sign ** (order % 2) * link.hazard(sign * eta) * link.bends(sign * eta)[order - 1] if order else 1.0

@@ -12,18 +12,15 @@ from jaxpl.families._response import Observation, Response
 
 
 def _failures(row: Observation) -> Values:
-    assert row.trials is not None
-    return row.trials - row.y
+    return row.columns[0] - row.y
 
 
 @stored("binomial")
 @dataclass(frozen=True)
 class Binomial(Response):
     family = "binomial"
-    links = ("logit", "probit")
+    links = Bernoulli.links
     outcome = "successes"
-    # Derivatives in a variance cancel terms of the order of the trials squared, so the tails are followed further.
-    drop = 40.0
 
     @property
     def nodes(self) -> tuple[float, float]:
@@ -31,7 +28,7 @@ class Binomial(Response):
 
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
         link = LINKS[self.link]
-        return row.y * link.log_cdf(eta + step) + _failures(row) * link.log_cdf(-eta - step)
+        return row.y * link.log_cdf(eta + step) + _failures(row) * link.log_survival(eta + step)
 
     def log_base(self, row: Observation, eta: Values) -> Values:
         return gammaln(row.y + _failures(row) + 1) - gammaln(row.y + 1) - gammaln(_failures(row) + 1)

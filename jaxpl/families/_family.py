@@ -1,11 +1,13 @@
 """What a family of pair likelihoods is."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 from jaxpl._arrays import Scalar, Values
 from jaxpl._errors import InputError
 from jaxpl._storage import stored
+from jaxpl.families._density import density_family
+from jaxpl.families._response import Response
 
 
 def identity(values: Values) -> Values:
@@ -15,7 +17,7 @@ def identity(values: Values) -> Values:
 @stored("family")
 @dataclass(frozen=True)
 class Family:
-    """A pair log-likelihood, and what is needed to fit it.
+    """A pair log-likelihood, and what is needed to fit it. Most families are easier with `from_density`.
 
     `pair_loglik(outcomes, means, variances, covariance, **parameters)` is a JAX function of one pair.
     The first three arguments are 2-tuples of scalars: y, Xβ plus any offset, and the variance z'Vz of each
@@ -46,3 +48,25 @@ class Family:
             raise InputError("A Family takes a name and then its pair log-likelihood function.")
         # Sorted, because equal families share compiled code and dictionaries are equal in any order.
         object.__setattr__(self, "parameters", dict(sorted(self.parameters.items())))
+
+    @staticmethod
+    def from_density(
+        name: str,
+        log_density: Callable[..., Scalar],
+        *,
+        parameters: Mapping[str, float] | None = None,
+        columns: Sequence[str] = (),
+        mean: Callable[..., Scalar] | None = None,
+        latent_variance: Callable[..., Scalar] | float | None = None,
+    ) -> Response:
+        """A family from one row's log-density, given its linear predictor. It has all that a built-in family has.
+
+        log_density: `f(y, eta, **columns, **parameters)`, a JAX function of scalars. It need not be concave.
+        parameters: names and starting values of further, unbounded parameters.
+        columns: further columns of the data. With `Surv(time, event)` the first one is the event.
+        mean: `f(eta, **parameters)`, for predictions and marginal effects. By default those are on the scale of eta.
+        latent_variance: the residual variance on that scale, for `icc()`: a number, or `f(**parameters)`.
+
+        A pickled fit refers to these functions by name, so they must be importable, and not lambdas.
+        """
+        return density_family(name, log_density, parameters, columns, mean, latent_variance)

@@ -1,15 +1,15 @@
-"""The pair likelihood of a discrete response: the Hermite series, and a centred rule for pairs that are too sharp."""
+"""The pair likelihood of a row density: the Hermite series, and a centred rule for pairs that are too sharp."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxpl._arrays import Array, Count, Values, take
+from jaxpl.families._binary_pairs import Margins, rarer_outcomes
 from jaxpl.families._moments import Moments
 from jaxpl.families._quadrature import Rule, row_alone, two_effects
 from jaxpl.families._response import Observation, Response
@@ -19,14 +19,6 @@ from jaxpl.runtime._steps import kernel
 
 _TOLERATED_IN_A_PAIR = 1e-7  # Between the series and its coarse form, which is a hundred times further out.
 _NODES_AT_A_TIME = 2**13
-_SMALLEST_DIFFERENCE = 1e-14  # Of two probabilities.
-
-
-class Margins(NamedTuple):
-    """Of a binary pair's rarer outcomes, together and alone. They give all four, as a row's two densities sum to 1."""
-
-    together: Table
-    alone: Alone
 
 
 @dataclass(frozen=True)
@@ -55,7 +47,7 @@ class Integral:
         return _with_centred_rule(self.response, self.rule, self.nodes, order, moments, integrals, coarse)
 
     def margins(self, moments: Moments, order: int) -> Margins:
-        moments = moments._replace(y=_rarer_outcomes(moments.rows.mean))
+        moments = moments._replace(y=rarer_outcomes(moments.rows.mean))
         if self.rule is None:
             integrals, alone = self._by_series(moments, order, self.is_coarse)
             return Margins(Table(integrals), alone)
@@ -103,11 +95,6 @@ def _with_centred_rule(
 
 
 @kernel
-def _rarer_outcomes(means: Values) -> Values:
-    return (means < 0).astype(means.dtype)
-
-
-@kernel
 def _rows_alone(response: Response, nodes: int, order: int, moments: Moments) -> Alone:
     def one_row(row: Observation, mean: Values, variance: Values) -> Float[Array, " derivatives"]:
         deviation = jnp.sqrt(jnp.maximum(variance, 0))
@@ -116,18 +103,3 @@ def _rows_alone(response: Response, nodes: int, order: int, moments: Moments) ->
 
     found = jax.vmap(jax.vmap(one_row))(moments.observations, moments.rows.mean, moments.rows.variance)
     return jnp.moveaxis(found, -1, 0)
-
-
-def outcome_table(margins: Margins, moments: Moments, order: int, outcome: int) -> Table:
-    """The outcomes are: both the rarer, only the first, only the second, and neither."""
-    together, log_scale = margins.together
-    alone = dict(zip(row_derivatives(0, order), margins.alone, strict=True))
-    integrals = []
-    for both, (left, right) in zip(together, entries(0, order), strict=True):
-        both = both if log_scale is None else both * jnp.exp(log_scale)
-        # Whatever the other row's outcome: its density is then 1, which has no derivatives.
-        first = 0 if right.eta else moments.of_left(alone[left])
-        second = 0 if left.eta else moments.of_right(alone[right])
-        whole = 0 if left.eta or right.eta else 1
-        integrals.append((both, first - both, second - both, whole - first - second + both)[outcome])
-    return Table([jnp.maximum(integrals[0], _SMALLEST_DIFFERENCE), *integrals[1:]])

@@ -1,4 +1,4 @@
-"""The distributions behind the logit and probit links. Both are symmetric about 0."""
+"""The distributions behind the links of binary and ordinal outcomes."""
 
 import math
 from typing import Protocol
@@ -11,17 +11,30 @@ from jaxpl._arrays import Values
 
 # Below this the normal distribution function nears underflow, and its asymptotic series takes over.
 _FAR_TAIL = -37.0
+_LARGEST_EXPONENT = 60
+
+
+def capped_exp(x: Values) -> Values:
+    """Its powers stay finite, and a density that it enters has long been 0."""
+    return jnp.exp(jnp.minimum(x, _LARGEST_EXPONENT))
 
 
 class Link(Protocol):
     variance: float
     # Trapezoid nodes needed: a base, and so many more per unit of the random effect's standard deviation.
     nodes: tuple[float, float]
-    extreme: float  # Beyond this the distribution function is as good as 0 or 1.
+    extremes: tuple[float, float]  # Beyond these the distribution function is as good as 0 or 1.
 
     def cdf(self, x: Values) -> Values: ...
 
     def log_cdf(self, x: Values) -> Values: ...
+
+    def log_survival(self, x: Values) -> Values: ...
+
+
+class SymmetricLink(Link, Protocol):
+    def log_survival(self, x: Values) -> Values:
+        return self.log_cdf(-x)
 
     def hazard(self, x: Values) -> Values:
         """F'/F."""
@@ -30,10 +43,10 @@ class Link(Protocol):
         """F⁽ᵃ⁾/F' for a = 1 to 4."""
 
 
-class _Logit:
+class _Logit(SymmetricLink):
     variance = np.pi**2 / 3
     nodes = (14.0, 12.0)
-    extreme = 12.0
+    extremes = (-12.0, 12.0)
 
     def cdf(self, x: Values) -> Values:
         return jax.nn.sigmoid(x)
@@ -81,10 +94,10 @@ _normal_log_cdf.defjvps(lambda change, _, x: change * _normal_hazard(x))
 _normal_hazard.defjvps(lambda change, hazard, x: -change * hazard * (x + hazard))
 
 
-class _Probit:
+class _Probit(SymmetricLink):
     variance = 1.0
     nodes = (14.0, 16.0)
-    extreme = 4.5
+    extremes = (-4.5, 4.5)
 
     def cdf(self, x: Values) -> Values:
         return _normal_cdf(x)
@@ -99,7 +112,24 @@ class _Probit:
         return [1.0, -x, x * x - 1, x * (3 - x * x)]
 
 
-LINKS: dict[str, Link] = {"logit": _Logit(), "probit": _Probit()}
+class _ComplementaryLogLog(Link):
+    variance = np.pi**2 / 6
+    nodes = (24.0, 26.0)
+    extremes = (-12.0, 2.5)
+
+    def cdf(self, x: Values) -> Values:
+        return -jnp.expm1(self.log_survival(x))
+
+    def log_cdf(self, x: Values) -> Values:
+        # Far below, it is x itself. Autodiff would divide by powers of a tiny chance.
+        return jnp.where(x < _FAR_TAIL, x, jnp.log(self.cdf(jnp.clip(x, 2 * _FAR_TAIL, 6))))
+
+    def log_survival(self, x: Values) -> Values:
+        return -capped_exp(x)
+
+
+SYMMETRIC: dict[str, SymmetricLink] = {"logit": _Logit(), "probit": _Probit()}
+LINKS: dict[str, Link] = {**SYMMETRIC, "cloglog": _ComplementaryLogLog()}
 
 
 def rough_quantile(link: Link, chance: Values) -> Values:

@@ -37,7 +37,7 @@ class Moments(NamedTuple):
     """Rows come in blocks. A tile sets the block `left` against the block `right`, and each of its cells is a pair."""
 
     y: Float[Array, "blocks block"]
-    trials: Float[Array, "blocks block"] | None
+    columns: tuple[Float[Array, "blocks block"], ...]
     rows: RowMoments
     left: Int[Array, " tiles"]
     right: Int[Array, " tiles"]
@@ -47,7 +47,7 @@ class Moments(NamedTuple):
 
     @property
     def observations(self) -> Observation:
-        return Observation(self.y, self.trials, self.rows.own)
+        return Observation(self.y, self.columns, self.rows.own)
 
     def of_left(self, values: Tree) -> Tree:
         """Values by row, in a shape that broadcasts to the cells."""

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Float
 
-from jaxpl._arrays import Array, PerRow, Values, Vector
+from jaxpl._arrays import PerRow, Values, Vector
 from jaxpl._storage import stored
 from jaxpl.families._response import Observation, Response
 
@@ -21,8 +20,6 @@ class NegativeBinomial(Response):
     family = "negative_binomial"
     links = ("log",)
     outcome = "count"
-    n_own = 1
-    drop = 40.0
     at_limit = (
         "The size grows without bound: given the random effects, the counts vary no more than Poisson ones. "
         "Use the poisson family."
@@ -31,13 +28,6 @@ class NegativeBinomial(Response):
     @property
     def parameters(self) -> tuple[str, ...]:
         return ("log(size)",)
-
-    @property
-    def nodes(self) -> tuple[float, float]:
-        return 24, 26
-
-    def own_features(self, y: PerRow) -> list[Float[Array, "*rows 1"]]:
-        return [np.ones((*y.shape, 1), y.dtype)]
 
     def start(self, y: PerRow, weight: PerRow) -> Vector:
         return np.ones(1)

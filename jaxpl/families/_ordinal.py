@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxpl._arrays import Array, Pair, PerRow, Values, Vector
 from jaxpl._storage import stored
-from jaxpl.families._links import LINKS, rough_quantile
+from jaxpl.families._links import SYMMETRIC, rough_quantile
 from jaxpl.families._response import Derivative, Observation, Response
 
 _NO_THRESHOLD = 1e4  # Beyond the first and the last category.
@@ -28,6 +28,7 @@ class Ordinal(Response):
     links = ("logit", "probit")
     outcome = "ordered"
     n_own = 2
+    drop = 26.0
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -35,7 +36,7 @@ class Ordinal(Response):
 
     @property
     def nodes(self) -> tuple[float, float]:
-        return LINKS[self.link].nodes
+        return SYMMETRIC[self.link].nodes
 
     def own_features(self, y: PerRow) -> list[Float[Array, "*rows thresholds"]]:
         places = np.arange(len(self.parameters)).reshape((1,) * y.ndim + (-1,))
@@ -43,7 +44,7 @@ class Ordinal(Response):
 
     def start(self, y: PerRow, weight: PerRow) -> Vector:
         at_most = np.cumsum(weight @ self.own_features(y)[0]) / weight.sum()
-        return rough_quantile(LINKS[self.link], at_most)
+        return rough_quantile(SYMMETRIC[self.link], at_most)
 
     def _limits(self, row: Observation, eta: Values) -> Pair:
         upper = jnp.where(row.y < len(self.parameters), row.own[0] - eta, _NO_THRESHOLD)
@@ -51,7 +52,7 @@ class Ordinal(Response):
 
     def _chance(self, upper: Values, lower: Values) -> tuple[Values, Values, Values]:
         """log f for f = F(upper) - F(lower), then F'(upper)/f and F'(lower)/f. No tail loses digits."""
-        link = LINKS[self.link]
+        link = SYMMETRIC[self.link]
         if self.link == "logit":  # f = F(upper) F(-lower) (1 - exp(lower - upper))
             gap = -jnp.expm1(lower - upper)
             excess = (1 - gap) / gap
@@ -73,7 +74,7 @@ class Ordinal(Response):
     def density(self, row: Observation, eta: Values, step: Values) -> Values:
         if self.link != "logit":
             return super().density(row, eta, step)
-        link = LINKS[self.link]
+        link = SYMMETRIC[self.link]
         (upper, lower) = self._limits(row, eta + step)
         above, below = self._limits(row, 0 * eta)
         return link.cdf(upper) * link.hazard(lower) * -jnp.expm1(below - above)
@@ -87,7 +88,7 @@ class Ordinal(Response):
             return super().ratio(row, eta, derivative)
         # Each threshold is in one of the two terms of f, and η is in both with the opposite sign.
         terms = [
-            sign * density * LINKS[self.link].bends(limit)[order - 1]
+            sign * density * SYMMETRIC[self.link].bends(limit)[order - 1]
             for index, (sign, density, limit) in enumerate(zip((1, -1), self._chance(*limits)[1:], limits, strict=True))
             if set(derivative.own) <= {index}
         ]
@@ -95,10 +96,10 @@ class Ordinal(Response):
 
     def mean(self, eta: Values, parameters: Vector) -> Float[Array, " categories"]:
         """Each category's probability."""
-        return jnp.diff(LINKS[self.link].cdf(jnp.asarray(parameters) - eta), prepend=0.0, append=1.0)
+        return jnp.diff(SYMMETRIC[self.link].cdf(jnp.asarray(parameters) - eta), prepend=0.0, append=1.0)
 
     def working_response(self, row: Observation) -> Values:
-        return rough_quantile(LINKS[self.link], (row.y + 0.5) / len(self.categories))
+        return rough_quantile(SYMMETRIC[self.link], (row.y + 0.5) / len(self.categories))
 
     def latent_variance(self, mean: Values, parameters: Vector) -> float:
-        return LINKS[self.link].variance
+        return SYMMETRIC[self.link].variance

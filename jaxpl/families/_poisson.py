@@ -19,12 +19,6 @@ class Poisson(Response):
     family = "poisson"
     links = ("log",)
     outcome = "count"
-    # Derivatives in a variance cancel terms of order y², so the tails must be followed further.
-    drop = 40.0
-
-    @property
-    def nodes(self) -> tuple[float, float]:
-        return 24, 26
 
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
         # Measured from η, so that large counts lose no digits.

@@ -92,7 +92,7 @@ def _line(response: Response, nodes: int, terms: list[tuple[Observation, Scalar,
         each = [(response.slopes(row, eta + loading * u), loading) for row, eta, loading in terms]
         return sum((a * slope for (slope, _), a in each), 0 * u), sum((a * a * bend for (_, bend), a in each), 0 * u)
 
-    mode, curvature = _mode(slopes, jnp.abs(jnp.stack([loading for _, _, loading in terms])).max())
+    mode, curvature = _mode(slopes, jnp.abs(jnp.stack([loading for _, _, loading in terms])).max() / response.unit)
     centred = [(row, eta + loading * mode, loading) for row, eta, loading in terms]
 
     def height(offset: Values) -> Values:
@@ -184,14 +184,14 @@ def two_effects(
             slope, bend = response.slopes(second, centre + rest * e)
             return rest * slope, rest * rest * bend
 
-        inner = _mode(inner_slopes, rest)[0]
+        inner = _mode(inner_slopes, rest / response.unit)[0]
         both = (first, first_eta), (second, centre + rest * inner)
         logs = sum(response.log_base(row, eta) + response.log_density(row, eta, 0.0) for row, eta in both)
         (first_slope, first_bend), (second_slope, second_bend) = (response.slopes(*row) for row in both)
         bend = own * own * first_bend + carried * carried * second_bend / (1 + rest * rest * second_bend)
         return logs - (u * u + inner * inner) / 2, own * first_slope + carried * second_slope, bend
 
-    mode, curvature = _mode(lambda u: profile(u)[1:], jnp.maximum(own, jnp.abs(carried)))
+    mode, curvature = _mode(lambda u: profile(u)[1:], jnp.maximum(own, jnp.abs(carried)) / response.unit)
     peak = profile(mode)[0]
 
     def rise(offsets: Values) -> Pair:

@@ -1,4 +1,4 @@
-"""What a discrete family is: the distribution of one outcome, given its linear predictor η."""
+"""What a family of rows is: the distribution of one outcome, given its linear predictor η."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ Function = Callable[..., Values]
 
 class Observation(NamedTuple):
     y: Values
-    trials: Values | None = None
+    columns: tuple[Values, ...] = ()  # Further data, such as its trials.
     own: tuple[Values, ...] = ()  # Its share of the family's parameters, such as its two thresholds.
 
 
@@ -33,20 +33,28 @@ class Derivative(NamedTuple):
         return Derivative(self.eta + other.eta, tuple(sorted(self.own + other.own)))
 
 
+Outcome = Literal["binary", "successes", "count", "ordered", "positive", "survival", "any"]
+LARGEST_ON_A_LINK = 500.0  # On a link's scale this is as good as infinite.
+
+
 @dataclass(frozen=True)
 class Response(ABC):
-    """A family needs `log_density`, `mean` and `working_response`. The rest has defaults."""
+    """A family needs `log_density` and `mean`. The rest has defaults, which it may replace for speed or for a start."""
 
     link: str
 
     family: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # The first is the default.
-    outcome: ClassVar[Literal["binary", "successes", "count", "ordered"]]
     residual_variance: ClassVar[bool] = False
-    n_own: ClassVar[int] = 0
     at_limit: ClassVar[str] = ""  # What to say when a parameter passes its limit.
-    # The integrand is cut where its logarithm has fallen by this much.
-    drop: ClassVar[float] = 26.0
+    largest: ClassVar[float] = LARGEST_ON_A_LINK  # Of a standardised coefficient or variance.
+    # The integrand is cut where its logarithm has fallen by this much. Derivatives in a variance cancel terms of the
+    # order of a count squared, so the tails must be followed far.
+    drop: ClassVar[float] = 40.0
+
+    @property
+    @abstractmethod
+    def outcome(self) -> Outcome: ...
 
     @property
     def name(self) -> str:
@@ -54,16 +62,42 @@ class Response(ABC):
 
     @property
     def parameters(self) -> tuple[str, ...]:
+        """Its own, which are unbounded."""
         return ()
 
     @property
-    @abstractmethod
+    def n_own(self) -> int:
+        """How many of them one observation has."""
+        return len(self.parameters)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What it reads of a row beside the outcome."""
+        return ()
+
+    @property
+    def unit(self) -> float:
+        """A large step in η."""
+        return 1.0
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the log-density is, in η. Only then is a rule that is centred on one mode safe."""
+        return True
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What exp(β) is."""
+        return {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}.get(self.link)
+
+    @property
     def nodes(self) -> tuple[float, float]:
         """Trapezoid nodes needed: a base, and so many more per unit of the random effect's standard deviation."""
+        return 24, 26 / self.unit
 
     @abstractmethod
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
-        """log f(y | η + step), less `log_base(row, η)`. It must be concave in η."""
+        """log f(y | η + step), less `log_base(row, η)`."""
 
     def log_base(self, row: Observation, eta: Values) -> Values:
         return jnp.zeros_like(eta)
@@ -72,13 +106,13 @@ class Response(ABC):
     def mean(self, eta: Values, parameters: Vector) -> Values:
         """What is predicted for one η."""
 
-    @abstractmethod
-    def working_response(self, row: Observation) -> Values:
-        """y roughly on the scale of η, for starting values."""
+    def working_response(self, row: Observation) -> Values | None:
+        """y roughly on the scale of η, for starting values. Without it they come from a fit without random effects."""
+        return None
 
-    @abstractmethod
-    def latent_variance(self, mean: Values, parameters: Vector) -> Values | float:
-        """The residual variance on the scale of η, at the population's mean prediction."""
+    def latent_variance(self, mean: Values, parameters: Vector) -> Values | float | None:
+        """The residual variance on the scale of η, at the population's mean prediction, if there is such a thing."""
+        return None
 
     def start(self, y: PerRow, weight: PerRow) -> Vector:
         """Starting values of the family's parameters."""
@@ -90,14 +124,14 @@ class Response(ABC):
 
     def sharpness(self, row: Observation) -> float:
         """Roughly the largest -∂² log f/∂η² that an integral will meet."""
-        return 1.0 if self.link == "probit" else 0.5
+        return 0.5 if self.link == "logit" else 1.0
 
     def own_features(self, y: PerRow) -> list[Float[Array, "*rows parameters"]]:
         """An observation's own parameters are these features times the family's."""
-        return []
+        return [np.broadcast_to(own, (*y.shape, len(own))) for own in np.eye(len(self.parameters), dtype=y.dtype)]
 
-    def observation(self, y: PerRow, trials: PerRow | None, parameters: Vector) -> Observation:
-        return Observation(y, trials, tuple(features @ parameters for features in self.own_features(y)))
+    def observation(self, y: PerRow, columns: tuple[PerRow, ...], parameters: Vector) -> Observation:
+        return Observation(y, columns, tuple(features @ parameters for features in self.own_features(y)))
 
     def density(self, row: Observation, eta: Values, step: Values) -> Values:
         """f(y | η + step)."""

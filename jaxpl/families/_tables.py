@@ -82,7 +82,7 @@ def _ratios_jvp(
     tabulate: Callable[[Any, int], Table], n_own: int, order: int, primals: tuple, tangents: tuple
 ) -> tuple[Any, Any]:
     if not isinstance(tangents[1], SymbolicZero):
-        raise InputError("Binary and count outcomes are discrete: there is no derivative in them.")
+        raise InputError("An outcome that is discrete, or has a row density, gives no derivative in itself.")
     loglik, ratios = _ratios(tabulate, n_own, order + 1, *primals)
 
     def change(entry: Entry) -> Values:

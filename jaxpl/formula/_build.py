@@ -135,8 +135,12 @@ def build(
     weights: np.ndarray | None = None,
     offset_column: str | None = None,
     trials_column: str | None = None,
+    further_columns: Sequence[str] = (),
 ) -> ModelFrame:
-    """Evaluate a formula on the rows of a domain for which every variable is known."""
+    """Evaluate a formula on the rows of a domain for which every variable is known.
+
+    `further_columns` are those that the family reads. The event of `Surv` stands for the first.
+    """
     reading = read_formula(formula, frame.columns, offset_column)
     predictors = reading.predictors()
     if reading.outcome.is_column and any(reading.outcome.name == variable.name for variable in predictors):
@@ -144,7 +148,11 @@ def build(
     if reading.failures and trials_column is not None:
         raise FormulaError(f"Give cbind(successes, failures) or {option('trials')}, not both.")
     counted = reading.failures or (None if trials_column is None else of_column(trials_column))
-    variables = [reading.outcome, *([counted] if counted else []), *predictors]
+    if reading.event and not further_columns:
+        raise FormulaError(f"Surv() belongs to {option('family', 'weibull')}.")
+    further = [of_column(name) for name in further_columns]
+    further[:1] = [reading.event] if reading.event else further[:1]
+    variables = [reading.outcome, *([counted] if counted else []), *further, *predictors]
     columns = {name: column(frame, name, FormulaError) for name in columns_of(variables)}
     codes = {name: label_codes(column(frame, name, FormulaError)) for name in reading.group_columns}
     required = {name: values for name, values in columns.items() if any(name in v.required for v in variables)}
@@ -190,4 +198,4 @@ def build(
         {name: labels for name, labels in value_labels(frame).items() if name in types},
     )
     matrices = Matrices(rows, fixed.matrix, z, total_offset(reading.offsets, values, index), tuple(groups))
-    return ModelFrame(recipe, matrices, outcome, trials)
+    return ModelFrame(recipe, matrices, outcome, trials, tuple(_outcome(own, frame, fitted, index) for own in further))

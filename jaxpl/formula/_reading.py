@@ -26,6 +26,7 @@ class Reading(NamedTuple):
     offsets: list[Expression]
     random: list[Part]
     bars: tuple[BarTerm, ...]
+    event: Expression | None = None  # The second of Surv(time, event).
 
     def predictors(self, with_random: bool = True) -> list[Expression]:
         parts = [self.fixed, *(self.random if with_random else [])]
@@ -34,7 +35,7 @@ class Reading(NamedTuple):
 
     @property
     def outcomes(self) -> list[Expression]:
-        return [self.outcome, *([self.failures] if self.failures else [])]
+        return [self.outcome, *(own for own in (self.failures, self.event) if own)]
 
     @property
     def group_columns(self) -> list[str]:
@@ -51,6 +52,10 @@ def read_formula(formula: str, columns: Container[object], offset_column: str | 
     outcomes = [syntax.outcome] if counts is None else [text for _, text in split(counts, (",",))]
     if counts is not None and len(outcomes) != 2:
         raise FormulaError(f"cbind takes the successes and the failures, not {counts!r}.")
+    if (times := inside(syntax.outcome, "Surv")) is not None:
+        outcomes = [text for _, text in split(times, (",",))]
+        if len(outcomes) != 2:
+            raise FormulaError(f"Surv takes the time and the event, which is 0 if censored, not {times!r}.")
     if len(split(syntax.outcome, ("+",))) > 1:
         raise FormulaError(
             f"The outcome must be one column or expression, not {syntax.outcome!r}. Use I(a + b) for a sum."
@@ -63,6 +68,7 @@ def read_formula(formula: str, columns: Container[object], offset_column: str | 
         offsets + ([] if offset_column is None else [of_column(offset_column)]),
         [read_part(bar.effects, columns) for bar in syntax.bars],
         syntax.bars,
+        None if times is None else read_variable(outcomes[1], columns),
     )
 
 

@@ -67,11 +67,11 @@ def lmm(formula: str, design: Designs, options: Options) -> Any:
     return _fit("pairwise", formula, design, options)
 
 
-@takes(*_FAMILY, *_EVERY_FIT, *_PAIRS, required="family")
+@takes(*_FAMILY, *_EVERY_FIT, *_PAIRS, "difference_weight", required="family")
 def glmm(formula: str, design: Designs, options: Options) -> Any:
     """Fit a generalised mixed model by weighted pairwise likelihood, as `lmm` does a linear one.
 
-    Beside the built-in families, `family` may be your own `jaxpl.Family`.
+    Beside the built-in families, `family` may be your own, from `jaxpl.Family.from_density` or `jaxpl.Family`.
     """
     return _fit("pairwise", formula, design, options)
 

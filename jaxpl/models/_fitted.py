@@ -124,13 +124,13 @@ class Fit(TableColumn):
         return _tables.interval_table(self._fixed, level, self._model.frame.recipe.fixed_names)[["ci_low", "ci_high"]]
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
-        """The fixed effects with tests and intervals; as odds or rate ratios with `exponentiate`."""
+        """The fixed effects with tests and intervals; as odds, rate or hazard ratios with `exponentiate`."""
         if exponentiate:
             _shares.warn_unless_ratios(self._model)
         return _tables.fixed_table(self._members, level, exponentiate)
 
     def family_parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """Ordinal thresholds, the negative binomial's size or a custom family's parameters, laid out as `tidy`."""
+        """Ordinal thresholds, a size or a shape, or a custom family's parameters, laid out as `tidy`."""
         return _tables.family_table(self._members, level)
 
     def varcomp(
@@ -277,3 +277,10 @@ class Fit(TableColumn):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def members_of(fit: object) -> Members:
+    """The records behind a fit."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected a fit, not {type(fit).__name__}.")
+    return fit._members

@@ -25,6 +25,7 @@ class Outcome(NamedTuple):
     y: np.ndarray
     trials: np.ndarray | None = None
     event: str | None = None
+    columns: tuple[np.ndarray, ...] = ()
 
 
 def _numbers(values: pd.Series, role: str = "The outcome") -> np.ndarray:
@@ -111,6 +112,35 @@ def _ordered(family: Response, outcome: pd.Series, labels: Labels | None) -> Out
     return Outcome(Ordinal(family.link, categories=tuple(names)), y.astype(float))
 
 
+def _positive(values: pd.Series, role: str, advice: str) -> np.ndarray:
+    y = _numbers(values)
+    if (other := y <= 0).any():
+        raise FormulaError(
+            f"{role} must be positive, but {values.name!r} is {y[other][0]:g} "
+            f"({name_rows(values.index, other)}). {advice}"
+        )
+    return y
+
+
+def _survival(family: Response, times: pd.Series, events: pd.Series) -> Outcome:
+    y = _positive(times, "A survival time", "If times are rounded down, as ages in months are, add half a unit.")
+    values = operand(events)
+    advice = f"Write Surv({times.name}, {events.name} == value) to say which value is the event."
+    if is_factor(values):
+        raise FormulaError(
+            f"The event must be 0 or 1, but {events.name!r} has levels ({first_few(values.cat.categories)}). {advice}"
+        )
+    event = _numbers(events, "The event")
+    if (other := (event != 0) & (event != 1)).any():
+        raise FormulaError(
+            f"The event must be 1, or 0 if the time is censored, but {events.name!r} is {event[other][0]:g} "
+            f"({name_rows(events.index, other)}). {advice}"
+        )
+    if not event.any():
+        raise FormulaError(f"There is no event: {events.name!r} is 0 in every row, so there is nothing to fit.")
+    return Outcome(family, y, columns=(event,))
+
+
 def read_outcome(frame: ModelFrame, family: Family | Response, labels: Labels | None) -> Outcome:
     outcome, kind = frame.outcome, getattr(family, "outcome", None)
     if frame.trials is not None:
@@ -119,6 +149,12 @@ def read_outcome(frame: ModelFrame, family: Family | Response, labels: Labels | 
         return _successes(family, outcome, frame.trials)
     if isinstance(family, Family):
         read = Outcome(family, _numbers(outcome))
+    elif kind == "any":
+        return Outcome(family, _numbers(outcome), columns=tuple(_numbers(own, "The column") for own in frame.columns))
+    elif kind == "survival":
+        read = _survival(family, outcome, *frame.columns)
+    elif kind == "positive":
+        read = Outcome(family, _positive(outcome, "A gamma outcome", "Model the zeros apart, as a binary outcome."))
     elif kind == "ordered":
         read = _ordered(family, outcome, labels)
     elif kind == "binary":

@@ -40,10 +40,12 @@ def _with_row_sums(problem: PairProblem) -> tuple[PairProblem, Summation | None]
         problem.pairing.most_pairs >= _FEWEST_PAIRS_TO_INTERPOLATE or not problem.ways.layouts.are_visitable
     )
     needs_nodes = may_interpolate and summation.way == "interpolation"
+    needs_nodes |= isinstance(problem.ways, IntegralWays) and not problem.ways.response.is_concave
     if needs_nodes or problem.data.has_far_values or problem.data.model.options.difference_weight == "auto":
         with already_warned():
             problem, maximum = maximise_pairwise(problem)
         summation = maximum.summation
+        problem = replace(problem, summation=summation)
         if problem.data.has_far_values:
             problem = replace(problem, start=maximum.parameters)
     if not summation.follows_rows or (summation.way == "interpolation" and not may_interpolate):
@@ -54,6 +56,8 @@ def _with_row_sums(problem: PairProblem) -> tuple[PairProblem, Summation | None]
 def _tiling(problem: PairProblem) -> Tiling:
     ways = problem.ways
     if isinstance(ways, IntegralWays):
+        if not ways.response.is_concave:
+            return ways.way(problem.summation)
         return ways.way(ways.with_rule(problem.data.model.options.nodes or DEFAULT_NODES))
     tiling = ways.way(TILES)
     assert isinstance(tiling, Tiling)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpl._columns import as_frame, column
-from jaxpl._errors import InputError, already_warned, check_choice, option
+from jaxpl._errors import FormulaError, InputError, already_warned, check_choice, option
 from jaxpl._labels import value_labels
 from jaxpl._options import Options
 from jaxpl.design._clustering import clustered
@@ -22,19 +22,24 @@ from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._response import Response
 from jaxpl.formula._build import build
 from jaxpl.formula._frame import ModelFrame, group_codes
-from jaxpl.formula._reading import columns_used
+from jaxpl.formula._reading import columns_used, read_formula
 from jaxpl.formula._syntax import parse
 from jaxpl.formula._variables import complete_rows
 from jaxpl.models._outcome import read_outcome
+from jaxpl.models._own_start import with_start
 from jaxpl.models._plausible import plausible_values_for
 from jaxpl.results._model import Method, Model
 
 
 def family_of(options: Options) -> Family | Response:
     family = GAUSSIAN if options.family in (None, "gaussian") else options.family
+    if isinstance(family, Response):
+        if options.link is not None:
+            raise InputError(f"{option('link')} belongs to the built-in families. A density has its link in it.")
+        return family
     if isinstance(family, Family):
         for name in (name for name in ("link", "nodes") if getattr(options, name) is not None):
-            raise InputError(f"{option(name)} belongs to the built-in discrete families.")
+            raise InputError(f"{option(name)} belongs to families that are given by a row's density.")
         return family
     check_choice("family", family, list(RESPONSES))
     kind = RESPONSES[family]
@@ -68,12 +73,14 @@ def _without_intercept(frame: ModelFrame) -> ModelFrame:
 def _model(method: Method, sample: Sample, frame: ModelFrame, options: Options, substitutes: dict[str, str]) -> Model:
     family = family_of(options)
     labels = value_labels(sample.frame).get(substitutes.get(str(frame.outcome.name), frame.outcome.name))
-    family, y, trials, event = read_outcome(frame, family, labels)
+    family, y, trials, event, columns = read_outcome(frame, family, labels)
     if getattr(family, "outcome", None) == "ordered":
         frame = _without_intercept(frame)
-    model = Model(method, sample, frame, family, options, y, trials, event, substitutes)
-    if options.difference_weight and not model.is_linear:
-        raise InputError(f"{option('difference_weight')} applies to linear models only.")
+    model = with_start(Model(method, sample, frame, family, options, y, trials, event, substitutes, columns))
+    if options.difference_weight and not model.is_linear and getattr(model.family, "outcome", None) != "binary":
+        raise InputError(
+            f"{option('difference_weight')} applies only to linear models, and to binary outcomes of one trial a row."
+        )
     settled = options.settled(model.is_linear and method == "pairwise", model.has_expected_information)
     return replace(model, options=settled.replaced(family=None))
 
@@ -81,8 +88,13 @@ def _model(method: Method, sample: Sample, frame: ModelFrame, options: Options, 
 def specify(method: Method, formula: str, sample: Sample, options: Options) -> Iterator[Model]:
     """With plausible values, every model has the same rows: those with none of the values missing."""
     if isinstance(family := family_of(options), Family) and family is not GAUSSIAN and method != "pairwise":
-        raise InputError("A custom Family gives only pair likelihoods, so it needs glmm.")
+        raise InputError("A custom Family gives only pair likelihoods, so it needs glmm. See Family.from_density.")
+    further = family.columns if isinstance(family, Response) else ()
+    has_event = read_formula(formula, sample.column_names).event is not None
+    if getattr(family, "outcome", None) == "survival" and not has_event:
+        raise FormulaError("Write the outcome as Surv(time, event), where event is 1, or 0 if the time is censored.")
     variables, groups = columns_used(formula, sample.column_names)
+    variables += further[has_event:]
     plausible = plausible_values_for(variables, sample, options.plausible_values)
     sources = [source for columns in plausible.values() for source in columns]
     others = [
@@ -99,7 +111,7 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
             for name, source in substitutes.items():
                 data[name] = sample.frame[source].array
         with already_warned() if number else nullcontext():
-            frame = build(formula, data, domain, sample.weight, options.offset, options.trials)
+            frame = build(formula, data, domain, sample.weight, options.offset, options.trials, further)
             if options.cluster is not None and not number:
                 factors = [factor.columns for factor in frame.recipe.factors]
                 sample = clustered(sample, options.cluster, factors, frame.matrices.rows)

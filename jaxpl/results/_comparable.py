@@ -89,4 +89,6 @@ def have_one_variance(first: Model, other: Model) -> bool:
         )
         return False
     has_same_weights = np.allclose(*(own.weight / own.weight.sum() for own in samples), atol=0)
-    return has_same_weights and np.array_equal(first.y, other.y) and np.array_equal(first.trials, other.trials)  # type: ignore[arg-type]
+    return (
+        has_same_weights and np.array_equal(first.y, other.y) and np.array_equal(first.row_columns, other.row_columns)
+    )

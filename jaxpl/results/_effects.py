@@ -85,12 +85,12 @@ def _mode(estimate: Estimate, parameters: np.ndarray, loaded: sparse.csr_array) 
         sigma2 = parameters[structure.components.stop]
         precision = sparse.csr_array(loaded.T @ loaded / sigma2 + identity)
         return _solve(precision, loaded.T @ (model.y - fixed) / sigma2), precision
-    u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.trials, parameters[structure.extras])
+    u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.row_columns, parameters[structure.extras])
     for count in range(500):
         slope, bend = (np.asarray(part) for part in response.slopes(row, jnp.asarray(fixed + loaded @ u)))
         precision = sparse.csr_array(loaded.T @ (sparse.diags_array(bend) @ loaded) + identity)
         step = _solve(precision, loaded.T @ slope - u)
-        move = np.abs(loaded @ step).max()
+        move = np.abs(loaded @ step).max() / response.unit
         u += step / max(move * (1 + count / 20), 1)  # Ever shorter steps cannot cycle round a sharp mode.
         if move < 1e-9:
             return u, precision

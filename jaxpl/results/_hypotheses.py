@@ -115,7 +115,7 @@ def columns_dropped_in(big: Model, small: Model) -> list[int]:
         )
 
     def inputs(model: Model) -> list[Any]:
-        return [model.y, model.trials, model.sample.weight, model.frame.matrices.offset]
+        return [model.y, model.row_columns, model.sample.weight, model.frame.matrices.offset]
 
     def kind(model: Model) -> tuple[object, ...]:
         return (

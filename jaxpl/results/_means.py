@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxpl._arrays import Array, PerRow, Scalar, Values, Vector
 from jaxpl._errors import CollinearityWarning, first_few, warn
+from jaxpl.families._density import Density
 from jaxpl.families._family import Family, identity
 from jaxpl.formula._frame import Matrices
 from jaxpl.results._estimate import Estimate
@@ -30,7 +31,7 @@ def mean_function(model: Model) -> Mean | None:
     """None if the mean is η."""
     family = model.family
     if not isinstance(family, Family):
-        return family.mean
+        return None if isinstance(family, Density) and family.mean_function is None else family.mean
     return None if family.inverse_link is identity else lambda eta, _: family.inverse_link(eta)
 
 
@@ -76,7 +77,8 @@ def row_means(
     features = (
         variance_features(member, matrices) if marginal and mean else np.zeros((len(matrices.x), len(structure.basis)))
     )
-    nodes, masses = _normal_rule(1.3 * np.sqrt(np.abs(features @ member.parameters[structure.components]).max()))
+    deviation = np.sqrt(np.abs(features @ member.parameters[structure.components]).max())
+    nodes, masses = _normal_rule(1.3 * deviation / getattr(member.model.response, "unit", 1))
 
     def means(parameters: Vector) -> Float[Array, "rows categories"]:
         eta = matrices.fixed_part(parameters[structure.fixed]) + shift

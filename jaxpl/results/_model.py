@@ -11,8 +11,10 @@ from jaxpl._options import Options
 from jaxpl._storage import stored
 from jaxpl._structure import Structure
 from jaxpl.design._sample import Sample
+from jaxpl.families._density import Density
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._plain_fit import PlainFit
 from jaxpl.families._response import Response
 from jaxpl.formula._build import FEWEST_TRIALS
 from jaxpl.formula._frame import ModelFrame
@@ -48,6 +50,8 @@ class Model:
     trials: np.ndarray | None = None
     event: str | None = None  # The level of a binary outcome that counts as 1.
     substitutes: Mapping[str, str] = field(default_factory=dict)  # The plausible value behind each name.
+    columns: tuple[np.ndarray, ...] = ()  # Those that the family names.
+    plain_fit: PlainFit | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -55,12 +59,12 @@ class Model:
 
     @property
     def response(self) -> Response | None:
-        """The family, if it is a built-in discrete one."""
+        """The family, if it is given by a row's density."""
         return self.family if isinstance(self.family, Response) else None
 
     @property
     def is_built_in(self) -> bool:
-        return self.is_linear or self.response is not None
+        return self.is_linear or not isinstance(self.family, Family | Density)
 
     @property
     def has_expected_information(self) -> bool:
@@ -103,6 +107,11 @@ class Model:
             *(component.name for component in self.components),
             *self.family.parameters,
         ]
+
+    @property
+    def row_columns(self) -> tuple[np.ndarray, ...]:
+        """What the family reads of each row beside y."""
+        return self.columns if self.trials is None else (self.trials,)
 
     @property
     def row_weights(self) -> np.ndarray:

@@ -120,3 +120,32 @@ def forest(table: pd.DataFrame, parameters: Sequence[str]) -> Any:
     for axes in grid.ravel()[len(parameters) :]:
         axes.set_visible(False)
     return figure
+
+
+def study_panels(table: pd.DataFrame, level: float) -> Any:
+    """A simulation's measures, with bars of two Monte Carlo errors."""
+    parameters = list(table.index.unique("parameter"))
+    estimators = list(table.index.unique("estimator"))
+    height = 1.4 + len(parameters) * (0.2 + 0.12 * len(estimators))
+    figure, panels = _pyplot().subplots(1, 3, figsize=(10, height), sharey=True, layout="constrained")
+    for number, estimator in enumerate(estimators):
+        own = table.loc[estimator].reindex(parameters)
+        places = np.arange(len(own)) + 0.6 * ((number + 0.5) / len(estimators) - 0.5)
+        ratio = own["mean_se"] / own["spread"]
+        measures = (
+            (own["bias"] / own["spread"], own["bias_mcse"] / own["spread"]),
+            (ratio, ratio * np.hypot(own["mean_se_mcse"] / own["mean_se"], own["spread_mcse"] / own["spread"])),
+            (100 * own["coverage"], 100 * own["coverage_mcse"]),
+        )
+        for axes, (values, errors) in zip(panels, measures, strict=True):
+            axes.errorbar(values, places, xerr=2 * errors, fmt="o", markersize=4, label=str(estimator))
+    titles = {"Bias / spread": 0, "Mean error / spread": 1, "Coverage, %": 100 * level}
+    for axes, (title, ideal) in zip(panels, titles.items(), strict=True):
+        axes.axvline(ideal, color="0.7", linewidth=0.8, zorder=0)
+        axes.set_title(title, loc="left", fontsize="medium")
+    panels[0].set_yticks(range(len(parameters)), parameters, parse_math=False)
+    panels[0].invert_yaxis()
+    legend = figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure

@@ -122,6 +122,8 @@ def residuals(members: Members, effects: str) -> pd.Series | pd.DataFrame:
     fitted, categories = predict(members, None, effects, "response", se=False), categories_of(members[0].model)
     if categories:
         return np.mean([np.equal.outer(member.model.y, np.arange(len(categories))) for member in members], 0) - fitted
+    if getattr(members[0].model.family, "outcome", None) == "survival":
+        raise InputError("A censored time has no residual from the mean time. Use predict().")
     with np.errstate(invalid="ignore"):
         outcomes = [member.model.y / (1 if member.model.trials is None else member.model.trials) for member in members]
     return (np.mean(outcomes, 0) - fitted).rename("residual")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._errors import InputError
+from jaxpl.families._density import Density
 from jaxpl.results import _shares, _tables
 from jaxpl.results._intervals import DEFAULT_VARIANCE_INTERVAL
 from jaxpl.results._overview import overview
@@ -15,8 +16,8 @@ _COLUMNS = ["estimate", "se", "ci_low", "ci_high", "p_value"]
 def parameter_rows(members: Members, level: float, exponentiate: bool) -> dict[str, pd.DataFrame]:
     """The fixed effects, a family's own parameters and the variance components, each indexed by name."""
     model, structure = members[0].model, members[0].structure
-    if exponentiate and not _shares.has_median_ratio(members[0]):
-        raise InputError("Odds and rate ratios need the logit or the log link.")
+    if exponentiate and not _shares.has_median_ratio(members[0]) and not isinstance(model.family, Density):
+        raise InputError("Odds, rate and hazard ratios need the logit, log or cloglog link.")
     fixed = of_parameters(members).part(structure.fixed)
     variances = _tables.component_table(members, "variance", level, DEFAULT_VARIANCE_INTERVAL)
     parts = {
@@ -39,8 +40,8 @@ def paper_rows(members: Members, first: Members | None, level: float, exponentia
     model, derived, counts = members[0].model, [], {"Rows": overview(members).n_obs}
     if _shares.has_residual_variance(members[0]):
         derived.append(_shares.icc_table(members, level).rename(index="ICC ({})".format))
-    if _shares.has_median_ratio(members[0]):
-        name = "Median odds ratio ({})" if getattr(model.family, "link", "") == "logit" else "Median rate ratio ({})"
+    if model.response is not None and model.response.ratio_name:
+        name = f"Median {model.response.ratio_name} ({{}})"
         derived.append(_shares.median_odds_ratio_table(members, level).rename(index=name.format))
     if first is not None:
         change = (100 * (_factor_variances(members) / _factor_variances(first).replace(0, np.nan) - 1)).dropna()

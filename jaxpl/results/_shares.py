@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, Scalar, Values, Vector
+from jaxpl._arrays import Array, Scalar, Values, Vector, in_float64
 from jaxpl._errors import FormulaWarning, InputError, warn
 from jaxpl.results import _intervals
 from jaxpl.results._averages import Averaged, of_averages
@@ -35,19 +35,26 @@ def variance_loadings(member: Estimate) -> Float[np.ndarray, "factors parameters
     return loadings
 
 
+@in_float64
 def has_residual_variance(member: Estimate) -> bool:
-    return member.model.response is not None or member.structure.has_residual
+    if (response := member.model.response) is None:
+        return member.structure.has_residual
+    return response.latent_variance(np.ones(()), member.parameters[member.structure.extras]) is not None
 
 
 def _residual_variance(member: Estimate, parameters: Vector, random: Scalar) -> Values | float:
     """σ², or its counterpart on the scale of η."""
     structure, response = member.structure, member.model.response
     if not has_residual_variance(member):
-        raise InputError("This family has no residual variance, so its variance cannot be divided up. See derive().")
+        raise InputError(
+            "This family has no residual variance, so its variance cannot be divided up. "
+            "See derive(), or give from_density a latent_variance."
+        )
     if response is None:
         return parameters[structure.components.stop]
     eta = member.model.frame.matrices.fixed_part(parameters[structure.fixed])
-    return response.latent_variance(_shares_of_weight(member) @ jnp.exp(eta + random / 2), parameters[structure.extras])
+    mean = _shares_of_weight(member) @ jnp.exp(eta + random / 2)
+    return jnp.asarray(response.latent_variance(mean, parameters[structure.extras]))
 
 
 def _factor_index(members: Members) -> pd.Index:
@@ -68,7 +75,7 @@ def icc_table(members: Members, level: float) -> pd.DataFrame:
 
 
 def has_median_ratio(member: Estimate) -> bool:
-    return getattr(member.model.response, "link", None) in ("logit", "log")
+    return getattr(member.model.response, "ratio_name", None) is not None
 
 
 def warn_unless_ratios(model: Model) -> None:
@@ -82,7 +89,9 @@ def warn_unless_ratios(model: Model) -> None:
 def median_odds_ratio_table(members: Members, level: float) -> pd.DataFrame:
     """exp(√(2v) Φ⁻¹(3/4)): the median ratio between like rows of two groups, the larger over the smaller."""
     if not has_median_ratio(members[0]):
-        raise InputError("The median odds ratio needs the logit link. With the log link it is the median rate ratio.")
+        raise InputError(
+            "The median odds ratio needs the logit link. The log and cloglog links give median rate or hazard ratios."
+        )
     loadings = variance_loadings(members[0])
 
     def ratio(variances: Values) -> Values:

@@ -128,6 +128,8 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
     weighting = model.options.cluster_weighting if model.method == "pairwise" else None
     if fit.event is not None:
         notices.append(f"The modelled event is {model.frame.outcome.name} = {fit.event}.")
+    if model.response is not None and model.response.outcome == "survival":
+        notices.append(f"Events: {model.columns[0].sum():,.0f}. The coefficients are log hazard ratios.")
     if categories := categories_of(model):
         notices.append(f"The order of {model.frame.outcome.name} is {' < '.join(categories)}.")
     if weighting == "units":

@@ -54,7 +54,7 @@ def family_table(members: Members, level: float) -> pd.DataFrame:
     """A built-in family's parameter that is searched as log(name) is reported as name, without a test of name = 1."""
     model, own = members[0].model, of_parameters(members).part(members[0].structure.extras)
     names = list(model.family.parameters)
-    if model.response is None or not names or not all(name.startswith("log(") for name in names):
+    if not model.is_built_in or not names or not all(name.startswith("log(") for name in names):
         return coefficient_table(own, names, level, False)
     return coefficient_table(own, [name[4:-1] for name in names], level, True).assign(statistic=np.nan, p_value=np.nan)
 
@@ -98,6 +98,25 @@ def component_table(
         table["se"] = table["se"].where(np.isfinite(table["se"]))
     labels = {name: [getattr(component, name) or "" for component in listed] for name in Component._fields}
     return pd.concat([pd.DataFrame(labels), table], axis=1)
+
+
+def parameter_intervals(members: Members, level: float) -> tuple[list[str], np.ndarray]:
+    """Every parameter's name; and its estimate, error, limits and degrees of freedom as the tables give them."""
+    model = members[0].model
+    structure = members[0].structure
+    values = of_parameters(members)
+    half = _intervals.half_width(values.se, values.df, level)
+    table = np.column_stack([values.estimate, values.se, *_intervals.symmetric(values.estimate, half), values.df])
+    places = structure.variance_places
+    table[places, 2:4] = np.column_stack(
+        _intervals.for_variance(values.estimate[places], half[places], cap=variance_cap(members))
+    )
+    names = model.parameter_names
+    if structure.n_extra:
+        own = family_table(members, level)
+        table[structure.extras] = own[["estimate", "se", "ci_low", "ci_high", "df"]]
+        names[structure.extras] = own["term"]
+    return names, table
 
 
 class Parameters:

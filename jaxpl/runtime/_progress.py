@@ -25,11 +25,15 @@ class Tally:
             self._report(done / count, self.passes)
 
 
+def _is_shown(show: bool | None) -> bool:
+    return bool(sys.stderr and sys.stderr.isatty()) if show is None else show
+
+
 @contextmanager
 def progress_bar(title: str, show: bool | None) -> Iterator[Tally]:
     """The bar fills once for each pass of the tally."""
     logging.getLogger("jaxpl").info(title)
-    if show is False or (show is None and not (sys.stderr and sys.stderr.isatty())):
+    if not _is_shown(show):
         yield Tally()
         return
     delay = 0 if show else _SECONDS_BEFORE_SHOWING
@@ -41,3 +45,10 @@ def progress_bar(title: str, show: bool | None) -> Iterator[Tally]:
             bar.update(share - bar.n)
 
         yield Tally(report)
+
+
+def counted(items: Iterable[Item], title: str, total: int | None, show: bool | None) -> Iterable[Item]:
+    """With a count on display, for work whose length may be unknown."""
+    if not _is_shown(show):
+        return items
+    return tqdm(items, title, total, leave=False, delay=0 if show else _SECONDS_BEFORE_SHOWING)

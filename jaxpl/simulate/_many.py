@@ -6,18 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._errors import check_choice
-from jaxpl._options import SCALINGS, Options, takes
+from jaxpl._options import Options, takes
 from jaxpl.estimators._refits import point_estimates
 from jaxpl.models._specify import sample_of_groups, specify
-from jaxpl.results._model import Method
-
-_ESTIMATORS: dict[str, tuple[Method, Options]] = {
-    "pairwise": ("pairwise", Options()),
-    "efficient": ("pairwise", Options(efficient=True)),
-    "naive": ("naive", Options()),
-    **{f"stagewise_{scaling}": ("stagewise", Options(scaling=scaling)) for scaling in SCALINGS},
-}
+from jaxpl.simulate._estimators import estimator_of
 
 
 @takes("efficient", "cluster_weighting", "difference_weight", "small_sample", "pairs", "relmat", "compress")
@@ -32,15 +24,12 @@ def fit_many(
     The keywords apply to the pairwise estimators.
     """
     names = [estimators] if isinstance(estimators, str) else list(estimators)
-    for name in names:
-        check_choice("estimators", name, list(_ESTIMATORS))
+    shared = {} if pairwise is None else vars(pairwise)
+    chosen = {name: estimator_of(name, shared if name in ("pairwise", "efficient") else {}) for name in names}
     results: dict[tuple[int, str], dict[str, Any]] = {}
     for number, design in enumerate(designs):
         sample = sample_of_groups(formula, design)
-        for name in names:
-            method, options = _ESTIMATORS[name]
-            if method == "pairwise" and pairwise:
-                options = pairwise.replaced(efficient=pairwise.efficient or options.efficient)
+        for name, (method, options) in chosen.items():
             labels, values, converged = zip(
                 *map(point_estimates, specify(method, formula, sample, options)), strict=True
             )

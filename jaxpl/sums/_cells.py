@@ -11,17 +11,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxpl._arrays import Cells, Scalar
+from jaxpl.families._binary_pairs import Margins, Outcome, as_outcome, outcome_table
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN, observations_in_pair
-from jaxpl.families._integral import Integral, Margins, outcome_table
+from jaxpl.families._integral import Integral
 from jaxpl.families._moments import MEANS, OWN, VARIANCES, Moments
 from jaxpl.families._tables import Table, tabulated_loglik
 from jaxpl.runtime._steps import driver, hot_kernel, kernel
 from jaxpl.sums._interface import Information
 
 Likelihood: TypeAlias = Family | Integral
-# A family's own pair log-likelihood; or for an integral its table, or the function that makes one of any order.
-Source: TypeAlias = Family | Table | Callable[[Moments, int], Table]
+# A family's own pair log-likelihood; or for an integral its table, or the function that makes one of any order. Binary
+# pairs with differences need all their outcomes: their margins, or the integral that makes those.
+Source: TypeAlias = Family | Table | Callable[[Moments, int], Table] | Margins | Integral
 Slopes: TypeAlias = tuple[Cells, ...]
 # Information in two moments, by their places, the lower first. What is missing is 0.
 Bends: TypeAlias = dict[tuple[int, int], Cells]
@@ -37,7 +39,41 @@ def _source(likelihood: Likelihood, moments: Moments, order: int) -> Source:
     """A driver makes the table first, from kernels of its own. Under a transformation autodiff asks for it."""
     if isinstance(likelihood, Family):
         return likelihood
+    if moments.difference_weight is not None:
+        return _binary_source(likelihood, moments, order)
     return likelihood.table if driver() is None else likelihood.table(moments, order)
+
+
+def _binary_source(integral: Integral, moments: Moments, order: int) -> Margins | Integral:
+    return integral if driver() is None else integral.margins(moments, order)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _margins(integral: Integral, moments: Moments, order: int) -> Margins:
+    """Traced once for all four outcomes."""
+    return integral.margins(moments, order)
+
+
+def _of_outcomes(given: Margins | Integral, moments: Moments, outcomes: Callable[[Moments], list[Outcome]]) -> Source:
+    if isinstance(given, Margins):
+        return outcome_table(given, moments, outcomes(moments))
+    return lambda at, order: outcome_table(_margins(given, at, order), at, outcomes(at))
+
+
+def _with_conditional(given: Margins | Integral, moments: Moments, values: tuple) -> Cells:
+    """ℓ_jk, plus c times the log-likelihood given y_j + y_k. That is 0 unless the two differ."""
+
+    def observed(at: Moments) -> list[Outcome]:
+        return [as_outcome(at, at.of_left(at.y), at.of_right(at.y))]
+
+    def discordant(at: Moments) -> list[Outcome]:
+        return [as_outcome(at, 1, 0), as_outcome(at, 0, 1)]
+
+    own, either = (_logliks(_of_outcomes(given, moments, these), moments, values) for these in (observed, discordant))
+    assert moments.difference_weight is not None
+    return own + moments.difference_weight * (moments.of_left(moments.y) != moments.of_right(moments.y)) * (
+        own - either
+    )
 
 
 def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | None = None) -> Cells:
@@ -62,6 +98,8 @@ def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | N
 def _logliks(source: Source, moments: Moments, values: tuple) -> Cells:
     if isinstance(source, Family):
         return _of_family(source, moments, values)
+    if isinstance(source, Margins | Integral):
+        return _with_conditional(source, moments, values)
     n_own = len(moments.rows.own)
     if isinstance(source, Table):
         return tabulated_loglik(lambda table, _: table, n_own, source, moments.y, values)
@@ -136,28 +174,26 @@ def _score_products(source: Source, moments: Moments, weight: Cells) -> Bends:
     return _products(weight, _logliks_and_slopes(source, moments, moments.values())[1])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _margins(integral: Integral, moments: Moments, order: int) -> Margins:
-    """Traced once for all four outcomes."""
-    return integral.margins(moments, order)
-
-
 @kernel
 def _expected_score_products(given: Margins | Integral, moments: Moments, weight: Cells) -> Bends:
     """Averaged over a binary pair's four outcomes."""
 
-    def source_of(outcome: int) -> Source:
-        if isinstance(given, Margins):
-            return outcome_table(given, moments, 1, outcome)
-        return lambda at, order: outcome_table(_margins(given, at, order), at, order, outcome)
-
-    def of_outcome(outcome: int) -> Bends:
-        source = source_of(outcome)
+    def chance_and_slopes(first: bool, second: bool) -> tuple[Cells, Slopes]:
+        # Unless the discordant ones are needed, it does not matter which outcome is which.
+        is_plain = moments.difference_weight is None
+        source = _of_outcomes(
+            given, moments, lambda at: [(first, second) if is_plain else as_outcome(at, first, second)]
+        )
         logliks, by_moment = _logliks_and_slopes(source, moments, moments.values())
-        chance = source.integrals[0] if isinstance(source, Table) else jnp.exp(logliks)  # Logarithms are dear.
-        return _products(weight * chance, by_moment)
+        return source.integrals[0] if isinstance(source, Table) else jnp.exp(logliks), by_moment  # Logarithms are dear.
 
-    return jax.tree.map(lambda *parts: sum(parts), *map(of_outcome, range(4)))
+    outcomes = list(itertools.starmap(chance_and_slopes, itertools.product((False, True), repeat=2)))
+    parts = [_products(weight * chance, by_moment) for chance, by_moment in outcomes]
+    if moments.difference_weight is not None:
+        (one, its_slopes), (other, their_slopes) = outcomes[1:3]
+        contrast = tuple(map(jnp.subtract, its_slopes, their_slopes))
+        parts.append(_products(weight * moments.difference_weight * one * other / (one + other), contrast))
+    return jax.tree.map(lambda *each: sum(each), *parts)
 
 
 def bends(
@@ -167,8 +203,7 @@ def bends(
     if kind == "outer":
         return _score_products(_source(likelihood, moments, 1), moments, weight)
     if kind == "expected" and isinstance(likelihood, Integral):
-        given = likelihood if driver() is None else likelihood.margins(moments, 1)
-        return _expected_score_products(given, moments, weight)
+        return _expected_score_products(_binary_source(likelihood, moments, 1), moments, weight)
     if kind == "expected" and likelihood == GAUSSIAN and concerned is None:  # Means and variances are orthogonal.
         return bends(likelihood, moments, weight, kind, MEANS) | bends(likelihood, moments, weight, kind, VARIANCES)
     every = tuple(range(OWN + 2 * len(moments.rows.own)))

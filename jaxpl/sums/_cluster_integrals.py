@@ -44,7 +44,7 @@ class Blocks:
     """Rows in blocks of one cluster each, padded with rows of weight 0."""
 
     y: Float[Array, "blocks size"]
-    trials: Float[Array, "blocks size"] | None
+    columns: tuple[Float[Array, "blocks size"], ...]
     x: Float[Array, "blocks size fixed"]
     z: Float[Array, "blocks size z"]
     offset: Float[Array, "blocks size"]
@@ -65,7 +65,7 @@ class Blocks:
     def rows_at(self, copies: Float[Array, "clusters parameters"]) -> tuple[Observation, Float[Array, "blocks size"]]:
         own = copies[self.cluster, None, :]
         features = self.response.own_features(self.y)
-        row = Observation(self.y, self.trials, tuple((f * own[..., self.structure.extras]).sum(-1) for f in features))
+        row = Observation(self.y, self.columns, tuple((f * own[..., self.structure.extras]).sum(-1) for f in features))
         return row, (self.x * own[..., self.structure.fixed]).sum(-1) + self.offset
 
 
@@ -110,7 +110,7 @@ def _rule(
         origin,
         jnp.zeros((*origin.shape, size)),
         origin,
-        origin[:, 0] + 1.5,
+        origin[:, 0] + 1.5 * blocks.response.unit,
         jnp.ones(()),
         jnp.zeros(()),
     )

@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     psu: RowCodes
     slot: RowCodes  # The PSU's place among those whose information is wanted. The rest share the last place.
     offset: PerRow | None = None
-    trials: PerRow | None = None
+    columns: tuple[PerRow, ...] = ()  # What else the family reads, such as trials.
     self_relatedness: RowFeatures | None = None  # For each column of Z.
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxpl._arrays import Array, Cells, RowCodes, Scalar, Square, Vector, add_at
 from jaxpl._structure import Structure
+from jaxpl.families._binary_pairs import Margins, outcome_correlations
 from jaxpl.families._integral import Integral
 from jaxpl.families._moments import MEANS, VARIANCES, Moments
 from jaxpl.runtime._steps import kernel
@@ -90,10 +91,13 @@ class Tiling:
 
 
 @kernel
-def _correlations(pairs: Pairing, moments: Moments, finest_first: tuple[int, ...]) -> Float[Array, "2 factors"]:
+def _correlations(
+    pairs: Pairing, moments: Moments, margins: Margins | None, finest_first: tuple[int, ...]
+) -> Float[Array, "2 factors"]:
     first, second, covariance = (moments.values()[place] for place in VARIANCES)
+    rho = covariance * jax.lax.rsqrt(first * second) if margins is None else outcome_correlations(margins, moments)
     finest = first_shared([link != 0 for link in pairs.links], finest_first)
-    terms = pairs.weight, pairs.weight * covariance * jax.lax.rsqrt(first * second)
+    terms = pairs.weight, pairs.weight * rho
     return jnp.array([[jnp.where(finest == t, cells, 0).sum() for t in range(len(pairs.links))] for cells in terms])
 
 
@@ -205,6 +209,8 @@ class TileSums:
         """Σ w and Σ w ρ_jk, over the pairs for which each factor is the finest that they share."""
 
         def of_chunk(chunk: Chunk) -> Float[Array, "2 factors"]:
-            return _correlations(chunk.pairs, self.moments(chunk, parameters), self.way.layout.finest_first)
+            moments = self.moments(chunk, parameters)
+            margins = self.likelihood.margins(moments, 1) if isinstance(self.likelihood, Integral) else None
+            return _correlations(chunk.pairs, moments, margins, self.way.layout.finest_first)
 
         return total(of_chunk, self.chunks)
