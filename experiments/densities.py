@@ -2,7 +2,8 @@
 
 The linear predictor is -0.5 + 0.5 x + b, with var(b) = 0.64, and for the logistic model 1. Informative samples have
 6 or 12 of a cluster's 20 rows, by the sign of b; for the logistic model, 25 rows on average of 100, with twice the
-chance for an event. A third of the Weibull times are censored. Every pairwise fit has `efficient=True`.
+chance for an event. x varies within and between clusters. A third of the Weibull times are censored.
+Every pairwise fit has `efficient=True`.
 """
 
 import numpy as np
@@ -26,7 +27,8 @@ LOGISTIC = {"naive": "naive", "efficient": {}, "with differences": {"difference_
 
 
 def predictors(size: int, deviation: float, generator: np.random.Generator) -> pd.DataFrame:
-    people = simulate.population(CLUSTERS, size, beta=(*BETA, 0), sd=(deviation, 0, 0), seed=generator)
+    x = np.repeat(generator.normal(0, 0.6, CLUSTERS), size) + generator.normal(0, 0.8, CLUSTERS * size)
+    people = simulate.population(CLUSTERS, size, beta=(*BETA, 0), sd=(deviation, 0, 0), x=x, seed=generator)
     return people.rename(columns={"y": "eta"})
 
 

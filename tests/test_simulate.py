@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpl
@@ -50,3 +51,36 @@ def test_batched_fits_equal_single_ones():
             samples.estimates(jaxpl.stagewise(FORMULA, design, scaling="gk")),
             atol=1e-6,
         )
+
+
+def small(seed):
+    people = simulate.population(40, 8, sd=(0.7, 0, 1), seed=seed)
+    return simulate.sample(people, ["cluster", "unit"], [25 + seed % 5, 3 + seed % 3], seed=seed)
+
+
+@pytest.mark.slow
+def test_a_study_gives_what_a_loop_over_fits_gives():
+    formula = "y ~ x + (1 | cluster)"
+    designs = [*map(small, range(6)), small(6).subset(np.arange(len(small(6).weights)) == 0)]
+    estimators = {"batched": "pairwise", "one by one": jaxpl.lmm, "efficient": {"efficient": True}}
+    found = simulate.study(formula, iter(designs), estimators, truth={"x": 5})
+    np.testing.assert_allclose(found.loc["batched"], found.loc["one by one"], rtol=1e-4, atol=1e-7)
+    fits = pd.concat(jaxpl.lmm(formula, design, efficient=True).tidy()[1:] for design in designs[:-1])
+    expected = {
+        "bias": fits["estimate"].mean() - 5,
+        "bias_mcse": fits["estimate"].std() / 6**0.5,
+        "spread": fits["estimate"].std(),
+        "mean_se": fits["se"].mean(),
+        "coverage": np.mean((fits["ci_low"] < 5) & (fits["ci_high"] > 5)),
+        "power": 1,
+        "n_failed": 1,
+    }
+    assert found.loc[("efficient", "x"), list(expected)].to_dict() == pytest.approx(expected)
+    assert "no pairs" in found.estimates["failure"].iloc[-1] and len(found.plot().axes) == 3
+
+
+def test_a_study_says_what_is_wrong():
+    with pytest.raises(jaxpl.InputError, match=r"No sample could be fitted.*no column 'w'"):
+        simulate.study("y ~ w + (1 | cluster)", [small(1)], truth={})
+    with pytest.raises(jaxpl.InputError, match="truth names 'X'"):
+        simulate.study("y ~ x + (1 | cluster)", [small(1)], "naive", truth={"X": 5})

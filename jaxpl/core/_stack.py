@@ -15,9 +15,9 @@ from jaxpl.sums._chunks import NO_OWNER, Tiles
 
 def _padded(array: Any, shape: Sequence[int], fill: Any = None) -> np.ndarray:
     """By default with the last entries along each axis."""
-    widths = [(0, wanted - length) for wanted, length in zip(shape, np.shape(array), strict=True)]
-    if not widths:
+    if np.shape(array) == tuple(shape):
         return np.asarray(array)
+    widths = [(0, wanted - length) for wanted, length in zip(shape, np.shape(array), strict=True)]
     return np.pad(array, widths, "edge") if fill is None else np.pad(array, widths, constant_values=fill)
 
 

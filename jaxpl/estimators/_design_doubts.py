@@ -45,6 +45,8 @@ def _warn_if_labels_restart(sample: Sample, factor: Factor, codes: np.ndarray, r
 def _warn_if_means_mix_groups(model: Model) -> None:
     """As for grouping factors. The model's own nesting can show that labels restart, too."""
     recipe = model.frame.recipe
+    if "group_" not in recipe.formula:
+        return
     rows = model.frame.matrices.rows
     factors = {factor.columns: codes for factor, codes in zip(recipe.factors, model.frame.matrices.groups, strict=True)}
     reading = read_formula(recipe.formula, model.sample.frame.columns.union(list(model.substitutes)))

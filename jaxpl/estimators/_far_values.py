@@ -18,7 +18,7 @@ def _limits(column: np.ndarray) -> tuple[float, float] | None:
     if not gaps.any():
         return None
     reach = FAR * 1.5 * np.median(gaps[gaps > 0])
-    if max(column.max() - centre, centre - column.min()) <= reach:
+    if max(column.max() - centre, centre - column.min()) <= 1.5 * reach:  # A skewed covariate gets this far.
         return None
     squares = ((column - centre) / reach) ** 2
     far = squares[squares > 1]

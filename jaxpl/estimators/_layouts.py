@@ -150,8 +150,10 @@ class Layouts:
     def chunking(self, n_functions: int) -> Chunking:
         width = self.data.structure.n_fixed + 2
         # With few functions a chunk is little work, so a sample that can fill larger ones has them.
-        scale = 4 if n_functions <= 2 and len(self.data.y) > 4 * _ROWS_PER_CHUNK else 1
-        slots = min(scale * _ROWS_PER_CHUNK, _VALUES_PER_CHUNK // (width * min(width, 3 * n_functions)))
+        scale: float = 4 if n_functions <= 2 and len(self.data.y) > 4 * _ROWS_PER_CHUNK else 1
+        # With many it is much work, which a tiny sample should not spend on padding.
+        scale = 1 / 4 if n_functions > 2 and len(self.data.y) < _ROWS_PER_CHUNK / 6 else scale
+        slots = min(int(scale * _ROWS_PER_CHUNK), _VALUES_PER_CHUNK // (width * min(width, 3 * n_functions)))
         return Chunking(slots * self._chunk_factor, 2 + 1.5 * n_functions, self.n_padded_rows - 1, self.is_snug)
 
     def sweeping(self, bases: Bases, n_nodes: int) -> Sweeping:

@@ -33,6 +33,8 @@ from jaxpl.search._quasi_newton import Evaluation
 from jaxpl.sums._rows import Rows, Weights
 from jaxpl.sums._ways import Differences, reweighted
 
+_FEW_PAIRS = 10_000
+
 
 @dataclass(frozen=True)
 class PairProblem:
@@ -132,8 +134,9 @@ def _start(data: Data, ways: LinearWays | IntegralWays) -> tuple[np.ndarray, Sum
     if model.is_linear:
         start = rough_start(data)
         summation = ways.first(start)
-        # With row sums, a few more evaluations cost less than a better start would.
-        return (unweighted_start(data) if summation == TILES else start), summation
+        # With row sums or few pairs, a few more evaluations cost less than a better start would.
+        is_dear = summation == TILES and ways.layouts.pairing.most_pairs > _FEW_PAIRS
+        return (unweighted_start(data) if is_dear else start), summation
     start = unweighted_start(data)
     if isinstance(model.family, Family) and model.options.cluster_weighting == "rows":
         check_rows_stand_alone(model.family, start, data)

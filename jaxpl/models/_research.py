@@ -78,6 +78,31 @@ def _linear_offset(problem: PairProblem) -> np.ndarray | None:
     return offset if problem.pairing.used is None else offset[problem.pairing.used]
 
 
+def as_pairs(problem: PairProblem, sweeping: Sweeping | None = None, crossings: tuple[Crossing, ...] = ()) -> Pairs:
+    data = problem.data
+    tiling = _tiling(problem) if sweeping is None or problem.ways.layouts.are_visitable else None
+    description = Description(
+        structure=data.model.structure,
+        layout=None if tiling is None else tiling.layout,
+        n_rows=len(data.y),
+        n_psus=len(data.model.sample.psus),
+        has_all_pairs=data.model.options.pairs == "all",
+    )
+    prepared = Prepared(
+        data=problem.rows,
+        weights=problem.weights,
+        sweeping=sweeping,
+        design=problem.psus.design,
+        units=data.units,
+        unused=data.unused,
+        start=problem.start,
+        linear_offset=_linear_offset(problem),
+        crossings=crossings,
+    )
+    blocks, tiles = (None, None) if tiling is None else (tiling.blocks, tiling.tiles)
+    return Pairs(prepared, blocks, tiles, description, problem.differences)
+
+
 @takes(
     *("family", "link", "offset", "trials", "nodes", "cluster"),
     *("efficient", "pairs", "cluster_weighting", "difference_weight", "relmat", "compress", "max_pairs"),
@@ -94,26 +119,5 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
         problem, summation = _with_row_sums(problem)
         sweeping = None if summation is None else cast(Sweeping, problem.ways.way(summation))
         crossings = tuple(_crossing(problem.with_psus(psus), summation) for psus in model.sample.crossed)
-    data = problem.data
-    tiling = _tiling(problem) if sweeping is None or problem.ways.layouts.are_visitable else None
-    description = Description(
-        structure=data.model.structure,
-        layout=None if tiling is None else tiling.layout,
-        n_rows=len(data.y),
-        n_psus=len(model.sample.psus),
-        has_all_pairs=options.pairs == "all",
-    )
-    prepared = Prepared(
-        data=problem.rows,
-        weights=problem.weights,
-        sweeping=sweeping,
-        design=problem.psus.design,
-        units=data.units,
-        unused=data.unused,
-        start=problem.start,
-        linear_offset=_linear_offset(problem),
-        crossings=crossings,
-    )
-    blocks, tiles = (None, None) if tiling is None else (tiling.blocks, tiling.tiles)
-    pairs = Pairs(prepared, blocks, tiles, description, problem.differences)
-    return PairArrays(jax.tree.map(np.asarray, pairs), data.model.parameter_names, data.matrices.rows)
+    pairs = as_pairs(problem, sweeping, crossings)
+    return PairArrays(jax.tree.map(np.asarray, pairs), problem.data.model.parameter_names, problem.data.matrices.rows)

@@ -22,8 +22,8 @@ from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._response import Response
 from jaxpl.formula._build import build
 from jaxpl.formula._frame import ModelFrame, group_codes
-from jaxpl.formula._reading import columns_used, read_formula
-from jaxpl.formula._syntax import parse
+from jaxpl.formula._reading import columns_used
+from jaxpl.formula._syntax import inside, parse
 from jaxpl.formula._variables import complete_rows
 from jaxpl.models._outcome import read_outcome
 from jaxpl.models._own_start import with_start
@@ -90,7 +90,7 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
     if isinstance(family := family_of(options), Family) and family is not GAUSSIAN and method != "pairwise":
         raise InputError("A custom Family gives only pair likelihoods, so it needs glmm. See Family.from_density.")
     further = family.columns if isinstance(family, Response) else ()
-    has_event = read_formula(formula, sample.column_names).event is not None
+    has_event = inside(parse(formula).outcome, "Surv") is not None
     if getattr(family, "outcome", None) == "survival" and not has_event:
         raise FormulaError("Write the outcome as Surv(time, event), where event is 1, or 0 if the time is censored.")
     variables, groups = columns_used(formula, sample.column_names)

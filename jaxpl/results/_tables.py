@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxpl._arrays import Scalar, Values, Vector, in_float64
 from jaxpl._errors import InputError, check_choice, suggest
+from jaxpl._structure import Structure
 from jaxpl.results import _intervals
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._model import Component
@@ -100,18 +101,20 @@ def component_table(
     return pd.concat([pd.DataFrame(labels), table], axis=1)
 
 
-def parameter_intervals(members: Members, level: float) -> tuple[list[str], np.ndarray]:
-    """Every parameter's name; and its estimate, error, limits and degrees of freedom as the tables give them."""
-    model = members[0].model
-    structure = members[0].structure
-    values = of_parameters(members)
+def interval_array(values: Uncertain, structure: Structure, level: float, cap: float = _intervals.CAP) -> np.ndarray:
+    """Every parameter's estimate, error, limits and degrees of freedom."""
     half = _intervals.half_width(values.se, values.df, level)
     table = np.column_stack([values.estimate, values.se, *_intervals.symmetric(values.estimate, half), values.df])
     places = structure.variance_places
-    table[places, 2:4] = np.column_stack(
-        _intervals.for_variance(values.estimate[places], half[places], cap=variance_cap(members))
-    )
-    names = model.parameter_names
+    table[places, 2:4] = np.column_stack(_intervals.for_variance(values.estimate[places], half[places], cap=cap))
+    return table
+
+
+def parameter_intervals(members: Members, level: float) -> tuple[list[str], np.ndarray]:
+    """The names and that array, with a family's own parameters as its table gives them."""
+    structure = members[0].structure
+    table = interval_array(of_parameters(members), structure, level, variance_cap(members))
+    names = members[0].model.parameter_names
     if structure.n_extra:
         own = family_table(members, level)
         table[structure.extras] = own[["estimate", "se", "ci_low", "ci_high", "df"]]

@@ -1,53 +1,21 @@
 """Fit several estimators to many samples, errors and intervals included."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpl._errors import InputError, already_warned, first_few, suggest
-from jaxpl.estimators._refits import estimate
-from jaxpl.models._fitted import Fit, members_of
-from jaxpl.models._specify import sample_of_groups, specify
+from jaxpl._errors import InputError, first_few, suggest
+from jaxpl.design._survey_design import sample_of
 from jaxpl.results._intervals import half_width
-from jaxpl.results._tables import parameter_intervals
 from jaxpl.runtime._progress import counted
-from jaxpl.simulate._estimators import estimator_of
+from jaxpl.simulate._batches import BATCH_SIZE
 from jaxpl.simulate._performance import Study, performance
+from jaxpl.simulate._runs import VALUES, Further, Result, runner
 
-_SAMPLES_BEFORE_CHECKING = 10
-_VALUES = ["estimate", "se", "ci_low", "ci_high", "df"]
 Truth = Mapping[str, float] | Sequence[float] | pd.Series
-
-
-class _Result(NamedTuple):
-    """All that is kept of one fit."""
-
-    sample: int
-    estimator: Any
-    names: list[str]
-    values: np.ndarray
-    failure: str = ""
-
-
-def _fitter(formula: str, given: Any, shared: Mapping[str, Any]) -> Callable[[Any], Fit]:
-    if callable(given):
-        return lambda design: given(formula, design)
-    method, options = estimator_of(given, shared)
-
-    def fitted(design: Any) -> Fit:
-        return Fit([estimate(model) for model in specify(method, formula, sample_of_groups(formula, design), options)])
-
-    return fitted
-
-
-def _values(fit: Fit, level: float, also: Callable[[Fit], pd.DataFrame] | None) -> tuple[list[str], np.ndarray]:
-    names, values = parameter_intervals(members_of(fit), level)
-    if also is None:
-        return names, values
-    further = also(fit)
-    return [*names, *map(str, further.index)], np.vstack([values, further.reindex(columns=_VALUES).to_numpy(float)])
+_ROWS_HELD = 50_000  # Of the samples that wait for their turn.
 
 
 def _true_values(truth: Truth, names: list[str]) -> dict[str, float]:
@@ -62,13 +30,32 @@ def _true_values(truth: Truth, names: list[str]) -> dict[str, float]:
     return dict(truth)
 
 
-def _table(results: list[_Result]) -> pd.DataFrame:
-    counts = [len(result.names) for result in results]
-    table = pd.DataFrame(np.vstack([result.values for result in results]), columns=_VALUES)
-    for place, name in enumerate(("sample", "estimator")):
-        table.insert(place, name, pd.Series([getattr(own, name) for own in results]).repeat(counts).to_numpy())
-    table.insert(2, "parameter", [name for result in results for name in result.names])
-    return table.assign(failure=np.repeat([result.failure for result in results], counts))
+def _in_batches(designs: Iterable[Any]) -> Iterator[list[Any]]:
+    batch: list[Any] = []
+    rows = 0
+    for design in designs:
+        batch.append(design)
+        rows += len(design) if isinstance(design, Sized) else len(sample_of(design).weight)
+        if len(batch) == BATCH_SIZE or rows > _ROWS_HELD:
+            yield batch
+            batch = []
+            rows = 0
+    if batch:
+        yield batch
+
+
+def _table(label: Any, results: list[Result], names: list[str]) -> pd.DataFrame:
+    """A fit that was refused has a row for each parameter too."""
+    unfitted = np.full((len(names), len(VALUES)), np.nan)
+    results = [own if own.names else own._replace(names=names, values=unfitted) for own in results]
+    counts = [len(own.names) for own in results]
+    labels = {
+        "sample": np.repeat(np.arange(len(results)), counts),
+        "estimator": [label] * sum(counts),
+        "parameter": [name for own in results for name in own.names],
+    }
+    values = dict(zip(VALUES, np.vstack([own.values for own in results]).T, strict=True))
+    return pd.DataFrame(labels | values | {"failure": np.repeat([own.failure for own in results], counts)})
 
 
 def study(
@@ -78,7 +65,7 @@ def study(
     *,
     truth: Truth,
     level: float = 0.95,
-    also: Callable[[Fit], pd.DataFrame] | None = None,
+    also: Further | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Study:
@@ -97,31 +84,22 @@ def study(
     half_width(np.ones(1), np.ones(1), level)  # A wrong level must not pass for failed fits.
     listed = [estimators] if isinstance(estimators, str) else estimators
     labelled = listed if isinstance(listed, Mapping) else {name: name for name in listed}
-    fitters = {label: _fitter(formula, given, options) for label, given in labelled.items()}
-    errors: list[InputError] = []
-
-    def fitted(number: int, design: Any) -> Iterator[_Result]:
-        for label, fitter in fitters.items():
-            try:
-                with already_warned():
-                    fit = fitter(design)
-                    names, values = _values(fit, level, also)
-                yield _Result(number, label, names, values, "" if fit.converged else fit.optimiser.message)
-            except InputError as error:
-                errors[:] = errors or [error]
-                yield _Result(number, label, [], np.empty((0, len(_VALUES))), str(error))
-
-    results: list[_Result] = []
+    runners = {label: runner(formula, given, options, level, also) for label, given in labelled.items()}
+    results: dict[Any, list[Result]] = {label: [] for label in runners}
     names: dict[str, None] = {}
     total = len(designs) if isinstance(designs, Sized) else None
-    for number, design in enumerate(counted(designs, "Samples", total, progress)):
-        results += list(fitted(number, design))
-        names |= dict.fromkeys(name for own in results[-len(fitters) :] for name in own.names)
-        if names and number == _SAMPLES_BEFORE_CHECKING:  # A mistake should not wait for the end of a long study.
-            _true_values(truth, list(names))
+    for batch in _in_batches(counted(designs, "Samples", total, progress)):
+        is_first = not names
+        for label, own in runners.items():
+            results[label] += (found := own.run(batch))
+            names |= dict.fromkeys(name for result in found for name in result.names)
+        if names and is_first:  # A mistake should not wait for the end of a long study.
+            truth = _true_values(truth, list(names))
     if not names:
-        raise errors[0] if errors else InputError("A study needs at least one design and one estimator.")
-    unfitted = np.full((len(names), len(_VALUES)), np.nan)
-    estimates = _table([own if own.names else own._replace(names=list(names), values=unfitted) for own in results])
-    estimates.insert(3, "truth", estimates["parameter"].map(_true_values(truth, list(names))).astype(float))
+        failures = [result.failure for own in results.values() for result in own]
+        raise InputError(
+            f"No sample could be fitted. {failures[0]}" if failures else "A study needs designs and estimators."
+        )
+    estimates = pd.concat([_table(label, own, list(names)) for label, own in results.items()], ignore_index=True)
+    estimates.insert(3, "truth", estimates["parameter"].map(truth).astype(float))
     return performance(estimates, level)

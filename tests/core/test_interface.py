@@ -173,3 +173,22 @@ def test_core_imports_no_pandas_and_jaxpl_changes_no_jax_setting():
         "import jaxpl; jaxpl.lmm; assert all(jax.config.values[key] == value for key, value in before.items())"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.slow
+def test_samples_of_different_sizes_go_through_vmap_as_one_batch(x64):
+    designs = [
+        samples.design(samples.schools(seed, sizes)) for seed, sizes in enumerate([[2] * 300, [20] * 12, [3, 7] * 20])
+    ]
+
+    def results(pairs):
+        estimates = core.fit(pairs).parameters
+        return estimates, core.covariance(pairs, estimates, small_sample=True)
+
+    batch = core.stack([jaxpl.pair_arrays(samples.INTERCEPT, design).pairs for design in designs])
+    for estimates, covariance, design in zip(*jax.jit(jax.vmap(results))(batch), designs, strict=True):
+        fit = jaxpl.lmm(samples.INTERCEPT, design, small_sample=True)
+        np.testing.assert_allclose(estimates[:3], fit.coef(), rtol=1e-5)
+        np.testing.assert_allclose(np.diag(covariance), np.diag(fit.vcov("all")), rtol=1e-4)
+    with pytest.raises(jaxpl.InputError, match="different parameters"):
+        core.stack([jaxpl.pair_arrays(formula, designs[2]).pairs for formula in (samples.INTERCEPT, samples.SLOPES)])

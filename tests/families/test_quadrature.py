@@ -108,7 +108,7 @@ def loglik_by(integral):
     def loglik(y, at):
         y = y[:, None]
         own = tuple(features @ parameters for features in response.own_features(y))
-        trials = np.full((2, 1), float(TRIALS)) if isinstance(response, Binomial) else None
+        trials = (np.full((2, 1), float(TRIALS)),) if isinstance(response, Binomial) else ()
         rows = RowMoments(at[:2, None], at[2:4, None], own)
         pair = Moments(
             y, trials, rows, np.array([0]), np.array([1]), at[4:, None, None], np.ones((1, 1, 1), bool), None

@@ -133,7 +133,6 @@ def two_stages(people, **options):
     return jaxpl.SurveyDesign(people, ["cluster", "unit"], probs=["p1", "p2"], joint="independent", **options)
 
 
-@pytest.mark.filterwarnings("ignore:.*looks like a total weight")
 @pytest.mark.parametrize("terms", ["(1 | cluster)", "(1 | top) + (1 | cluster)"])
 def test_the_correction_removes_most_of_the_bias_of_small_clusters_scales(terms):
     people = drawn_by_size_of_error(6000, 3).assign(top=lambda d: d["cluster"] // 3)
@@ -146,7 +145,6 @@ def test_the_correction_removes_most_of_the_bias_of_small_clusters_scales(terms)
     np.testing.assert_allclose(*(fit.coef() for fit in fits), rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:.*looks like a total weight")
 def test_tiles_make_the_same_correction():
     people = drawn_by_size_of_error(150, 4).assign(top=lambda d: d["cluster"] // 3, y=lambda d: d["y"] + d["top"] % 3)
     formula = "y ~ z + x + (1 | top) + (1 | cluster)"
@@ -155,7 +153,6 @@ def test_tiles_make_the_same_correction():
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*looks like a total weight")
 def test_weights_that_differ_only_between_declared_strata_need_no_such_correction():
     people = drawn_by_size_of_error(2000, 5).assign(everywhere=1)
     design = two_stages(people, strata=["everywhere", "p2"])
@@ -165,9 +162,14 @@ def test_weights_that_differ_only_between_declared_strata_need_no_such_correctio
     assert corrected.sigma2 == pytest.approx(plain.sigma2, rel=1e-3)
 
 
-def test_a_correction_that_would_leave_no_residual_variance_is_withheld(data, monkeypatch):
-    plain = jaxpl.lmm(samples.SLOPES, samples.design(data))
-    monkeypatch.setattr(_bias, "_unbiased_scores", lambda _, at, changes: -1e12 * np.eye(len(at.scores))[-1])
-    with pytest.warns(jaxpl.DesignWarning, match="left uncorrected"):
-        fit = jaxpl.lmm(samples.SLOPES, samples.design(data), small_sample=True)
+@pytest.mark.parametrize(
+    ("place", "size", "reason"),
+    [(-1, -1e12, "residual variance to 0"), (-2, 1e6, "several standard errors"), (-1, np.nan, "cannot be computed")],
+)
+def test_a_correction_that_cannot_be_trusted_is_withheld(data, monkeypatch, place, size, reason):
+    plain = jaxpl.lmm(samples.INTERCEPT, samples.design(data))
+    monkeypatch.setattr(_bias, "_unbiased_scores", lambda _, at, changes: size * np.eye(len(at.scores))[place])
+    with pytest.warns(jaxpl.DesignWarning, match=f"{reason}.*left uncorrected"):
+        fit = jaxpl.lmm(samples.INTERCEPT, samples.design(data), small_sample=True)
     np.testing.assert_allclose(fit.varcomp()["estimate"], plain.varcomp()["estimate"])
+    assert "correction for bias was withheld" in fit.summary()

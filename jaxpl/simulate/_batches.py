@@ -1,0 +1,79 @@
+"""Small linear samples fitted as one batch under `vmap`. One at a time, they would mostly wait for Python."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpl._arrays import Square, Truth, Vector
+from jaxpl._errors import InputError
+from jaxpl.core._fit import fit
+from jaxpl.core._interface import covariance
+from jaxpl.core._pairs import Pairs
+from jaxpl.core._stack import stack
+from jaxpl.estimators._pair_problem import pair_problem
+from jaxpl.models._research import as_pairs
+from jaxpl.pairs._pairing import find_pairs
+from jaxpl.results._model import Model
+from jaxpl.results._uncertainty import Uncertain, by_rubin
+from jaxpl.runtime._steps import kernel, stepping
+from jaxpl.sums._interface import Information
+
+BATCH_SIZE = 32
+_MOST_PAIRS = 10_000
+
+
+class Waiting(NamedTuple):
+    """A sample that is ready for its batch."""
+
+    model: Model
+    pairs: Pairs
+    df: int
+
+
+def made_ready(model: Model) -> Waiting | None:
+    """None unless one search and one sandwich are all that the fit needs."""
+    options = model.options
+    needs_more = options.small_sample or options.cluster_weighting == "rows" or options.difference_weight == "auto"
+    if not model.is_linear or model.method != "pairwise" or needs_more or model.sample.crossed:
+        return None
+    pairing = find_pairs(model.frame, model.sample, options)
+    if pairing.most_pairs > min(_MOST_PAIRS, options.max_pairs) or options.precision != "float64":
+        return None
+    problem = pair_problem(model.with_options(compress=False), pairing, is_snug=True)
+    if problem.data.has_far_values:
+        return None
+    pairs = as_pairs(problem)
+    # Neither number matters here, and batches that differed in them would each be compiled.
+    pairs = replace(pairs, model=replace(pairs.model, n_rows=0, n_psus=0))
+    return Waiting(problem.data.model, pairs, model.sample.psus.df(problem.psus.present))
+
+
+@kernel
+def _fit_all(batch: Pairs, kind: Information, max_evaluations: int) -> tuple[Vector, Square, Truth]:
+    def one(pairs: Pairs) -> tuple[Vector, Square, Truth]:
+        found = fit(pairs, tolerance=1e-8, max_evaluations=max_evaluations)
+        return found.parameters, covariance(pairs, found.parameters, information=kind), found.converged
+
+    return jax.vmap(one)(batch)
+
+
+def fit_batch(samples: Sequence[Waiting]) -> list[Uncertain | None]:
+    """None for a sample that must be fitted on its own: it is unlike the others, or a fit will say what is wrong."""
+    first = samples[0]
+    alike = [own for own in samples if own.pairs.structure == first.pairs.structure]
+    try:
+        batch = stack(own.pairs for own in (alike * BATCH_SIZE)[:BATCH_SIZE])
+    except InputError:
+        return [None] * len(samples)
+    with stepping():
+        options = first.model.options
+        results = zip(*map(np.array, _fit_all(batch, options.information, options.max_evaluations)), strict=True)  # type: ignore[arg-type]
+    found = {
+        id(own): by_rubin([parameters], [errors], [np.full(len(parameters), float(own.df))])
+        for own, (parameters, errors, converged) in zip(alike, results, strict=False)
+        if converged
+    }
+    return [found.get(id(own)) for own in samples]

@@ -1,0 +1,82 @@
+"""One estimator's results on some samples."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpl._errors import InputError, already_warned
+from jaxpl._options import Options
+from jaxpl.estimators._refits import estimate
+from jaxpl.models._fitted import Fit, members_of
+from jaxpl.models._specify import sample_of_groups, specify
+from jaxpl.results._model import Method, Model
+from jaxpl.results._tables import interval_array, parameter_intervals
+from jaxpl.simulate._batches import Waiting, fit_batch, made_ready
+from jaxpl.simulate._estimators import estimator_of
+
+VALUES = ["estimate", "se", "ci_low", "ci_high", "df"]
+Further = Callable[[Fit], pd.DataFrame]
+
+
+class Result(NamedTuple):
+    """All that is kept of one fit."""
+
+    names: list[str]
+    values: np.ndarray
+    failure: str = ""
+
+
+class Runner(NamedTuple):
+    formula: str
+    estimator: Callable[[str, Any], Fit] | tuple[Method, Options]
+    level: float
+    also: Further | None
+
+    def _result(self, fit: Fit) -> Result:
+        names, values = parameter_intervals(members_of(fit), self.level)
+        if self.also is not None:
+            further = self.also(fit)
+            names += map(str, further.index)
+            values = np.vstack([values, further.reindex(columns=VALUES).to_numpy(float)])
+        return Result(names, values, "" if fit.converged else fit.optimiser.message)
+
+    def _fitted(self, models: list[Model]) -> Result:
+        return self._result(Fit([estimate(model) for model in models]))
+
+    def _begun(self, design: Any) -> Result | Waiting:
+        if callable(self.estimator):
+            return self._result(self.estimator(self.formula, design))
+        method, options = self.estimator
+        models = list(specify(method, self.formula, sample_of_groups(self.formula, design), options))
+        waiting = made_ready(models[0]) if len(models) == 1 and self.also is None else None
+        return waiting or self._fitted(models)
+
+    def run(self, designs: Sequence[Any]) -> list[Result]:
+        with already_warned():
+            begun = [_or_failure(self._begun, design) for design in designs]
+            waiting = [own for own in begun if isinstance(own, Waiting)]
+            batch = iter(fit_batch(waiting) if waiting else [])
+            results = []
+            for own in begun:
+                if isinstance(own, Result):
+                    results.append(own)
+                elif (values := next(batch)) is None:
+                    results.append(_or_failure(self._fitted, [own.model]))
+                else:
+                    results.append(
+                        Result(own.model.parameter_names, interval_array(values, own.pairs.structure, self.level))
+                    )
+        return results
+
+
+def _or_failure(step: Callable[[Any], Any], argument: Any) -> Any:
+    try:
+        return step(argument)
+    except InputError as error:
+        return Result([], np.empty((0, len(VALUES))), str(error))
+
+
+def runner(formula: str, given: Any, shared: Mapping[str, Any], level: float, also: Further | None) -> Runner:
+    return Runner(formula, given if callable(given) else estimator_of(given, shared), level, also)
