@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from jaxpl import core, datasets, simulate, surveys
     from jaxpl.design._published import ReplicateWeights
     from jaxpl.design._survey_design import SurveyDesign
+    from jaxpl.families._correlation import Correlation
     from jaxpl.families._family import Family
     from jaxpl.io._read import read_table
     from jaxpl.models._api import glmm, lmm, naive_ml, stagewise
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 # These are loaded on first use, so that `jaxpl --help` needs no JAX and `jaxpl.core` no pandas.
 _SUBMODULES = ("core", "datasets", "simulate", "surveys")
 _HOMES = {
+    "Correlation": "families._correlation",
     "Family": "families._family",
     "Fit": "models._fitted",
     "ReplicateWeights": "design._published",
@@ -55,6 +57,7 @@ _HOMES = {
 __all__ = [
     "CollinearityWarning",
     "ConvergenceWarning",
+    "Correlation",
     "DataWarning",
     "DesignError",
     "DesignWarning",

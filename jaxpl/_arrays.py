@@ -108,4 +108,4 @@ def semidefinite_cholesky(matrices: Float[Array, "*stack n n"], tolerance: float
         below = (np.arange(size) >= i).reshape((1,) * (matrices.ndim - 2) + (-1,))
         columns.append(rest[..., i] * (positive & below) / xp.sqrt(xp.where(positive, pivot, 1)))
         rest = rest - columns[-1][..., :, None] * columns[-1][..., None, :]
-    return xp.stack(columns, axis=-1)
+    return xp.stack(columns, axis=-1) if columns else matrices

@@ -86,6 +86,15 @@ class Options:
         Rule("text", _is_difference_weight, "'auto' or a number of at least 0", metavar="NUMBER|auto"),
         "The weight of the likelihood of each pair's difference, for a linear or a binary outcome. By default 0.",
     )
+    dispersion: str | None = _option(
+        None, Rule("text", metavar="FORMULA"), "What the logarithm of the residual variance depends on, as in '~ sex'."
+    )
+    correlation: Any = _option(
+        None,
+        Rule("text", metavar="KIND(COLUMN|GROUP)"),
+        "Of the residuals within a group: ar1(wave | person), exponential(east + north | village), "
+        "unstructured(wave | person), or a Correlation of your own.",
+    )
     small_sample: bool | None = _option(
         None, _SWITCH, "Correct errors, degrees of freedom and variances for few, unequal or small PSUs."
     )

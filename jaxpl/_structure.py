@@ -37,7 +37,7 @@ def symmetric_basis(sizes: tuple[int, ...]) -> np.ndarray:
 @stored("structure")
 @dataclass(frozen=True)
 class Structure:
-    """The layout of the parameter vector: β, each term's covariance entries, σ², a family's own parameters.
+    """The layout of the parameter vector: β, each term's covariance entries, σ², a family's or residuals' own.
 
     Term t has `sizes[t]` consecutive columns of Z and belongs to grouping factor `factors[t]`.
     """
@@ -58,7 +58,8 @@ class Structure:
 
     @property
     def n_factors(self) -> int:
-        return max(self.factors) + 1
+        """Those with random effects. One that only has correlated residuals comes after them."""
+        return max(self.factors, default=-1) + 1
 
     @property
     def n_parameters(self) -> int:
@@ -86,14 +87,19 @@ class Structure:
         stops = np.cumsum(self.sizes).tolist()
         return [slice(stop - size, stop) for stop, size in zip(stops, self.sizes, strict=True)]
 
+    @property
+    def column_owners(self) -> np.ndarray:
+        """The grouping factor of each column of Z."""
+        return np.repeat(np.array(self.factors, int), np.array(self.sizes, int))
+
     def factor_columns(self, factor: int) -> list[int]:
         """The columns of Z that belong to one grouping factor."""
-        return np.flatnonzero(np.repeat(self.factors, self.sizes) == factor).tolist()
+        return np.flatnonzero(self.column_owners == factor).tolist()
 
     @property
     def owners(self) -> np.ndarray:
         """The grouping factor of each component."""
-        return np.repeat(self.factors, self.sizes)[self.entries[0]]
+        return self.column_owners[self.entries[0]]
 
     @property
     def on_diagonal(self) -> np.ndarray:
@@ -113,7 +119,7 @@ class Structure:
 
     def matrix(self, components: Entries) -> Float[Array, "z z"]:
         """The block-diagonal covariance matrix with these entries."""
-        flat = self.basis.reshape(len(self.basis), -1).astype(components.dtype)
+        flat = self.basis.reshape(len(self.basis), sum(self.sizes) ** 2).astype(components.dtype)
         return (components @ flat).reshape(self.basis.shape[1:])
 
     def components_of(self, theta: Entries) -> Entries:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxpl._errors import InputError, option
+from jaxpl._options import Options
 from jaxpl.cli._flags import Flags, split
 from jaxpl.design._survey_design import SurveyDesign
 from jaxpl.expressions._query import queried_columns
@@ -17,6 +18,7 @@ from jaxpl.io._missing import MissingCodes
 from jaxpl.io._read import make_request, read_request
 from jaxpl.io._request import folded, spellings
 from jaxpl.models._plausible import warn_if_incomplete
+from jaxpl.models._residual_model import residual_request
 from jaxpl.surveys import _agencies
 
 
@@ -29,6 +31,7 @@ class Needs(NamedTuple):
     numbers: list[str]
     replicates: list[str]  # Patterns, as are the next.
     imputed: dict[str, list[str]]
+    residuals: Options
 
     def columns(self, header: Sequence[str]) -> list[str]:
         names = _AnyCase([*header, *self.imputed])
@@ -38,6 +41,8 @@ class Needs(NamedTuple):
             if self.subset
             else []
         )
+        residuals = residual_request(self.residuals, names)
+        variables += [*residuals.variables, *residuals.group]
         patterns = [self.replicates, *self.imputed.values()]
         return [
             *self.labels,
@@ -91,6 +96,7 @@ def read_columns(file: Path, needs: Needs, design: Flags, reading: Flags) -> pd.
         [name for flag in ("weights", "probs", "fpc") for name in design.get(flag, ())],
         _reading(reading),
     )
+    weights += filter(None, map(design.get, ("waves", "wave_weights")))
     text = [*ids, *reading.pop("text", ())]
 
     def needed(header: list[str]) -> list[str]:
@@ -121,7 +127,7 @@ def plain_design(data: pd.DataFrame, flags: Flags) -> SurveyDesign:
     flags = flags | {"ids": _ids(flags["ids"])}
     if "cluster_share" not in flags:
         return SurveyDesign(data, **flags)
-    refuse(flags.keys() & {"probs", "fpc", "conditional", "joint"}, "with --cluster-share")
+    refuse(flags.keys() & {"probs", "fpc", "conditional", "joint", "waves", "wave_weights"}, "with --cluster-share")
     return SurveyDesign.from_final_weights(data, **_total_weight(flags, "--cluster-share"))
 
 
@@ -131,7 +137,7 @@ def survey_design(file: Path, needs: Needs, survey: Flags, design: Flags, readin
         re.sub("pirls|icils|iccs", "timss", survey["survey"]),
         {k: v for k, v in survey.items() if k != "survey"} | design,
     )
-    refuse(flags.keys() & {"probs", "fpc"}, "with --survey")
+    refuse(flags.keys() & {"probs", "fpc", "waves", "wave_weights"}, "with --survey")
     if "weights" in flags and (name == "nhanes" or flags.keys() & {"cluster_share", "frame_counts"}):
         flags = _total_weight(flags, "This design")
     if len(flags.get("strata", [""])) != 1:
@@ -146,5 +152,5 @@ def survey_design(file: Path, needs: Needs, survey: Flags, design: Flags, readin
         "alpha": alphas[0] if len(alphas) == 1 else alphas,
     }
     flags |= {key: value for key, value in changed.items() if key in flags}
-    columns = Needs(*needs[:4], [], {}).columns([])
+    columns = needs._replace(replicates=[], imputed={}).columns([])
     return getattr(_agencies, name)(file, **flags, **_reading(reading), columns=columns, replicates=replicates)

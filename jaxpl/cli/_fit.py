@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxpl import datasets
 from jaxpl._errors import InputError
+from jaxpl._options import Options
 from jaxpl.cli import _flags
 from jaxpl.cli._data import Needs, matching, plain_design, read_columns, refuse, survey_design
 from jaxpl.cli._flags import Flags, given, split
@@ -116,8 +117,15 @@ def run_fit(file: Path, flags: Flags) -> Outcome:
         [*columns_used(formula, ())[1], *(name for own in options.get("cluster", ()) for name in own.split(":"))],
         [options.get("offset"), options.get("trials"), by],
     )
+    residuals = Options(dispersion=options.get("dispersion"), correlation=options.get("correlation"))
     needs = Needs(
-        formula, subset, labels, list(filter(None, numbers)), resampling.get("replicate_weights", []), imputed
+        formula,
+        subset,
+        labels,
+        list(filter(None, numbers)),
+        resampling.get("replicate_weights", []),
+        imputed,
+        residuals,
     )
     design, names = _designs(file, needs, flags, not (turned_off or resampling or "cluster" in options))
     options = _converted(options, imputed, names)

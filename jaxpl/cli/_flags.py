@@ -80,6 +80,8 @@ DESIGN = [
     _switch("conditional", "Use --no-conditional if each weight includes the earlier stages'."),
     _choice("joint", "auto hajek independent", "Pair probabilities."),
     _choice("lonely_psu", "fail remove certainty adjust average", "For strata with one PSU."),
+    _flag("waves", "For a panel in long form: each row's wave.", metavar="COLUMN"),
+    _flag("wave_weights", "Each row's longitudinal weight.", metavar="COLUMN"),
     _flag("cluster_share", "Split the total weight between stages (0 to 1).", type=float),
 ]
 DOMAINS = [

@@ -55,6 +55,7 @@ def _rows(result: Result) -> pd.DataFrame:
         "fixed": fit.tidy(),
         "random": fit.varcomp().rename(columns={"term1": "term"}),
         "family": fit.family_parameters(),
+        "residual": fit.residual_parameters(),
     }
     parts |= {name: _as_table(extra).rename(columns={name: "term"}) for name, extra in result.extras.items()}
     table = pd.concat([part.assign(part=name) for name, part in parts.items() if len(part)])

@@ -110,6 +110,8 @@ def profile_deviance(pairs: Pairs, theta: Entries) -> Scalar:
     if pairs.model.likelihood != GAUSSIAN:
         raise InputError("Only a linear model has a profile deviance; use loglik for other families.")
     structure = pairs.structure
+    if structure.n_extra:
+        raise InputError("With a dispersion or a correlation, θ does not determine the deviance. Use loglik.")
     components = structure.components_of(_vector(theta, len(structure.basis), "theta"))
     sums = pairs.sums(pairs.exact)
     profile = Profile(sums, pairs.rows.unused)

@@ -22,14 +22,19 @@ VarianceInformation = Float[Array, "variances variances"]
 _LARGEST_VARIANCE_RATIO = 1e7
 
 
+def _parameters(beta: Vector, sigma2: Scalar, point: Entries, structure: Structure) -> Vector:
+    size = len(structure.basis)
+    return jnp.concatenate([beta, sigma2 * point[:size], sigma2[None], point[size:]])
+
+
 @light_kernel
-def _relative(point: Entries, n_fixed: int) -> Vector:
+def _relative(point: Entries, structure: Structure) -> Vector:
     """The parameters with β = 0 and σ² = 1, at which a pair's covariance matrix is Ξ."""
-    return jnp.concatenate([np.zeros(n_fixed), point, np.ones(1)])
+    return _parameters(np.zeros(structure.n_fixed), np.ones(()), point, structure)
 
 
 @light_kernel
-def _profiled(point: Entries, gram: Gram, observations: Scalar, unused: Vector) -> Vector:
+def _profiled(point: Entries, gram: Gram, observations: Scalar, unused: Vector, structure: Structure) -> Vector:
     """β = (Σ w X'Ξ⁻¹X)⁻¹ Σ w X'Ξ⁻¹y and σ² = Σ w r'Ξ⁻¹r / 2N."""
     squares = gram[:-1, :-1]
     products = gram[:-1, -1]
@@ -39,7 +44,7 @@ def _profiled(point: Entries, gram: Gram, observations: Scalar, unused: Vector) 
     is_regular = (jnp.diagonal(root) ** 2 > 1e-12 * largest).all()
     beta = jnp.where(is_regular, jax.scipy.linalg.cho_solve((root, True), products), np.nan)
     sigma2 = (gram[-1, -1] - products @ beta) / observations
-    return jnp.concatenate([beta, sigma2 * point, sigma2[None]])
+    return _parameters(beta, sigma2, point, structure)
 
 
 @light_kernel
@@ -47,7 +52,8 @@ def _evaluation(
     point: Entries, parameters: Vector, totals: Totals, rounding: float, structure: Structure
 ) -> Evaluation:
     # By the envelope theorem the profile's gradient is the partial derivative at β(θ) and σ²(θ).
-    slope = parameters[-1] * totals.gradient[structure.components]
+    sigma2 = parameters[structure.components.stop]
+    slope = jnp.append(sigma2 * totals.gradient[structure.components], totals.gradient[structure.extras])
     return Evaluation(
         point=point,
         value=-2 * totals.loglik / totals.observations,
@@ -60,10 +66,13 @@ def _evaluation(
 
 
 @light_kernel
-def _without_scale(information: VarianceInformation, point: Entries) -> Float[Array, "components components"]:
-    direction = jnp.append(point, 1)  # Changing σ² with V held fixed moves (σ²V, σ²) this way.
+def _without_scale(information: VarianceInformation, point: Entries, structure: Structure) -> Square:
+    size = len(structure.basis)
+    # Changing σ² with V held fixed moves (σ²V, σ²) this way.
+    direction = jnp.concatenate([point[:size], np.ones(1), np.zeros(structure.n_extra)])
     cross = information @ direction
-    return 2 * (information - outer(cross, cross) / (direction @ cross))[:-1, :-1]
+    kept = np.delete(np.arange(len(direction)), size)
+    return 2 * (information - outer(cross, cross) / (direction @ cross))[np.ix_(kept, kept)]
 
 
 @light_kernel
@@ -72,7 +81,7 @@ def _expected_information(gram: Gram, of_variances: VarianceInformation) -> Squa
 
 
 class Profile(NamedTuple):
-    """A point holds the entries of V = LL', which is relative to σ²."""
+    """A point holds the entries of V = LL', which is relative to σ², and then any parameters of the residuals."""
 
     sums: LinearSums
     unused: Vector  # Marks the columns of X that are padding.
@@ -87,26 +96,29 @@ class Profile(NamedTuple):
 
     @property
     def cone(self) -> Cone:
-        return Cone(self.sums.structure.sizes)
+        return Cone(self.sums.structure.sizes, after=self.sums.structure.n_extra)
 
     def point_of(self, parameters: Vector) -> Entries:
-        return parameters[self.sums.structure.components] / parameters[-1]
+        structure = self.sums.structure
+        sigma2 = parameters[structure.components.stop]
+        places = np.delete(np.arange(len(parameters)), structure.components.stop)[structure.n_fixed :]
+        return parameters[places] / sigma2 ** (places < structure.components.stop).astype(float)
 
     def profile(self, point: Entries) -> Vector:
         """The parameters with the best β and σ²."""
-        gram, observations = self.sums.gram(_relative(point, self.sums.structure.n_fixed))
-        return _profiled(point, gram, observations, self.unused)
+        gram, observations = self.sums.gram(_relative(point, self.sums.structure))
+        return _profiled(point, gram, observations, self.unused, self.sums.structure)
 
     def evaluate(self, point: Entries) -> Evaluation:
         parameters = self.profile(point)
         return _evaluation(point, parameters, self.sums.gradient(parameters), self.sums.rounding, self.sums.structure)
 
     def guide(self, point: Entries) -> VarianceInformation:
-        return self.sums.variance_information(_relative(point, self.sums.structure.n_fixed))
+        return self.sums.variance_information(_relative(point, self.sums.structure))
 
     def curvature(self, guide: VarianceInformation, point: Entries) -> Float[Array, "components components"]:
         """The deviance's expected Hessian in V, with σ² profiled out."""
-        return _without_scale(guide, point)
+        return _without_scale(guide, point, self.sums.structure)
 
     def information(self, parameters: Vector, kind: Information) -> Square:
         if kind == "observed":

@@ -1,7 +1,10 @@
 """A design in words."""
 
+import numpy as np
+
+from jaxpl._errors import first_few
 from jaxpl.design._probabilities import is_simple_random
-from jaxpl.design._sample import Sample, SamplingStage
+from jaxpl.design._sample import Panel, Sample, SamplingStage
 
 
 def _pair_rule(sample: Sample, stage: SamplingStage) -> str:
@@ -12,15 +15,23 @@ def _pair_rule(sample: Sample, stage: SamplingStage) -> str:
     return "exact" if sample.joint == "auto" and is_simple_random(stage) else "Hájek"
 
 
+def _waves(sample: Sample, panel: Panel) -> str:
+    counts = np.bincount(panel.wave[sample.domain], minlength=len(panel.names))
+    persons = first_few([f"{name} ({count:,})" for name, count in zip(panel.names, counts, strict=True)], 12)
+    return f"Waves of {panel.columns[0]} (persons): {persons}; longitudinal weight {panel.columns[1]}"
+
+
 def describe(sample: Sample) -> list[str]:
     lines, psus, first = [], sample.psus, sample.stages[0]
     for number, stage in enumerate(sample.stages, 1):
         stratified = stage.columns.stratum is not None
         strata = f" in {stage.cell.max() + 1:,} strata ({stage.columns.stratum})" if stratified else ""
-        lines.append(
-            f"Stage {number}: {len(stage.weight):,} {stage.columns.units}{strata}; {stage.source}; "
-            f"{_pair_rule(sample, stage)} pair probabilities"
-        )
+        drawn = f"{stage.source}; {_pair_rule(sample, stage)} pair probabilities"
+        if sample.panel is not None and stage.columns[2:] == (None, None, None):
+            drawn = "no weight of its own"
+        lines.append(f"Stage {number}: {len(stage.weight):,} {stage.columns.units}{strata}; {drawn}")
+    if sample.panel is not None:
+        lines.append(_waves(sample, sample.panel))
     if psus.lonely.any():
         lines.append(f"Strata with one PSU: {psus.lonely.sum()}, lonely_psu={psus.lonely_psu!r}")
     if not sample.domain.all():

@@ -41,6 +41,18 @@ class SamplingStage:
     population: np.ndarray | None = None
 
 
+@stored("panel")
+class Panel(NamedTuple):
+    """The last stage's units are then persons, and the sample's weights are the rows' longitudinal ones."""
+
+    columns: tuple[Hashable, Hashable]  # Of the waves and their weights.
+    wave: np.ndarray  # Per row, in order.
+    names: tuple[str, ...]
+    n_waves: int
+    has_stage_weights: bool
+    has_movers: bool
+
+
 class ColumnSource(Protocol):
     """Columns of a survey's file that are read when a formula or a query names them, in any letter case."""
 
@@ -75,6 +87,7 @@ class Sample:
     plausible_values: Mapping[str, Sequence[str]] = field(default_factory=dict)
     source: ColumnSource | None = None
     crossed: tuple[Psus, ...] = ()  # For two-way errors: the second factor's levels, and the cells of the two.
+    panel: Panel | None = None
 
     @property
     def column_names(self) -> _Names:

@@ -16,6 +16,7 @@ from jaxpl._storage import stored
 from jaxpl.design._description import describe
 from jaxpl.design._final_weights import split_final_weight
 from jaxpl.design._generated import DesignReplicates
+from jaxpl.design._panel import read_panel, read_wave_weights
 from jaxpl.design._probabilities import checked_joint
 from jaxpl.design._psus import LONELY_PSU_RULES, Psus
 from jaxpl.design._read_stages import design_numbers, final_weight_option, is_final_weight, read_stages
@@ -79,6 +80,8 @@ class SurveyDesign:
     joint: `"auto"`, `"hajek"` or `"independent"`; or known pair probabilities, as a matrix or as a function
         of two arrays of row positions.
     lonely_psu: for a stratum with one PSU: `"fail"`, `"remove"`, `"certainty"`, `"adjust"` or `"average"`.
+    waves, wave_weights: for a panel in long form, each row's wave and its total longitudinal weight. `ids` then ends
+        with the person. Stage weights, those of the baseline, are needed only for groups larger than a person.
     """
 
     _sample: Sample
@@ -95,6 +98,8 @@ class SurveyDesign:
         conditional: bool = True,
         joint: Any = "auto",
         lonely_psu: str = "fail",
+        waves: Hashable | None = None,
+        wave_weights: Hashable | None = None,
     ) -> None:
         frame, names = _frame_and_ids(data, ids)
         if weights is not None and probs is not None:
@@ -106,8 +111,20 @@ class SurveyDesign:
         columns = [StageColumns(*stage) for stage in zip(names, *listed, strict=True)]
         if is_final_weight(frame, columns):
             columns[0] = columns[0]._replace(weight=None, prob=None)
-        vars(self)["_sample"] = sample_from(frame, *read_stages(frame, columns, conditional), joint, lonely_psu)
-        weighted = [stage[2:] != (None, None, None) for stage in columns]
+        if (waves is None) != (wave_weights is None):
+            raise DesignError(f"A panel needs both {option('waves')} and {option('wave_weights')}.")
+        if waves is None:
+            sample = sample_from(frame, *read_stages(frame, columns, conditional), joint, lonely_psu)
+        elif not isinstance(joint, str):
+            raise DesignError(f"Known pair probabilities leave nothing for {option('wave_weights')} to do.")
+        else:
+            weight = read_wave_weights(frame, wave_weights)
+            panel, drawn = read_panel(frame, columns, waves, wave_weights, weight)
+            stages = read_stages(drawn, columns, conditional)[0]
+            sample = replace(sample_from(frame, stages, weight, joint, lonely_psu), panel=panel)
+        vars(self)["_sample"] = sample
+        # A person's own stage needs no weight, since the wave weights are totals.
+        weighted = [stage[2:] != (None, None, None) for stage in columns[: None if waves is None else -1]]
         if any(weighted) and not all(weighted) and isinstance(joint, str):
             warn(
                 f"No weight was given for {columns[weighted.index(False)].units!r}, so every such unit is taken to "

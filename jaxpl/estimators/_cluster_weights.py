@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpl._codes import is_nested, n_levels, per_level
-from jaxpl._errors import DesignError, FormulaError, either, first_few
+from jaxpl._errors import DesignError, FormulaError, either, first_few, option
 from jaxpl.pairs._weights import cluster_depth
 from jaxpl.results._model import Model
 
@@ -68,6 +68,11 @@ def cluster_weights(model: Model) -> ClusterWeights:
     ones = np.ones(len(rows))
     if model.method == "naive":
         return ClusterWeights(cluster, ones, np.ones(n_levels(cluster)), None)
+    if sample.panel is not None:
+        raise DesignError(
+            f"Stagewise pseudolikelihood has one weight for each person, so it cannot use {option('wave_weights')}. "
+            f"{_pairwise()} can. To compare, make a design without waves, with one wave's weight."
+        )
     stage_weights = [stage.weight[stage.unit[rows]] for stage in sample.stages]
     within, between = (np.prod([ones, *weights], 0) for weights in (stage_weights[depth:], stage_weights[:depth]))
     if depth and (within != 1).any() and not is_nested(sample.stages[depth - 1].unit[rows], cluster):

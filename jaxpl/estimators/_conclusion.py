@@ -9,6 +9,7 @@ from jaxpl.estimators._inference import Inference, corrected, infer
 from jaxpl.estimators._maximum import Maximum, Problem, is_at_own_limit
 from jaxpl.estimators._standardise import Data
 from jaxpl.results._estimate import Crossing, Estimate, OptimiserRecord
+from jaxpl.results._residual_results import warn_unless_positive_definite
 from jaxpl.runtime._progress import Tally
 from jaxpl.search._quasi_newton import Evaluation, Status
 
@@ -35,7 +36,10 @@ def _deviance(data: Data, maximum: Maximum, at: Evaluation) -> float:
 def _message(data: Data, maximum: Maximum) -> str:
     if data.model.response and is_at_own_limit(data, maximum):
         return data.model.response.at_limit
-    return _MESSAGES[maximum.status].format(limit=option("max_evaluations"))
+    message = _MESSAGES[maximum.status].format(limit=option("max_evaluations"))
+    if maximum.status != Status.CONVERGED and data.model.residuals is not None:
+        message += " The residuals' correlation may tend to 0 or to 1, or a variance of theirs to 0: see their table."
+    return message
 
 
 def _record(problem: Problem, maximum: Maximum, passes: int) -> OptimiserRecord:
@@ -57,7 +61,7 @@ def _is_singular(data: Data, parameters: np.ndarray) -> bool:
     residual = parameters[structure.components.stop] if structure.has_residual else 1.0
     residual *= 1 if data.model.response is None else data.model.response.unit**2
     theta = structure.theta_of(parameters[structure.components] / max(residual, 1e-300))
-    return bool(theta[structure.on_diagonal].min() < _SINGULAR_BELOW)
+    return bool(theta[structure.on_diagonal].min(initial=1) < _SINGULAR_BELOW)
 
 
 def _effective_number(weights: np.ndarray) -> float:
@@ -110,6 +114,7 @@ def conclude(problem: Problem, maximum: Maximum, tally: Tally) -> Estimate:
         effective_clusters=_effective_number(np.asarray(found.by_psu.weights)),
         effective_by_rows=_effective_number(np.bincount(model.sample.psus.of_row[rows], model.sample.weight[rows])),
     )
+    warn_unless_positive_definite(model, parameters[data.structure.extras])
     warn_if_levels_are_held_fixed(data, parameters, np.diag(covariance))
     return Estimate(
         model=model,

@@ -22,6 +22,8 @@ _MUCH_OF_THE_WEIGHT = 0.5
 def stage_of_reused_labels(sample: Sample, columns: Sequence[str], codes: np.ndarray, rows: np.ndarray) -> list[str]:
     """If these columns end in a stage's label, and that is reused for different units: the columns that are needed."""
     path: list[str] = []
+    if sample.panel is not None and sample.panel.has_movers:
+        return path
     names = [name.casefold() for name in columns]
     for stage in sample.stages:
         path += [str(name) for name in (stage.columns.stratum, stage.columns.id) if name is not None]

@@ -58,22 +58,38 @@ def _flat_directions(information: np.ndarray, threshold: float) -> np.ndarray:
     return vectors[:, np.abs(values) < threshold] / scales[:, None]
 
 
-def check_identified(objective: Objective, guide: np.ndarray, data: Data) -> None:
+def check_identified(objective: Objective, guide: np.ndarray, start: np.ndarray, data: Data) -> None:
     """Refuse variance components along which the information that guides the search is flat."""
-    variances = data.structure.variances
-    threshold = 1e-5 if data.model.options.precision == "float32" else 1e-12
-    information = guide if isinstance(objective, Profile) else guide[variances, variances]
+    model = data.model
+    is_profile = isinstance(objective, Profile)
+    padded, own = (
+        slice(of.n_fixed, of.n_parameters) if is_profile else of.variances for of in (data.structure, model.structure)
+    )
+    threshold = 1e-5 if model.options.precision == "float32" else 1e-12
+    information = guide if is_profile else guide[padded, padded]
     if not np.isfinite(information).all():
         return
     # Large variances can make it look flat; at 0 only the design matters.
-    if isinstance(objective, Profile) and _flat_directions(information, 1e3 * threshold).size:
-        information = np.asarray(objective.guide(np.zeros(len(data.structure.basis))))
-    mapping = data.units.matrix[data.model.structure.variances, variances]
-    flat = np.abs(mapping @ _flat_directions(information, threshold)) / np.linalg.norm(mapping, axis=1)[:, None]
-    if flat.size:
-        involved = [data.model.components[i].name for i in np.flatnonzero((flat > 1e-3 * flat.max(0)).any(1))]
-        raise FormulaError(
-            f"These variance components cannot be identified separately from the data: {first_few(involved, 10)}. "
-            "Two factors may group the rows alike, a factor may have one row per level, or a slope's variable may not "
-            "vary within its groups. Remove a term."
+    if is_profile and _flat_directions(information, 1e3 * threshold).size:
+        information = np.asarray(
+            objective.guide(np.append(np.zeros(len(data.structure.basis)), start[data.structure.extras]))
         )
+    mapping = data.units.matrix[own, padded]
+    flat = np.abs(mapping @ _flat_directions(information, threshold)) / np.linalg.norm(mapping, axis=1)[:, None]
+    if not flat.size:
+        return
+    places = np.flatnonzero((flat > 1e-3 * flat.max(0)).any(1))
+    causes = (
+        "Two factors may group the rows alike, a factor may have one row per level, or a slope's variable may not vary "
+        "within its groups."
+    )
+    if places.max() >= len(model.components):
+        causes = (
+            "An unstructured correlation leaves nothing for a random intercept of its group, two waves give only one "
+            "covariance, and two levels that never occur in one group give none."
+        )
+    involved = [model.parameter_names[own][place] for place in places]
+    raise FormulaError(
+        f"These variance components cannot be identified separately from the data: {first_few(involved, 10)}. {causes} "
+        "Remove a term."
+    )

@@ -46,7 +46,7 @@ def _objection(data: Data, maximum: np.ndarray, moved: np.ndarray, covariance: n
     """Why the variances cannot be corrected."""
     if not np.isfinite(moved).all():
         return "cannot be computed, because the information is singular"
-    if moved[-1] <= 0:
+    if moved[data.structure.components.stop] <= 0:
         return "would take the residual variance to 0, as with too few PSUs for the model"
     places = data.model.structure.variance_places
     before = data.restored(maximum)[places]

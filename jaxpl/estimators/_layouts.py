@@ -122,6 +122,7 @@ class Layouts:
             spans_psus=spans_psus,
             mixes_psus=mixes_psus,
             precision=model.options.precision if model.response is None else "float64",
+            residuals=model.residuals and model.residuals.covariance,
         )
         return Tiling(*in_chunks(listing, per_chunk, self.n_padded_rows - 1), layout)
 
@@ -130,9 +131,11 @@ class Layouts:
 
     @cached_property
     def products(self) -> Products | None:
-        """The weights as a sum of products, if they have that form."""
+        """The weights as a sum of products, if they have that form and a pair's covariance follows from Z alone."""
         model = self.data.model
         if not self.pairing.patterns or not isinstance(model.sample.joint, str) or model.options.pairs == "all":
+            return None
+        if model.sample.panel is not None or model.residuals is not None:
             return None
         # A relative error ε in the weights moves an estimate by at most about ε √rows standard errors.
         tolerance = 1e-13 if self.data.is_small else 5e-4 / len(self.data.y) ** 0.5

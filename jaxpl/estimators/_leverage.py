@@ -52,6 +52,8 @@ def _left_of_variances(data: Data, weight: np.ndarray, rows: np.ndarray) -> tupl
 
 def _variances_left(data: Data, weight: np.ndarray) -> np.ndarray:
     """In a large sample, some of the PSUs usually show that all is well."""
+    if not data.structure.sizes:
+        return np.ones(1)
     if (step := len(data.y) // _ROWS_PER_BLOCK) > 1 and len(glance := np.flatnonzero(data.psu % step == 0)):
         left, is_informed = _left_of_variances(data, weight, glance)
         if is_informed and left.min() >= _LITTLE_LEFT:

@@ -131,7 +131,7 @@ def _climb(
     while True:
         guide = objective.guide(objective.point_of(start))
         if not is_checked and not used:
-            check_identified(objective, np.asarray(guide), data)
+            check_identified(objective, np.asarray(guide), start, data)
         most = min(limit - used, _EVALUATIONS_PER_CHECK if summation.nodes else limit)
         settings = settings_of(data, objective, is_pilot=is_pilot)._replace(max_evaluations=np.array(most))
         maximum = _watched(objective, summation, start, guide, settings)

@@ -97,7 +97,7 @@ def _padded_rows(data: Data, pairing: Pairing, psus: PsuDesign, size: int) -> Ro
             np.ones(len(data.y)) if link.relatedness is None else link.relatedness.diagonal()[link.codes]
             for link in pairing.links
         ]
-        self_relatedness = np.column_stack(diagonals)[:, np.repeat(data.structure.factors, data.structure.sizes)]
+        self_relatedness = np.column_stack(diagonals)[:, data.structure.column_owners]
     rows = Rows(
         y=data.y,
         x=data.matrices.x,
@@ -120,8 +120,9 @@ def _counting_by_rows(problem: PairProblem, weights: Weights) -> PairProblem:
     data = problem.data
     with rehearsal():
         problem.ways.way(problem.summation).partner_weights(problem.rows, problem.weights)
-    weights = counted_by_rows(weights, problem.pairing, problem.partner_weights())
-    if data.model.is_linear and data.model.options.small_sample:
+    panel = data.model.sample.panel
+    weights = counted_by_rows(weights, problem.pairing, problem.partner_weights(), panel.n_waves if panel else 1)
+    if data.model.is_linear and data.model.options.small_sample and panel is None:
         last = data.model.sample.stages[-1]
         weights = weights._replace(
             unbiasing=unbiasing(weights, problem.pairing, last.cell[last.unit[data.matrices.rows]])
@@ -135,7 +136,7 @@ def _start(data: Data, ways: LinearWays | IntegralWays) -> tuple[np.ndarray, Sum
         start = rough_start(data)
         summation = ways.first(start)
         # With row sums or few pairs, a few more evaluations cost less than a better start would.
-        is_dear = summation == TILES and ways.layouts.pairing.most_pairs > _FEW_PAIRS
+        is_dear = summation == TILES and model.residuals is None and ways.layouts.pairing.most_pairs > _FEW_PAIRS
         return (unweighted_start(data) if is_dear else start), summation
     start = unweighted_start(data)
     if isinstance(model.family, Family) and model.options.cluster_weighting == "rows":

@@ -58,7 +58,10 @@ class Standardiser(NamedTuple):
             inverse_maps=np.pad(np.insert(inverse, after_beta, 0, 0), ((0, 0), (0, padding))),
             y_fit=np.pad(self.y_fit, (0, padding + n_others)),
             y_scale=np.array(self.y_scale),
-            powers=np.repeat([1.0, 2.0], [structure.n_fixed + padding, n_others]) * is_linear,
+            powers=np.repeat(
+                [1.0, 2.0, 0.0], [structure.n_fixed + padding, n_others - structure.n_extra, structure.n_extra]
+            )
+            * is_linear,
         )
 
 
@@ -70,7 +73,7 @@ def standardiser(
     z_maps = [root * np.linalg.inv(triangular_factor(z_factor[:, columns])) for columns in structure.term_columns]
     return Standardiser(
         x_map=root * np.linalg.inv(xy_factor[:-1, :-1]),
-        z_map=linalg.block_diag(*z_maps),
+        z_map=linalg.block_diag(np.eye(0), *z_maps),
         y_fit=xy_factor[:-1, -1] / root if is_linear else np.zeros(structure.n_fixed),
         y_scale=xy_factor[-1, -1] / root if is_linear else 1.0,
     )

@@ -85,6 +85,7 @@ def _with_variances(data: Data, beta: np.ndarray, components: np.ndarray, sigma2
     family = data.model.family
     own = list(family.parameters.values()) if isinstance(family, Family) else family.start(data.y, np.ones(len(data.y)))
     own = own if data.model.plain_fit is None else data.model.plain_fit.own
+    own = own if data.model.residuals is None else data.model.residuals.starts
     return np.concatenate([beta, components, [sigma2] * data.structure.has_residual, own])
 
 
@@ -92,7 +93,7 @@ def rough_start(data: Data) -> np.ndarray:
     """A quarter of the working residuals' variance goes to the random effects, evenly."""
     beta, residuals = _working_residuals(data)
     variance = np.mean(residuals**2)
-    components = variance / 4 * data.structure.on_diagonal / sum(data.structure.sizes)
+    components = variance / 4 * data.structure.on_diagonal / max(sum(data.structure.sizes), 1)
     return _with_variances(data, beta, components, 0.75 * variance)
 
 

@@ -16,7 +16,7 @@ def variance_information(data: Data, weight: np.ndarray, rows: np.ndarray) -> Ca
     """As a function of a mask of the rows that are kept. Components of related levels get none."""
     structure = data.structure
     related = data.model.options.relmat or {}
-    factors = [factor for factor, name in enumerate(data.model.factor_names) if name not in related]
+    factors = [factor for factor, name in enumerate(data.model.random_factors) if name not in related]
     groups = [compact(codes[rows]) for codes in data.matrices.groups]
     z = data.matrices.z[rows]
     damping = 1 / (1 + (z * z).sum(1))  # A row that is far out has a large variance too.

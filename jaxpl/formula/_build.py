@@ -19,7 +19,7 @@ from jaxpl.expressions._query import codebook_of
 from jaxpl.formula._contextual import averaged_columns
 from jaxpl.formula._contrasts import Coded
 from jaxpl.formula._frame import Factor, Learnt, Matrices, ModelFrame, Recipe, Term, group_labels
-from jaxpl.formula._parts import warn_if_arithmetic_is_bare
+from jaxpl.formula._parts import Part, warn_if_arithmetic_is_bare
 from jaxpl.formula._reading import Reading, columns_of, part_columns, random_columns, read_formula, total_offset
 from jaxpl.formula._syntax import BarTerm
 from jaxpl.formula._variables import Evaluated, check_finite, check_text, evaluate_variables, needs_other_rows, settle
@@ -136,10 +136,13 @@ def build(
     offset_column: str | None = None,
     trials_column: str | None = None,
     further_columns: Sequence[str] = (),
+    dispersion: Part | None = None,
+    residual_group: tuple[str, ...] = (),
 ) -> ModelFrame:
     """Evaluate a formula on the rows of a domain for which every variable is known.
 
-    `further_columns` are those that the family reads. The event of `Surv` stands for the first.
+    `further_columns` are those that the family reads. The event of `Surv` stands for the first. The
+    `residual_group` is a grouping factor even if it has no random effects.
     """
     reading = read_formula(formula, frame.columns, offset_column)
     predictors = reading.predictors()
@@ -150,11 +153,12 @@ def build(
     counted = reading.failures or (None if trials_column is None else of_column(trials_column))
     if reading.event and not further_columns:
         raise FormulaError(f"Surv() belongs to {option('family', 'weibull')}.")
+    of_dispersion = [] if dispersion is None else list(dispersion.used.values())
     further = [of_column(name) for name in further_columns]
     further[:1] = [reading.event] if reading.event else further[:1]
-    variables = [reading.outcome, *([counted] if counted else []), *further, *predictors]
+    variables = [reading.outcome, *([counted] if counted else []), *further, *predictors, *of_dispersion]
     columns = {name: column(frame, name, FormulaError) for name in columns_of(variables)}
-    codes = {name: label_codes(column(frame, name, FormulaError)) for name in reading.group_columns}
+    codes = {name: label_codes(column(frame, name, FormulaError)) for name in (*reading.group_columns, *residual_group)}
     required = {name: values for name, values in columns.items() if any(name in v.required for v in variables)}
     fitted = _evaluated(variables, frame, _complete(domain, required, codes), weights)
     rows = fitted.rows
@@ -177,6 +181,8 @@ def build(
     fixed = part_columns(reading.fixed, values, index, _limits.FIXED_COLUMNS, "fixed-effect")
     z, effects = random_columns(reading.random, values, index)
     group_columns, terms = _terms(reading.bars, effects)
+    if residual_group and frozenset(residual_group) not in map(frozenset, group_columns):
+        group_columns.append(residual_group)
     groups = [compact(functools.reduce(combine, [codes[name][rows] for name in names])) for names in group_columns]
     factors = [
         Factor(names, group_labels(frame, names, per_level(group, rows)))
@@ -198,4 +204,13 @@ def build(
         {name: labels for name, labels in value_labels(frame).items() if name in types},
     )
     matrices = Matrices(rows, fixed.matrix, z, total_offset(reading.offsets, values, index), tuple(groups))
-    return ModelFrame(recipe, matrices, outcome, trials, tuple(_outcome(own, frame, fitted, index) for own in further))
+    read = [_outcome(own, frame, fitted, index) for own in further]
+    if dispersion is not None:
+        settled = {own.name: settle(fitted.values[own.name], own.name, index, None) for own in of_dispersion}
+        found = part_columns(dispersion, settled, index, _limits.DISPERSION_COLUMNS, "dispersion")
+        read += [
+            pd.Series(own, index, name=name)
+            for name, own in zip(found.names, found.matrix.T, strict=True)
+            if name != "Intercept"
+        ]
+    return ModelFrame(recipe, matrices, outcome, trials, tuple(read))

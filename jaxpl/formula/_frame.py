@@ -122,7 +122,7 @@ class ModelFrame:
     matrices: Matrices
     outcome: pd.Series  # As given: each family reads it in its own way.
     trials: pd.Series | None = None
-    columns: tuple[pd.Series, ...] = ()
+    columns: tuple[pd.Series, ...] = ()  # Those that the family reads, or those of a linear model's dispersion.
 
     def without_columns(self, dropped: Sequence[int], aliases: Aliases | None = None) -> "ModelFrame":
         """`aliases` are for columns that are dropped as collinear, and not as a hypothesis."""

@@ -72,6 +72,14 @@ def read_formula(formula: str, columns: Container[object], offset_column: str | 
     )
 
 
+def read_dispersion(text: str, columns: Container[object]) -> Part:
+    if not isinstance(text, str) or "|" in text or text.strip().find("~") > 0:
+        raise FormulaError(
+            f"The dispersion must be a formula without an outcome or groups, as '~ sex' is, not {text!r}."
+        )
+    return read_part(text.strip().removeprefix("~").replace("^", "**"), columns)
+
+
 def columns_used(formula: str, available: Container[object]) -> tuple[list[str], list[str]]:
     """The columns of the formula's variables, and its grouping columns."""
     reading = read_formula(formula, available)

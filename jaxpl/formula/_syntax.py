@@ -112,11 +112,11 @@ def _unwrapped(text: str) -> str:
     return text if (inner := inside(text)) is None else _unwrapped(inner)
 
 
-def _group_column(text: str) -> str:
+def _column(text: str, role: str = "A grouping factor") -> str:
     text = inside(text, "factor") or inside(text, "C") or text
     if not re.fullmatch(r"`[^`]+`|[\w.]+", text):
         raise FormulaError(
-            f"A grouping factor must be a column name, or names joined by : or /, not {text!r}. "
+            f"{role} must be a column name{', or names joined by : or /' * role.endswith('factor')}, not {text!r}. "
             "Put a name with spaces or symbols in backticks."
         )
     return text.strip("`")
@@ -126,7 +126,7 @@ def _groups(text: str) -> list[tuple[str, ...]]:
     """`a/b` is a and a:b."""
     groups: list[tuple[str, ...]] = []
     for _, level in split(_unwrapped(text), ("/",)):
-        names = [_group_column(name) for _, name in split(_unwrapped(level), (":",))]
+        names = [_column(name) for _, name in split(_unwrapped(level), (":",))]
         groups.append(tuple(dict.fromkeys([*(groups[-1] if groups else ()), *names])))
     return groups
 
@@ -161,8 +161,25 @@ def _parsed(formula: str) -> Syntax:
         bars += found
         offsets += [offset] if offset else []
         fixed += [] if found or offset else [sign, term]
-    if not bars:
+    return Syntax(sides[0], " ".join(fixed).strip().removeprefix("+") or "1", tuple(offsets), tuple(bars))
+
+
+def check_random_terms(formula: str) -> None:
+    if not parse(formula).bars:
         raise FormulaError(
             f"The formula has no random term: {formula!r}. A mixed model needs one, such as (1 | school)."
         )
-    return Syntax(sides[0], " ".join(fixed).strip().removeprefix("+") or "1", tuple(offsets), tuple(bars))
+
+
+def parse_correlation(text: str) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
+    """The kind, the columns and the group of a text such as ar1(wave | person)."""
+    for kind in ("ar1", "exponential", "unstructured"):
+        sides = split(inside(text.strip(), kind) or "", ("|",))
+        if len(sides) == 2:
+            columns = tuple(_column(name, f"A variable of {kind}()") for _, name in split(sides[0][1], ("+",)))
+            if kind == "exponential" or len(columns) == 1:
+                return kind, columns, _groups(sides[1][1])[-1]
+    raise FormulaError(
+        f"Cannot read the correlation {text!r}. Write ar1(time | group), exponential(east + north | group) or "
+        "unstructured(time | group)."
+    )

@@ -57,7 +57,7 @@ def _fit(method: Method, formula: str, design: Any, options: Options, read: Call
     return pooled([estimate(model) for model in specify(method, formula, read(design), options)])
 
 
-@takes(*_EVERY_FIT, *_PAIRS, "difference_weight")
+@takes(*_EVERY_FIT, *_PAIRS, "difference_weight", "dispersion", "correlation")
 def lmm(formula: str, design: Designs, options: Options) -> Any:
     """Fit a linear mixed model by maximising Σ ℓ_jk / π_jk over pairs of rows. Returns a `Fit`.
 

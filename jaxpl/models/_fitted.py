@@ -133,6 +133,10 @@ class Fit(TableColumn):
         """Ordinal thresholds, a size or a shape, or a custom family's parameters, laid out as `tidy`."""
         return _tables.family_table(self._members, level)
 
+    def residual_parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The dispersion's coefficients, for the log of the variance, and the correlation's; laid out as `tidy`."""
+        return _tables.residual_table(self._members, level)
+
     def varcomp(
         self, scale: str = "variance", *, level: float = 0.95, interval: str = DEFAULT_VARIANCE_INTERVAL
     ) -> pd.DataFrame:
@@ -170,8 +174,11 @@ class Fit(TableColumn):
         return _tables.derived_table(self._members, function, level)
 
     def wald_test(self, hypothesis: Any, value: Any = 0) -> FTest:
-        """Test that named terms, or the rows of a contrast matrix times β, equal `value`."""
-        return _hypotheses.wald_test(self._model.frame.recipe, self._fixed, hypothesis, value)
+        """Test that named terms, or the rows of a contrast matrix times β, equal `value`.
+
+        The names of `residual_parameters()` count as terms, and so do `"dispersion"` and `"rho"` for all of theirs.
+        """
+        return _hypotheses.wald_test(self._model, of_parameters(self._members), hypothesis, value)
 
     def ratio_test(self, reduced: Any) -> FTest:
         """The Rao-Scott likelihood-ratio test against the model without the named terms, or a fit of it."""

@@ -104,7 +104,7 @@ def as_pairs(problem: PairProblem, sweeping: Sweeping | None = None, crossings: 
 
 
 @takes(
-    *("family", "link", "offset", "trials", "nodes", "cluster"),
+    *("family", "link", "offset", "trials", "nodes", "cluster", "dispersion", "correlation"),
     *("efficient", "pairs", "cluster_weighting", "difference_weight", "relmat", "compress", "max_pairs"),
 )
 def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArrays:

@@ -23,11 +23,12 @@ from jaxpl.families._response import Response
 from jaxpl.formula._build import build
 from jaxpl.formula._frame import ModelFrame, group_codes
 from jaxpl.formula._reading import columns_used
-from jaxpl.formula._syntax import inside, parse
+from jaxpl.formula._syntax import check_random_terms, inside, parse
 from jaxpl.formula._variables import complete_rows
 from jaxpl.models._outcome import read_outcome
 from jaxpl.models._own_start import with_start
 from jaxpl.models._plausible import plausible_values_for
+from jaxpl.models._residual_model import residual_request, with_residuals
 from jaxpl.results._model import Method, Model
 
 
@@ -51,6 +52,7 @@ def sample_of_groups(formula: str, data: Any) -> Sample:
     """A design's sample, or that of a plain data frame, in which the model's groups are independent PSUs."""
     if isinstance(data, SurveyDesign):
         return sample_of(data)
+    check_random_terms(formula)
     frame, bars = as_frame(data, "design"), parse(formula).bars
     check_two_levels(list({frozenset(bar.group): ":".join(bar.group) for bar in bars}.values()))
     name, (rows, codes) = ":".join(bars[0].group), group_codes(frame, bars[0].group)
@@ -89,12 +91,18 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
     """With plausible values, every model has the same rows: those with none of the values missing."""
     if isinstance(family := family_of(options), Family) and family is not GAUSSIAN and method != "pairwise":
         raise InputError("A custom Family gives only pair likelihoods, so it needs glmm. See Family.from_density.")
+    if (options.dispersion or options.correlation) and (method != "pairwise" or family is not GAUSSIAN):
+        raise InputError(f"{option('dispersion')} and {option('correlation')} apply to linear pairwise fits only.")
     further = family.columns if isinstance(family, Response) else ()
     has_event = inside(parse(formula).outcome, "Surv") is not None
     if getattr(family, "outcome", None) == "survival" and not has_event:
         raise FormulaError("Write the outcome as Surv(time, event), where event is 1, or 0 if the time is censored.")
     variables, groups = columns_used(formula, sample.column_names)
-    variables += further[has_event:]
+    residuals = residual_request(options, sample.column_names)
+    if not residuals.group:
+        check_random_terms(formula)
+    variables += [*further[has_event:], *residuals.variables]
+    groups += residuals.group
     plausible = plausible_values_for(variables, sample, options.plausible_values)
     sources = [source for columns in plausible.values() for source in columns]
     others = [
@@ -111,10 +119,20 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
             for name, source in substitutes.items():
                 data[name] = sample.frame[source].array
         with already_warned() if number else nullcontext():
-            frame = build(formula, data, domain, sample.weight, options.offset, options.trials, further)
+            frame = build(
+                formula,
+                data,
+                domain,
+                sample.weight,
+                options.offset,
+                options.trials,
+                further,
+                residuals.dispersion,
+                residuals.group,
+            )
             if options.cluster is not None and not number:
                 factors = [factor.columns for factor in frame.recipe.factors]
                 sample = clustered(sample, options.cluster, factors, frame.matrices.rows)
-            model = _model(method, sample, frame, options, substitutes)
+            model = with_residuals(_model(method, sample, frame, options, substitutes), residuals)
             warn_about_groups(model)
         yield model

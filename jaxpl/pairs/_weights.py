@@ -11,6 +11,7 @@ from jaxpl.design._probabilities import dependence
 from jaxpl.design._sample import Sample, SamplingStage
 from jaxpl.formula._frame import ModelFrame, group_codes
 from jaxpl.pairs._pairing import Pairing
+from jaxpl.pairs._waves import with_waves
 from jaxpl.sums._rows import Stage, Weights
 
 
@@ -117,7 +118,7 @@ def pair_weights(frame: ModelFrame, sample: Sample, options: Options, pairing: P
     stages: tuple[Stage, ...] = ()
     if isinstance(sample.joint, str):
         weight, stages = stage_factors(sample.stages, sample.joint, rows, pairing.clusters, by_rows)
-    if options.cluster_weighting == "units":
+    if options.cluster_weighting == "units" and sample.panel is None:
         if len(pairing.links) > 1 or options.relmat:
             raise InputError(
                 f"{option('cluster_weighting', 'units')} needs a single grouping factor without {option('relmat')}. "
@@ -125,6 +126,8 @@ def pair_weights(frame: ModelFrame, sample: Sample, options: Options, pairing: P
             )
         weight = weight / np.sqrt(_population_sizes(frame, sample, rows) - 1)
     weights = Weights(tuple(link.codes for link in pairing.links), weight, ones, sample.weight[rows], stages)
+    if sample.panel is not None:
+        weights = with_waves(weights, sample, options, pairing, rows)
     if options.pairs == "all":
         return weights._replace(single=_weights_among_all_pairs(sample, rows))
     if by_rows:  # `counted_by_rows` finds the scales and the single weights.
@@ -132,11 +135,12 @@ def pair_weights(frame: ModelFrame, sample: Sample, options: Options, pairing: P
     return weights
 
 
-def counted_by_rows(weights: Weights, pairing: Pairing, partner_weights: np.ndarray) -> Weights:
+def counted_by_rows(weights: Weights, pairing: Pairing, partner_weights: np.ndarray, n_waves: int) -> Weights:
     """Make every row count by its own weight, once for each factor that has pairs of its own.
 
     `partner_weights` is each row's Σ_k w_jk over the pairs that belong to each of its groups. A group's pairs are
-    scaled to half its rows' total weight, and each row's own likelihood makes up what it then lacks.
+    scaled to half its rows' total weight, and each row's own likelihood makes up what it then lacks. In a panel, the
+    waves at which a person was seen are informative, so every person has the scale of one who was seen at all of them.
     """
     # Inclusion and exclusion leave rounding error where there is no pair.
     is_paired = np.abs(partner_weights) > 1e-9 * np.abs(partner_weights).sum(1, keepdims=True)
@@ -146,7 +150,10 @@ def counted_by_rows(weights: Weights, pairing: Pairing, partner_weights: np.ndar
         clusters = link.clusters
         wanted = np.bincount(clusters, weights.sampling)
         present = np.bincount(clusters, own)
-        scales.append(np.divide(wanted, present, out=np.zeros(len(wanted)), where=present > 0)[clusters])
+        scale = np.divide(wanted, present, out=np.zeros(len(wanted)), where=present > 0)
+        if weights.waves is not None and is_nested(clusters, np.asarray(weights.waves.person)):
+            scale = np.full(len(scale), own.any() / max(n_waves - 1, 1))
+        scales.append(scale[clusters])
     target = weights.sampling * np.count_nonzero(own_pairs.any(1))
     single = (target - (own_pairs * scales).sum(0)) / 2
     return weights._replace(scales=tuple(scales), target=target, single=single)
@@ -156,5 +163,7 @@ def rough_row_weights(weights: Weights, pairing: Pairing) -> np.ndarray:
     """Roughly what each row counts for in the likelihood."""
     if weights.single is not None:
         return np.asarray(weights.sampling)
+    if weights.waves is not None:
+        return weights.sampling * np.sum([np.bincount(codes)[codes] - 1 for codes in pairing.clusters], 0)
     weight = np.asarray(weights.weight)
     return np.sum([weight * (np.bincount(codes, weight)[codes] - weight) for codes in pairing.clusters], 0)

@@ -17,6 +17,7 @@ from jaxpl._arrays import in_float64
 from jaxpl._errors import InputError
 from jaxpl.pairs._relatedness import connected_blocks
 from jaxpl.results._estimate import Estimate
+from jaxpl.results._residual_results import residual_covariance
 
 _ENTRIES_PER_SLICE = 2**23
 
@@ -47,6 +48,15 @@ def _root(blocks: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
 
+def _inverse(blocks: np.ndarray) -> np.ndarray:
+    if not (np.linalg.eigvalsh(blocks)[..., 0] > 0).all():
+        raise InputError(
+            "The residuals' estimated covariance is not positive definite, so group effects cannot be predicted. "
+            "Predict with effects='zero'."
+        )
+    return np.linalg.inv(blocks)
+
+
 def _factor_matrices(
     estimate: Estimate, parameters: np.ndarray
 ) -> tuple[list[sparse.csr_array], list[sparse.csr_array]]:
@@ -54,7 +64,9 @@ def _factor_matrices(
     structure, frame = estimate.structure, estimate.model.frame
     factor = np.tril(structure.matrix(structure.theta_of(parameters[structure.components])))
     lambdas, loaded = [], []
-    for index, (codes, related) in enumerate(zip(frame.matrices.groups, estimate.counts.relatedness, strict=True)):
+    for index in range(structure.n_factors):
+        codes = frame.matrices.groups[index]
+        related = estimate.counts.relatedness[index]
         columns, n_levels = structure.factor_columns(index), len(frame.recipe.factors[index].levels)
         q = len(columns)
         positions = (codes[:, None].astype(np.int64) * q + np.arange(q)).ravel()
@@ -82,9 +94,11 @@ def _mode(estimate: Estimate, parameters: np.ndarray, loaded: sparse.csr_array) 
     if response is None:
         if not structure.has_residual:
             raise InputError("This family gives only pair likelihoods, so group effects cannot be predicted.")
-        sigma2 = parameters[structure.components.stop]
-        precision = sparse.csr_array(loaded.T @ loaded / sigma2 + identity)
-        return _solve(precision, loaded.T @ (model.y - fixed) / sigma2), precision
+        weighted = loaded.T / parameters[structure.components.stop]
+        if model.residuals is not None:
+            weighted = weighted @ _by_blocks(residual_covariance(model, parameters[structure.extras]), _inverse)
+        precision = sparse.csr_array(weighted @ loaded + identity)
+        return _solve(precision, weighted @ (model.y - fixed)), precision
     u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.row_columns, parameters[structure.extras])
     for count in range(500):
         slope, bend = (np.asarray(part) for part in response.slopes(row, jnp.asarray(fixed + loaded @ u)))
@@ -125,13 +139,15 @@ def _conditional_variances(precision: sparse.csr_array, lambdas: list[sparse.csr
 
 @in_float64
 def predict_effects(estimate: Estimate, parameters: np.ndarray, with_variances: bool) -> Effects:
+    if not estimate.structure.sizes:
+        raise InputError("The model has no random effects.")
     lambdas, loaded = _factor_matrices(estimate, parameters)
     u, precision = _mode(estimate, parameters, sparse.csr_array(sparse.hstack(loaded)))
     stops = np.cumsum([matrix.shape[0] for matrix in lambdas])[:-1]
 
     def split(values: np.ndarray) -> list[np.ndarray]:
         factors = estimate.model.frame.recipe.factors
-        return [part.reshape(len(f.levels), -1) for part, f in zip(np.split(values, stops), factors, strict=True)]
+        return [part.reshape(len(f.levels), -1) for part, f in zip(np.split(values, stops), factors, strict=False)]
 
     means = split(sparse.block_diag(lambdas, "csr") @ u)
     return Effects(means, split(_conditional_variances(precision, lambdas)) if with_variances else None)

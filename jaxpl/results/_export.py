@@ -56,6 +56,7 @@ def to_dict(members: Members) -> dict[str, Any]:
             "fixed_effects": _tables.fixed_table(members, 0.95, False),
             "variance_components": _tables.component_table(members),
             "family_parameters": _tables.family_table(members, 0.95),
+            "residual_parameters": _tables.residual_table(members, 0.95),
             "parameter_names": model.parameter_names,
             "vcov": of_parameters(members).covariance,
         }

@@ -90,7 +90,31 @@ def joint_test(method: str, tested: Uncertain, value: Any) -> FTest:
     return _f_test(method, statistic, q, df)
 
 
-def wald_test(recipe: Recipe, coefficients: Uncertain, hypothesis: Any, value: Any) -> FTest:
+def _residual_places(model: Model, name: str) -> list[int]:
+    """Of the residuals' parameters that go by this name, or that belong to a term as in dispersion(sex)."""
+    if model.residuals is None or name in model.frame.recipe.fixed_names:
+        return []
+    stems = [f"{name}(", f"{name.removesuffix(')')}["]
+    places = [i for i, own in enumerate(model.residuals.names) if own == name or own.startswith(tuple(stems))]
+    if any(model.residuals.scales[place] in ("log", "logit") for place in places):
+        raise InputError(
+            f"{name!r} is positive here, so 0 is at its boundary. See its interval in residual_parameters()."
+        )
+    return [model.structure.extras.start + place for place in places]
+
+
+def wald_test(model: Model, parameters: Uncertain, hypothesis: Any, value: Any) -> FTest:
+    recipe = model.frame.recipe
+    places = {name: _residual_places(model, name) for name in term_names(hypothesis) or ()}
+    if any(places.values()):
+        chosen = columns_of_terms(recipe, [name for name, own in places.items() if not own])
+        chosen += sorted({place for own in places.values() for place in own})
+        value = np.broadcast_to(value, len(chosen)).astype(float) if np.ndim(value) == 0 else np.array(value, float)
+        is_correlation = [model.parameter_names[place].startswith("atanh(") for place in chosen]
+        if len(value) == len(chosen):
+            value[is_correlation] = np.arctanh(value[is_correlation])
+        return joint_test("Wald test", parameters.part(chosen), value)
+    coefficients = parameters.part(model.structure.fixed)
     return joint_test("Wald test", coefficients.linear(_contrasts(recipe, hypothesis)), value)
 
 
@@ -121,6 +145,7 @@ def columns_dropped_in(big: Model, small: Model) -> list[int]:
         return (
             model.title,
             model.options.pairs,
+            model.extra_names,
             model.options.cluster_weighting,
             _random_terms(model, big.frame.matrices.z),
         )

@@ -18,6 +18,7 @@ from jaxpl.families._plain_fit import PlainFit
 from jaxpl.families._response import Response
 from jaxpl.formula._build import FEWEST_TRIALS
 from jaxpl.formula._frame import ModelFrame
+from jaxpl.sums._residuals import Residuals
 
 RESIDUAL = "Residual"
 
@@ -38,6 +39,16 @@ class Component(NamedTuple):
         return f"cov({self.term1}, {self.term2} | {self.group})"
 
 
+@stored("residual model")
+class ResidualModel(NamedTuple):
+    """With each of its parameters' name, the scale on which it is searched, and its start there."""
+
+    covariance: Residuals
+    names: tuple[str, ...]
+    scales: tuple[str, ...]
+    starts: tuple[float, ...]
+
+
 @stored("model")
 @dataclass(frozen=True)
 class Model:
@@ -50,8 +61,9 @@ class Model:
     trials: np.ndarray | None = None
     event: str | None = None  # The level of a binary outcome that counts as 1.
     substitutes: Mapping[str, str] = field(default_factory=dict)  # The plausible value behind each name.
-    columns: tuple[np.ndarray, ...] = ()  # Those that the family names.
+    columns: tuple[np.ndarray, ...] = ()  # Those that the family or the residuals read.
     plain_fit: PlainFit | None = None
+    residuals: ResidualModel | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -64,7 +76,9 @@ class Model:
 
     @property
     def is_built_in(self) -> bool:
-        return self.is_linear or not isinstance(self.family, Family | Density)
+        if self.is_linear:
+            return self.residuals is None or self.residuals.covariance.own is None
+        return not isinstance(self.family, Family | Density)
 
     @property
     def has_expected_information(self) -> bool:
@@ -81,9 +95,25 @@ class Model:
 
     @property
     def structure(self) -> Structure:
-        recipe, family = self.frame.recipe, self.family
-        sizes, factors = zip(*((len(term.names), term.factor) for term in recipe.terms), strict=True)
-        return Structure(len(recipe.fixed_names), sizes, factors, family.residual_variance, len(family.parameters))
+        recipe = self.frame.recipe
+        sizes = tuple(len(term.names) for term in recipe.terms)
+        factors = tuple(term.factor for term in recipe.terms)
+        return Structure(len(recipe.fixed_names), sizes, factors, self.family.residual_variance, len(self.extra_names))
+
+    @property
+    def extra_names(self) -> list[str]:
+        """Of the family's or the residuals' parameters, as they are searched."""
+        if self.residuals is None:
+            return list(self.family.parameters)
+        return [
+            f"{scale}({name})" if scale else name
+            for name, scale in zip(self.residuals.names, self.residuals.scales, strict=True)
+        ]
+
+    @property
+    def random_factors(self) -> list[str]:
+        """The grouping factors that have random effects."""
+        return self.factor_names[: self.structure.n_factors]
 
     @property
     def factor_names(self) -> list[str]:
@@ -102,11 +132,7 @@ class Model:
 
     @property
     def parameter_names(self) -> list[str]:
-        return [
-            *self.frame.recipe.fixed_names,
-            *(component.name for component in self.components),
-            *self.family.parameters,
-        ]
+        return [*self.frame.recipe.fixed_names, *(component.name for component in self.components), *self.extra_names]
 
     @property
     def row_columns(self) -> tuple[np.ndarray, ...]:

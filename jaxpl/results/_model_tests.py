@@ -62,10 +62,10 @@ def design_test(
 def _direction(member: Estimate, group: str, term: str | None) -> np.ndarray:
     """A combination of the parameters that is 0 if the effects are absent, and else positive."""
     model = member.model
-    if group not in model.factor_names:
-        hint = suggest(group, model.factor_names) or f" It has {first_few(model.factor_names)}."
+    if group not in model.random_factors:
+        hint = suggest(group, model.random_factors) or f" It has {first_few(model.random_factors)}."
         raise InputError(f"The model has no grouping factor {group!r}.{hint}")
-    loadings = variance_loadings(member)[model.factor_names.index(group)]
+    loadings = variance_loadings(member)[model.random_factors.index(group)]
     if term is None:
         return loadings
     effects = [own.term1 for own in model.components if own.group == group and own.term1 == own.term2]

@@ -58,7 +58,7 @@ def _group_part(member: Estimate, matrices: Matrices) -> np.ndarray:
     return np.sum(
         [
             (codes >= 0) * (matrices.z[:, member.structure.factor_columns(factor)] * effects[codes]).sum(1)
-            for factor, (codes, effects) in enumerate(zip(matrices.groups, means, strict=True))
+            for factor, (codes, effects) in enumerate(zip(matrices.groups, means, strict=False))
         ],
         0,
     )
@@ -81,6 +81,7 @@ def _predict_rows(member: Estimate, matrices: Matrices, effects: str, mean: Mean
 def predict(members: Members, data: Any, effects: str, scale: str, se: bool) -> pd.Series | pd.DataFrame:
     check_choice("effects", effects, ["conditional", "zero", "marginal"])
     check_choice("scale", scale, ["response", "link"])
+    effects = effects if members[0].structure.sizes else "zero"
     frame, values, variances = None if data is None else as_frame(data), [], []
     categories = categories_of(members[0].model) if scale == "response" else ()
     for member in members:

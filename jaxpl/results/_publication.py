@@ -14,7 +14,7 @@ _COLUMNS = ["estimate", "se", "ci_low", "ci_high", "p_value"]
 
 
 def parameter_rows(members: Members, level: float, exponentiate: bool) -> dict[str, pd.DataFrame]:
-    """The fixed effects, a family's own parameters and the variance components, each indexed by name."""
+    """The fixed effects, the variance components and any further parameters, each indexed by name."""
     model, structure = members[0].model, members[0].structure
     if exponentiate and not _shares.has_median_ratio(members[0]) and not isinstance(model.family, Density):
         raise InputError("Odds, rate and hazard ratios need the logit, log or cloglog link.")
@@ -26,19 +26,20 @@ def parameter_rows(members: Members, level: float, exponentiate: bool) -> dict[s
         ),
         "family": _tables.family_table(members, level).set_index("term"),
         "random": variances.set_axis([component.name for component in model.components]),
+        "residual": _tables.residual_table(members, level).set_index("term"),
     }
     return {part: table.reindex(columns=_COLUMNS) for part, table in parts.items()}
 
 
 def _factor_variances(members: Members) -> pd.Series:
     variances = _shares.variance_loadings(members[0]) @ of_parameters(members).estimate
-    return pd.Series(variances, members[0].model.factor_names)
+    return pd.Series(variances, members[0].model.random_factors)
 
 
 def paper_rows(members: Members, first: Members | None, level: float, exponentiate: bool) -> dict[str, pd.DataFrame]:
     """`first` is the model against which the change in each factor's variance is measured."""
     model, derived, counts = members[0].model, [], {"Rows": overview(members).n_obs}
-    if _shares.has_residual_variance(members[0]):
+    if _shares.has_residual_variance(members[0]) and model.random_factors:
         derived.append(_shares.icc_table(members, level).rename(index="ICC ({})".format))
     if model.response is not None and model.response.ratio_name:
         name = f"Median {model.response.ratio_name} ({{}})"

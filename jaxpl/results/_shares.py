@@ -16,6 +16,7 @@ from jaxpl.results._averages import Averaged, of_averages
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._means import variance_features
 from jaxpl.results._model import Model
+from jaxpl.results._residual_results import relative_variances
 from jaxpl.results._tables import interval_table, variance_cap
 from jaxpl.results._uncertainty import Members, of_function, of_parameters
 
@@ -43,7 +44,7 @@ def has_residual_variance(member: Estimate) -> bool:
 
 
 def _residual_variance(member: Estimate, parameters: Vector, random: Scalar) -> Values | float:
-    """σ², or its counterpart on the scale of η."""
+    """σ², averaged over the population if it varies; or its counterpart on the scale of η."""
     structure, response = member.structure, member.model.response
     if not has_residual_variance(member):
         raise InputError(
@@ -51,17 +52,20 @@ def _residual_variance(member: Estimate, parameters: Vector, random: Scalar) -> 
             "See derive(), or give from_density a latent_variance."
         )
     if response is None:
-        return parameters[structure.components.stop]
+        relative = relative_variances(member.model, parameters[structure.extras])
+        return parameters[structure.components.stop] * (_shares_of_weight(member) @ relative)
     eta = member.model.frame.matrices.fixed_part(parameters[structure.fixed])
     mean = _shares_of_weight(member) @ jnp.exp(eta + random / 2)
     return jnp.asarray(response.latent_variance(mean, parameters[structure.extras]))
 
 
 def _factor_index(members: Members) -> pd.Index:
-    return pd.Index(members[0].model.factor_names, name="group")
+    return pd.Index(members[0].model.random_factors, name="group")
 
 
 def icc_table(members: Members, level: float) -> pd.DataFrame:
+    if not members[0].structure.sizes:
+        raise InputError("The model has no random effects, so it has no ICC. See residual_parameters().")
     loadings = variance_loadings(members[0])
 
     def shares(parameters: Vector) -> Values:

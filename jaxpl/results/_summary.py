@@ -9,7 +9,8 @@ from jaxpl._errors import first_few, option
 from jaxpl.design._description import describe
 from jaxpl.results._means import categories_of
 from jaxpl.results._overview import Overview, overview
-from jaxpl.results._tables import component_table, family_table, fixed_table, variance_positions
+from jaxpl.results._residual_results import is_positive_definite
+from jaxpl.results._tables import component_table, family_table, fixed_table, residual_table, variance_positions
 from jaxpl.results._text_table import TextTable
 from jaxpl.results._uncertainty import Members
 
@@ -130,6 +131,10 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
         notices.append(f"The modelled event is {model.frame.outcome.name} = {fit.event}.")
     if model.response is not None and model.response.outcome == "survival":
         notices.append(f"Events: {model.columns[0].sum():,.0f}. The coefficients are log hazard ratios.")
+    if model.residuals is not None and model.residuals.covariance.n_dispersion:
+        notices.append(f"The residual variance is multiplied by exp(dispersion {model.options.dispersion}).")
+    if (correlation := model.options.correlation) is not None:
+        notices.append(f"The residuals' correlation is {getattr(correlation, 'name', correlation)}.")
     if categories := categories_of(model):
         notices.append(f"The order of {model.frame.outcome.name} is {' < '.join(categories)}.")
     if weighting == "units":
@@ -176,6 +181,8 @@ def _doubts(members: Members, fit: Overview) -> list[str]:
         notices.append("The imputations have different numbers of rows; the smallest is shown.")
     if members[0].fragile:
         notices.append(f"Resting on one PSU, so without a reliable error: {first_few(members[0].fragile, 10)}")
+    if not all(is_positive_definite(own.model, own.parameters[own.structure.extras]) for own in members):
+        notices.append("The residual correlations do not form a positive definite matrix.")
     if fit.singular:
         count = sum(member.singular for member in members)
         where = f" in {count} of {fit.n_imputations} imputations" if fit.n_imputations > 1 else ""
@@ -191,6 +198,7 @@ def summarise(members: Members) -> Summary:
     head = "\n".join([model.title, f"Formula: {fit.formula}", "Design:", *design, *_sample_lines(members, fit)])
     blocks: list[str | TextTable] = [head, _random_table(members)]
     tables = {"Fixed effects:": fixed_table(members, 0.95, False), "Family parameters:": family_table(members, 0.95)}
+    tables["Residual parameters:"] = residual_table(members, 0.95)
     blocks += [_estimate_table(title, table, with_df) for title, table in tables.items() if len(table)]
     if notices := [*_method_notices(members, fit), *_doubts(members, fit)]:
         blocks.append("\n".join(notices))

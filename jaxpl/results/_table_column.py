@@ -56,7 +56,9 @@ class TableColumn:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = pd.concat([self._paper_rows["fixed"], self._paper_rows["family"]]).astype(float)
+        table = pd.concat([self._paper_rows["fixed"], self._paper_rows["family"], self._paper_rows["residual"]]).astype(
+            float
+        )
         table = table.set_axis(["b", "se", "ci95l", "ci95u", "p"], axis=1).rename_axis("Coefficient")
         plain = of_parameters(self._members)
         statistics = pd.Series(plain.estimate / plain.se, self._members[0].model.parameter_names)

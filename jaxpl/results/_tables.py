@@ -15,6 +15,7 @@ from jaxpl.results import _intervals
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._model import Component
 from jaxpl.results._overview import theta_of
+from jaxpl.results._residual_results import as_reported
 from jaxpl.results._uncertainty import Members, Uncertain, of_function, of_parameters
 
 
@@ -53,11 +54,30 @@ def fixed_table(members: Members, level: float, exponentiate: bool) -> pd.DataFr
 
 def family_table(members: Members, level: float) -> pd.DataFrame:
     """A built-in family's parameter that is searched as log(name) is reported as name, without a test of name = 1."""
-    model, own = members[0].model, of_parameters(members).part(members[0].structure.extras)
+    model = members[0].model
     names = list(model.family.parameters)
+    own = of_parameters(members).part(model.structure.extras if names else [])
     if not model.is_built_in or not names or not all(name.startswith("log(") for name in names):
         return coefficient_table(own, names, level, False)
     return coefficient_table(own, [name[4:-1] for name in names], level, True).assign(statistic=np.nan, p_value=np.nan)
+
+
+@in_float64
+def residual_table(members: Members, level: float) -> pd.DataFrame:
+    """Intervals are made on the scale of the search. Only a parameter that can be 0 has a test."""
+    model = members[0].model
+    if model.residuals is None:
+        return coefficient_table(of_parameters(members).part([]), [], level, False)
+    extras = model.structure.extras
+    table = coefficient_table(of_parameters(members).part(extras), model.residuals.names, level, False)
+    if not any(model.residuals.scales):
+        return table
+    reported = of_function(members, lambda parameters: jnp.stack(as_reported(model, parameters[extras])))
+    limits = ["estimate", "ci_low", "ci_high"]
+    table[limits] = np.array(as_reported(model, table[limits].to_numpy()))
+    table["se"] = reported.se
+    table.loc[np.isin(model.residuals.scales, ("log", "logit")), ["statistic", "p_value"]] = np.nan
+    return table
 
 
 def variance_cap(members: Members) -> float:
@@ -111,12 +131,12 @@ def interval_array(values: Uncertain, structure: Structure, level: float, cap: f
 
 
 def parameter_intervals(members: Members, level: float) -> tuple[list[str], np.ndarray]:
-    """The names and that array, with a family's own parameters as its table gives them."""
+    """The names and that array, with any further parameters as their table gives them."""
     structure = members[0].structure
     table = interval_array(of_parameters(members), structure, level, variance_cap(members))
     names = members[0].model.parameter_names
     if structure.n_extra:
-        own = family_table(members, level)
+        own = (family_table if members[0].model.residuals is None else residual_table)(members, level)
         table[structure.extras] = own[["estimate", "se", "ci_low", "ci_high", "df"]]
         names[structure.extras] = own["term"]
     return names, table
@@ -125,15 +145,17 @@ def parameter_intervals(members: Members, level: float) -> tuple[list[str], np.n
 class Parameters:
     """What `Fit.derive` passes to a function: the parameters as JAX scalars.
 
-    coef: the fixed effects, and a family's own parameters, by name.
+    coef: the fixed effects, and a family's or the residuals' parameters, by name.
     vector: all parameters, in the order of `Fit.vcov("all")`.
     """
 
     def __init__(self, vector: Vector, estimate: Estimate) -> None:
         model, structure = estimate.model, estimate.structure
-        names = [*model.frame.recipe.fixed_names, *model.family.parameters]
+        names = [*model.frame.recipe.fixed_names, *model.extra_names]
         self.vector = vector
         self.coef = _Named(zip(names, [*vector[structure.fixed], *vector[structure.extras]], strict=True))
+        if model.residuals is not None:
+            self.coef.update(zip(model.residuals.names, as_reported(model, vector[structure.extras]), strict=True))
         self._components = _Named(zip([c.name for c in model.components], vector[structure.variances], strict=True))
 
     @property

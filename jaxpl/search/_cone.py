@@ -28,7 +28,8 @@ class _Newton(NamedTuple):
 @lru_cache(maxsize=16)
 def _orthonormal_basis(sizes: tuple[int, ...], before: int, after: int) -> Float[np.ndarray, "parameters z z"]:
     basis = symmetric_basis(sizes)
-    return np.pad(basis / np.sqrt(basis.sum((1, 2), keepdims=True)), ((before, after), (0, 0), (0, 0)))
+    empty = (0, 0 if sizes else 1)  # Without blocks there is still a matrix, of one 0, to decompose.
+    return np.pad(basis / np.sqrt(basis.sum((1, 2), keepdims=True)), ((before, after), empty, empty))
 
 
 def eigh(matrix: Square) -> tuple[Vector, Square]:

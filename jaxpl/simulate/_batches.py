@@ -37,7 +37,7 @@ def made_ready(model: Model) -> Waiting | None:
     """None unless one search and one sandwich are all that the fit needs."""
     options = model.options
     needs_more = options.small_sample or options.cluster_weighting == "rows" or options.difference_weight == "auto"
-    if not model.is_linear or model.method != "pairwise" or needs_more or model.sample.crossed:
+    if not model.is_linear or model.method != "pairwise" or needs_more or model.sample.crossed or model.residuals:
         return None
     pairing = find_pairs(model.frame, model.sample, options)
     if pairing.most_pairs > min(_MOST_PAIRS, options.max_pairs) or options.precision != "float64":

@@ -92,6 +92,10 @@ def _pair_weight(pairs: Pairing, weights: Weights, psu: RowCodes, shared: list[M
         if stage.unit is not None and stage.probability is not None:
             correction = jnp.where(pairs.same(stage.unit), pairs.of_left(stage.probability), correction)
         weight *= correction
+    if (waves := weights.waves) is not None:
+        is_left_earlier = pairs.of_left(waves.wave) < pairs.of_right(waves.wave)
+        of_earlier = jnp.where(is_left_earlier, pairs.of_left(waves.retention), pairs.of_right(waves.retention))
+        weight *= jnp.where(pairs.same(waves.person), of_earlier, 1)
     if weights.scales is not None and weights.ranks is not None:
         owned = smallest_shared(shared, [pairs.of_left(rank) for rank in weights.ranks])
         weight *= sum(

@@ -1,4 +1,4 @@
-"""From the parameters to two rows' means, variances and covariance. Every one is linear in the parameters."""
+"""From the parameters to two rows' means, variances and covariance."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxpl._arrays import Cells, RowFeatures, Values, Vector, take
@@ -14,6 +15,7 @@ from jaxpl.families._moments import Moments, RowMoments, in_cells
 from jaxpl.families._response import Response
 from jaxpl.runtime._steps import kernel
 from jaxpl.sums._chunks import Chunk, first_shared
+from jaxpl.sums._residuals import Residuals
 from jaxpl.sums._rows import Rows
 from jaxpl.sums._ways import Differences
 
@@ -22,6 +24,8 @@ class _Side(NamedTuple):
     moments: RowMoments
     z: RowFeatures
     loaded: RowFeatures  # z'V
+    residual: Values | None  # Its standard deviation, if residuals are correlated.
+    columns: tuple[Values, ...]
 
 
 def _product(features: RowFeatures, other: Values) -> Values:
@@ -33,6 +37,7 @@ class Covariance:
     structure: Structure
     response: Response | None  # A `Family` hands every row all its parameters, and a response says which.
     finest_first: tuple[int, ...]  # A pair takes the difference weight of the first of these that it shares.
+    residuals: Residuals | None = None
 
     def _side(self, rows: Rows, parameters: Vector) -> _Side:
         structure = self.structure
@@ -40,36 +45,50 @@ class Covariance:
         mean = _product(rows.x, parameters[structure.fixed]) + (0 if rows.offset is None else rows.offset)
         loaded = _product(rows.z, structure.matrix(parameters[structure.components]))
         own_z = rows.z if rows.self_relatedness is None else rows.z * rows.self_relatedness
-        variance = (loaded * own_z).sum(-1) + (parameters[structure.components.stop] if structure.has_residual else 0)
+        variance = (loaded * own_z).sum(-1)
         extras = parameters[structure.extras]
-        own: tuple[Values, ...]
-        if self.response is None:
-            own = tuple(jnp.full_like(mean, value) for value in extras)
-        else:
+        own: tuple[Values, ...] = ()
+        residual = None
+        if self.residuals is not None:
+            residual = jnp.sqrt(parameters[structure.components.stop]) * self.residuals.deviations(rows.columns, extras)
+            residual = jnp.broadcast_to(residual, mean.shape)
+            variance += residual**2
+        elif self.response is not None:
             own = tuple(_product(features, extras) for features in self.response.own_features(rows.y))
-        return _Side(RowMoments(mean, variance, own), rows.z, loaded)
+        else:
+            own = tuple(jnp.full_like(mean, value) for value in extras)
+            variance += parameters[structure.components.stop] if structure.has_residual else 0
+        return _Side(
+            RowMoments(mean, variance, own), rows.z, loaded, residual, () if residual is None else rows.columns
+        )
 
-    def _between(self, left: _Side, right: _Side, links: Sequence[Cells]) -> Cells:
-        """c_jk = Σ_t same_t(j, k) z_j'V_t z_k."""
+    def _between(self, left: _Side, right: _Side, links: Sequence[Cells], parameters: Vector) -> Cells:
+        """c_jk = Σ_t same_t(j, k) z_j'V_t z_k, and the residuals' covariance."""
+        structure = self.structure
         terms = [
-            link
-            * sum(left.loaded[..., :, None, i] * right.z[..., None, :, i] for i in self.structure.factor_columns(t))
-            for t, link in enumerate(links)
+            link * sum(left.loaded[..., :, None, i] * right.z[..., None, :, i] for i in structure.factor_columns(t))
+            for t, link in enumerate(links[: structure.n_factors])
         ]
+        if self.residuals is not None and self.residuals.kind is not None:
+            first = jax.tree.map(lambda values: values[..., :, None], (left.residual, left.columns))
+            second = jax.tree.map(lambda values: values[..., None, :], (right.residual, right.columns))
+            extras = parameters[structure.extras].astype(left.z.dtype)
+            rho = self.residuals.correlations(first[1], second[1], links[self.residuals.factor], extras)
+            terms.append(first[0] * second[0] * rho)
         return sum(terms[1:], terms[0])
 
     def of_tile(self, left: Rows, right: Rows, links: Sequence[Cells], parameters: Vector) -> tuple[Cells, ...]:
         """The moments of some rows against some others."""
         first = self._side(left, parameters)
         second = self._side(right, parameters)
-        return in_cells(first.moments, second.moments, self._between(first, second, links))
+        return in_cells(first.moments, second.moments, self._between(first, second, links, parameters))
 
     @kernel
     def of_chunk(self, chunk: Chunk, parameters: Vector, differences: Differences | None) -> Moments:
         rows = chunk.rows
         pairs = chunk.pairs
         blocks = self._side(rows, parameters)
-        covariance = self._between(take(blocks, pairs.left), take(blocks, pairs.right), pairs.links)
+        covariance = self._between(take(blocks, pairs.left), take(blocks, pairs.right), pairs.links, parameters)
         weight = None
         if differences is not None:
             finest = first_shared([link != 0 for link in pairs.links], self.finest_first)

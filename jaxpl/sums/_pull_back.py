@@ -32,27 +32,27 @@ def _moments_of(covariance: Covariance, chunk: Chunk) -> MomentsAt:
     return lambda parameters: covariance.of_chunk(chunk, parameters, None).values()
 
 
-def _transposed(covariance: Covariance, moments_at: MomentsAt, cells: Slopes) -> Vector:
-    """The moments are linear in the parameters, so it does not matter where they are differentiated."""
-    return jax.vjp(moments_at, jnp.zeros(covariance.structure.n_parameters))[1](cells)[0]
+def _transposed(moments_at: MomentsAt, parameters: Vector, cells: Slopes) -> Vector:
+    return jax.vjp(moments_at, parameters)[1](cells)[0]
 
 
-def _rows_after_beta(covariance: Covariance, moments_at: MomentsAt, bends: Bends) -> Float[Array, "others parameters"]:
+def _rows_after_beta(
+    covariance: Covariance, moments_at: MomentsAt, parameters: Vector, bends: Bends
+) -> Float[Array, "others parameters"]:
     """The information's rows for the parameters after β, which move every moment but the means."""
-    size = covariance.structure.n_parameters
     both_ways = bends | {places[::-1]: bend for places, bend in bends.items()}
     moving = {places: bend for places, bend in both_ways.items() if places[1] not in MEANS}
     affected = sorted({place for place, _ in moving})
 
     def along(direction: Vector) -> Vector:
-        moved = jax.jvp(moments_at, (jnp.zeros(size),), (direction,))[1]
+        moved = jax.jvp(moments_at, (parameters,), (direction,))[1]
         pushed = tuple(
             functools.reduce(jnp.add, [bend * moved[other] for (own, other), bend in moving.items() if own == place])
             for place in affected
         )
-        return _transposed(covariance, lambda at: operator.itemgetter(*affected)(moments_at(at)), pushed)
+        return _transposed(lambda at: operator.itemgetter(*affected)(moments_at(at)), parameters, pushed)
 
-    return jax.lax.map(along, np.eye(size)[covariance.structure.n_fixed :])
+    return jax.lax.map(along, np.eye(len(parameters))[covariance.structure.n_fixed :])
 
 
 def _with_beta(fixed: Gram, others: Float[Array, "others parameters"]) -> Square:
@@ -77,19 +77,30 @@ def gram(chunk: Chunk, moments: Moments, bends: Bends) -> tuple[Gram, Scalar]:
 
 
 @kernel
-def gradient(covariance: Covariance, chunk: Chunk, slopes: Slopes) -> Vector:
-    return _transposed(covariance, _moments_of(covariance, chunk), slopes)
+def gradient(covariance: Covariance, chunk: Chunk, parameters: Vector, slopes: Slopes) -> Vector:
+    return _transposed(_moments_of(covariance, chunk), parameters, slopes)
 
 
 @kernel
-def information(covariance: Covariance, chunk: Chunk, bends: Bends) -> Square:
-    others = _rows_after_beta(covariance, _moments_of(covariance, chunk), bends)
+def information(
+    covariance: Covariance, chunk: Chunk, parameters: Vector, bends: Bends, slopes: Slopes | None
+) -> Square:
+    """The observed one needs the `slopes` too, if the moments are not linear in the parameters."""
+    moments_at = _moments_of(covariance, chunk)
+    others = _rows_after_beta(covariance, moments_at, parameters, bends)
+    if slopes is not None:
+        pulled_back = functools.partial(_transposed, moments_at, cells=slopes)
+        directions = np.eye(len(parameters))[covariance.structure.n_fixed :]
+        others -= jax.lax.map(lambda direction: jax.jvp(pulled_back, (parameters,), (direction,))[1], directions)
     return _with_beta(_gram(chunk, chunk.rows.x, bends), others)
 
 
 @kernel
-def variance_information(covariance: Covariance, chunk: Chunk, bends: Bends) -> Float[Array, "variances variances"]:
-    return _rows_after_beta(covariance, _moments_of(covariance, chunk), bends)[:, covariance.structure.variances]
+def variance_information(
+    covariance: Covariance, chunk: Chunk, parameters: Vector, bends: Bends
+) -> Float[Array, "variances variances"]:
+    rows = _rows_after_beta(covariance, _moments_of(covariance, chunk), parameters, bends)
+    return rows[:, covariance.structure.n_fixed :]
 
 
 def _by_psu(function: Callable[..., Any], chunk: Chunk, cells: Any, mixes_psus: bool) -> tuple[Rows, Any]:
@@ -118,9 +129,11 @@ def _by_psu(function: Callable[..., Any], chunk: Chunk, cells: Any, mixes_psus: 
 
 
 @kernel
-def psu_scores(covariance: Covariance, chunk: Chunk, slopes: Slopes, mixes_psus: bool) -> tuple[RowCodes, PsuScores]:
+def psu_scores(
+    covariance: Covariance, chunk: Chunk, parameters: Vector, slopes: Slopes, mixes_psus: bool
+) -> tuple[RowCodes, PsuScores]:
     def of_part(left: Rows, right: Rows, links: tuple, cells: tuple[Slopes, Cells]) -> tuple[Vector, Scalar]:
-        scores = _transposed(covariance, lambda at: covariance.of_tile(left, right, links, at), cells[0])
+        scores = _transposed(lambda at: covariance.of_tile(left, right, links, at), parameters, cells[0])
         return scores, cells[1].sum()
 
     rows, found = _by_psu(of_part, chunk, (slopes, chunk.pairs.weight), mixes_psus)
@@ -129,14 +142,14 @@ def psu_scores(covariance: Covariance, chunk: Chunk, slopes: Slopes, mixes_psus:
 
 @kernel
 def psu_information(
-    covariance: Covariance, chunk: Chunk, bends: Bends, mixes_psus: bool
+    covariance: Covariance, chunk: Chunk, parameters: Vector, bends: Bends, mixes_psus: bool
 ) -> tuple[RowCodes, Float[Array, "*parts parameters parameters"]]:
     def of_part(left: Rows, right: Rows, links: tuple, bends: Bends) -> Square:
         first, second = MEANS
         partners = _einsum("jk,kc->jc", bends[first, second], right.x)
         half = _einsum("jc,jd->cd", left.x, partners + left.x * bends[first, first].sum(1)[:, None] / 2)
         half += _einsum("kc,kd->cd", right.x, right.x * bends[second, second].sum(0)[:, None] / 2)
-        others = _rows_after_beta(covariance, lambda at: covariance.of_tile(left, right, links, at), bends)
+        others = _rows_after_beta(covariance, lambda at: covariance.of_tile(left, right, links, at), parameters, bends)
         return _with_beta(half + half.T, others)
 
     rows, found = _by_psu(of_part, chunk, bends, mixes_psus)

@@ -17,6 +17,14 @@ class Stage(NamedTuple):
     typical: PerRow | None = None  # The middle of the cell's a, about which row sums expand that.
 
 
+class Waves(NamedTuple):
+    """Two rows of one person take the later one's weight, so the earlier one's is taken out of their product."""
+
+    person: RowCodes
+    wave: RowCodes
+    retention: PerRow  # One over what the row's wave adds to its weight.
+
+
 class Rows(NamedTuple):
     """What a pair's likelihood depends on, and where its sums go."""
 
@@ -26,7 +34,7 @@ class Rows(NamedTuple):
     psu: RowCodes
     slot: RowCodes  # The PSU's place among those whose information is wanted. The rest share the last place.
     offset: PerRow | None = None
-    columns: tuple[PerRow, ...] = ()  # What else the family reads, such as trials.
+    columns: tuple[PerRow, ...] = ()  # What else the family or the residuals read, such as trials or times.
     self_relatedness: RowFeatures | None = None  # For each column of Z.
 
 
@@ -47,3 +55,4 @@ class Weights(NamedTuple):
     target: PerRow | None = None
     # Per factor, what would free those scales of their bias. None if there is no bias, or the factor has no pairs.
     unbiasing: tuple[PerRow | None, ...] = ()
+    waves: Waves | None = None

@@ -25,6 +25,7 @@ from jaxpl.sums._cells import Bends, Likelihood
 from jaxpl.sums._chunks import Chunk, Pairing, Tiles, first_shared, gather, smallest_shared
 from jaxpl.sums._covariance import Covariance
 from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
+from jaxpl.sums._residuals import Residuals
 from jaxpl.sums._rows import Rows, Weights
 from jaxpl.sums._ways import Differences, PartnerWeights, shifted, unbiased_parts
 
@@ -40,6 +41,7 @@ class Layout:
     spans_psus: bool
     mixes_psus: bool  # Some tile has rows of two PSUs.
     precision: str
+    residuals: Residuals | None = None
 
 
 @kernel
@@ -120,7 +122,7 @@ class TileSums:
     @functools.cached_property
     def covariance(self) -> Covariance:
         response = self.likelihood.response if isinstance(self.likelihood, Integral) else None
-        return Covariance(self.structure, response, self.way.layout.finest_first)
+        return Covariance(self.structure, response, self.way.layout.finest_first, self.way.layout.residuals)
 
     @property
     def rounding(self) -> float:
@@ -151,20 +153,25 @@ class TileSums:
         def of_chunk(chunk: Chunk) -> Totals:
             moments = self.moments(chunk, parameters)
             loglik, observations, slopes = _cells.slopes(self.likelihood, moments, chunk.pairs.weight)
-            return Totals(loglik, _pull_back.gradient(self.covariance, chunk, slopes), observations)
+            return Totals(loglik, _pull_back.gradient(self.covariance, chunk, parameters, slopes), observations)
 
         return total(of_chunk, self.chunks)
 
     def information(self, parameters: Vector, kind: Information) -> Square:
         def of_chunk(chunk: Chunk) -> Square:
-            return _pull_back.information(self.covariance, chunk, self._bends(chunk, parameters, kind))
+            slopes = None
+            if kind == "observed" and self.covariance.residuals is not None:
+                slopes = _cells.slopes(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight)[2]
+            return _pull_back.information(
+                self.covariance, chunk, parameters, self._bends(chunk, parameters, kind), slopes
+            )
 
         return total(of_chunk, self.chunks)
 
     def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
         def of_chunk(chunk: Chunk) -> PsuScores:
             slopes = _cells.slopes(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight)[2]
-            psus, found = _pull_back.psu_scores(self.covariance, chunk, slopes, self.way.layout.mixes_psus)
+            psus, found = _pull_back.psu_scores(self.covariance, chunk, parameters, slopes, self.way.layout.mixes_psus)
             return jax.tree.map(lambda values: ByGroup(psus, values, n_psus), found)
 
         return total(of_chunk, self.chunks)
@@ -174,7 +181,9 @@ class TileSums:
 
         def of_chunk(chunk: Chunk) -> ByGroup:
             bends = self._bends(chunk, parameters, kind)
-            slots, found = _pull_back.psu_information(self.covariance, chunk, bends, self.way.layout.mixes_psus)
+            slots, found = _pull_back.psu_information(
+                self.covariance, chunk, parameters, bends, self.way.layout.mixes_psus
+            )
             return ByGroup(slots, found, len(chosen))
 
         return total(of_chunk, self.chunks)
@@ -191,7 +200,7 @@ class TileSums:
         def of_chunk(chunk: Chunk) -> Float[Array, "variances variances"]:
             moments = self.moments(chunk, parameters)
             bends = _cells.bends(self.likelihood, moments, chunk.pairs.weight, "expected", VARIANCES)
-            return _pull_back.variance_information(self.covariance, chunk, bends)
+            return _pull_back.variance_information(self.covariance, chunk, parameters, bends)
 
         return total(of_chunk, self.chunks)
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxpl._arrays import Array, PerRow, RowCodes, RowFeatures, take
 from jaxpl.runtime._steps import kernel, light_kernel
 from jaxpl.sums._interface import ByPsu
-from jaxpl.sums._rows import Rows, Weights
+from jaxpl.sums._rows import Rows, Waves, Weights
 
 Differences = Float[Array, " factors"]  # The weight of the difference in each factor's pairs.
 PartnerWeights = Float[Array, "rows factors"]
@@ -47,11 +47,18 @@ def _multiplied(by_row: tuple, psu_scale: PerRow, row_ratios: PerRow, psu_ratios
     return multiplied, psu_scale / jnp.where(psu_ratios != 0, psu_ratios, 1)
 
 
+@kernel
+def _with_ratios(waves: Waves, row_ratios: PerRow, psu_ratios: PerRow) -> Waves:
+    return waves._replace(retention=waves.retention * psu_ratios / jnp.where(row_ratios != 0, row_ratios, 1))
+
+
 def reweighted(way: Way, rows: Rows, weights: Weights, row_ratios: PerRow, psu_ratios: PerRow) -> Weights:
     """A replicate's: pair weights are multiplied by r_j r_k / t within a PSU, and by r_j r_k across PSUs."""
     by_row = weights.weight, weights.sampling, weights.single, weights.target
     (weight, sampling, single, target), psu_scale = _multiplied(by_row, weights.psu_scale, row_ratios, psu_ratios)
     weights = weights._replace(weight=weight, sampling=sampling, single=single, target=target, psu_scale=psu_scale)
+    if weights.waves is not None:  # One person's pair takes the later row's ratio.
+        weights = weights._replace(waves=_with_ratios(weights.waves, row_ratios, psu_ratios))
     keeps_proportions = row_ratios is psu_ratios and not way.spans_psus
     return weights if target is None or keeps_proportions else topped_up(way, rows, weights)
 

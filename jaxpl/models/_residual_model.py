@@ -1,0 +1,168 @@
+"""From the options `dispersion` and `correlation` to a model's residual structure."""
+
+import functools
+import itertools
+from collections.abc import Container
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxpl import _limits
+from jaxpl._codes import combine, n_levels, per_level
+from jaxpl._columns import column, is_missing, label_codes, name_rows, numbers
+from jaxpl._errors import FormulaError, InputError, option
+from jaxpl._options import Options
+from jaxpl.families._correlation import Correlation
+from jaxpl.formula._parts import Part
+from jaxpl.formula._reading import columns_of, read_dispersion
+from jaxpl.formula._syntax import parse_correlation
+from jaxpl.results._model import Model, ResidualModel
+from jaxpl.sums._residuals import Residuals
+
+_FIRST_CORRELATION = 0.3  # Of neighbours.
+_MOST_DEVIATIONS_FROM_ZERO = 12
+
+
+class Request(NamedTuple):
+    dispersion: Part | None
+    kind: str | None = None
+    columns: tuple[str, ...] = ()
+    group: tuple[str, ...] = ()
+
+    @property
+    def variables(self) -> list[str]:
+        return [*columns_of(self.dispersion.used.values() if self.dispersion else ()), *self.columns]
+
+
+def residual_request(options: Options, available: Container[object]) -> Request:
+    dispersion = None if options.dispersion is None else read_dispersion(options.dispersion, available)
+    given = options.correlation
+    if isinstance(given, Correlation):
+        return Request(dispersion, "own", tuple(given.columns), tuple(given.group))
+    if given is not None and not isinstance(given, str):
+        raise InputError(f"{option('correlation')} must be text such as 'ar1(wave | person)', or a Correlation.")
+    return Request(dispersion) if given is None else Request(dispersion, *parse_correlation(given))
+
+
+def _of_dispersion(model: Model) -> ResidualModel:
+    for values in model.frame.columns:
+        if np.ptp(values) > 0 and values.abs().min() > _MOST_DEVIATIONS_FROM_ZERO * values.std():
+            raise FormulaError(
+                f"{values.name!r} is far from 0, and the residual variance is reported where the dispersion's columns "
+                "are 0. Centre it there, with center() or by subtracting a typical value."
+            )
+    count = len(model.frame.columns)
+    names = tuple(f"dispersion({values.name})" for values in model.frame.columns)
+    return ResidualModel(Residuals(count), names, ("",) * count, (0.0,) * count)
+
+
+def _known(model: Model, name: str) -> pd.Series:
+    values = column(model.sample.frame, name, FormulaError).iloc[model.frame.matrices.rows]
+    if (unknown := is_missing(values)).any():
+        raise FormulaError(
+            f"The correlation needs {name!r} in every row, but it is missing in {name_rows(values.index, unknown)}. "
+            "Fill it in, or leave those rows out with a subset."
+        )
+    return values
+
+
+def _positions(values: pd.Series) -> np.ndarray:
+    """Dates count in days, and a category's levels by their places."""
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.categories.dtype.kind not in "iuf":
+        return values.cat.codes.to_numpy(float)
+    if values.dtype.kind in "mM" or pd.api.types.infer_dtype(values) == "date":
+        dates = values if values.dtype.kind in "mM" else pd.to_datetime(values)
+        return ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float)
+    found = numbers(values, "The correlation's variable", FormulaError)
+    if np.isinf(found).any():
+        raise FormulaError(f"{values.name!r} is infinite in {name_rows(values.index, np.isinf(found))}.")
+    return found
+
+
+def _neighbours(group: np.ndarray, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that follow each other within a group, in the columns' order."""
+    order = np.lexsort((*columns[::-1], group))
+    is_pair = group[order[1:]] == group[order[:-1]]
+    return order[:-1][is_pair], order[1:][is_pair]
+
+
+def _check_distinct(model: Model, request: Request, group: np.ndarray, columns: list[np.ndarray]) -> None:
+    cells = functools.reduce(combine, [np.unique(values, return_inverse=True)[1] for values in columns], group)
+    if (repeated := np.bincount(cells)[cells] > 1).any():
+        raise FormulaError(
+            f"{' and '.join(map(repr, request.columns))} is repeated within a group of {':'.join(request.group)!r}, in "
+            f"{name_rows(model.frame.outcome.index, repeated)}. Such rows would have a correlation of 1. Check the "
+            "group, or whether its labels restart."
+        )
+
+
+def _by_distance(kind: str, distances: np.ndarray) -> tuple[str, str, str, float]:
+    """The kind, and its parameter's name, scale and start."""
+    typical = float(np.median(distances))
+    if kind == "exponential":
+        return kind, "range", "log", float(np.log(-typical / np.log(_FIRST_CORRELATION)))
+    log_rho = np.log(_FIRST_CORRELATION) / typical
+    # Only odd whole lags can show a negative correlation.
+    if (distances % 1 == 0).all() and (distances % 2 == 1).any():
+        return kind, "rho", "atanh", float(np.arctanh(np.exp(log_rho)))
+    return "positive ar1", "rho", "logit", float(log_rho - np.log(-np.expm1(log_rho)))
+
+
+def _check_own(covariance: Residuals, first: list[np.ndarray], second: list[np.ndarray], starts: list[float]) -> None:
+    own = replace(covariance, n_dispersion=0)
+    with jax.enable_x64(True):
+        forward, backward = (
+            np.asarray(own.correlations(*both, np.ones(len(first[0]), bool), np.array(starts)))
+            for both in ((first, second), (second, first))
+        )
+    if not (np.abs(forward) < 1).all() or not np.allclose(forward, backward):
+        raise InputError(
+            "At its starting values, a Correlation must be strictly between -1 and 1 for every two rows of a group, "
+            "and the same for both orders of the two."
+        )
+
+
+def with_residuals(model: Model, request: Request) -> Model:
+    if request.kind is None and not (request.dispersion and model.frame.columns):
+        return model
+    found = _of_dispersion(model)
+    columns = [values.to_numpy(float) for values in model.frame.columns]
+    if request.kind is None:
+        return replace(model, columns=tuple(columns), residuals=found)
+    factor = [set(own.columns) for own in model.frame.recipe.factors].index(set(request.group))
+    if model.factor_names[factor] in (model.options.relmat or {}):
+        raise InputError(f"The group of the {option('correlation')} cannot also have a {option('relmat')}.")
+    group = model.frame.matrices.groups[factor]
+    given = [_known(model, name) for name in request.columns]
+    own = [label_codes(given[0]).astype(float)] if request.kind == "unstructured" else list(map(_positions, given))
+    first, second = ([values[rows] for values in own] for rows in _neighbours(group, own))
+    if np.bincount(group).max() < 2:
+        raise FormulaError(f"No two rows share a level of {model.factor_names[factor]!r}, so there is no correlation.")
+    covariance = replace(found.covariance, kind=request.kind, factor=factor)  # type: ignore[arg-type]
+    if request.kind == "own":
+        correlation = model.options.correlation
+        real_pair = tuple(tuple(float(values[0]) for values in side) for side in (first, second))
+        covariance = replace(covariance, own=correlation, real_pair=real_pair)
+        added = [(name, "", float(start)) for name, start in correlation.parameters.items()]
+        _check_own(covariance, first, second, [start for *_, start in added])
+    elif request.kind == "unstructured":
+        _check_distinct(model, request, group, own)
+        codes = own[0].astype(int)
+        _limits.check_limit(
+            n_levels(codes), _limits.UNSTRUCTURED_LEVELS, "Too many levels for an unstructured correlation"
+        )
+        levels = given[0].iloc[per_level(codes, np.arange(len(codes)))].tolist()
+        covariance = replace(covariance, n_levels=len(levels))
+        added = [(f"rho({j}, {k})", "atanh", _FIRST_CORRELATION) for j, k in itertools.combinations(levels, 2)]
+    else:
+        _check_distinct(model, request, group, own)
+        kind, *parameter = _by_distance(request.kind, np.linalg.norm(np.subtract(first, second), axis=0))
+        covariance = replace(covariance, kind=kind)  # type: ignore[arg-type]
+        added = [tuple(parameter)]  # type: ignore[list-item]
+    names, scales, starts = (
+        zip(*zip(*found[1:], strict=True), *added, strict=True) if added or found.names else ((),) * 3
+    )
+    return replace(model, columns=(*columns, *own), residuals=ResidualModel(covariance, names, scales, starts))
