@@ -79,7 +79,9 @@ class Aliases(NamedTuple):
     def are_broken(self, matrices: Matrices, origin: Matrices | None = None) -> np.ndarray:
         """For each row; or for its change from an origin."""
         columns, *origins = (
-            np.column_stack([np.ones(len(own.x)), own.x, own.dropped]) for own in (matrices, origin) if own is not None
+            np.column_stack([np.ones(len(own.x)), own.x, np.asarray(own.dropped)])
+            for own in (matrices, origin)
+            if own is not None
         )
         gaps, terms = self._gaps(columns)
         if not origins:

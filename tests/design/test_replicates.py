@@ -70,9 +70,9 @@ def test_replicates_follow_the_lonely_psu_rule(pisa, rule):
 def test_supplied_weights_that_vary_within_psus(pisa, name, options):
     table = (1 + 0.5 * np.sin(np.outer(np.arange(1, 4292), np.arange(1, 21)))) * pisa.weights.to_numpy()[:, None]
     for form in (table, pd.DataFrame(table)[::-1]):
-        assert variance_of_total(pisa, jaxpl.ReplicateWeights(form, **options)) == pytest.approx(
-            R["supplied"][name], rel=1e-10
-        )
+        with pytest.warns(jaxpl.DesignWarning, match="hold the PSUs fixed"):
+            found = variance_of_total(pisa, jaxpl.ReplicateWeights(form, **options))
+        assert found == pytest.approx(R["supplied"][name], rel=1e-10)
 
 
 def test_a_seed_fixes_the_bootstrap_whatever_the_row_order(data):
