@@ -99,6 +99,9 @@ class DesignReplicates(Replicates):
 
     def to_frame(self) -> pd.DataFrame:
         """The replicate weights in full: one row per row of the data, one column per replicate."""
+        advice = "resample() takes the replicates as they are, without this frame."
+        cells = len(self) * len(self._weight)
+        _limits.check_limit(cells, _limits.REPLICATE_FRAME_CELLS, "Too many rows times replicates", advice)
         ratios = np.column_stack([self._psu_ratios(index) for index in range(len(self))])
         return pd.DataFrame(ratios[self._psus.of_row] * self._weight.to_numpy()[:, None], self._weight.index)
 

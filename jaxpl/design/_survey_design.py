@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from jaxpl import _limits
 from jaxpl._codes import per_level
 from jaxpl._columns import aligned, as_frame, column, label_codes
 from jaxpl._errors import DesignError, DesignWarning, InputError, check_choice, first_few, option, warn
@@ -220,6 +221,9 @@ def _parts(sample: Sample, name: Hashable) -> Mapping[Any, Sample]:
     if not len(rows := np.flatnonzero(sample.domain & (codes >= 0))):
         raise DesignError(f"{name!r} is missing in every row of the domain.")
     present = np.unique(codes[rows])
+    advice = f"Is {name!r} an id? Otherwise take the domains one at a time, each as a subset."
+    _limits.check_limit(len(present), _limits.DOMAINS, "Too many domains", advice)
+    _limits.check_limit(len(present) * len(codes), _limits.DOMAIN_CELLS, "Too many domains times rows", advice)
     levels = labels.iloc[per_level(codes[rows], rows)[present]].tolist()
     return {
         level: replace(sample, domain=sample.domain & (codes == code), notes=(*sample.notes, f"{name} = {level}"))

@@ -1,24 +1,43 @@
-"""The weights of a stagewise pseudolikelihood: one for each cluster, and one for each row within it."""
+"""The weights of a stagewise pseudolikelihood: for each cluster, each row within it, and any group above."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpl._arrays import pad_rows, round_up
 from jaxpl._codes import is_nested, n_levels, per_level
 from jaxpl._errors import DesignError, FormulaError, either, first_few, option
+from jaxpl._structure import Structure
 from jaxpl.pairs._weights import cluster_depth
 from jaxpl.results._model import Model
+from jaxpl.sums._nesting import Nesting
+
+
+class Groups(NamedTuple):
+    """A third level."""
+
+    factor: int
+    of_cluster: np.ndarray
+    weight: np.ndarray
 
 
 class ClusterWeights(NamedTuple):
     cluster: np.ndarray  # Per row,
     within: np.ndarray  # as is this.
-    between: np.ndarray
+    between: np.ndarray  # It includes the weight of the cluster's group.
     scaling: str | None
+    groups: Groups | None = None
+
+    @property
+    def outermost(self) -> np.ndarray:
+        """Each row's unit at the top level. The likelihood is a sum over those."""
+        return self.cluster if self.groups is None else self.groups.of_cluster[self.cluster]
 
     def scaled(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and cluster weights after scaling."""
-        cluster, within, between, scaling = self
+        cluster, within, between, scaling, _ = self
         total = np.bincount(cluster, within)
         size = np.bincount(cluster, within != 0)
         if scaling == "size":
@@ -38,46 +57,88 @@ class ClusterWeights(NamedTuple):
         """A cluster's weight takes its rows' mean ratio, and the rows' weights take the rest."""
         mean = np.bincount(self.cluster, ratios * self.within) / np.bincount(self.cluster, self.within)
         rest = np.divide(ratios, mean[self.cluster], out=np.ones(len(ratios)), where=mean[self.cluster] != 0)
-        return self._replace(within=self.within * rest, between=self.between * mean)
+        groups = self.groups
+        if groups is not None:
+            total = self.within * self.between[self.cluster]
+            means = np.bincount(self.outermost, ratios * total) / np.bincount(self.outermost, total)
+            groups = groups._replace(weight=groups.weight * means)
+        return self._replace(within=self.within * rest, between=self.between * mean, groups=groups)
+
+    def nesting(self, structure: Structure, n_clusters: int) -> Nesting | None:
+        """Padded to so many clusters."""
+        if self.groups is None:
+            return None
+        factor, group, weight = self.groups
+        share = np.divide(self.scaled()[1], weight[group], out=np.zeros(len(group)), where=weight[group] != 0)
+        size = round_up(len(weight), 64)
+        return Nesting(
+            group=pad_rows(group, n_clusters),
+            share=pad_rows(share, n_clusters),
+            weight=pad_rows(weight, size),
+            member=pad_rows(per_level(group, np.arange(len(group))), size),
+            columns=tuple(structure.factor_columns(factor)),
+        )
 
 
 def _pairwise() -> str:
     return either("lmm and glmm", "pairwise fits")
 
 
-def check_two_levels(names: list[str]) -> None:
-    if len(names) > 1:
+def nested_order(names: Sequence[str], groups: Sequence[np.ndarray]) -> list[int]:
+    """The grouping factors, outermost first."""
+    if len(names) > 2:
         raise FormulaError(
-            f"Stagewise and naive fits are for two-level models, with one grouping factor, but the formula has "
-            f"{first_few(names)}. {_pairwise()} take nested and crossed factors."
+            "Stagewise and naive fits take two or three levels, so at most two grouping factors, but the formula has "
+            f"{first_few(names)}. {_pairwise()} take more."
         )
+    order = sorted(range(len(names)), key=lambda factor: n_levels(groups[factor]))
+    for outer, inner in itertools.pairwise(order):
+        if not is_nested(groups[inner], groups[outer]):
+            raise FormulaError(
+                f"Stagewise and naive fits need nested factors, but {names[inner]!r} and {names[outer]!r} are crossed. "
+                f"{_pairwise()} take crossed factors. If the labels of one restart within the other, write (1 | a/b)."
+            )
+        if n_levels(groups[inner]) == n_levels(groups[outer]):
+            raise FormulaError(
+                f"{names[outer]!r} and {names[inner]!r} have the same groups in the fitted rows, so their variances "
+                "cannot be told apart. Drop one."
+            )
+    return order
 
 
-def cluster_weights(model: Model) -> ClusterWeights:
-    check_two_levels(model.factor_names)
+def _weights_of_level(model: Model, factor: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's weight given its group, and each group's own."""
     sample = model.sample
     rows = model.frame.matrices.rows
-    (cluster,) = model.frame.matrices.groups
-    (name,) = model.factor_names
-    depth = cluster_depth(sample, rows, cluster)
-    if not is_nested(cluster, sample.psus.of_row[rows]):
+    codes = model.frame.matrices.groups[factor]
+    name = model.factor_names[factor]
+    if not is_nested(codes, sample.psus.of_row[rows]):
         raise DesignError(
             f"Stagewise and naive fits need each group inside one PSU, but groups of {name!r} span PSUs. "
             f"{_pairwise()} allow that."
         )
     ones = np.ones(len(rows))
     if model.method == "naive":
-        return ClusterWeights(cluster, ones, np.ones(n_levels(cluster)), None)
+        return ones, np.ones(n_levels(codes))
     if sample.panel is not None:
         raise DesignError(
             f"Stagewise pseudolikelihood has one weight for each person, so it cannot use {option('wave_weights')}. "
             f"{_pairwise()} can. To compare, make a design without waves, with one wave's weight."
         )
+    depth = cluster_depth(sample, rows, codes)
     stage_weights = [stage.weight[stage.unit[rows]] for stage in sample.stages]
     within, between = (np.prod([ones, *weights], 0) for weights in (stage_weights[depth:], stage_weights[:depth]))
-    if depth and (within != 1).any() and not is_nested(sample.stages[depth - 1].unit[rows], cluster):
+    if depth and (within != 1).any() and not is_nested(sample.stages[depth - 1].unit[rows], codes):
         raise DesignError(
             f"Stagewise pseudolikelihood needs a weight for each group, but the groups of {name!r} are not "
             f"the units of any sampling stage. {_pairwise()} allow that."
         )
-    return ClusterWeights(cluster, within, per_level(cluster, between), model.options.scaling)
+    return within, per_level(codes, between)
+
+
+def cluster_weights(model: Model) -> ClusterWeights:
+    codes = model.frame.matrices.groups
+    *outer, inner = nested_order(model.factor_names, codes)
+    groups = [Groups(own, per_level(codes[inner], codes[own]), _weights_of_level(model, own)[1]) for own in outer]
+    scaling = None if model.method == "naive" else model.options.scaling
+    return ClusterWeights(codes[inner], *_weights_of_level(model, inner), scaling, *groups)

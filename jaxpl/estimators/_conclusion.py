@@ -1,13 +1,18 @@
 """From a maximum to an estimate: the sandwich, and everything in the data's own units."""
 
+import functools
+
+import jax
 import numpy as np
 
+from jaxpl._columns import name_rows
 from jaxpl._errors import ConvergenceWarning, DesignWarning, InputError, first_few, option, warn
 from jaxpl.core._two_way import combined
 from jaxpl.estimators._held_fixed import warn_if_levels_are_held_fixed
 from jaxpl.estimators._inference import Inference, corrected, infer
 from jaxpl.estimators._maximum import Maximum, Problem, is_at_own_limit
 from jaxpl.estimators._standardise import Data
+from jaxpl.families._family import Family
 from jaxpl.results._estimate import Crossing, Estimate, OptimiserRecord
 from jaxpl.results._residual_results import warn_unless_positive_definite
 from jaxpl.runtime._progress import Tally
@@ -93,13 +98,30 @@ def _influence(problem: Problem, inference: Inference) -> np.ndarray:
     ].copy()
 
 
+def _culprits(data: Data, maximum: Maximum) -> str:
+    """The rows at which a user's pair likelihood is not finite, each paired with a copy of itself."""
+    model = data.model
+    family = model.family
+    if model.is_linear or not isinstance(family, Family):
+        return ""
+    structure = data.structure
+    start = np.asarray(maximum.parameters)
+    means = data.matrices.fixed_part(start[structure.fixed])
+    shared = structure.covariance_features(data.matrices.z, data.matrices.z) @ start[structure.components]
+    variances = shared + (start[structure.components.stop] if structure.has_residual else 0)
+    one_pair = functools.partial(family.pair_loglik, **family.parameters)
+    is_finite = np.isfinite(jax.vmap(one_pair)((data.y,) * 2, (means,) * 2, (variances,) * 2, 0.9 * shared))
+    rows = name_rows(model.sample.frame.index[data.matrices.rows], ~is_finite)
+    return "" if is_finite.all() else f" The family {family.name!r} is not finite in {rows}."
+
+
 def conclude(problem: Problem, maximum: Maximum, tally: Tally) -> Estimate:
     data = problem.data
     model = data.model
     size = model.structure.n_parameters
     at = maximum.search.best
     if maximum.status == Status.NOT_FINITE:
-        raise InputError(f"The fit failed at its starting values. {_message(data, maximum)}")
+        raise InputError(f"The fit failed at its starting values. {_message(data, maximum)}{_culprits(data, maximum)}")
     if maximum.status != Status.CONVERGED:
         warn(f"The fit did not converge. {_message(data, maximum)}", ConvergenceWarning)
     # For two-way errors the sandwich is made twice more: over the second factor, and over the cells of the two.

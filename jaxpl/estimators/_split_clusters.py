@@ -58,17 +58,22 @@ def _rows_of_copies(cluster: np.ndarray, copied: np.ndarray) -> tuple[np.ndarray
 
 
 def split_sums(data: Data, weights: ClusterWeights, sums_of: SumsOf) -> Any:
-    cells = combine(weights.cluster, data.psu)
+    cells = combine(weights.outermost, data.psu)
     member = per_level(cells, np.arange(len(cells)))
-    all_rows, all_copies = _rows_of_copies(weights.cluster, weights.cluster[member])
+    all_rows, all_copies = _rows_of_copies(weights.outermost, weights.outermost[member])
     within, between = weights.scaled()
 
     def of_copies(rows: np.ndarray, copies: np.ndarray) -> Any:
         # A row's position says which unit it counts for.
         matrices = data.matrices.take(rows)._replace(rows=data.matrices.rows[member[copies]])
         columns = tuple(values[rows] for values in data.columns)
-        codes = compact(copies)
-        own = ClusterWeights(codes, within[rows], per_level(codes, between[weights.cluster[rows]]), None)
+        copies = compact(copies)
+        codes = combine(copies, weights.cluster[rows])
+        groups = weights.groups and weights.groups._replace(
+            of_cluster=per_level(codes, copies),
+            weight=per_level(copies, weights.groups.weight[weights.outermost[rows]]),
+        )
+        own = ClusterWeights(codes, within[rows], per_level(codes, between[weights.cluster[rows]]), None, groups)
         return sums_of(replace(data, y=data.y[rows], columns=columns, matrices=matrices, raw_z=data.raw_z[rows]), own)
 
     def with_outcome_moved(changes: np.ndarray) -> Any:

@@ -1,4 +1,4 @@
-"""The comparators for two-level models: stagewise pseudolikelihood, and naive maximum likelihood."""
+"""The comparators for models of two or three levels: stagewise pseudolikelihood, and naive maximum likelihood."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from jaxpl._arrays import Scalar, Square, pad_rows, round_up
 from jaxpl._codes import count_pairs, is_nested, per_level
 from jaxpl._errors import FormulaError, QuadratureWarning, option, warn
+from jaxpl._structure import Structure
 from jaxpl.core._accuracy import information_error, score_error
 from jaxpl.core._objective import Joint, Objective
 from jaxpl.core._profile import Profile
@@ -35,11 +36,19 @@ from jaxpl.sums._cluster_integrals import Blocks, ClusterIntegrals
 from jaxpl.sums._cluster_sums import ClusterSums
 from jaxpl.sums._clusters import ClusterRows, Clusters, summarise, within_residuals
 
+# By the numbers of random effects at each level.
 _NODES = {
-    1: (11, 17, 25, 41, 61, 91, 141, 221, 331, 501),
-    2: (7, 11, 17, 25, 41, 61),
-}  # By the number of random effects.
+    (1,): (11, 17, 25, 41, 61, 91, 141, 221, 331, 501),
+    (2,): (7, 11, 17, 25, 41, 61),
+    (1, 1): (7, 11, 17, 25, 41, 61, 91),
+    (1, 2): (7, 11, 17, 25),
+    (2, 2): (5, 7, 11, 17),
+}
 _FAR_OFF = 300
+
+
+def _effects_by_level(structure: Structure) -> tuple[int, ...]:
+    return tuple(sorted(np.bincount(structure.column_owners).tolist()))
 
 
 @dataclass(frozen=True)
@@ -53,11 +62,14 @@ class ClusterProblem:
 
     @property
     def counts(self) -> Counts:
-        return Counts(count_pairs(self.weights.cluster), None, (None,), self.psus.present)
+        unrelated = (None,) * self.data.structure.n_factors
+        return Counts(count_pairs(self.weights.outermost), None, unrelated, self.psus.present)
 
     @cached_property
     def start(self) -> np.ndarray:
-        return least_squares_fit(self._clusters) if self.data.model.is_linear else unweighted_start(self.data)
+        if self.data.model.is_linear and self.weights.groups is None:
+            return least_squares_fit(self._clusters)
+        return unweighted_start(self.data)
 
     @property
     def summation(self) -> Summation:
@@ -67,7 +79,7 @@ class ClusterProblem:
 
     @property
     def _node_counts(self) -> tuple[int, ...]:
-        return _NODES[self.data.matrices.z.shape[1]]
+        return _NODES[_effects_by_level(self.data.structure)]
 
     @property
     def _n_psus(self) -> int:
@@ -80,7 +92,8 @@ class ClusterProblem:
 
     @cached_property
     def _clusters(self) -> Clusters:
-        return summarise(self.data.structure, *self._arrays)
+        clusters = summarise(self.data.structure, *self._arrays)
+        return replace(clusters, nesting=self.weights.nesting(self.data.structure, len(clusters.weight)))
 
     @cached_property
     def _cluster_rows(self) -> ClusterRows:
@@ -112,11 +125,12 @@ class ClusterProblem:
             response=data.model.response,
             nodes=nodes,
             n_psus=self._n_psus,
+            nesting=self.weights.nesting(data.structure, size),
         )
         return ClusterIntegrals(placed(blocks))
 
     def objective(self, summation: Summation) -> Objective:
-        if is_nested(self.weights.cluster, self.data.psu):
+        if is_nested(self.weights.outermost, self.data.psu):
             return self._objective(summation)
 
         def sums_of(data: Data, weights: ClusterWeights) -> Any:
@@ -180,8 +194,10 @@ def cluster_problem(model: Model) -> ClusterProblem:
     weights = cluster_weights(model)
     check_psus(model.sample, model.frame.matrices.rows)
     data = standardise(model, None)
-    if not model.is_linear and sum(data.structure.sizes) not in _NODES:
-        raise FormulaError("Generalised stagewise and naive fits take one or two random effects. Use a pairwise fit.")
+    if not model.is_linear and _effects_by_level(data.structure) not in _NODES:
+        raise FormulaError(
+            "Generalised stagewise and naive fits take one or two random effects at each level. Use a pairwise fit."
+        )
     return ClusterProblem(data, weights, psu_design(data, weights.of_rows()))
 
 

@@ -78,13 +78,13 @@ def glmm(formula: str, design: Designs, options: Options) -> Any:
 
 @takes("scaling", *_FAMILY, *_EVERY_FIT, required="scaling")
 def stagewise(formula: str, design: Designs, options: Options) -> Any:
-    """Fit a two-level model by maximising Σ_i W_i log ∫ Π_j f(y_ij | b)^w_ij φ(b) db. By default it is linear."""
+    """Maximise Σ_i W_i log ∫ Π_j f(y_ij | b)^w_ij φ(b) db, or its form for three levels. By default it is linear."""
     return _fit("stagewise", formula, design, options)
 
 
 @takes(*_FAMILY, *_EVERY_FIT)
 def naive_ml(formula: str, design: Any, options: Options) -> Any:
-    """Fit a two-level model by maximum likelihood, ignoring the weights, with sandwich errors.
+    """Fit two or three nested levels by maximum likelihood, ignoring the weights, with sandwich errors.
 
     design: a `SurveyDesign`, whose strata and PSUs the sandwich uses, or a plain data frame.
     """

@@ -12,7 +12,18 @@ from jaxpl._errors import InputError, check_choice
 from jaxpl._storage import stored
 from jaxpl.design._replication import Replicates
 from jaxpl.estimators import _refits, _replicate_fits
-from jaxpl.results import _export, _hypotheses, _marginal, _model_tests, _plot, _prediction, _shares, _summary, _tables
+from jaxpl.results import (
+    _export,
+    _hypotheses,
+    _marginal,
+    _margins,
+    _model_tests,
+    _plot,
+    _prediction,
+    _shares,
+    _summary,
+    _tables,
+)
 from jaxpl.results._estimate import OptimiserRecord
 from jaxpl.results._intervals import DEFAULT_VARIANCE_INTERVAL
 from jaxpl.results._overview import Overview, overview
@@ -169,6 +180,24 @@ class Fit(TableColumn):
         """
         return _marginal.marginal_effects(self._members, variables, by, level)
 
+    def margins(
+        self,
+        at: _margins.At = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        contrast: str | None = None,
+        level: float = 0.95,
+    ) -> _margins.Margins:
+        """Predictions averaged over the weighted sample and the random effects, as a table that has `plot()`.
+
+        at: `{column: value or values}`. Every row is set to each combination in turn. A bare name stands for all of a
+            column's levels, or for a grid over its range.
+        by: a column, or several, within whose levels to average.
+        contrast: `"difference"` or `"ratio"`, against the first combination in `at`; or if there is only one, against
+            the first level of `by`.
+        """
+        return _margins.margins(self._members, at, by, contrast, level)
+
     def derive(self, function: Callable[[_tables.Parameters], Any], level: float = 0.95) -> pd.DataFrame:
         """Estimate, error and interval for a JAX function of `Parameters` that gives a scalar, vector or dict."""
         return _tables.derived_table(self._members, function, level)
@@ -273,7 +302,12 @@ class Fit(TableColumn):
 
         along, by: for predictions, the column to vary, and one with a line for each of its levels.
         """
-        return _plot.plot(self._members, kind, level, along, by)
+        check_choice("kind", kind, ["estimates", "ranef", "predictions"])
+        if along is not None:
+            return self.margins(along, by=by, level=level).plot()
+        if kind == "predictions" or by is not None:
+            raise InputError("Say along which column to plot the predictions, as in plot('predictions', along='age').")
+        return (_plot.estimates_figure if kind == "estimates" else _plot.caterpillars)(self._members, level)
 
     def to_dict(self) -> dict[str, Any]:
         """The results as plain lists, numbers and strings, at full precision and ready for JSON."""

@@ -141,12 +141,28 @@ def _survival(family: Response, times: pd.Series, events: pd.Series) -> Outcome:
     return Outcome(family, y, columns=(event,))
 
 
+def _check_not_categories(outcome: pd.Series) -> None:
+    """A few stray words among numbers are another mistake, and get another message."""
+    if pd.api.types.is_numeric_dtype(outcome) or outcome.nunique() > _MOST_CATEGORIES:
+        return
+    if pd.to_numeric(outcome.astype(object), errors="coerce").notna().mean() > 0.5:
+        return
+    levels = [repr(level) for level in outcome.unique()]
+    family = option("family", "binomial" if len(levels) <= 2 else "ordinal")
+    raise FormulaError(
+        f"The outcome {outcome.name!r} must be numeric for this model, but has categories ({first_few(levels)}). "
+        f"{'For two of them' if len(levels) <= 2 else 'If they have an order'}, use {either('glmm with ', '')}{family}."
+    )
+
+
 def read_outcome(frame: ModelFrame, family: Family | Response, labels: Labels | None) -> Outcome:
     outcome, kind = frame.outcome, getattr(family, "outcome", None)
     if frame.trials is not None:
         if not isinstance(family, Response) or kind != "binary":
             raise FormulaError(f"{option('trials')} and cbind() belong to {option('family', 'binomial')}.")
         return _successes(family, outcome, frame.trials)
+    if kind not in ("binary", "ordered"):
+        _check_not_categories(outcome)
     if isinstance(family, Family):
         read = Outcome(family, _numbers(outcome))
     elif kind == "any":

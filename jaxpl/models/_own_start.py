@@ -7,6 +7,7 @@ import numpy as np
 from jaxpl._columns import name_rows
 from jaxpl._errors import InputError
 from jaxpl.families._density import Density
+from jaxpl.families._family import Family
 from jaxpl.families._plain_fit import PlainFit, first_guess, plain_fit, row_terms
 from jaxpl.families._response import Observation, Response
 from jaxpl.results._model import Model
@@ -57,8 +58,21 @@ def _as_found(density: Density, rows: Observation, fit: PlainFit) -> Density:
     return replace(density, is_binary=_is_binary(density, rows, fit), scale=float(scale), has_one_mode=is_concave)
 
 
+def _check_working_response(model: Model, family: Family) -> None:
+    with np.errstate(all="ignore"):
+        is_finite = np.isfinite(np.asarray(family.working_response(model.y)))
+    if not is_finite.all():
+        raise InputError(
+            f"The working response of the family {family.name!r} is not finite in "
+            f"{name_rows(model.frame.outcome.index, ~is_finite)}, where the first outcome is "
+            f"{model.y[~is_finite][0]:g}, so there are no starting values. Check those rows."
+        )
+
+
 def with_start(model: Model) -> Model:
     """A family without a working response of its own gets one from a fit without random effects."""
+    if isinstance(model.family, Family):
+        _check_working_response(model, model.family)
     response = model.response
     rows = Observation(model.y, model.row_columns)
     if response is None or response.working_response(rows) is not None:

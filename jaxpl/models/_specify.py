@@ -14,7 +14,6 @@ from jaxpl._options import Options
 from jaxpl.design._clustering import clustered
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, sample_of
-from jaxpl.estimators._cluster_weights import check_two_levels
 from jaxpl.estimators._design_doubts import warn_about_groups
 from jaxpl.families._catalogue import RESPONSES
 from jaxpl.families._family import Family
@@ -54,8 +53,9 @@ def sample_of_groups(formula: str, data: Any) -> Sample:
         return sample_of(data)
     check_random_terms(formula)
     frame, bars = as_frame(data, "design"), parse(formula).bars
-    check_two_levels(list({frozenset(bar.group): ":".join(bar.group) for bar in bars}.values()))
-    name, (rows, codes) = ":".join(bars[0].group), group_codes(frame, bars[0].group)
+    factors = {":".join(bar.group): group_codes(frame, bar.group) for bar in bars}
+    name = min(factors, key=lambda own: factors[own][1].max(initial=0))  # The outermost.
+    rows, codes = factors[name]
     if name not in frame or len(rows) < len(frame):
         # Rows without a group are dropped from the model anyway; those of the first group's PSU will do for them.
         name, psu = f"groups of {name}", np.zeros(len(frame), int)

@@ -64,3 +64,8 @@ def for_correlation(estimate: np.ndarray, half: np.ndarray) -> Interval:
         for sign in (-1, 1)
     )
     return np.clip(np.nan_to_num(low, nan=-1), -1, 1), np.clip(np.nan_to_num(high, nan=1), -1, 1)
+
+
+def for_probability(estimate: np.ndarray, half: np.ndarray) -> Interval:
+    """The t interval, cut to [0, 1]."""
+    return np.maximum(estimate - half, 0), np.minimum(estimate + half, 1)

@@ -39,6 +39,12 @@ def _difference_weight(members: Members) -> float | dict[str, float]:
     return means[names[0]] if len(set(means.values())) == 1 else means
 
 
+def _n_failed_replicates(members: Members) -> int:
+    """Those that failed for any imputation."""
+    failed = [np.flatnonzero(member.resampling.status != "converged") for member in members if member.resampling]
+    return len(set().union(*failed))
+
+
 def overview(members: Members) -> Overview:
     model, structure = members[0].model, members[0].structure
     n_obs, parameters = min(len(member.model.y) for member in members), np.mean([m.parameters for m in members], 0)
@@ -55,7 +61,7 @@ def overview(members: Members) -> Overview:
         deviance=float(np.mean([member.deviance for member in members])),
         sigma2=float(parameters[structure.components.stop]) if structure.has_residual else None,
         theta=np.asarray(theta_of(structure, parameters)),
-        n_failed_replicates=sum(int((m.resampling.status != "converged").sum()) for m in members if m.resampling),
+        n_failed_replicates=_n_failed_replicates(members),
         difference_weight=_difference_weight(members),
         summation=str(max(member.summation for member in members)),
         event=model.event,

@@ -1,4 +1,4 @@
-"""Plots of estimates and of group effects."""
+"""Plots of estimates, group effects, margins and studies."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._errors import InputError, check_choice, suggest
+from jaxpl._errors import InputError, suggest
 from jaxpl.results._intervals import half_width
-from jaxpl.results._marginal import Columns, average_predictions
 from jaxpl.results._prediction import effects_table
 from jaxpl.results._tables import component_table, fixed_table
 from jaxpl.results._uncertainty import Members
@@ -26,6 +25,12 @@ def _pyplot() -> Any:
     return pyplot
 
 
+def _label(legend: Any) -> None:
+    """Text between two dollar signs is no formula."""
+    for text in (legend.get_title(), *legend.get_texts()):
+        text.set_parse_math(False)
+
+
 def _intervals(axes: Any, table: pd.DataFrame, labels: list[str], title: str, zero: bool = True) -> None:
     places = np.arange(len(table))[::-1]
     if zero:
@@ -37,7 +42,7 @@ def _intervals(axes: Any, table: pd.DataFrame, labels: list[str], title: str, ze
     axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
 
 
-def _estimates(members: Members, level: float) -> Any:
+def estimates_figure(members: Members, level: float) -> Any:
     fixed, random = fixed_table(members, level, False), component_table(members, level=level)
     # The intercept is usually on another scale, and would squash the rest.
     if len(fixed) > 1:
@@ -51,7 +56,7 @@ def _estimates(members: Members, level: float) -> Any:
     return figure
 
 
-def _caterpillars(members: Members, level: float) -> Any:
+def caterpillars(members: Members, level: float) -> Any:
     panels = list(effects_table(members, True, None).groupby(["group", "term"], sort=False))
     figure, grid = _pyplot().subplots(len(panels), figsize=(8, 2.8 * len(panels)), squeeze=False, layout="constrained")
     for axes, ((group, term), effects) in zip(grid[:, 0], panels, strict=True):
@@ -71,39 +76,33 @@ def _caterpillars(members: Members, level: float) -> Any:
     return figure
 
 
-def _predictions(members: Members, level: float, along: str, by: Columns) -> Any:
-    table, model = average_predictions(members, along, by, level), members[0].model
+def margins_figure(table: pd.DataFrame, title: str, outcome: str) -> Any:
+    labels = list(table.columns[: table.columns.get_loc("estimate")])
+    if not labels:
+        raise InputError("One margin makes no plot. Give at or by.")
+    along, *keys = sorted(labels, key=lambda name: table[name].nunique() == 1)
+    places = list(table[along].unique())
+    is_curve = len(places) > 2 and table[along].dtype.kind in "fiuM"
     figure, axes = _pyplot().subplots(figsize=(7, 4), layout="constrained")
-    keys = list(table.columns[1 : table.columns.get_loc("estimate")])
-    is_curve = table["value"].nunique() > 12
-    lines = list(table.groupby(keys, sort=False)) if keys else [((), table)]
-    for number, (key, line) in enumerate(lines):
-        label, limits = ", ".join(map(str, key)), (line["ci_low"], line["ci_high"])
-        x = line["value"] if is_curve else np.arange(len(line)) + 0.08 * (number - (len(lines) - 1) / 2)
-        (drawn,) = axes.plot(
-            x, line["estimate"], "-" if is_curve else "o", label=label, color=None if keys else _COLOUR
-        )
+    lines = dict(iter(table.groupby(keys, sort=False))) if keys else {(): table}
+    for number, line in enumerate(lines.values()):
+        line = line.sort_values(along) if is_curve else line
+        x = line[along] if is_curve else np.array(list(map(places.index, line[along])), float)
+        x = x if is_curve else x + 0.08 * (number - (len(lines) - 1) / 2)
+        (drawn,) = axes.plot(x, line["estimate"], "-" if is_curve else "o", color=None if keys else _COLOUR)
         if is_curve:
-            axes.fill_between(x, *limits, color=drawn.get_color(), alpha=0.2, linewidth=0)
+            axes.fill_between(x, line["ci_low"], line["ci_high"], color=drawn.get_color(), alpha=0.2, linewidth=0)
         else:
-            axes.vlines(x, *limits, color=drawn.get_color())
-            axes.set_xticks(range(len(line)), list(map(str, line["value"])), parse_math=False)
+            axes.vlines(x, line["ci_low"], line["ci_high"], color=drawn.get_color())
+            axes.set_xticks(range(len(places)), list(map(str, places)), parse_math=False)
+            axes.set_xlim(-0.5, len(places) - 0.5)
     if keys:
-        axes.legend(title=", ".join(map(str, keys)), frameon=False)
+        names = [", ".join(map(str, key)) for key in lines]
+        _label(axes.legend(axes.lines, names, title=", ".join(map(str, keys)), frameon=False))
     axes.set_xlabel(along, parse_math=False)
-    outcome = model.frame.outcome.name if model.event is None else f"P({model.frame.outcome.name} = {model.event})"
     axes.set_ylabel(outcome, parse_math=False)
-    axes.set_title(f"Average predictions, with {100 * level:g}% intervals", loc="left", fontsize="medium")
+    axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
     return figure
-
-
-def plot(members: Members, kind: str, level: float, along: str | None, by: Columns) -> Any:
-    check_choice("kind", kind, ["estimates", "ranef", "predictions"])
-    if along is not None:
-        return _predictions(members, level, along, by)
-    if kind == "predictions" or by is not None:
-        raise InputError("Say along which column to plot the predictions, as in plot('predictions', along='age').")
-    return _estimates(members, level) if kind == "estimates" else _caterpillars(members, level)
 
 
 def forest(table: pd.DataFrame, parameters: Sequence[str]) -> Any:
@@ -138,14 +137,12 @@ def study_panels(table: pd.DataFrame, level: float) -> Any:
             (100 * own["coverage"], 100 * own["coverage_mcse"]),
         )
         for axes, (values, errors) in zip(panels, measures, strict=True):
-            axes.errorbar(values, places, xerr=2 * errors, fmt="o", markersize=4, label=str(estimator))
+            axes.errorbar(values, places, xerr=2 * errors, fmt="o", markersize=4)
     titles = {"Bias / spread": 0, "Mean error / spread": 1, "Coverage, %": 100 * level}
     for axes, (title, ideal) in zip(panels, titles.items(), strict=True):
         axes.axvline(ideal, color="0.7", linewidth=0.8, zorder=0)
         axes.set_title(title, loc="left", fontsize="medium")
     panels[0].set_yticks(range(len(parameters)), parameters, parse_math=False)
     panels[0].invert_yaxis()
-    legend = figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    _label(figure.legend(panels[0].containers, estimators, loc="outside lower center", ncols=4, frameon=False))
     return figure

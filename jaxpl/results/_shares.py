@@ -129,7 +129,7 @@ def r_squared_table(members: Members, level: float) -> pd.DataFrame:
                 fixed + random + _residual_variance(member, parameters, random)
             )
 
-        return Averaged(per_row, np.zeros(len(x), int), combine)
+        return Averaged([per_row], np.zeros(len(x), int), combine)
 
     index = pd.Index(["marginal", "conditional"], name="r_squared")
     return interval_table(of_averages(members, averaged), level, index, _intervals.for_share)

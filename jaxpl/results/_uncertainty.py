@@ -71,8 +71,10 @@ def barnard_rubin(between_share: np.ndarray, between_df: float, complete_df: np.
 def by_rubin(values: Sequence[np.ndarray], covariances: Sequence[np.ndarray], df: Sequence[np.ndarray]) -> Uncertain:
     stacked, m = np.array(values), len(values)
     deviations = stacked - stacked.mean(0)
+    within = np.mean(covariances, 0)
+    deviations[:, np.diag(within) == 0] = 0  # What rests on one PSU has no error, however the imputations differ.
     between = (1 + 1 / m) * deviations.T @ deviations / max(m - 1, 1)
-    return Uncertain(stacked.mean(0), np.mean(covariances, 0), between, m, np.min(df, 0))
+    return Uncertain(stacked.mean(0), within, between, m, np.min(df, 0))
 
 
 def of_parameters(members: Members) -> Uncertain:

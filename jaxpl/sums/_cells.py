@@ -76,6 +76,11 @@ def _with_conditional(given: Margins | Integral, moments: Moments, values: tuple
     )
 
 
+def _without_padding(counts: Cells, values: Cells) -> Cells:
+    """A real pair stands in for it, since a user's function need not be finite anywhere else."""
+    return jnp.where(counts, values, jax.lax.stop_gradient(values.ravel()[jnp.argmax(counts)]))
+
+
 def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | None = None) -> Cells:
     """The pair log-likelihood; or its expectation, if the moments are really `truth`."""
 
@@ -91,8 +96,10 @@ def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | N
         return family.expected_loglik(arguments(truth), *core, **named)
 
     outcomes = jnp.broadcast_arrays(moments.of_left(moments.y), moments.of_right(moments.y))
-    over_cells = jax.vmap(jax.vmap(jax.vmap(one_pair)))
-    return over_cells(tuple(outcomes), values, truth, moments.difference_weight)
+    cells = tuple(outcomes), values, truth
+    if family != GAUSSIAN:
+        cells = jax.tree.map(functools.partial(_without_padding, moments.counts), cells)
+    return jax.vmap(jax.vmap(jax.vmap(one_pair)))(*cells, moments.difference_weight)
 
 
 def _logliks(source: Source, moments: Moments, values: tuple) -> Cells:

@@ -1,41 +1,30 @@
 """The `Sums` of a generalised stagewise pseudolikelihood, Σ_i W_i log ∫ Π_j f(y_ij | b)^w_ij φ(b) db.
 
-Each cluster has its own Gauss-Hermite rule, centred on its mode. With b = Λu, a derivative in Λ fails where the
-covariance V is singular. But changing V by δ has the effect of the operator exp(½ Σ δ_ab ∂²/∂b_a∂b_b) on the integrand.
-So the nodes are held fixed, and that operator's first terms stand in for V: autodiff then gives the exact scores and
-information, on the boundary too.
+Each cluster has its own rule, centred on its mode. With three levels so has each group, and its clusters are integrated
+at each of its nodes.
 """
 
 from __future__ import annotations
 
-import functools
-import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import special
 
 from jaxpl._arrays import Array, Scalar, Square, Values, Vector, semidefinite_cholesky
 from jaxpl._structure import Structure
 from jaxpl.families._response import Derivative, Observation, Response
 from jaxpl.runtime._steps import kernel
+from jaxpl.sums._centred_rules import Centres, Effects, Matrices, find_centres
+from jaxpl.sums._expansion import Axes, Derivatives, Expansion, all_axes
 from jaxpl.sums._interface import Information, PsuScores, Totals
+from jaxpl.sums._nesting import Nesting, inner_columns
 
-_NEWTON_STEPS = 60
-_FARTHEST_NODE = 30  # The masses beyond it underflow.
-
-
-@functools.cache
-def gauss_hermite(count: int, dimensions: int) -> tuple[Float[np.ndarray, "nodes q"], Float[np.ndarray, " nodes"]]:
-    """A product rule for a standard normal, without the corners, which weigh less than the ends of the axes do."""
-    line, line_masses = special.roots_hermitenorm(count)
-    nodes = np.stack(np.meshgrid(*[line] * dimensions), -1).reshape(-1, dimensions)
-    masses = np.prod(np.meshgrid(*[line_masses] * dimensions), 0).ravel()
-    kept = (nodes**2).sum(1) <= min(line[-1] + 0.3, _FARTHEST_NODE) ** 2
-    return nodes[kept], masses[kept] / masses[kept].sum()
+ByRow = Float[Array, "blocks size"]
+Copies = Float[Array, "clusters parameters"]  # One for each cluster, so that derivatives come cluster by cluster.
 
 
 @jax.tree_util.register_dataclass
@@ -56,139 +45,151 @@ class Blocks:
     response: Response = field(metadata={"static": True})
     nodes: int = field(metadata={"static": True})
     n_psus: int = field(metadata={"static": True})
+    nesting: Nesting | None = None
+
+    @property
+    def inner(self) -> Axes:
+        return inner_columns(self.nesting, self.z.shape[-1])
+
+    def copies(self, parameters: Vector) -> Copies:
+        return jnp.tile(parameters[None], (len(self.weight), 1))
 
     def by_cluster(self, values: Float[Array, "blocks size ..."]) -> Float[Array, "clusters ..."]:
         """Σ_j w_ij values_ij."""
         weighted = (values * self.row_weight.reshape(*self.y.shape, *[1] * (values.ndim - 2))).sum(1)
         return jax.ops.segment_sum(weighted, self.cluster, len(self.weight), indices_are_sorted=True)
 
-    def rows_at(self, copies: Float[Array, "clusters parameters"]) -> tuple[Observation, Float[Array, "blocks size"]]:
+    def rows_at(self, copies: Copies) -> tuple[Observation, ByRow]:
         own = copies[self.cluster, None, :]
         features = self.response.own_features(self.y)
         row = Observation(self.y, self.columns, tuple((f * own[..., self.structure.extras]).sum(-1) for f in features))
         return row, (self.x * own[..., self.structure.fixed]).sum(-1) + self.offset
 
 
-def _inverse_root(matrices: Float[Array, "clusters z z"]) -> Float[Array, "clusters z z"]:
-    """R with RR' the inverse, for one or two dimensions."""
-    if matrices.shape[-1] == 1:
-        return jax.lax.rsqrt(matrices)
-    a = matrices[:, 0, 0]
-    b = matrices[:, 0, 1]
-    c = matrices[:, 1, 1]
-    inverse = jnp.array([[c, -b], [-b, a]]).T / (a * c - b * b)[:, None, None]
-    return semidefinite_cholesky(inverse, 0)
+def _root(blocks: Blocks, parameters: Vector, columns: Axes) -> Square:
+    """Λ for one level's effects."""
+    covariance = blocks.structure.matrix(parameters[blocks.structure.components])
+    return semidefinite_cholesky(covariance[np.ix_(columns, columns)], 1e-13)
 
 
-def _rule(
-    blocks: Blocks, parameters: Vector
-) -> tuple[Float[Array, "blocks size"], Float[Array, "blocks size nodes"], Float[Array, "clusters nodes"]]:
-    """Each row's z'b at its cluster's mode, the steps from there to the nodes, and the nodes' log masses."""
-    structure = blocks.structure
-    cluster = blocks.cluster
-    row, eta = blocks.rows_at(jnp.tile(parameters[None], (len(blocks.weight), 1)))
-    loadings = blocks.z @ semidefinite_cholesky(structure.matrix(parameters[structure.components]), 1e-13)
-    size = loadings.shape[-1]
+def _loadings(blocks: Blocks, parameters: Vector, columns: Axes) -> Float[Array, "blocks size q"]:
+    return blocks.z[..., list(columns)] @ _root(blocks, parameters, columns)
 
-    def effects(u: Float[Array, "clusters z"]) -> Float[Array, "blocks size"]:
-        return (loadings * u[cluster, None, :]).sum(-1)
 
-    def improve(state: tuple[Values, ...]) -> tuple[Values, ...]:
-        u, _, last, trust, _, count = state
-        slope, bend = blocks.response.slopes(row, eta + effects(u))
+def _effects(loadings: Float[Array, "blocks size q"], u: Float[Array, "blocks q"]) -> ByRow:
+    return (loadings * u[:, None, :]).sum(-1)
+
+
+def _changes(structure: Structure, moved: Float[Array, "integrals parameters"], columns: Axes) -> Derivatives:
+    return {
+        (int(row), int(column)): moved[:, structure.n_fixed + place, None] * (0.5 if row == column else 1)
+        for place, (row, column) in enumerate(zip(*structure.entries, strict=True))
+        if row in columns
+    }
+
+
+def _cluster_centres(blocks: Blocks, parameters: Vector, shift: ByRow | float) -> Centres:
+    row, eta = blocks.rows_at(blocks.copies(parameters))
+    loadings = _loadings(blocks, parameters, blocks.inner)
+
+    def slopes(u: Effects) -> tuple[Effects, Matrices]:
+        slope, bend = blocks.response.slopes(row, eta + shift + _effects(loadings, u[blocks.cluster]))
         outer = loadings[..., :, None] * loadings[..., None, :]
-        root = _inverse_root(blocks.by_cluster(bend[..., None, None] * outer) + np.eye(size)[None])
-        whitened = ((blocks.by_cluster(slope[..., None] * loadings) - u)[:, :, None] * root).sum(1)
-        step = (root * whitened[:, None, :]).sum(2)
-        reach = jax.ops.segment_max(jnp.abs(effects(step)).max(1), cluster, len(u))
-        # Steps that keep overshooting a sharp mode are shortened.
-        trust = jnp.where((step * last).sum(1) < 0, 0.7 * trust, trust)
-        return u + step / jnp.maximum(1, reach / trust)[:, None], root, step, trust, jnp.abs(whitened).max(), count + 1
+        return blocks.by_cluster(slope[..., None] * loadings), blocks.by_cluster(bend[..., None, None] * outer)
 
-    origin = jnp.zeros((len(blocks.weight), size))
-    start: tuple[Array, ...] = (
-        origin,
-        jnp.zeros((*origin.shape, size)),
-        origin,
-        origin[:, 0] + 1.5 * blocks.response.unit,
-        jnp.ones(()),
-        jnp.zeros(()),
-    )
-    mode, root, *_ = jax.lax.while_loop(lambda s: (s[4] > 1e-4) & (s[5] < _NEWTON_STEPS), improve, start)
-    nodes, masses = gauss_hermite(blocks.nodes, size)
-    offsets = jnp.einsum("iab,nb->ian", root, nodes)
-    steps = sum(loadings[..., a, None] * offsets[cluster, None, a] for a in range(size))
-    log_masses = (np.log(masses) + (nodes**2).sum(1) / 2)[None] - ((mode[..., None] + offsets) ** 2).sum(1) / 2
-    return effects(mode), jnp.asarray(steps), log_masses + jnp.log(jnp.diagonal(root, 0, 1, 2)).sum(1, keepdims=True)
+    def reach(step: Effects) -> Values:
+        return jax.ops.segment_max(jnp.abs(_effects(loadings, step[blocks.cluster])).max(1), blocks.cluster, len(step))
+
+    return find_centres(slopes, reach, jnp.zeros((len(blocks.weight), len(blocks.inner))), 1.5 * blocks.response.unit)
 
 
-def _partitions(items: tuple[int, ...]) -> list[list[tuple[int, ...]]]:
-    if not items:
-        return [[]]
-    first = items[0]
-    found = []
-    for rest in _partitions(items[1:]):
-        found += [[(first,), *rest], *([*rest[:i], (first, *part), *rest[i + 1 :]] for i, part in enumerate(rest))]
-    return found
+def _log_derivatives(blocks: Blocks, row: Observation, eta: Values, highest: int) -> Derivatives:
+    """Of Σ_j w log f in b, from the ratios' cumulants."""
+    m1, m2, *rest = (jnp.asarray(blocks.response.ratio(row, eta, Derivative(a))) for a in range(1, highest + 1))
+    slopes = [m1, m2 - m1 * m1]
+    if rest:
+        m3, m4 = rest
+        slopes += [m3 - 3 * m1 * m2 + 2 * m1**3, m4 - 4 * m1 * m3 - 3 * m2**2 + 12 * m1**2 * m2 - 6 * m1**4]
+    return {
+        axes: blocks.by_cluster(slopes[len(axes) - 1] * jnp.prod(blocks.z[..., list(axes)], -1, keepdims=True))
+        for axes in all_axes(range(blocks.z.shape[-1]), highest)
+    }
 
 
-def _surrogate(blocks: Blocks, parameters: Vector, order: int) -> functools.partial[Scalar]:
-    """A function of each cluster's own parameters that has the log-likelihood's derivatives, to this order."""
-    return functools.partial(_expansion, blocks, parameters, _rule(blocks, parameters), order)
-
-
-def _expansion(
-    blocks: Blocks,
-    parameters: Vector,
-    rule: tuple[Values, ...],
-    order: int,
-    copies: Float[Array, "clusters parameters"],
-) -> Scalar:
-    structure = blocks.structure
+def _of_clusters(
+    blocks: Blocks, parameters: Vector, shift: ByRow | float, centres: Centres, order: int, copies: Copies
+) -> Expansion:
+    """With `shift` added to every row's η."""
     response = blocks.response
-    (centres, steps, log_masses) = rule
-    row, eta = jax.tree.map(lambda values: values[..., None], blocks.rows_at(copies))
-    eta = eta + centres[..., None]
+    loadings = _loadings(blocks, parameters, blocks.inner)
+    offsets, log_masses = centres.rule(blocks.nodes)
+    steps = sum(loadings[..., a, None] * offsets[blocks.cluster, None, a] for a in range(len(blocks.inner)))
+    row, eta = blocks.rows_at(copies)
+    eta = eta + shift + _effects(loadings, centres.mode[blocks.cluster])
+    row, eta = jax.tree.map(lambda values: values[..., None], (row, eta))
     logs = log_masses + blocks.by_cluster(response.log_density(row, eta, steps) + response.log_base(row, eta))
-    changes = (copies - parameters[None])[:, structure.components]
+    fixed = _log_derivatives(blocks, *jax.lax.stop_gradient((row, eta + steps)), 2 * order)
+    moving = fixed if order == 1 else _log_derivatives(blocks, row, eta + steps, 2)
+    return Expansion(order, logs, moving, fixed, _changes(blocks.structure, copies - parameters[None], blocks.inner))
 
-    def derivatives(observation: Observation, at: Values, highest: int) -> dict[tuple[int, ...], Values]:
-        """Of Σ_j w log f in b, from the ratios' cumulants."""
-        m1, m2, *rest = (jnp.asarray(response.ratio(observation, at, Derivative(a))) for a in range(1, highest + 1))
-        slopes = [m1, m2 - m1 * m1]
-        if rest:
-            m3, m4 = rest
-            slopes += [m3 - 3 * m1 * m2 + 2 * m1**3, m4 - 4 * m1 * m3 - 3 * m2**2 + 12 * m1**2 * m2 - 6 * m1**4]
-        columns = range(blocks.z.shape[-1])
-        return {
-            axes: blocks.by_cluster(slope * jnp.prod(blocks.z[..., list(axes)], -1, keepdims=True))
-            for count, slope in enumerate(slopes, 1)
-            for axes in itertools.combinations_with_replacement(columns, count)
-        }
 
-    def moment(cumulants: dict[tuple[int, ...], Values], axes: tuple[int, ...]) -> Values:
-        """That derivative of the integrand, over the integrand."""
-        products = ([cumulants[tuple(sorted(part))] for part in parts] for parts in _partitions(axes))
-        return functools.reduce(jnp.add, (functools.reduce(jnp.multiply, factors) for factors in products))
+def _group_centres(blocks: Blocks, nesting: Nesting, parameters: Vector) -> Centres:
+    """The modes with the clusters' effects integrated out. Under large weights the joint ones are far from those."""
+    columns = nesting.columns
+    root = _root(blocks, parameters, columns)
+    loadings = _loadings(blocks, parameters, columns)
+    group = nesting.group[blocks.cluster]
 
-    entries = [
-        (axes, changes[:, i, None] * (0.5 if axes[0] == axes[1] else 1))
-        for i, axes in enumerate(zip(*structure.entries, strict=True))
-    ]
-    # A term of the highest order has no further derivative to give, so it need not follow the parameters.
-    fixed = derivatives(*jax.lax.stop_gradient((row, eta + steps)), 2 * order)
-    moving = fixed if order == 1 else derivatives(row, eta + steps, 2)
-    operator = 1 + sum(change * moment(moving, axes) for axes, change in entries)
-    if order == 2:
-        operator += sum(a * b * moment(fixed, (*i, *j)) for (i, a), (j, b) in itertools.product(entries, repeat=2)) / 2
-    peak = jax.lax.stop_gradient(logs.max(1, keepdims=True))
-    return blocks.weight @ (peak[:, 0] + jnp.log((jnp.exp(logs - peak) * operator).sum(1)))
+    def slopes(u: Effects) -> tuple[Effects, Matrices]:
+        shift = _effects(loadings, u[group])
+        centres = _cluster_centres(blocks, parameters, shift)
+        found = _of_clusters(blocks, parameters, shift, centres, 1, blocks.copies(parameters)).derivatives(columns)
+        gradient = jnp.stack([found[a,] for a in columns], 1)
+        hessian = jnp.array([[found[min(a, b), max(a, b)] for a in columns] for b in columns]).T
+        return nesting.by_group(gradient) @ root, -root.T @ nesting.by_group(hessian) @ root
+
+    def reach(step: Effects) -> Values:
+        return jax.ops.segment_max(jnp.abs(_effects(loadings, step[group])).max(1), group, len(step))
+
+    return find_centres(slopes, reach, jnp.zeros((len(nesting.weight), len(columns))), 1.5 * blocks.response.unit)
+
+
+def _nested_surrogate(blocks: Blocks, nesting: Nesting, parameters: Vector, order: int) -> Callable[[Copies], Scalar]:
+    loadings = _loadings(blocks, parameters, nesting.columns)
+    centres = _group_centres(blocks, nesting, parameters)
+    steps, log_masses = centres.rule(blocks.nodes)
+    nodes = centres.mode[None] + jnp.moveaxis(steps, 2, 0)
+
+    def shift_at(node: Effects) -> ByRow:
+        return _effects(loadings, node[nesting.group[blocks.cluster]])
+
+    inner_centres = jax.lax.map(lambda node: _cluster_centres(blocks, parameters, shift_at(node)), nodes)
+
+    def loglik(copies: Copies) -> Scalar:
+        @jax.checkpoint  # Memory then holds the rows' terms at one of the groups' nodes.
+        def at_node(place: tuple[Effects, Centres]) -> tuple[Values, Derivatives]:
+            inner = _of_clusters(blocks, parameters, shift_at(place[0]), place[1], order, copies)
+            return jax.tree.map(nesting.by_group, (inner.log_integral(), inner.derivatives(nesting.columns)))
+
+        logs, moving = jax.tree.map(jnp.transpose, jax.lax.map(at_node, (nodes, inner_centres)))
+        changes = _changes(blocks.structure, copies[nesting.member] - parameters[None], nesting.columns)
+        outer = Expansion(order, logs + log_masses, moving, jax.lax.stop_gradient(moving), changes)
+        return nesting.weight @ outer.log_integral()
+
+    return loglik
+
+
+def _surrogate(blocks: Blocks, parameters: Vector, order: int) -> Callable[[Copies], Scalar]:
+    """A function of each cluster's own parameters that has the log-likelihood's derivatives, to this order."""
+    if blocks.nesting is not None:
+        return _nested_surrogate(blocks, blocks.nesting, parameters, order)
+    centres = _cluster_centres(blocks, parameters, 0.0)
+    return lambda copies: blocks.weight @ _of_clusters(blocks, parameters, 0.0, centres, order, copies).log_integral()
 
 
 @kernel
 def _scores(blocks: Blocks, parameters: Vector) -> tuple[Totals, PsuScores]:
-    copies = jnp.tile(parameters[None], (len(blocks.weight), 1))
-    loglik, scores = jax.value_and_grad(_surrogate(blocks, parameters, 1))(copies)
+    loglik, scores = jax.value_and_grad(_surrogate(blocks, parameters, 1))(blocks.copies(parameters))
     sizes = blocks.weight * blocks.by_cluster(jnp.ones_like(blocks.y))
     by_psu = (jax.ops.segment_sum(values, blocks.psu, blocks.n_psus) for values in (scores, sizes))
     return Totals(loglik, scores.sum(0), sizes.sum()), PsuScores(*by_psu)
@@ -197,11 +198,10 @@ def _scores(blocks: Blocks, parameters: Vector) -> tuple[Totals, PsuScores]:
 @kernel
 def _information(blocks: Blocks, parameters: Vector, chosen: Int[Array, " chosen"] | None) -> Values:
     """The observed information: in all, or in each of the chosen PSUs."""
-    shape = len(blocks.weight), 1
-    bends = jax.linearize(jax.grad(_surrogate(blocks, parameters, 2)), jnp.tile(parameters[None], shape))[1]
+    bends = jax.linearize(jax.grad(_surrogate(blocks, parameters, 2)), blocks.copies(parameters))[1]
 
     def along(direction: Vector) -> Values:
-        by_cluster = -bends(jnp.tile(direction[None], shape))
+        by_cluster = -bends(blocks.copies(direction))
         return (
             by_cluster.sum(0) if chosen is None else jax.ops.segment_sum(by_cluster, blocks.psu, blocks.n_psus)[chosen]
         )

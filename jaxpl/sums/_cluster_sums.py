@@ -14,12 +14,14 @@ from jaxpl._structure import Structure
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._clusters import ClusterRows, Clusters
 from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
+from jaxpl.sums._nesting import inner_columns
 
 
 def _covariance(clusters: Clusters, variances: Values) -> Float[Array, "clusters z z"]:
     """σ²I + RΓR' for each cluster, from one vector of (components, σ²) or one per cluster."""
     root = clusters.root
-    basis = clusters.structure.basis
+    is_inner = np.isin(np.arange(root.shape[1]), inner_columns(clusters.nesting, root.shape[1]))
+    basis = clusters.structure.basis * is_inner
     features = jnp.einsum("gia,mab,gjb->gijm", root, basis, root)
     variances = jnp.atleast_2d(variances)[:, None, None, :]
     return (features * variances[..., :-1]).sum(-1) + variances[..., -1] * np.eye(root.shape[1])[None]
@@ -41,12 +43,34 @@ def _whiten(
     return log_determinant, jnp.concatenate(rows, 1)
 
 
+def _of_groups(clusters: Clusters, variances: Values, between: Values) -> tuple[Scalar | float, Gram]:
+    """What integrating over a third level's effects adds to Σ W log|Σ|, and takes from the cross-products.
+
+    With loadings U, A = Σ W_m U'Σ⁻¹U and g = Σ W_m U'Σ⁻¹r, a group has log|I + AΓ| and g'Γ(I + AΓ)⁻¹g.
+    """
+    if (nesting := clusters.nesting) is None:
+        return 0.0, np.zeros((between.shape[-1],) * 2)
+    columns = list(nesting.columns)
+    size = len(columns)
+    whitened = _whiten(_covariance(clusters, variances), jnp.concatenate([clusters.root[..., columns], between], 2))[1]
+    products = nesting.by_group((whitened[..., :size, None] * whitened[..., None, :]).sum(1))
+    own = variances[None] if variances.ndim == 1 else variances[nesting.member]
+    covariance = jnp.einsum("gm,mab->gab", own[:, :-1], clusters.structure.basis[:, columns][:, :, columns])
+    spread = np.eye(size)[None] + products[..., :size] @ covariance
+    totals = products[..., size:]
+    explained = jnp.einsum("g,gqa,gqb->ab", nesting.weight, totals, covariance @ jnp.linalg.solve(spread, totals))
+    return nesting.weight @ jnp.log(jnp.linalg.det(spread)), explained
+
+
 def _loglik_of(clusters: Clusters, variances: Values, between: Values, within_squares: Scalar | float) -> Scalar:
     """The log-likelihood from between residuals and the within sum of squares over σ²."""
     log_determinant, whitened = _whiten(_covariance(clusters, variances), between)
+    of_groups, explained = _of_groups(clusters, variances, between)
     size = clusters.within_count + between.shape[1]
     logs = size * np.log(2 * np.pi) + clusters.within_count * jnp.log(variances[..., -1]) + log_determinant
-    return -0.5 * (clusters.weight @ (logs + (whitened * whitened).sum((1, 2))) + within_squares)
+    return -0.5 * (
+        clusters.weight @ (logs + (whitened * whitened).sum((1, 2))) + within_squares + of_groups - jnp.trace(explained)
+    )
 
 
 def _log_determinants(clusters: Clusters, variances: Values) -> Scalar:
@@ -76,7 +100,8 @@ def _gram(clusters: Clusters, parameters: Vector) -> tuple[Gram, Scalar]:
     variances = parameters[clusters.structure.variances]
     whitened = _whiten(_covariance(clusters, variances), clusters.between)[1]
     between = jnp.einsum("gqa,gqb->ab", clusters.weight[:, None, None] * whitened, whitened)
-    return between + clusters.within_gram / variances[-1], _observations(clusters)
+    explained = _of_groups(clusters, variances, clusters.between)[1]
+    return between - explained + clusters.within_gram / variances[-1], _observations(clusters)
 
 
 @light_kernel

@@ -1,7 +1,8 @@
-"""The stagewise pseudolikelihood Σ_i W_i log ∫ Π_j f(y_ij | b)^w_ij φ(b) db of a two-level linear model.
+"""The stagewise pseudolikelihood Σ_i W_i log ∫ Π_j f(y_ij | b)^w_ij φ(b) db of a linear model.
 
 With R'R = Z'wZ, a cluster splits into q "between" observations R⁻ᵀZ'w[X y], whose covariance is σ²I + RΓR',
 and residuals within the cluster, which have variance σ² and count as Σw - q observations.
+With three levels Z has the columns of both, so a group's effects reach only its clusters' between observations.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from scipy import sparse
 
 from jaxpl._arrays import Array, pad_rows, round_up, semidefinite_cholesky
 from jaxpl._structure import Structure
+from jaxpl.sums._nesting import Nesting
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +30,7 @@ class Clusters:
     within_count: Float[Array, " clusters"]
     within_gram: Float[Array, "columns columns"]  # Summed over clusters, with their weights.
     structure: Structure = field(metadata={"static": True})
+    nesting: Nesting | None = None
 
 
 @jax.tree_util.register_dataclass

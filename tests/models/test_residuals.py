@@ -69,7 +69,9 @@ def test_the_icc_and_the_group_effects_allow_for_them(panel, fit):
 @pytest.mark.slow
 def test_replicates_and_the_pure_functions(panel, fit):
     resampled = fit.resample(design(panel).replicates("jackknife"))
-    np.testing.assert_allclose(resampled.residual_parameters()["se"], fit.residual_parameters()["se"], rtol=0.25)
+    without_first = jaxpl.lmm(MODEL, design(panel[panel["psu"] > panel["psu"].min()]), **STRUCTURE)
+    gamma, rho = without_first.residual_parameters()["estimate"]
+    np.testing.assert_allclose(resampled.replicate_estimates.iloc[0, -2:], [gamma, np.arctanh(rho)], atol=1e-5)
     pairs = jaxpl.pair_arrays(MODEL, design(panel), **STRUCTURE).pairs
     np.testing.assert_allclose(
         core.covariance(pairs, core.fit(pairs).parameters), fit.vcov("all"), rtol=1e-4, atol=1e-9
