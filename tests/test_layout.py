@@ -16,8 +16,8 @@ from jaxpl._migration import RETIRED_MODULES
 
 ROOT = Path(jaxpl.__file__).parent
 # A package may import from those before it, and from the helper modules at the top level.
-FLOORS = ["runtime", "families", "search", "sums", "core", "expressions", "design", "formula", "pairs", "results"]
-FLOORS += ["estimators", "models", "io", "surveys", "simulate", "datasets", "cli"]
+FLOORS = ["runtime", "families", "search", "sums", "core", "expressions", "design", "formula", "pairs", "documents"]
+FLOORS += ["results", "estimators", "models", "io", "surveys", "simulate", "datasets", "cli"]
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in ROOT.rglob("*.py")
@@ -64,7 +64,7 @@ def private_names(tree, own):
 
 
 def test_no_package_reaches_into_anothers_private_fields():
-    pythons_own = {"_replace", "_asdict", "_fields", "_getframe"}
+    pythons_own = {"_replace", "_asdict", "_fields", "_getframe", "_tc", "_tbl"}  # The last two are python-docx's.
     for floor in FLOORS:
         trees = [tree for module, tree in TREES.items() if package(module) == floor]
         read, defined = ({name for tree in trees for name in private_names(tree, own)} for own in (False, True))
@@ -102,7 +102,8 @@ def test_only_extras_and_the_front_doors_are_imported_inside_functions():
     inside = [
         node for function in functions for node in ast.walk(function) if isinstance(node, ast.Import | ast.ImportFrom)
     ]
-    assert {getattr(node, "module", node.names[0].name) for node in inside} == {"matplotlib", "openpyxl", "pyarrow"}
+    libraries = {getattr(node, "module", node.names[0].name).split(".")[0] for node in inside}
+    assert libraries == {"docx", "matplotlib", "openpyxl", "pyarrow"}
 
 
 @pytest.mark.slow

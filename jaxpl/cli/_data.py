@@ -25,7 +25,7 @@ from jaxpl.surveys import _agencies
 class Needs(NamedTuple):
     """What reads columns, beside the design."""
 
-    formula: str
+    formulas: list[str]
     subset: str | None
     labels: list[str]  # Columns of ids.
     numbers: list[str]
@@ -35,7 +35,7 @@ class Needs(NamedTuple):
 
     def columns(self, header: Sequence[str]) -> list[str]:
         names = _AnyCase([*header, *self.imputed])
-        variables = [name for name in columns_used(self.formula, names)[0] if name not in self.imputed]
+        variables = [name for own in self.formulas for name in columns_used(own, names)[0] if name not in self.imputed]
         queried = (
             [name for name in queried_columns(self.subset, names) if name != "index" or name in names]
             if self.subset

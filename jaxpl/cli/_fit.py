@@ -1,15 +1,17 @@
 """What the commands do."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxpl import datasets
-from jaxpl._errors import InputError
+from jaxpl._errors import DataWarning, InputError, warn
 from jaxpl._options import Options
 from jaxpl.cli import _flags
 from jaxpl.cli._data import Needs, matching, plain_design, read_columns, refuse, survey_design
@@ -21,7 +23,7 @@ from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.formula._reading import columns_used
 from jaxpl.io._read import read_table
 from jaxpl.models._api import each_domain, glmm, lmm, naive_ml, stagewise
-from jaxpl.models._fitted import Fit
+from jaxpl.models._fitted import Fit, members_of
 
 
 def run_demo() -> Outcome:
@@ -31,7 +33,7 @@ def run_demo() -> Outcome:
         datasets.pisa_nz(), stages["ids"], strata="STRATUM3", weights=stages["weights"], joint="independent"
     )
     fit = lmm("PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)", design)
-    return Outcome({None: Result(fit, {})})
+    return Outcome({None: [Result(fit, {})]})
 
 
 def _estimator(options: Flags) -> Callable[..., Fit]:
@@ -104,8 +106,29 @@ def _designs(file: Path, needs: Needs, flags: Flags, own_replicates: bool) -> tu
     return plain_design(data, design) if design else data, list(data.columns)
 
 
+def _side_by_side(estimate: Callable[..., Fit], formulas: list[str], design: Any, same_rows: bool) -> list[Fit]:
+    fits = [estimate(formula, design) for formula in formulas]
+    models = [members_of(fit)[0].model for fit in fits]
+    counts = np.bincount(
+        np.concatenate([model.frame.matrices.rows for model in models]), minlength=len(models[0].sample.frame)
+    )
+    is_common = counts == len(fits)
+    if all(fit.n_obs == is_common.sum() for fit in fits):
+        return fits
+    if not same_rows:
+        sizes = ", ".join(f"{fit.n_obs:,}" for fit in fits)
+        warn(
+            f"Missing values leave the models with different rows ({sizes}). To compare them, give --same-rows.",
+            DataWarning,
+        )
+        return fits
+    common = design.subset(is_common) if isinstance(design, SurveyDesign) else design[is_common]
+    return [estimate(formula, common) for formula in formulas]
+
+
 def run_fit(file: Path, flags: Flags) -> Outcome:
-    formula, by, subset, progress = (flags[name] for name in ("formula", "by", "subset", "progress"))
+    formulas, by, subset, progress = (flags[name] for name in ("formula", "by", "subset", "progress"))
+    refuse(["same_rows"] if flags["same_rows"] and len(formulas) == 1 else [], "to one formula")
     options, resampling = given(flags, _flags.ESTIMATOR), given(flags, _flags.RESAMPLING)
     estimator, center = _estimator(options), {"center": resampling.pop("center")} if "center" in resampling else {}
     turned_off = resampling.pop("no_replicates", False) or resampling.get("replicates") == "none"
@@ -113,13 +136,12 @@ def run_fit(file: Path, flags: Flags) -> Outcome:
         refuse([name for name, value in resampling.items() if value != "none"], "with --no-replicates")
         resampling.clear()
     imputed = {name: split(text) for name, text in options.get("plausible_values", {}).items()}
-    labels, numbers = (
-        [*columns_used(formula, ())[1], *(name for own in options.get("cluster", ()) for name in own.split(":"))],
-        [options.get("offset"), options.get("trials"), by],
-    )
+    labels = [name for formula in formulas for name in columns_used(formula, ())[1]]
+    labels += [name for own in options.get("cluster", ()) for name in own.split(":")]
+    numbers = [options.get("offset"), options.get("trials"), by, *(flags["along"] or ())[1:]]
     residuals = Options(dispersion=options.get("dispersion"), correlation=options.get("correlation"))
     needs = Needs(
-        formula,
+        formulas,
         subset,
         labels,
         list(filter(None, numbers)),
@@ -134,10 +156,11 @@ def run_fit(file: Path, flags: Flags) -> Outcome:
     if replicates is None:
         refuse(center, "without replicates")
 
-    def result(own: Any, show: bool | None = False) -> Result:
-        fit = estimator(formula, own, **options | ({"progress": show} if estimator in (lmm, glmm) else {}))
-        fit = fit if replicates is None else fit.resample(replicates, progress=show, **center)
-        return Result(fit, _extras(fit, given(flags, _flags.EXTRAS)))
+    def result(own: Any, show: bool | None = False) -> list[Result]:
+        estimate = functools.partial(estimator, **options | ({"progress": show} if estimator in (lmm, glmm) else {}))
+        fits = _side_by_side(estimate, formulas, own, bool(flags["same_rows"]))
+        fits = fits if replicates is None else [fit.resample(replicates, progress=show, **center) for fit in fits]
+        return [Result(fit, _extras(fit, given(flags, _flags.EXTRAS))) for fit in fits]
 
     if isinstance(design, dict):
         refuse(["by"] if by else [], "with several values of --alpha")

@@ -125,8 +125,44 @@ READING = [
     _flag("sheet", "Of a workbook."),
     _switch("labels", "Whether fully labelled Stata and SPSS columns are factors."),
 ]
+TABLE = [
+    click.Option(
+        ["--label", "labels_of_table"],
+        help="The table's text for a variable, row, group or model. May be repeated.",
+        multiple=True,
+        callback=_assignments,
+        metavar="NAME=TEXT",
+    ),
+    _list("order", "The rows or variables that come first in the table."),
+    _flag("digits", "The table's decimals.", type=int),
+    _switch("stars", "Mark p-values below 0.05, 0.01 and 0.001. On by default."),
+    _flag("exponentiate", "Give odds, rate or hazard ratios in the table.", bool, is_flag=True),
+    _switch("intervals", "Give intervals in the table, in place of standard errors."),
+    _flag("caption", "Of the table."),
+]
+PLOT = [
+    _flag(
+        "plot",
+        "Also draw the estimates, to a .png, .svg or .pdf file.",
+        type=click.Path(dir_okay=False, path_type=Path),
+    ),
+    _list("along", "Draw the last model's average predictions instead: along a column, with lines for any others."),
+]
+FORMATS = {
+    ".csv": "csv",
+    ".json": "json",
+    ".tex": "latex",
+    ".html": "html",
+    ".htm": "html",
+    ".docx": "docx",
+    ".xlsx": "xlsx",
+}
 OUTPUT = [
-    click.Option(["--format", "form"], type=click.Choice(["text", "json", "csv"]), default="text", show_default=True),
+    click.Option(
+        ["--format", "form"],
+        type=click.Choice(["text", *dict.fromkeys(FORMATS.values())]),
+        help="By default that of the output's name, and otherwise text. The last four are a paper's table.",
+    ),
     click.Option(
         ["--output", "-o"],
         type=click.Path(dir_okay=False, path_type=Path),
@@ -135,7 +171,14 @@ OUTPUT = [
 ]
 FIT = [
     click.Argument(["file"], type=_FILE),
-    _flag("formula", "An lme4 formula, such as 'y ~ x + (1 | school)'.", required=True),
+    _flag(
+        "formula",
+        "An lme4 formula, such as 'y ~ x + (1 | school)'. Repeat it for models side by side.",
+        list,
+        required=True,
+        multiple=True,
+    ),
+    _flag("same_rows", "Fit every formula to the rows that all of them can use.", bool, is_flag=True),
     *SURVEY,
     *DESIGN,
     *DOMAINS,
@@ -143,6 +186,8 @@ FIT = [
     *RESAMPLING,
     *EXTRAS,
     *READING,
+    *TABLE,
+    *PLOT,
     *OUTPUT,
 ]
 

@@ -1,6 +1,5 @@
 """The commands, and how their messages and results reach the user."""
 
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,6 +12,8 @@ import click
 from jaxpl._errors import InputError, JaxplWarning, naming_flags
 from jaxpl._version import __version__
 from jaxpl.cli import _flags
+from jaxpl.cli._destination import Destination, destination
+from jaxpl.documents._files import write_whole
 
 if TYPE_CHECKING:
     from jaxpl.cli._output import Outcome
@@ -42,18 +43,23 @@ def _plain_messages() -> Iterator[None]:
             raise click.ClickException("Out of memory.") from None
 
 
-def _deliver(make: Callable[[], "Outcome"], form: str, output: Path | None) -> None:
-    from jaxpl.cli._output import render, write_whole
+def _deliver(make: Callable[[], "Outcome"], to: Destination) -> None:
+    from jaxpl.cli._output import draw, render
 
-    if output is not None and not output.exists() and not os.access(output.resolve().parent, os.W_OK):
-        raise click.ClickException(f"Cannot write {output}: its folder is missing or read-only.")
     with _plain_messages():
-        text = render(outcome := make(), form)
-        if output is None:
+        outcome = make()
+        try:
+            content = render(outcome, to.form, to.style)
+        except InputError:  # A mistake in a label should not cost the fits.
+            click.echo("\n\n".join(str(result.fit.summary()) for result in outcome.named.values()))
+            raise
+        if to.output is None:
             encoding = sys.stdout.encoding or "utf-8"
-            click.echo(text.encode(encoding, "replace").decode(encoding), nl=False)
+            click.echo(str(content).encode(encoding, "replace").decode(encoding), nl=False)
         else:
-            write_whole(output, text)
+            write_whole(to.output, content)
+        if to.plot is not None:
+            write_whole(to.plot, draw(outcome, to.along, to.plot.suffix[1:].lower()))
     if not outcome.complete:
         sys.exit(_INCOMPLETE)
 
@@ -65,22 +71,21 @@ def main() -> None:
 
 
 @main.command(params=list(_flags.OUTPUT))
-def demo(form: str, output: Path | None) -> None:
+def demo(form: str | None, output: Path | None) -> None:
     """Fit Lumley and Huang's model of PISA 2012 New Zealand."""
     from jaxpl.cli._fit import run_demo
 
-    _deliver(run_demo, form, output)
+    _deliver(run_demo, destination(form, output, {}, []))
 
 
 @main.command(params=_flags.FIT)
-def fit(file: Path, form: str, output: Path | None, **flags: Any) -> None:
-    """Fit a model to FILE: CSV, TSV, Stata, SPSS, SAS, Parquet or Excel, also gzipped or zipped.
+def fit(file: Path, form: str | None, output: Path | None, **flags: Any) -> None:
+    """Fit models to FILE: CSV, TSV, Stata, SPSS, SAS, Parquet or Excel, also gzipped or zipped.
 
     The exit status is 1 or 2 for bad input, and 3 if a fit did not converge or a domain could not be fitted.
     """
     others = [*(flags["relmat"] or {}).values(), *(flags["merge"] or ()), *filter(None, [flags["frame_counts"]])]
-    if output is not None and output.exists() and any(Path(p).exists() and output.samefile(p) for p in (file, *others)):
-        raise click.UsageError("--output would overwrite an input file.")
+    to = destination(form, output, flags, [file, *others])
     from jaxpl.cli._fit import run_fit
 
-    _deliver(lambda: run_fit(file, flags), form, output)
+    _deliver(lambda: run_fit(file, flags), to)

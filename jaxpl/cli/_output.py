@@ -1,21 +1,27 @@
-"""Format a command's results, and write them whole or not at all."""
+"""Format a command's results."""
 
+import io
 import json
-import os
-import shutil
-import uuid
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxpl.documents import _markup, _office
+from jaxpl.documents._table import Table, printable
 from jaxpl.models._compare import compare
-from jaxpl.models._fitted import Fit
+from jaxpl.models._fitted import Fit, members_of
 from jaxpl.results._export import FORMAT_VERSION, plain
+from jaxpl.results._paper_table import paper_table
 from jaxpl.results._summary import number
 
 _LABELS = ["part", "group", "term", "term2"]
+_TABLES: dict[str, Callable[[Table], str | bytes]] = {
+    "latex": _markup.as_latex,
+    "html": _markup.as_html,
+    "docx": _office.as_word,
+    "xlsx": _office.as_workbook,
+}
 
 
 class Result(NamedTuple):
@@ -24,13 +30,28 @@ class Result(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    results: Mapping[Any, Result]
-    by: str | None = None  # What the results' keys are levels of. If it is None there is one result.
+    results: Mapping[Any, list[Result]]  # One for each formula.
+    by: str | None = None  # What the results' keys are levels of. If it is None there is one key.
     failures: Mapping[Any, str] = {}
 
     @property
     def complete(self) -> bool:
-        return not self.failures and all(result.fit.converged for result in self.results.values())
+        return not self.failures and all(result.fit.converged for result in self.named.values())
+
+    @property
+    def n_models(self) -> int:
+        return len(next(iter(self.results.values())))
+
+    @property
+    def named(self) -> dict[Any, Result]:
+        """By the headings of a table's columns."""
+        if self.by is not None and self.n_models == 1:
+            return {level: results[0] for level, results in self.results.items()}
+        return {
+            f"Model {number}" if self.by is None else f"{level}: Model {number}": result
+            for level, results in self.results.items()
+            for number, result in enumerate(results, 1)
+        }
 
 
 def _inert(cell: object) -> object:
@@ -63,14 +84,21 @@ def _rows(result: Result) -> pd.DataFrame:
 
 
 def _csv(outcome: Outcome) -> str:
-    tables = [_rows(result).assign(domain=[level] * len(_rows(result))) for level, result in outcome.results.items()]
+    tables = [
+        _rows(result).assign(domain=lambda table, level=level: [level] * len(table), model=number)
+        for level, results in outcome.results.items()
+        for number, result in enumerate(results, 1)
+    ]
     table = pd.concat(tables)
-    table = table[[*(["domain"] if outcome.by else []), *table.columns.drop("domain")]]
-    return table.map(_inert).to_csv(index=False, lineterminator="\n")
+    keys = ["domain"] * bool(outcome.by) + ["model"] * (outcome.n_models > 1)
+    return table[[*keys, *table.columns.drop(["domain", "model"])]].map(_inert).to_csv(index=False, lineterminator="\n")
 
 
 def _json(outcome: Outcome) -> str:
-    def exported(result: Result) -> dict[str, Any]:
+    def exported(results: list[Result]) -> dict[str, Any]:
+        if len(results) > 1:
+            return {"format_version": FORMAT_VERSION, "models": [exported([own]) for own in results]}
+        (result,) = results
         tables = {
             name: _as_table(extra) if isinstance(extra, pd.DataFrame) else extra
             for name, extra in result.extras.items()
@@ -91,15 +119,27 @@ def _shown(extra: Any) -> str:
     return "\n".join(map(str, extra)) if isinstance(extra, list) else str(extra)
 
 
-def _text(outcome: Outcome) -> str:
-    fits, blocks = {level: result.fit for level, result in outcome.results.items()}, []
-    if outcome.by is None:
-        blocks.append(str(fits[None].summary()))
+def _paper_table(outcome: Outcome, style: dict[str, Any]) -> Table:
+    fits = {name: result.fit for name, result in outcome.named.items()}
+    compare(fits)  # It warns of coefficients that have one name and differ in meaning.
+    table = paper_table({name: members_of(fit) for name, fit in fits.items()}, **style)
+    failed = f" Not fitted: {', '.join(map(printable, outcome.failures))}." if outcome.failures else ""
+    return table._replace(note=table.note + failed)
+
+
+def _text(outcome: Outcome, style: dict[str, Any]) -> str:
+    fits = {name: result.fit for name, result in outcome.named.items()}
+    first = next(iter(fits.values()))
+    if style or outcome.n_models > 1:
+        formulas = (f"Model {n}: {own.fit.formula}" for n, own in enumerate(next(iter(outcome.results.values())), 1))
+        blocks = ["\n".join(formulas), _markup.as_text(_paper_table(outcome, style))]
+    elif outcome.by is None:
+        blocks = [str(first.summary())]
     else:
         table = compare(fits).tidy().drop(columns="part").rename(columns={"fit": outcome.by})
-        blocks += ["\n".join(next(iter(fits.values())).summary().splitlines()[:2]), _shown(table)]
-    for level, result in outcome.results.items():
-        where = "" if outcome.by is None else f" ({outcome.by} = {level})"
+        blocks = ["\n".join(first.summary().splitlines()[:2]), _shown(table)]
+    for heading, result in outcome.named.items():
+        where = f" ({outcome.by} = {heading})" if outcome.by else f" ({heading})" if len(fits) > 1 else ""
         blocks += [
             f"{name.replace('_', ' ').capitalize()}{where}:\n{_shown(extra)}" for name, extra in result.extras.items()
         ]
@@ -108,23 +148,18 @@ def _text(outcome: Outcome) -> str:
     )
 
 
-def render(outcome: Outcome, form: str) -> str:
-    return _csv(outcome) if form == "csv" else f"{_json(outcome) if form == 'json' else _text(outcome)}\n"
+def render(outcome: Outcome, form: str, style: dict[str, Any]) -> str | bytes:
+    if form in _TABLES:
+        return _TABLES[form](_paper_table(outcome, style))
+    return _csv(outcome) if form == "csv" else f"{_json(outcome) if form == 'json' else _text(outcome, style)}\n"
 
 
-def write_whole(path: Path, content: str) -> None:
-    if path.exists() and not path.is_file():  # A pipe or a device must not be replaced.
-        path.write_text(content, encoding="utf-8")
-        return
-    path = path.resolve()
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+def draw(outcome: Outcome, along: list[str] | None, ending: str) -> bytes:
+    fits = {name: result.fit for name, result in outcome.named.items()}
+    last = list(fits.values())[-1]
+    if along:
+        figure = last.plot("predictions", along=along[0], by=along[1:] or None)
+    else:
+        figure = last.plot() if len(fits) == 1 else compare(fits).forest()
+    figure.savefig(content := io.BytesIO(), format=ending, dpi=200)
+    return content.getvalue()

@@ -36,18 +36,19 @@ def _left_of_variances(data: Data, weight: np.ndarray, rows: np.ndarray) -> tupl
     root = (vectors / scales[:, None])[:, is_informed] / np.sqrt(values[is_informed])
     directions = data.units.matrix[data.model.structure.variances, data.structure.variances] @ root
 
-    def least(removed: np.ndarray) -> np.ndarray:
-        """If enough is left without all these PSUs, then enough is left without any one."""
-        left = _share_left(directions, root.T @ information(~np.isin(psu, removed)) @ root)
-        return left if len(removed) == 1 or left.min() >= _LITTLE_LEFT else by_halves(removed)
-
-    def by_halves(psus: np.ndarray) -> np.ndarray:
-        return np.minimum(least(psus[::2]), least(psus[1::2]))
-
     present = np.flatnonzero(np.bincount(psu))
     if not is_informed.any() or len(present) < 2:
         return np.ones(len(whole)), False
-    return np.where(directions.any(1), by_halves(present), 1), bool(is_informed.all())
+    least = np.ones(len(directions))
+    sets = [present[::2], present[1::2]]
+    while sets:  # If enough is left without all of a set of PSUs, then enough is left without any one.
+        removed = sets.pop()
+        left = _share_left(directions, root.T @ information(~np.isin(psu, removed)) @ root)
+        if len(removed) == 1 or left.min() >= _LITTLE_LEFT:
+            least = np.minimum(least, left)
+        else:
+            sets += [removed[::2], removed[1::2]]
+    return np.where(directions.any(1), least, 1), bool(is_informed.all())
 
 
 def _variances_left(data: Data, weight: np.ndarray) -> np.ndarray:

@@ -79,9 +79,12 @@ def have_one_variance(first: Model, other: Model) -> bool:
     if first.family != other.family or first.frame.outcome.name != other.frame.outcome.name:
         return False
     samples = first.sample, other.sample
-    if not np.array_equal(*(own.domain for own in samples)):
+    has_same_rows = np.array_equal(first.frame.matrices.rows, other.frame.matrices.rows)
+    if len(samples[0].frame) != len(samples[1].frame):
         return False
-    if len(first.y) != len(other.y) or not np.array_equal(first.frame.matrices.rows, other.frame.matrices.rows):
+    if not has_same_rows and not np.array_equal(*(own.domain for own in samples)):
+        return False
+    if not has_same_rows:
         warn(
             f"The change in variance is left out: missing values leave the fits different rows ({len(first.y):,} "
             f"and {len(other.y):,}). Fit every model to the subset that has all their variables.",

@@ -1,11 +1,15 @@
 """What a paper reports of a model."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jaxpl._errors import InputError
 from jaxpl.families._density import Density
 from jaxpl.results import _shares, _tables
+from jaxpl.results._comparable import have_one_variance
 from jaxpl.results._intervals import DEFAULT_VARIANCE_INTERVAL
 from jaxpl.results._overview import overview
 from jaxpl.results._uncertainty import Members, of_parameters
@@ -50,3 +54,15 @@ def paper_rows(members: Members, first: Members | None, level: float, exponentia
     counts |= {f"Groups ({factor.name})": len(factor.levels) for factor in model.frame.recipe.factors}
     rest = {"derived": pd.concat(derived or [pd.DataFrame()]), "counts": pd.Series(counts).to_frame("estimate")}
     return parameter_rows(members, level, exponentiate) | {k: v.reindex(columns=_COLUMNS) for k, v in rest.items()}
+
+
+def baseline_of(fits: Mapping[Any, Members], members: Members) -> Members | None:
+    """The first fit, if a change in variance from it means something."""
+    first = next(iter(fits.values()))
+    return first if members is not first and have_one_variance(first[0].model, members[0].model) else None
+
+
+def paper_rows_of_each(
+    fits: Mapping[Any, Members], level: float, exponentiate: bool
+) -> dict[Any, dict[str, pd.DataFrame]]:
+    return {label: paper_rows(own, baseline_of(fits, own), level, exponentiate) for label, own in fits.items()}

@@ -6,15 +6,14 @@ from functools import cached_property
 
 import pandas as pd
 
+from jaxpl.documents._markup import latex_text
 from jaxpl.results._publication import paper_rows
 from jaxpl.results._uncertainty import Members, of_parameters
 
 # maketables escapes nothing, but it translates a table of symbols for each format. So what LaTeX would take for
 # markup gets an invisible mark, and the marked characters are added to that table. Other tables never have them.
 _MARK = "\u2063"
-_IN_LATEX = {character: f"\\{character}" for character in "%_&#${}"}
-_IN_LATEX |= {"|": r"\textbar{}", "<": r"\textless{}", ">": r"\textgreater{}", "\\": r"\textbackslash{}"}
-_IN_LATEX |= {"^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+_MARKUP = "%_&#${}|<>\\^~"
 _LEVEL = re.compile(r"\[[^]]*\]")
 
 
@@ -22,10 +21,10 @@ def _as_text(label: str) -> str:
     symbols = getattr(sys.modules.get("maketables.symbols"), "SYMBOLS", None)
     if symbols is None:
         return label
-    for character, escaped in _IN_LATEX.items():
-        symbols[_MARK + character] = {"tex": escaped}
+    for character in _MARKUP:
+        symbols[_MARK + character] = {"tex": latex_text(character)}
     symbols[_MARK] = dict.fromkeys(("tex", "typst", "html", "docx", "plain"), "")
-    return "".join(_MARK + character if character in _IN_LATEX else character for character in label)
+    return "".join(_MARK + character if character in _MARKUP else character for character in label)
 
 
 class _Labels(dict[str, str]):

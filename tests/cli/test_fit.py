@@ -158,3 +158,57 @@ def test_the_demo_prints_the_readmes_summary_and_keeps_its_compiled_code(tmp_pat
     assert "Fixed effects" in result.stdout
     assert result.stdout in (samples.DATA.parent.parent / "README.md").read_text(encoding="utf-8")
     assert any((tmp_path / "jaxpl").iterdir())
+
+
+def side_by_side(tmp_path, *flags):
+    data = samples.schools()
+    data.assign(z=data["z"].where(data["pupil"] % 9 > 0)).to_csv(tmp_path / "holes.csv", index=False)
+    formulas = ["--formula", "y ~ x + (1 | school)", "--formula", samples.INTERCEPT]
+    words = ["fit", tmp_path / "holes.csv", "--ids", "school", "--weights", "w1", *formulas, *flags]
+    return CliRunner().invoke(main, list(map(str, words)))
+
+
+def test_several_formulas_on_their_own_rows_or_the_same(tmp_path):
+    assert "different rows (230, 204)" in side_by_side(tmp_path).stderr
+    result = side_by_side(tmp_path, "--same-rows", "--label", "x=Age")
+    assert result.stderr == "" and all(words in result.stdout for words in ("Model 2", "Age", "Change in variance"))
+    models = json.loads(side_by_side(tmp_path, "--same-rows", "--format", "json").stdout)["models"]
+    assert [model["formula"] for model in models] == ["y ~ x + (1 | school)", samples.INTERCEPT]
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        ("a.CSV", b"model,part"),
+        ("a.json", b"{"),
+        ("a.tex", b"% Needs"),
+        ("a.html", b"<table"),
+        ("a.docx", b"PK"),
+        ("a.xlsx", b"PK"),
+    ],
+)
+def test_the_outputs_name_gives_its_format(tmp_path, name, start):
+    assert side_by_side(tmp_path, "--same-rows", "-o", tmp_path / name).exit_code == 0
+    assert (tmp_path / name).read_bytes().startswith(start)
+
+
+@pytest.mark.parametrize("flags", [[], ["--along", "x,kind"]])
+def test_a_plot_goes_to_a_file(tmp_path, flags):
+    assert side_by_side(tmp_path, "--same-rows", "--plot", tmp_path / "a.png", *flags).exit_code == 0
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--format", "docx"], "needs --output"),
+        (["--format", "csv", "--digits", "2"], "do not apply to csv"),
+        (["--format", "latex", "--r-squared"], "needs the format"),
+        (["--along", "x"], "needs --plot"),
+        (["--plot", "a.txt"], "must end in"),
+        (["--formula", "kind ~ x + (1 | school)"], "--family ordinal"),
+    ],
+)
+def test_requests_that_cannot_be_met(tmp_path, flags, message):
+    result = side_by_side(tmp_path, *flags)
+    assert result.exit_code and message in result.stderr

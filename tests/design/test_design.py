@@ -119,3 +119,12 @@ def test_final_weights_are_split_between_the_stages(data, share):
 def test_the_cluster_share_lies_between_0_and_1(data):
     with pytest.raises(jaxpl.DesignError, match="from 0 to 1"):
         jaxpl.SurveyDesign.from_final_weights(data, "school", "w2", cluster_share=2)
+
+
+def test_requests_that_would_exhaust_memory_are_refused():
+    rows = np.arange(100_000)
+    design = jaxpl.SurveyDesign(pd.DataFrame({"psu": rows // 20, "k": rows % 50_000}), "psu")
+    with pytest.raises(jaxpl.LimitError, match="Too many domains"):
+        design.split("k")
+    with pytest.raises(jaxpl.LimitError, match="rows times replicates"):
+        design.replicates("bootstrap", n=100_000, seed=1).to_frame()

@@ -124,3 +124,27 @@ def test_refusals(outcomes, formula, family, message):
 def test_a_density_must_take_its_columns_and_parameters():
     with pytest.raises(jaxpl.InputError, match=r"must take \(y, eta, log_sd\)"):
         jaxpl.Family.from_density("tobit", tobit, parameters={"log_sd": 0.0})
+
+
+NODES, MASSES = np.polynomial.hermite_e.hermegauss(25)
+
+
+def exponential_pair(outcomes, means, variances, covariance):
+    """Its root has no derivative at the covariance of padding."""
+    eta = jnp.array(means)[:, None] + jnp.sqrt(covariance) * NODES[None]
+    logs = -eta - jnp.array(outcomes)[:, None] * jnp.exp(-eta) + 0 * jnp.log(jnp.array(outcomes))[:, None]
+    return jax.nn.logsumexp(logs.sum(0) + np.log(MASSES / MASSES.sum()))
+
+
+@pytest.mark.slow
+def test_padding_never_reaches_a_pair_likelihood():
+    data = samples.schools().assign(y=lambda own: np.exp(own["y"] / 2))
+    pairwise = jaxpl.Family("pairs", exponential_pair, working_response=jnp.log)
+    by_rows = jaxpl.Family.from_density("rows", lambda y, eta: -eta - y * jnp.exp(-eta))
+    samples.assert_same_fit(
+        *(jaxpl.glmm(samples.INTERCEPT, samples.design(data), family=own) for own in (pairwise, by_rows)), 1e-3
+    )
+    data.loc[5, "y"] = 0
+    for family in (pairwise, jaxpl.Family("pairs", exponential_pair, working_response=jnp.log1p)):
+        with pytest.raises(jaxpl.InputError, match="not finite in row 5"):
+            jaxpl.glmm(samples.INTERCEPT, samples.design(data), family=family)

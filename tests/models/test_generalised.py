@@ -165,7 +165,7 @@ def test_separation_names_the_predictor(binary, family):
         ("stratum", {"family": "binomial"}, "must be 0 or 1"),
         ("kind", {"family": "binomial"}, "has two levels"),
         ("z", {"family": "poisson"}, "must be a count"),
-        ("y", {"family": "gamma"}, "family must be one of"),
+        ("y", {"family": "beta"}, "family must be one of"),
         ("y", {"family": "poisson", "link": "logit"}, "must be one of 'log'"),
         ("y", {"family": "poisson", "information": "expected"}, "no expected information"),
     ],

@@ -67,6 +67,7 @@ def test_naive_ml_takes_a_plain_frame(data):
     assert "228 used, 2 dropped" in jaxpl.naive_ml(samples.SLOPES, holes).summary()
 
 
+@pytest.mark.filterwarnings("ignore:These replicates mostly vary rows")
 def test_a_replicate_is_a_refit_with_its_weights(data):
     design, ratios = samples.design(data), np.random.default_rng(0).uniform(0.7, 1.3, (230, 2))
     table = ratios * design.weights.to_numpy()[:, None]

@@ -31,8 +31,8 @@ def test_the_slope_of_a_skewed_variable(data):
 @pytest.mark.parametrize(
     ("term", "values", "label"),
     [
-        ("I(q == 2)", [1, 2, 3], "2.0 - 1.0"),
-        ("I(q == 0)", range(40), "0.0 - 1.0"),
+        ("I(q == 2)", [1, 2, 3], "2 - 1"),
+        ("I(q == 0)", range(40), "0 - 1"),
         ("I(q > 1500)", [0, 1000, 2000], "+1000"),
         ("np.rint(q)", [0.2, 1.1, 2.3], "+1"),
     ],

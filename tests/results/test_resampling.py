@@ -19,6 +19,7 @@ def test_the_table_10_jackknife():
 
 @pytest.mark.parametrize("slope", [[1, "z"], [1]], ids=["general", "compressed"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These replicates mostly vary rows")
 def test_each_replicate_is_optimal_for_its_own_pair_weights(data, slope):
     """Weights that vary within PSUs, a PSU of weight 0, and pairs that span PSUs."""
     design, ratios = samples.design(data), np.random.default_rng(0).uniform(0.5, 1.5, (230, 3))

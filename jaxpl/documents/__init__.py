@@ -1,0 +1,1 @@
+"""A paper's table, and its forms as LaTeX, HTML, Word and Excel. It knows no statistics."""

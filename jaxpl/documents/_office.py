@@ -1,0 +1,187 @@
+"""A table as a Word document, by python-docx, and as a workbook, by openpyxl."""
+
+import io
+import math
+from typing import Any
+
+from jaxpl.documents._table import Cell, Table
+
+_FONT = "Times New Roman"
+_POINTS = 10
+_CHARACTER_WIDTH = 0.5  # In font sizes.
+_CELL_MARGINS = 7  # In points, as are the next.
+_PAGE_MARGIN = 72
+_PAGE = (595, 842)
+_WIDEST_LABEL = 32  # Characters. Longer ones wrap.
+
+
+def _missing(library: str, purpose: str) -> ImportError:
+    return ImportError(f"{purpose} need {library}: install jaxpl with its 'tables' extra.")
+
+
+def _column_lengths(table: Table) -> list[int]:
+    """In characters."""
+    rows = [row for own in table.sections.values() for row in own]
+    lengths = [min(max(len(row.label) for row in rows) + 2, _WIDEST_LABEL)]
+    for texts in zip(*(row.texts() for row in rows), strict=True):
+        estimates, stars, spreads = (max(map(len, column)) for column in zip(*texts, strict=True))
+        lengths += [max(estimates, len(table.heads[0])), stars, max(spreads, len(table.heads[1]))]
+    return lengths
+
+
+def _word_cell(cell: Any, text: str, alignment: int) -> Any:
+    paragraph = cell.paragraphs[0]
+    paragraph.alignment = alignment
+    return paragraph.add_run(text)
+
+
+def _element(tag: str, content: str) -> Any:
+    """For what python-docx has no property."""
+    from docx.oxml import parse_xml
+    from docx.oxml.ns import nsdecls
+
+    return parse_xml(f"<w:{tag} {nsdecls('w')}>{content}</w:{tag}>")
+
+
+def _rule(cells: Any, side: str, eighths: int) -> None:
+    for cell in dict.fromkeys(cell._tc for cell in cells):  # A merged cell is listed once for each column.
+        cell.get_or_add_tcPr().append(_element("tcBorders", f'<w:{side} w:val="single" w:sz="{eighths}"/>'))
+
+
+def _word_page(document: Any, lengths: list[int]) -> list[int]:
+    """Turn the page and shrink the font as far as the table needs. Gives the columns' widths."""
+    from docx.enum.section import WD_ORIENT
+    from docx.shared import Pt
+
+    margins = _CELL_MARGINS * len(lengths)
+    natural = _CHARACTER_WIDTH * _POINTS * sum(lengths)
+    is_wide = 0.8 * natural + margins > _PAGE[0] - 2 * _PAGE_MARGIN
+    width, height = _PAGE[::-1] if is_wide else _PAGE
+    section = document.sections[0]
+    section.orientation = WD_ORIENT.LANDSCAPE if is_wide else WD_ORIENT.PORTRAIT
+    section.page_width = Pt(width)
+    section.page_height = Pt(height)
+    section.left_margin = section.right_margin = Pt(_PAGE_MARGIN)
+    fitting = _POINTS * (width - 2 * _PAGE_MARGIN - margins) / natural
+    points = max(min(math.floor(2 * fitting) / 2, _POINTS), 6)
+    style = document.styles["Normal"]
+    style.font.name = _FONT
+    style.font.size = Pt(points)
+    style.paragraph_format.space_before = style.paragraph_format.space_after = Pt(1)
+    style.paragraph_format.line_spacing = 1
+    return [Pt(_CHARACTER_WIDTH * points * length + _CELL_MARGINS) for length in lengths]
+
+
+def as_word(table: Table) -> bytes:
+    """Stars have columns of their own, so that the decimals line up."""
+    try:
+        import docx
+        from docx.enum.text import WD_ALIGN_PARAGRAPH as Align
+        from docx.shared import Pt
+    except ImportError:
+        raise _missing("python-docx", "Word tables") from None
+    document = docx.Document()
+    document.core_properties.author = document.core_properties.comments = ""
+    widths = _word_page(document, _column_lengths(table))
+    if table.caption:
+        caption = document.add_paragraph()
+        caption.add_run(table.caption).bold = True
+        caption.paragraph_format.keep_with_next = True
+    grid = document.add_table(0, 0)
+    grid.autofit = False
+    sides = "".join(f'<w:{side} w:w="50" w:type="dxa"/>' for side in ("left", "right"))
+    grid._tbl.tblPr.insert(len(grid._tbl.tblPr) - 1, _element("tblCellMar", sides))  # The look must stay last.
+    for width in widths:
+        grid.add_column(width)
+    names = grid.add_row().cells
+    heads = grid.add_row().cells
+    for place, name in enumerate(table.models):
+        _word_cell(names[3 * place + 1].merge(names[3 * place + 3]), name, Align.CENTER).bold = True
+        _word_cell(heads[3 * place + 1], table.heads[0], Align.RIGHT)
+        _word_cell(heads[3 * place + 3], table.heads[1], Align.RIGHT)
+    _rule(grid.rows[0].cells, "top", 10)
+    for title, rows in table.sections.items():
+        cells = grid.add_row().cells
+        _word_cell(cells[0].merge(cells[-1]), title, Align.LEFT).italic = True
+        _rule(cells[:1], "top", 4)
+        for row in rows:
+            cells = grid.add_row().cells
+            _word_cell(cells[0], row.label, Align.LEFT)
+            cells[0].paragraphs[0].paragraph_format.left_indent = Pt(8)
+            for place, (estimate, stars, spread) in enumerate(row.texts()):
+                _word_cell(cells[3 * place + 1], estimate, Align.RIGHT)
+                _word_cell(cells[3 * place + 2], stars, Align.LEFT)
+                cells[3 * place + 2].paragraphs[0].paragraph_format.left_indent = Pt(-2)
+                _word_cell(cells[3 * place + 3], spread, Align.RIGHT)
+    _rule(grid.rows[-1].cells, "bottom", 10)
+    document.add_paragraph(table.note).paragraph_format.space_before = Pt(4)
+    document.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def as_workbook(table: Table) -> bytes:
+    """Numbers keep their full precision, and stars and brackets are part of their format."""
+    try:
+        import openpyxl
+        from openpyxl.styles import Alignment, Border, Font, Side
+    except ImportError:
+        raise _missing("openpyxl", "Excel tables") from None
+    book = openpyxl.Workbook()
+    sheet = book.active
+    sheet.title = "Models"
+    heads = [
+        table.heads[0],
+        *([f"{table.heads[1]}, {end}" for end in ("low", "high")] if table.has_intervals else table.heads[1:]),
+    ]
+    last = 1 + len(heads) * len(table.models)
+
+    def text(row: int, column: int, value: str, **font: bool) -> Any:
+        cell = sheet.cell(row, column, value)
+        cell.data_type = "s"  # Or a label that begins with = would be a formula.
+        cell.quotePrefix = True
+        cell.font = Font(name="Calibri", **font)
+        return cell
+
+    def numbers(row: int, column: int, entry: Cell) -> None:
+        plain = "#,##0" + ("." + "0" * entry.decimals) * bool(entry.decimals)
+        starred = plain + (f'"{entry.stars}"' if entry.stars else "") + "_*" * (3 - len(entry.stars))
+        formats = [starred, *([plain] * 2 if table.has_intervals else [f"({plain})"])]
+        for offset, (value, form) in enumerate(zip((entry.estimate, *entry.spread), formats, strict=False)):
+            if math.isfinite(value):
+                sheet.cell(row, column + offset, value).number_format = form
+
+    def rule(row: int) -> None:
+        for column in range(1, last + 1):
+            sheet.cell(row, column).border = Border(top=Side("thin"))
+
+    if table.caption:
+        text(1, 1, table.caption, bold=True)
+    row = 1 + bool(table.caption)
+    rule(row)
+    starts = range(2, last + 1, len(heads))
+    for start, name in zip(starts, table.models, strict=True):
+        text(row, start, name, bold=True).alignment = Alignment("center")
+        sheet.merge_cells(None, row, start, row, start + len(heads) - 1)
+        for offset, head in enumerate(heads):
+            cell = text(row + 1, start + offset, head)
+            cell.alignment = Alignment("right")
+            sheet.column_dimensions[cell.column_letter].width = max(len(head), 11) + 1
+    row += 2
+    sheet.freeze_panes = f"B{row}"
+    for title, rows in table.sections.items():
+        rule(row)
+        text(row, 1, title, italic=True)
+        for row, own in enumerate(rows, row + 1):  # noqa: B020
+            text(row, 1, own.label).alignment = Alignment(indent=1)
+            for start, entry in zip(starts, own.cells, strict=True):
+                if entry is not None:
+                    numbers(row, start, entry)
+        row += 1
+    rule(row)
+    width = _column_lengths(table)[0] + 2
+    sheet.column_dimensions["A"].width = width
+    text(row, 1, table.note).alignment = Alignment(wrap_text=True, vertical="top")
+    sheet.merge_cells(None, row, 1, row, last)
+    sheet.row_dimensions[row].height = 15 * (1 + len(table.note) // (width + 11 * (last - 1)))
+    book.save(content := io.BytesIO())
+    return content.getvalue()

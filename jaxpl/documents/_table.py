@@ -1,0 +1,56 @@
+"""What a table shows, whatever its format."""
+
+import math
+import re
+from typing import NamedTuple
+
+_NOT_PRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def printable(text: object) -> str:
+    """No format can hold control characters in a cell."""
+    return _NOT_PRINTABLE.sub(" ", str(text))
+
+
+class Cell(NamedTuple):
+    """One model's entry in one row."""
+
+    estimate: float
+    spread: tuple[float, ...]  # Nothing, the standard error, or an interval's limits.
+    stars: str
+    decimals: int
+
+    def _shown(self, value: float) -> str:
+        if math.isnan(value):
+            return "NA"
+        if 1e12 < abs(value) < math.inf:
+            return f"{value:.2e}"
+        return f"{value:z,.{self.decimals}f}".replace("-", "\N{MINUS SIGN}")
+
+    @property
+    def estimate_text(self) -> str:
+        return self._shown(self.estimate)
+
+    @property
+    def spread_text(self) -> str:
+        return ("", "({})", "[{}, {}]")[len(self.spread)].format(*map(self._shown, self.spread))
+
+
+class Row(NamedTuple):
+    label: str
+    cells: list[Cell | None]  # None where a model has no such parameter.
+
+    def texts(self) -> list[tuple[str, str, str]]:
+        """Each model's estimate, stars and spread."""
+        return [
+            ("", "", "") if cell is None else (cell.estimate_text, cell.stars, cell.spread_text) for cell in self.cells
+        ]
+
+
+class Table(NamedTuple):
+    caption: str | None
+    models: list[str]
+    heads: tuple[str, str]  # Of each model's estimates, and of their spread.
+    has_intervals: bool
+    sections: dict[str, list[Row]]
+    note: str

@@ -1,0 +1,68 @@
+"""The note under a paper's table: the estimator, the weights and the kind of errors."""
+
+from collections.abc import Callable, Mapping
+
+from jaxpl.results._model import Model
+from jaxpl.results._overview import overview
+from jaxpl.results._uncertainty import Members
+
+
+def _estimator(members: Members) -> str:
+    model = members[0].model
+    options = model.options
+    choices = {
+        "pairs scaled to their rows' weights": options.cluster_weighting == "rows",
+        "clusters weighted by their size": options.cluster_weighting == "units",
+        "pair differences": members[0].differences is not None,
+        "all pairs": options.pairs == "all",
+    }
+    made = [words for words, is_made in choices.items() if is_made and model.method == "pairwise"]
+    return f"{model.title}{', with ' if made else ''}{' and with '.join(made)}."
+
+
+def _weight_sources(model: Model) -> list[str]:
+    sample = model.sample
+    sources = [f"{stage.columns.units} ({stage.source})" for stage in sample.stages if (stage.weight != 1).any()]
+    return sources + ([f"waves ({sample.panel.columns[1]})"] if sample.panel else [])
+
+
+def _weights(members: Members) -> str:
+    model = members[0].model
+    sources = [] if model.method == "naive" else _weight_sources(model)
+    return f"Sampling weights: {', '.join(sources) or 'none'}."
+
+
+def _errors(members: Members) -> str:
+    sample = members[0].model.sample
+    if (resampling := members[0].resampling) is not None:
+        failed = overview(members).n_failed_replicates
+        failures = f", of which {failed:,} failed" if failed else ""
+        return f"Standard errors are from {len(resampling.status):,} {resampling.method} replicates{failures}."
+    units = " and ".join(psus.name for psus in sample.partitions[:2])
+    corrections = "" if members[0].correction is None else ", with small-sample corrections"
+    return f"Standard errors are design-based sandwich estimates, clustered by {units}{corrections}."
+
+
+def _pooling(members: Members) -> str:
+    kind = "plausible values" if members[0].model.substitutes else "imputations"
+    return f"Pooled over {len(members)} {kind} by Rubin's rules." if len(members) > 1 else ""
+
+
+def _doubts(members: Members) -> str:
+    fit = overview(members)
+    if not fit.converged:
+        return "THE FIT DID NOT CONVERGE."
+    return "A variance is 0, or random effects are perfectly correlated." if fit.singular else ""
+
+
+def _sentences(fits: Mapping[str, Members], describe: Callable[[Members], str]) -> list[str]:
+    """With the models' names, unless it holds for all."""
+    names: dict[str, list[str]] = {}
+    for name, members in fits.items():
+        names.setdefault(describe(members), []).append(name)
+    return [text if len(names) == 1 else f"{', '.join(own)}: {text}" for text, own in names.items() if text]
+
+
+def paper_note(fits: Mapping[str, Members]) -> str:
+    topics = _estimator, _weights, _errors, _pooling, _doubts
+    return " ".join(sentence for describe in topics for sentence in _sentences(fits, describe))
