@@ -75,7 +75,7 @@ def stack(list_of_pairs: Iterable[Pairs]) -> Pairs:
     for number, own in enumerate(samples):
         if own.structure != samples[0].structure:
             raise InputError(f"Samples 0 and {number} have different parameters, as when a level is absent from one.")
-        if jax.tree.structure(own) != jax.tree.structure(samples[0]):
+        if len({jax.tree.structure(own), jax.tree.structure(samples[0])}) > 1:
             raise InputError(f"Samples 0 and {number} differ in their family, options, stages or nesting.")
     shapes = jax.tree.map(
         lambda *arrays: np.broadcast_to(0, np.max(list(map(np.shape, arrays)), 0).astype(int)), *samples

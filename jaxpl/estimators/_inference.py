@@ -66,7 +66,7 @@ def corrected(
     shares = inferences[0].sandwich.shares
     if shares is None:
         return maximum, None
-    unbounded = sum(sign * np.asarray(own.unbounded) for sign, own in zip((1, 1, -1), inferences, strict=False))
+    unbounded = np.array([1, 1, -1])[: len(inferences)] @ np.array([own.unbounded for own in inferences])
     parameters = maximum
     objection = None
     if data.model.is_linear:

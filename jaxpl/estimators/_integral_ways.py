@@ -97,8 +97,8 @@ class IntegralWays(NamedTuple):
         if not data.has_wide_effects(parameters):
             return 0.0
         kind: Information = "expected" if data.model.options.information == "expected" else "observed"
-        informations = (own.information(parameters, kind) for own in (sums, sums.with_likelihood(other)))
-        return float(information_error(*informations, data.unused))
+        used, closer = (own.information(parameters, kind) for own in (sums, sums.with_likelihood(other)))
+        return float(information_error(used, closer, data.unused))
 
     def finer(self, maximum: Maximum) -> Summation | None:
         way, nodes = maximum.summation

@@ -125,7 +125,7 @@ def _aliases(factor: np.ndarray, dropped: list[int], n_rows: int, after_constant
     lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     sizes = np.linalg.norm(factor[:, dropped], axis=0)
     parts = np.linalg.lstsq(columns / lengths, factor[:, dropped])[0]
-    parts[(np.abs(parts) < 1e-9 * sizes) | ~columns.any(0)[:, None]] = 0
+    parts[(np.abs(parts) < 1e-9 * sizes) | ~np.reshape(columns.any(0), (-1, 1))] = 0
     return Aliases(parts / lengths[:, None], sizes / np.sqrt(n_rows))
 
 

@@ -85,7 +85,7 @@ def _with_variances(data: Data, beta: np.ndarray, components: np.ndarray, sigma2
     family = data.model.family
     own = list(family.parameters.values()) if isinstance(family, Family) else family.start(data.y, np.ones(len(data.y)))
     own = own if data.model.plain_fit is None else data.model.plain_fit.own
-    own = own if data.model.residuals is None else data.model.residuals.starts
+    own = own if data.model.residuals is None else list(data.model.residuals.starts)
     return np.concatenate([beta, components, [sigma2] * data.structure.has_residual, own])
 
 

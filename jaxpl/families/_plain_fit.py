@@ -58,8 +58,10 @@ def _row_terms(response: Response, rows: Observation, eta: PerRow, own: Vector) 
 
 def row_terms(response: Response, rows: Observation, eta: np.ndarray, own: np.ndarray) -> RowTerms:
     """The padding copies a row, so a density meets only data."""
-    padded = jax.tree.map(lambda values: pad_rows(values, round_up(len(eta), 2048), values[-1]), (rows, eta))
-    return RowTerms(*(np.asarray(part)[: len(eta)] for part in _row_terms(response, *padded, own)))
+    padded_rows, padded_eta = jax.tree.map(
+        lambda values: pad_rows(values, round_up(len(eta), 2048), values[-1]), (rows, eta)
+    )
+    return RowTerms(*(np.asarray(part)[: len(eta)] for part in _row_terms(response, padded_rows, padded_eta, own)))
 
 
 def first_guess(

@@ -44,7 +44,7 @@ def _is_binary(density: Density, rows: Observation, fit: PlainFit) -> bool:
     if density.parameters or not np.isin(rows.y, (0, 1)).all():
         return False
     logs = [row_terms(density, rows._replace(y=y), fit.eta, fit.own).logs for y in (rows.y, 1 - rows.y)]
-    return bool(np.allclose(np.logaddexp(*logs), 0, atol=1e-9))
+    return bool(np.allclose(np.logaddexp.reduce(logs), 0, atol=1e-9))
 
 
 def _as_found(density: Density, rows: Observation, fit: PlainFit) -> Density:

@@ -87,7 +87,7 @@ def averages(
         return Averaged(map(part, changes), groups.codes, combined)
 
     found = of_averages(members, averaged)
-    is_lacking = np.reshape(lacking, (len(members), len(changes), -1)).any(0).T
+    is_lacking = np.transpose(np.reshape(lacking, (len(members), len(changes), -1)).any(0))
     return found, np.repeat(is_lacking[..., None], n_categories, 2)
 
 

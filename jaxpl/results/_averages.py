@@ -101,17 +101,17 @@ def _one(member: Estimate, averaged: Averaged) -> tuple[np.ndarray, np.ndarray, 
         else:
             variations = [averager.replicated(part, resampling.estimates)]
         found.append((means, slopes.transpose(2, 0, 1), *variations))
-    means, slopes, *variations = (np.concatenate(each, -1) for each in zip(*found, strict=True))
+    means, slopes, *joined = (np.concatenate(each, -1) for each in zip(*found, strict=True))
 
     point = jnp.asarray(member.parameters)
     estimate, change = jax.linearize(averaged.combine, means, point)
     jacobian = np.asarray(jax.vmap(change)(slopes, np.eye(len(point)))).T
     df = of_parameters([member]).df_of(jacobian)
     if resampling is not None:
-        replicates = np.asarray(jax.vmap(averaged.combine)(variations[0], resampling.estimates))
+        replicates = np.asarray(jax.vmap(averaged.combine)(joined[0], resampling.estimates))
         return np.asarray(estimate), resampling.variance(replicates, np.asarray(estimate)), df
     covariances = []
-    for psus, influence, by_psu in zip(partitions, member.influences, variations, strict=True):
+    for psus, influence, by_psu in zip(partitions, member.influences, joined, strict=True):
         present = psus.holding(member.model.frame.matrices.rows)
         of_rows = jax.vmap(change, (0, None))(by_psu, jnp.zeros_like(point))
         covariances.append(

@@ -33,7 +33,7 @@ def _codings(model: Model) -> dict[str, tuple[str, set[str]]]:
 def warn_if_contrasts_differ(models: Mapping[Any, Model]) -> None:
     """As when a domain lacks the reference level, so that a coefficient keeps its name and changes its meaning."""
     codings = {label: _codings(model) for label, model in models.items()}
-    warned = set()
+    warned: set[str] = set()
     for (one, first), (other, second) in itertools.combinations(codings.items(), 2):
         for variable in sorted(first.keys() & second.keys() - warned):
             (ours, our_columns), (theirs, their_columns) = first[variable], second[variable]
@@ -78,11 +78,10 @@ def have_one_variance(first: Model, other: Model) -> bool:
     """Whether both divide up the same variance, so that its change says what the covariates explain."""
     if first.family != other.family or first.frame.outcome.name != other.frame.outcome.name:
         return False
-    samples = first.sample, other.sample
     has_same_rows = np.array_equal(first.frame.matrices.rows, other.frame.matrices.rows)
-    if len(samples[0].frame) != len(samples[1].frame):
+    if len(first.sample.frame) != len(other.sample.frame):
         return False
-    if not has_same_rows and not np.array_equal(*(own.domain for own in samples)):
+    if not has_same_rows and not np.array_equal(first.sample.domain, other.sample.domain):
         return False
     if not has_same_rows:
         warn(
@@ -91,7 +90,8 @@ def have_one_variance(first: Model, other: Model) -> bool:
             DataWarning,
         )
         return False
-    has_same_weights = np.allclose(*(own.weight / own.weight.sum() for own in samples), atol=0)
+    shares = [own.sample.weight / own.sample.weight.sum() for own in (first, other)]
+    has_same_weights = np.allclose(shares[0], shares[1], atol=0)
     return (
         has_same_weights and np.array_equal(first.y, other.y) and np.array_equal(first.row_columns, other.row_columns)
     )

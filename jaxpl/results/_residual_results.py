@@ -54,6 +54,6 @@ def residual_covariance(model: Model, extras: np.ndarray) -> sparse.csr_array:
     _limits.check_limit(count, _limits.CORRELATED_RESIDUALS, "Too many correlated residuals for group effects")
     members = sparse.csr_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
     first, second = (members @ members.T).nonzero()
-    sides = ([values[rows] for values in model.columns] for rows in (first, second))
-    correlations = np.asarray(covariance.correlations(*sides, first != second, extras)) + (first == second)  # type: ignore[call-arg]
+    left, right = ([values[rows] for values in model.columns] for rows in (first, second))
+    correlations = np.asarray(covariance.correlations(left, right, first != second, extras)) + (first == second)
     return sparse.csr_array((correlations * np.sqrt(variances[first] * variances[second]), (first, second)))

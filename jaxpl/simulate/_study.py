@@ -1,7 +1,7 @@
 """Fit several estimators to many samples, errors and intervals included."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from jaxpl.simulate._batches import BATCH_SIZE
 from jaxpl.simulate._performance import Study, performance
 from jaxpl.simulate._runs import VALUES, Further, Result, runner
 
-Truth = Mapping[str, float] | Sequence[float] | pd.Series
+Truth: TypeAlias = Mapping[str, float] | Sequence[float] | pd.Series
 _ROWS_HELD = 50_000  # Of the samples that wait for their turn.
 
 

@@ -35,7 +35,8 @@ def html_rows(text):
 def test_what_the_table_has(fits, models):
     rows = html_rows(models.to_html())
     full = fits["Full"]
-    assert rows["x"] == ["", "", f"{full.coef()['x']:.2f}***", f"({full.se()['x']:.2f})"]
+    assert 0.001 < full.tidy().set_index("term")["p_value"]["x"] < 0.01
+    assert rows["x"] == ["", "", f"{full.coef()['x']:.2f}**", f"({full.se()['x']:.2f})"]
     assert {
         f"kind: {AWKWARD}",
         "x \N{MULTIPLICATION SIGN} kind: b",
@@ -92,7 +93,7 @@ def test_word(fits, models, tmp_path):
         row.cells[0].text: [cell.text for cell in row.cells[1:]]
         for row in docx.Document(tmp_path / "table.docx").tables[0].rows
     }
-    assert rows["bell "][3:5] == [f"{fits['Full'].coef()['x']:.2f}", "***"] and f"kind: {AWKWARD}" in rows
+    assert rows["bell "][3:5] == [f"{fits['Full'].coef()['x']:.2f}", "**"] and f"kind: {AWKWARD}" in rows
 
 
 def test_a_workbook_has_numbers_and_no_formulas(fits, models, tmp_path):
