@@ -39,7 +39,9 @@ def folder(survey_files):
         b7=(12 * births["time"]).round().where(births["time"] < 1), v008=1400, b3=1380 - births["id"] % 30
     )
     births.assign(
-        b4=np.where(births["x"] > 0, "male", "female"), v025=np.where(births["g"] % 3, "rural", "urban")
+        caseid=births["id"],
+        b4=np.where(births["x"] > 0, "male", "female"),
+        v025=np.where(births["g"] % 3, "rural", "urban"),
     ).to_csv(survey_files / "births.csv")
     return survey_files
 

@@ -76,7 +76,7 @@ def test_a_study_gives_what_a_loop_over_fits_gives():
         "n_failed": 1,
     }
     assert found.loc[("efficient", "x"), list(expected)].to_dict() == pytest.approx(expected)
-    assert "no pairs" in found.estimates["failure"].iloc[-1] and len(found.plot().axes) == 3
+    assert "is constant" in found.estimates["failure"].iloc[-1] and len(found.plot().axes) == 3
 
 
 def test_a_study_says_what_is_wrong():

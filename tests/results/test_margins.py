@@ -112,10 +112,14 @@ def test_plausible_values_with_a_coefficient_from_one_psu(rows):
     values = {f"p{number}": rows["y"] + np.sin(number * rows["pupil"]) for number in (1, 2, 3)}
     design = samples.design(rows.assign(k=1.0 * (rows["school"] == 7), **values))
     jackknife = design.replicates("jackknife")
-    fit = jaxpl.lmm("P ~ k + (1 | school)", design, plausible_values={"P": list(values)}).resample(jackknife)
+    fit = jaxpl.lmm("P ~ k + (1 | school)", design, efficient=True, plausible_values={"P": list(values)}).resample(
+        jackknife
+    )
     assert fit.n_failed_replicates == 1
     assert fit.tidy().set_index("term").loc["k", ["se", "ci_low", "p_value"]].isna().all()
-    each = pd.concat(jaxpl.lmm(f"{name} ~ k + (1 | school)", design).resample(jackknife).margins() for name in values)
+    each = pd.concat(
+        jaxpl.lmm(f"{name} ~ k + (1 | school)", design, efficient=True).resample(jackknife).margins() for name in values
+    )
     assert fit.margins()["se"].item() ** 2 == pytest.approx(
         (each["se"] ** 2).mean() + 4 / 3 * each["estimate"].var(), 1e-3
     )
