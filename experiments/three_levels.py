@@ -1,7 +1,7 @@
 """Three-level `naive_ml` beside lme4, on real data from R's mlmRev, which it needs. Run it on an idle machine.
 
 The distance is the largest over all parameters, in our standard errors. "First" includes compiling; "next" is the same
-model on the rows less one school.
+model on the rows less one school. lme4 uses bobyqa, since its default optimiser stops short in two of these models.
 """
 
 import json
@@ -24,7 +24,7 @@ MODELS = [
 ]
 _LME4 = """
 suppressMessages(library(lme4)); data <- read.csv(file("stdin"))
-seconds <- system.time(fit <- lmer(%s, data, REML = FALSE))[[3]]
+seconds <- system.time(fit <- lmer(%s, data, REML = FALSE, control = lmerControl(optimizer = "bobyqa")))[[3]]
 cat(fixef(fit), unlist(lapply(VarCorr(fit), function(v) v[lower.tri(v, TRUE)])), sigma(fit)^2, seconds)
 """
 

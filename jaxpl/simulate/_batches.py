@@ -1,7 +1,8 @@
 """Small linear samples fitted as one batch under `vmap`. One at a time, they would mostly wait for Python."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -60,20 +61,49 @@ def _fit_all(batch: Pairs, kind: Information, max_evaluations: int) -> tuple[Vec
     return jax.vmap(one)(batch)
 
 
-def fit_batch(samples: Sequence[Waiting]) -> list[Uncertain | None]:
-    """None for a sample that must be fitted on its own: it is unlike the others, or a fit will say what is wrong."""
-    first = samples[0]
-    alike = [own for own in samples if own.pairs.structure == first.pairs.structure]
-    try:
-        batch = stack(own.pairs for own in (alike * BATCH_SIZE)[:BATCH_SIZE])
-    except InputError:
-        return [None] * len(samples)
-    with stepping():
-        options = first.model.options
-        results = zip(*map(np.array, _fit_all(batch, options.information, options.max_evaluations)), strict=True)  # type: ignore[arg-type]
-    found = {
-        id(own): by_rubin([parameters], [errors], [np.full(len(parameters), float(own.df))])
-        for own, (parameters, errors, converged) in zip(alike, results, strict=False)
-        if converged
-    }
-    return [found.get(id(own)) for own in samples]
+def _fits_into(pairs: Pairs, template: Pairs) -> bool:
+    leaves = zip(jax.tree.leaves(pairs), jax.tree.leaves(template), strict=False)
+    return all(all(map(operator.le, np.shape(own), np.shape(room))) for own, room in leaves)
+
+
+@dataclass
+class Batcher:
+    """Each new shape takes seconds to compile, so batches keep the last one's while nearly all samples fit into it."""
+
+    _template: Pairs | None = None
+
+    def _stacked(self, samples: Sequence[Waiting]) -> tuple[list[Waiting], Pairs]:
+        alike = [own for own in samples if own.pairs.structure == samples[0].pairs.structure]
+        template = self._template
+        if template is None or template.structure != alike[0].pairs.structure:
+            by_size = sorted(alike, key=lambda own: sum(map(np.size, jax.tree.leaves(own.pairs))))
+            template = by_size[len(alike) * 7 // 8].pairs
+        if len(fitting := [own for own in alike if _fits_into(own.pairs, template)]) > 0.75 * len(alike):
+            alike = fitting
+        batch = stack([template, *(own.pairs for own in (alike * BATCH_SIZE)[:BATCH_SIZE])])
+        self._template = jax.tree.map(lambda values: values[0], batch)
+        return alike, jax.tree.map(lambda values: values[1:], batch)
+
+    def start(self, samples: Sequence[Waiting]) -> Iterator[Uncertain | None]:
+        """The batch runs while the host goes on, until its results are asked for.
+
+        None for a sample that must be fitted on its own: it is unlike the others, or a fit will say what is wrong.
+        """
+        try:
+            taken, batch = self._stacked(samples)
+        except InputError:
+            self._template = None
+            return iter([None] * len(samples))
+        with stepping():
+            options = samples[0].model.options
+            running = _fit_all(batch, options.information, options.max_evaluations)  # type: ignore[arg-type]
+
+        def results() -> Iterator[Uncertain | None]:
+            found = {
+                id(own): by_rubin([parameters], [errors], [np.full(len(parameters), float(own.df))])
+                for own, parameters, errors, converged in zip(taken, *map(np.array, running), strict=False)
+                if converged
+            }
+            yield from (found.get(id(own)) for own in samples)
+
+        return results()

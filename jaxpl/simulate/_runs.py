@@ -1,6 +1,6 @@
 """One estimator's results on some samples."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from jaxpl.models._fitted import Fit, members_of
 from jaxpl.models._specify import sample_of_groups, specify
 from jaxpl.results._model import Method, Model
 from jaxpl.results._tables import interval_array, parameter_intervals
-from jaxpl.simulate._batches import Waiting, fit_batch, made_ready
+from jaxpl.results._uncertainty import Uncertain
+from jaxpl.simulate._batches import Batcher, Waiting, made_ready
 from jaxpl.simulate._estimators import estimator_of
 
 VALUES = ["estimate", "se", "ci_low", "ci_high", "df"]
@@ -33,6 +34,7 @@ class Runner(NamedTuple):
     estimator: Callable[[str, Any], Fit] | tuple[Method, Options]
     level: float
     also: Further | None
+    batcher: Batcher
 
     def _result(self, fit: Fit) -> Result:
         names, values = parameter_intervals(members_of(fit), self.level)
@@ -53,22 +55,20 @@ class Runner(NamedTuple):
         waiting = made_ready(models[0]) if len(models) == 1 and self.also is None else None
         return waiting or self._fitted(models)
 
-    def run(self, designs: Sequence[Any]) -> list[Result]:
+    def _finished(self, begun: Result | Waiting, batch: Iterator[Uncertain | None]) -> Result:
+        if isinstance(begun, Result):
+            return begun
+        if (values := next(batch)) is not None:
+            return Result(begun.model.parameter_names, interval_array(values, begun.pairs.structure, self.level))
+        with already_warned():
+            return _or_failure(self._fitted, [begun.model])
+
+    def start(self, designs: Sequence[Any]) -> Iterator[Result]:
         with already_warned():
             begun = [_or_failure(self._begun, design) for design in designs]
-            waiting = [own for own in begun if isinstance(own, Waiting)]
-            batch = iter(fit_batch(waiting) if waiting else [])
-            results = []
-            for own in begun:
-                if isinstance(own, Result):
-                    results.append(own)
-                elif (values := next(batch)) is None:
-                    results.append(_or_failure(self._fitted, [own.model]))
-                else:
-                    results.append(
-                        Result(own.model.parameter_names, interval_array(values, own.pairs.structure, self.level))
-                    )
-        return results
+        waiting = [own for own in begun if isinstance(own, Waiting)]
+        batch = self.batcher.start(waiting) if waiting else iter([])
+        return (self._finished(own, batch) for own in begun)
 
 
 def _or_failure(step: Callable[[Any], Any], argument: Any) -> Any:
@@ -79,4 +79,4 @@ def _or_failure(step: Callable[[Any], Any], argument: Any) -> Any:
 
 
 def runner(formula: str, given: Any, shared: Mapping[str, Any], level: float, also: Further | None) -> Runner:
-    return Runner(formula, given if callable(given) else estimator_of(given, shared), level, also)
+    return Runner(formula, given if callable(given) else estimator_of(given, shared), level, also, Batcher())

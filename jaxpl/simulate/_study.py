@@ -1,5 +1,6 @@
 """Fit several estimators to many samples, errors and intervals included."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, TypeAlias
 
@@ -88,10 +89,12 @@ def study(
     results: dict[Any, list[Result]] = {label: [] for label in runners}
     names: dict[str, None] = {}
     total = len(designs) if isinstance(designs, Sized) else None
-    for batch in _in_batches(counted(designs, "Samples", total, progress)):
+    batches = _in_batches(counted(designs, "Samples", total, progress))
+    started = ({label: own.start(batch) for label, own in runners.items()} for batch in batches)
+    for running, _ in itertools.pairwise(itertools.chain(started, [{}])):  # One batch runs while the next is prepared.
         is_first = not names
-        for label, own in runners.items():
-            results[label] += (found := own.run(batch))
+        for label, own in running.items():
+            results[label] += (found := list(own))
             names |= dict.fromkeys(name for result in found for name in result.names)
         if names and is_first:  # A mistake should not wait for the end of a long study.
             truth = _true_values(truth, list(names))
