@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxpl._arrays import in_float64
 from jaxpl._columns import name_rows
-from jaxpl._errors import InputError
+from jaxpl._errors import DataWarning, InputError, warn
 from jaxpl.families._density import Density
 from jaxpl.families._family import Family
 from jaxpl.families._plain_fit import PlainFit, first_guess, plain_fit, row_terms
@@ -69,10 +71,29 @@ def _check_working_response(model: Model, family: Family) -> None:
         )
 
 
+@in_float64
+def _warn_if_variances_are_ignored(model: Model, family: Family) -> None:
+    if model.is_linear or (model.options.cluster_weighting != "rows" and model.options.pairs != "all"):
+        return
+    outcomes = (jnp.asarray(model.y[0]), jnp.asarray(model.y[-1]))
+    means = tuple(map(family.working_response, outcomes))
+    one, other = (
+        family.pair_loglik(outcomes, means, (jnp.asarray(variance),) * 2, jnp.asarray(0.25), **family.parameters)
+        for variance in (0.5, 1.0)
+    )
+    if one == other:
+        warn(
+            f"The family {family.name!r} seems to ignore its variances. This fit also counts single rows, each as a "
+            "pair with covariance 0, so without them the estimates are wrong. Family.from_density is safe.",
+            DataWarning,
+        )
+
+
 def with_start(model: Model) -> Model:
     """A family without a working response of its own gets one from a fit without random effects."""
     if isinstance(model.family, Family):
         _check_working_response(model, model.family)
+        _warn_if_variances_are_ignored(model, model.family)
     response = model.response
     rows = Observation(model.y, model.row_columns)
     if response is None or response.working_response(rows) is not None:

@@ -81,6 +81,12 @@ def _without_padding(counts: Cells, values: Cells) -> Cells:
     return jnp.where(counts, values, jax.lax.stop_gradient(values.ravel()[jnp.argmax(counts)]))
 
 
+def _with_lone_rows_apart(moments: Moments, values: tuple) -> tuple:
+    """A row's own term is that of a pair of independent copies. Just above 0 their covariance has a smooth root."""
+    is_lone = (moments.left == moments.right)[:, None, None] & jnp.eye(values[4].shape[1], dtype=bool)[None]
+    return *values[:4], jnp.where(is_lone, 1e-20 * jax.lax.stop_gradient(values[2]), values[4]), *values[OWN:]
+
+
 def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | None = None) -> Cells:
     """The pair log-likelihood; or its expectation, if the moments are really `truth`."""
 
@@ -98,6 +104,7 @@ def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | N
     outcomes = jnp.broadcast_arrays(moments.of_left(moments.y), moments.of_right(moments.y))
     cells = tuple(outcomes), values, truth
     if family != GAUSSIAN:
+        cells = tuple(outcomes), _with_lone_rows_apart(moments, values), truth
         cells = jax.tree.map(functools.partial(_without_padding, moments.counts), cells)
     return jax.vmap(jax.vmap(jax.vmap(one_pair)))(*cells, moments.difference_weight)
 

@@ -148,3 +148,27 @@ def test_padding_never_reaches_a_pair_likelihood():
     for family in (pairwise, jaxpl.Family("pairs", exponential_pair, working_response=jnp.log1p)):
         with pytest.raises(jaxpl.InputError, match="not finite in row 5"):
             jaxpl.glmm(samples.INTERCEPT, samples.design(data), family=family)
+
+
+def exponential_with_own_effects(outcomes, means, variances, covariance):
+    shared = jnp.sqrt(covariance) * NODES[:, None]
+    logs = np.log(MASSES / MASSES.sum())
+    for y, mean, variance in zip(outcomes, means, variances, strict=True):
+        eta = mean + shared + jnp.sqrt(variance - covariance + 1e-9) * NODES[None]
+        logs += jax.nn.logsumexp(-eta - y * jnp.exp(-eta), 1, MASSES[None] / MASSES.sum())
+    return jax.nn.logsumexp(logs)
+
+
+@pytest.mark.slow
+def test_a_pair_likelihood_with_a_root_of_the_covariance_takes_lone_rows():
+    design = samples.design(samples.schools(0, [1, 4, 5, 6] * 10).assign(y=lambda own: np.exp(own["y"] / 2)))
+
+    def fit(family):
+        return jaxpl.glmm(samples.INTERCEPT, design, family=family, cluster_weighting="rows")
+
+    by_rows = jaxpl.Family.from_density("rows", lambda y, eta: -eta - y * jnp.exp(-eta))
+    samples.assert_same_fit(
+        fit(jaxpl.Family("pairs", exponential_with_own_effects, working_response=jnp.log)), fit(by_rows), 1e-2
+    )
+    with pytest.raises(jaxpl.DataWarning, match="ignore its variances"):
+        fit(jaxpl.Family("pairs", exponential_pair, working_response=jnp.log))
