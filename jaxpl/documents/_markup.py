@@ -34,6 +34,7 @@ def as_latex(table: Table) -> str:
         r"\begin{table}[htbp]",
         r"\centering",
         *([rf"\caption{{{latex_text(table.caption)}}}"] if table.caption else []),
+        *([rf"\label{{{table.label}}}"] if table.label else []),
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         r"\begin{tabular}{l" + r"r@{\hspace{1.6em}}r" * count + "}",
         r"\toprule",

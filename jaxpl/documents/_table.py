@@ -54,3 +54,4 @@ class Table(NamedTuple):
     has_intervals: bool
     sections: dict[str, list[Row]]
     note: str
+    label: str | None = None  # For cross-references in LaTeX.

@@ -91,6 +91,7 @@ class Comparison(pd.DataFrame):
         exponentiate: odds, rate or hazard ratios.
         intervals, level: intervals in place of standard errors, which is the default with `exponentiate`.
         caption, note: the text above the table, and below it. The note by default names the method.
+        label: LaTeX's key for cross-references.
         """
         return self._written("to_latex", _markup.as_latex, path, arguments, style)
 

@@ -72,17 +72,21 @@ def _checked_values(rows: FittedRows, name: str, given: Any) -> list[Any]:
     return values
 
 
-def _change(rows: FittedRows, setting: dict[str, Any]) -> Change:
+def _changes(rows: FittedRows, grid: list[dict[str, Any]]) -> list[Change]:
     """Group means stay as fitted, unless a column enters through them alone."""
 
     def is_only_averaged(name: str) -> bool:
-        fitted = rows.values(name)
-        return rows.is_averaged(name) and not differ(rows.at({name: fitted.min()}), rows.at({name: fitted.max()}))
+        values = _usual_values(rows, name)
+        return not differ(rows.at({name: values[0]}), rows.at({name: values[-1]}))
 
-    moves_means = {is_only_averaged(name) for name in setting if rows.is_averaged(name)}
+    moves_means = {is_only_averaged(name) for name in grid[0] if rows.is_averaged(name)}
     if len(moves_means) > 1:
         raise InputError("at cannot move one column's group means while it holds another's. Set them one at a time.")
-    return Change("", lambda own: Ends(own.at(setting, any(moves_means))))
+
+    def change(setting: dict[str, Any]) -> Change:
+        return Change("", lambda own: Ends(own.at(setting, any(moves_means))))
+
+    return list(map(change, grid))
 
 
 def _against_first(values: Values, axis: int) -> tuple[Values, Values]:
@@ -125,7 +129,7 @@ def margins(members: Members, at: At, by: Columns, contrast: str | None, level: 
         rest, first = _against_first(means, axis)
         return rest - first if contrast == "difference" else jnp.log(rest / first)
 
-    found, is_lacking = averages(members, [_change(rows, setting) for setting in grid], listed(by), combine)
+    found, is_lacking = averages(members, _changes(rows, grid), listed(by), combine)
     title = "Average predictions"
     if contrast is None:
         is_share = model.event is not None or bool(categories_of(model))

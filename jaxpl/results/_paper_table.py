@@ -35,6 +35,7 @@ class Style(TypedDict, total=False):
     level: float
     caption: str | None
     note: str | None
+    label: str | None
 
 
 def _thresholds(stars: Any) -> list[float]:
@@ -129,4 +130,5 @@ def paper_table(given: Mapping[Any, Members], **style: Unpack[Style]) -> Table:
         has_intervals=has_intervals,
         sections={titles[part]: [row(part, name) for name in own] for part, own in in_order.items() if own},
         note=printable(note if style.get("note") is None else style["note"]),
+        label=style.get("label"),
     )

@@ -123,3 +123,9 @@ def test_plausible_values_with_a_coefficient_from_one_psu(rows):
     assert fit.margins()["se"].item() ** 2 == pytest.approx(
         (each["se"] ** 2).mean() + 4 / 3 * each["estimate"].var(), 1e-3
     )
+
+
+def test_a_column_that_enters_only_through_a_group_mean_moves_it(rows):
+    fit = jaxpl.lmm("y ~ group_mean(kind == 'a', school) + (1 | school)", samples.design(rows))
+    difference = fit.margins({"kind": ["b", "a"]}, contrast="difference")["estimate"].item()
+    assert difference == pytest.approx(fit.coef().iloc[1])
