@@ -29,11 +29,11 @@ def folder(survey_files):
         columns={"school": "family", "pupil": "person", "w1": "weight", "y": "height"}
     )
     twins.assign(identical=twins["family"] % 2 == 0).to_csv(survey_files / "twins.csv")
-    samples.read("panel").query("psu % 3 == 0").pivot(
-        index=["stratum", "psu", "person", "x"], columns="wave", values=["y", "weight"]
-    ).pipe(lambda wide: wide.set_axis([f"{name}{wave}" for name, wave in wide], axis=1)).rename(
-        columns=lambda name: name.replace("y", "score")
-    ).rename_axis(index={"psu": "school"}).to_csv(survey_files / "panel.csv")
+    samples.read("panel").pivot(index=["stratum", "psu", "person", "x"], columns="wave", values=["y", "weight"]).pipe(
+        lambda wide: wide.set_axis([f"{name}{wave}" for name, wave in wide], axis=1)
+    ).rename(columns=lambda name: name.replace("y", "score")).rename_axis(index={"psu": "school"}).to_csv(
+        survey_files / "panel.csv"
+    )
     births = samples.read("open").assign(v001=lambda d: d["g"], v022=lambda d: d["h"], v005=lambda d: 1e6 * d["w1"])
     births = births.assign(
         b7=(12 * births["time"]).round().where(births["time"] < 1), v008=1400, b3=1380 - births["id"] % 30

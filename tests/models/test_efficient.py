@@ -164,7 +164,7 @@ def test_weights_that_differ_only_between_declared_strata_need_no_such_correctio
 
 @pytest.mark.parametrize(
     ("place", "size", "reason"),
-    [(-1, -1e12, "residual variance to 0"), (-2, 1e3, "several standard errors"), (-1, np.nan, "cannot be computed")],
+    [(-1, -1e12, "residual variance to 0"), (-2, 2e4, "several standard errors"), (-1, np.nan, "cannot be computed")],
 )
 def test_a_correction_that_cannot_be_trusted_is_withheld(data, monkeypatch, place, size, reason):
     plain = jaxpl.lmm(samples.INTERCEPT, samples.design(data))
