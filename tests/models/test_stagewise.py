@@ -89,7 +89,7 @@ def test_a_replicate_is_a_refit_with_its_weights(data):
     ("random", "message"),
     [
         ("(1 | school) + (1 | area)", "crossed. lmm and glmm take"),
-        ("(1 | stratum/school/kind)", "two or three levels"),
+        ("(1 | school/kind/area)", "two or three levels"),
         ("(1 | school) + (1 | stratum:school)", "the same groups"),
         ("(1 | area)", "span PSUs"),
         ("(1 | school:kind)", "not the units of any sampling stage"),
