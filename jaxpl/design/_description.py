@@ -27,7 +27,7 @@ def describe(sample: Sample) -> list[str]:
         stratified = stage.columns.stratum is not None
         strata = f" in {stage.cell.max() + 1:,} strata ({stage.columns.stratum})" if stratified else ""
         drawn = f"{stage.source}; {_pair_rule(sample, stage)} pair probabilities"
-        if sample.panel is not None and stage.columns[2:] == (None, None, None):
+        if sample.panel is not None and not stage.columns.has_weight:
             drawn = "no weight of its own"
         lines.append(f"Stage {number}: {len(stage.weight):,} {stage.columns.units}{strata}; {drawn}")
     if sample.panel is not None:

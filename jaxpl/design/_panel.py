@@ -140,7 +140,7 @@ def read_panel(
         wave=wave,
         names=tuple(names),
         n_waves=most_rows if has_own_dates else len(names),
-        has_stage_weights=len(stages) == 1 or any(stage[2:] != (None, None, None) for stage in stages),
+        has_stage_weights=len(stages) == 1 or any(stage.has_weight for stage in stages),
         has_movers=has_movers,
     )
     return panel, drawn

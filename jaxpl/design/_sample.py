@@ -24,6 +24,11 @@ class StageColumns(NamedTuple):
     fpc: Hashable | None = None
 
     @property
+    def has_weight(self) -> bool:
+        """Given as such, as a probability or by a population size."""
+        return (self.weight, self.prob, self.fpc) != (None, None, None)
+
+    @property
     def units(self) -> Hashable:
         return ROWS if self.id is None else self.id
 

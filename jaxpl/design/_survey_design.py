@@ -125,7 +125,7 @@ class SurveyDesign:
             sample = replace(sample_from(frame, stages, weight, joint, lonely_psu), panel=panel)
         vars(self)["_sample"] = sample
         # A person's own stage needs no weight, since the wave weights are totals.
-        weighted = [stage[2:] != (None, None, None) for stage in columns[: None if waves is None else -1]]
+        weighted = [stage.has_weight for stage in columns[: None if waves is None else -1]]
         if any(weighted) and not all(weighted) and isinstance(joint, str):
             warn(
                 f"No weight was given for {columns[weighted.index(False)].units!r}, so every such unit is taken to "

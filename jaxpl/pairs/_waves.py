@@ -32,7 +32,7 @@ def _baseline(sample: Sample, panel: Panel, rows: np.ndarray) -> np.ndarray:
         )
     first = rows[is_first := panel.wave[rows] == panel.wave[rows].min()]
     ratio = sample.weight[first].sum() / baseline[is_first].sum()
-    has_own_weight = sample.stages[-1].columns[2:] != (None, None, None)
+    has_own_weight = sample.stages[-1].columns.has_weight
     if ratio < _USUAL_RATIOS[0] or (has_own_weight and ratio > _USUAL_RATIOS[1]):
         warn(
             f"The first wave's weights ({panel.columns[1]!r}) are {ratio:.3g} times those that the stages give, so one "
