@@ -57,10 +57,14 @@ def _solve_one(whole: Square, removed: Square, score: Vector) -> Vector:
     (A + εH)⁻¹ A (A + εH)⁻¹ does that smoothly, and a second step removes the bias that ε brings.
     """
     left = whole - removed
-    factors = jax.scipy.linalg.lu_factor(left + _NO_INFORMATION_LEFT * whole)
+    factors, _, order = jax.lax.linalg.lu(left + _NO_INFORMATION_LEFT * whole)
+
+    def solve(vector: Vector) -> Vector:
+        half = jax.scipy.linalg.solve_triangular(factors, take(vector, order), lower=True, unit_diagonal=True)
+        return jax.scipy.linalg.solve_triangular(factors, half)
 
     def step(residual: Vector) -> Vector:
-        return jax.scipy.linalg.lu_solve(factors, left @ jax.scipy.linalg.lu_solve(factors, residual))
+        return solve(left @ solve(residual))
 
     first = step(score)
     return first + step(score - left @ first)

@@ -20,9 +20,8 @@ def _limits(column: np.ndarray) -> tuple[float, float] | None:
     reach = FAR * 1.5 * np.median(gaps[gaps > 0])
     if max(column.max() - centre, centre - column.min()) <= 1.5 * reach:  # A skewed covariate gets this far.
         return None
-    squares = ((column - centre) / reach) ** 2
-    far = squares[squares > 1]
-    return (centre - reach, centre + reach) if far @ far > squares @ squares / 2 else None
+    powers = np.square(((column - centre) / reach) ** 2)
+    return (centre - reach, centre + reach) if powers[powers > 1].sum() > powers.sum() / 2 else None
 
 
 def without_far_values(z: np.ndarray) -> np.ndarray | None:

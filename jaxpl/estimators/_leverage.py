@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpl._tall import cross_products, times
 from jaxpl.estimators._standardise import Data
 from jaxpl.estimators._variance_information import variance_information
 
 # A parameter rests on a PSU without which it would keep less than this share of its information.
 _LITTLE_LEFT = 0.15
-_ROWS_PER_BLOCK = 8192
+_ROWS_IN_A_GLANCE = 8192
 
 
 class Leverage(NamedTuple):
@@ -55,7 +56,7 @@ def _variances_left(data: Data, weight: np.ndarray) -> np.ndarray:
     """In a large sample, some of the PSUs usually show that all is well."""
     if not data.structure.sizes:
         return np.ones(1)
-    if (step := len(data.y) // _ROWS_PER_BLOCK) > 1 and len(glance := np.flatnonzero(data.psu % step == 0)):
+    if (step := len(data.y) // _ROWS_IN_A_GLANCE) > 1 and len(glance := np.flatnonzero(data.psu % step == 0)):
         left, is_informed = _left_of_variances(data, weight, glance)
         if is_informed and left.min() >= _LITTLE_LEFT:
             return left
@@ -68,15 +69,15 @@ def leverage(data: Data, weight: np.ndarray) -> Leverage:
     fixed = data.model.structure.fixed
     x = data.x
     psu = data.psu
-    blocks = [slice(start, start + _ROWS_PER_BLOCK) for start in range(0, len(x), _ROWS_PER_BLOCK)]
-    values, vectors = np.linalg.eigh(sum((x[rows].T * weight[rows]) @ x[rows] for rows in blocks))
+    values, vectors = np.linalg.eigh(cross_products(x, weight))
     root = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))
-    lengths = np.concatenate([np.einsum("ij,ij->i", *[x[rows] @ root] * 2) for rows in blocks])
+    whitened = times(x, root)
+    lengths = np.einsum("ij,ij->i", whitened, whitened)
     traces = np.bincount(psu, weight * lengths, len(psus))
     directions = data.units.matrix[fixed, fixed] @ root
     left = np.ones(len(root))
     for heavy in np.flatnonzero(traces > 1 - _LITTLE_LEFT):
-        own = x[psu == heavy] @ root
+        own = whitened[psu == heavy]
         left = np.minimum(left, _share_left(directions, np.eye(len(left)) - (own * weight[psu == heavy, None]).T @ own))
     left = np.append(left, _variances_left(data, weight))
     fragile, unsupported = (np.flatnonzero(left < limit).tolist() for limit in (_LITTLE_LEFT, 1e-7))

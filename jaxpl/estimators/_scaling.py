@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy import linalg
 
 from jaxpl._structure import Structure
+from jaxpl._tall import times
 from jaxpl.core._units import Units
 
 _BLOCK_ROWS = 256
@@ -38,8 +39,8 @@ class Standardiser(NamedTuple):
 
     def apply(self, y: np.ndarray, x: np.ndarray, z: np.ndarray, padding: int) -> tuple[np.ndarray, ...]:
         """X gains `padding` columns of zeros."""
-        x = (x if self.x_centre is None else x - self.x_centre) @ np.pad(self.x_map, ((0, 0), (0, padding)))
-        return (y - x @ np.pad(self.y_fit, (0, padding))) / self.y_scale, x, z @ self.z_map
+        x = times(x if self.x_centre is None else x - self.x_centre, np.pad(self.x_map, ((0, 0), (0, padding))))
+        return (y - times(x, np.pad(self.y_fit, (0, padding)))) / self.y_scale, x, times(z, self.z_map)
 
     def units(self, structure: Structure, padding: int, is_linear: bool) -> Units:
         def of_components(z_map: np.ndarray) -> np.ndarray:

@@ -1,14 +1,16 @@
 """The Gaussian pair log-likelihood. Every score and information of a linear model is a derivative of it."""
 
 import functools
+import math
 
 import jax
-import jax.numpy as jnp
 
 from jaxpl._arrays import Pair, Values
 from jaxpl._storage import stored_constant
 from jaxpl.families._family import Family
-from jaxpl.families._logarithm import log
+from jaxpl.families._logarithm import log_and_inverse
+
+_LOG_2_PI = math.log(2 * math.pi)
 
 
 @functools.partial(jax.jit, inline=True)
@@ -30,10 +32,12 @@ def loglik_of_sums(
     spread = first + second
     determinant = first * second + covariance * spread
     quadratic = second * squares[0] + first * squares[1] + covariance * gap
-    loglik = -0.5 * (count * log(4 * jnp.pi**2 * determinant) + quadratic * (1 / determinant))
+    log, inverse = log_and_inverse(determinant)
+    loglik = -0.5 * (count * (log + 2 * _LOG_2_PI) + quadratic * inverse)
     if difference_weight is None:
         return loglik
-    return loglik - 0.5 * difference_weight * (count * log(2 * jnp.pi * spread) + gap * (1 / spread))
+    log, inverse = log_and_inverse(spread)
+    return loglik - 0.5 * difference_weight * (count * (log + _LOG_2_PI) + gap * inverse)
 
 
 def observations_in_pair(difference_weight: Values | None) -> Values | int:

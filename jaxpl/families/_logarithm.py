@@ -1,25 +1,43 @@
-"""The logarithm of a pair's likelihood. On a CPU, XLA's own is not vectorised, and would take half of a pass."""
+"""A pair's likelihood needs a logarithm and an inverse. On a CPU, XLA's logarithm is not vectorised, and autodiff would
+divide afresh for each derivative. Together those would take most of a pass.
+"""
 
 import math
 
 import jax
 import jax.numpy as jnp
 
-from jaxpl._arrays import Values
+from jaxpl._arrays import Pair, Values
 
 _HIGHEST_POWER = 19  # The next term is below the rounding of a double.
 
 
+def _fraction_and_exponent(x: Values) -> Pair:
+    """`frexp` for a positive normal number, from its bits."""
+    about = jnp.finfo(x.dtype)
+    bits = jax.lax.bitcast_convert_type(x, f"uint{about.bits}")
+    half = about.maxexp - 2  # As the exponent of ½ is stored.
+    fraction = bits & (2**about.nmant - 1) | (half << about.nmant)
+    exponent = (bits >> about.nmant).astype("int32") - half
+    return jax.lax.bitcast_convert_type(fraction, x.dtype), exponent.astype(x.dtype)
+
+
 @jax.custom_jvp
-def log(x: Values) -> Values:
+@jax.jit
+def log_and_inverse(x: Values) -> Pair:
     """With x = m 2ᵉ and s = (m - √½)/(m + √½), log x = (e - ½) log 2 + 2 (s + s³/3 + s⁵/5 + ...)."""
-    fraction, exponent = jnp.frexp(x)
+    fraction, exponent = _fraction_and_exponent(x)
     s = (fraction - 0.5**0.5) / (fraction + 0.5**0.5)
     square = s * s
     series: Values | float = 1 / _HIGHEST_POWER
     for power in range(_HIGHEST_POWER - 2, 0, -2):
         series = 1 / power + square * series
-    return jnp.where(x > 0, (exponent.astype(s.dtype) - 0.5) * math.log(2) + 2 * s * series, jnp.nan)
+    log = (exponent - 0.5) * math.log(2) + 2 * s * series
+    return jnp.where((x > 0) & (x < math.inf), log, math.nan), 1 / x
 
 
-log.defjvps(lambda change, _, x: change / x)
+@log_and_inverse.defjvp
+def _changes(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Pair, Pair]:
+    log, inverse = log_and_inverse(*primals)
+    relative = tangents[0] * inverse
+    return (log, inverse), (relative, -relative * inverse)

@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from jaxpl._arrays import Array, Values
 from jaxpl._errors import InputError
-from jaxpl.families._logarithm import log
+from jaxpl.families._logarithm import log_and_inverse
 from jaxpl.families._response import Derivative
 
 Entry: TypeAlias = tuple[Derivative, Derivative]  # How the first and the second row's density is differentiated.
@@ -71,10 +71,9 @@ def _ratios(
     """log L, and the derivatives of L over L."""
     integrals, log_scale = tabulate(source, order)
     is_found = integrals[0] > _SMALLEST_LIKELIHOOD
-    likelihood = jnp.where(is_found, integrals[0], 1)
+    log, inverse = log_and_inverse(jnp.where(is_found, integrals[0], 1))
     # A pair that the nodes miss must not pass for one with a flat likelihood.
-    loglik = jnp.where(is_found, log(likelihood), jnp.nan) + (0 if log_scale is None else log_scale)
-    inverse = 1 / likelihood
+    loglik = jnp.where(is_found, log, jnp.nan) + (0 if log_scale is None else log_scale)
     return loglik, {entry: integrals[place] * inverse for place, entry in enumerate(entries(n_own, order))}
 
 

@@ -95,7 +95,8 @@ def list_tiles(
 def tiles_per_chunk(block: int, cells: int, n_parameters: int, mixes_psus: bool) -> int:
     """The information by PSU needs the most memory: a matrix for each tile, or if those mix PSUs for each row."""
     matrices = 2 * block if mixes_psus else 1
-    most = min(cells // (block * max(block, _CELLS_PER_ROW)), _BYTES_PER_CHUNK // (32 * matrices * n_parameters**2))
+    wanted = 1.4 * cells / (block * max(block, _CELLS_PER_ROW))  # It is rounded down to a power of two.
+    most = min(int(wanted), _BYTES_PER_CHUNK // (32 * matrices * n_parameters**2))
     return 1 << max(most.bit_length() - 1, 0)
 
 

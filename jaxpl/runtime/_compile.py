@@ -23,7 +23,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 Effort = Literal["least", "usual", "most"]
 _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     "least": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    "usual": {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False},
+    "usual": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
     "most": {"xla_backend_optimization_level": 2},
 }
 _LARGEST_LIGHT_ARRAY = 2**20

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from jaxpl._arrays import Array, pad_rows, round_up, semidefinite_cholesky
 from jaxpl._structure import Structure
+from jaxpl._tall import cross_products
 from jaxpl.sums._nesting import Nesting
 
 
@@ -72,9 +73,8 @@ def summarise(
     """Reduce the rows [X y] to their clusters' statistics."""
     n_clusters = len(cluster_weight)
     lower, _, between = _regress(columns, z, cluster, row_weight, n_clusters)
-    weight = row_weight * cluster_weight[cluster]
-    total = (columns if (weight == 1).all() else columns * weight[:, None]).T @ columns
-    within_gram = total - np.tensordot(between * cluster_weight[:, None, None], between, ((0, 1), (0, 1)))
+    total = cross_products(columns, row_weight * cluster_weight[cluster])
+    within_gram = total - cross_products(between.reshape(-1, len(total)), np.repeat(cluster_weight, z.shape[1]))
     count = np.bincount(cluster, row_weight, n_clusters) - z.shape[1]
     per_cluster = cluster_weight, lower.transpose(0, 2, 1), between, count
     weight, root, between, count = (pad_rows(array, round_up(n_clusters, 256)) for array in per_cluster)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from jaxpl._arrays import Cells, RowFeatures, Values, Vector, take
+from jaxpl._arrays import Array, Cells, RowFeatures, Square, Values, Vector, take
 from jaxpl._structure import Structure
 from jaxpl.families._moments import Moments, RowMoments, in_cells
 from jaxpl.families._response import Response
@@ -19,17 +20,28 @@ from jaxpl.sums._residuals import Residuals
 from jaxpl.sums._rows import Rows
 from jaxpl.sums._ways import Differences
 
+Columns = Float[Array, "z *rows"]
+
 
 class _Side(NamedTuple):
     moments: RowMoments
     z: RowFeatures
-    loaded: RowFeatures  # z'V
     residual: Values | None  # Its standard deviation, if residuals are correlated.
     columns: tuple[Values, ...]
 
 
 def _product(features: RowFeatures, other: Values) -> Values:
     return jnp.matmul(features, other, precision="highest")
+
+
+def _by_column(z: RowFeatures) -> Columns:
+    """With the rows last, which is the axis that XLA vectorises."""
+    return jnp.moveaxis(z, -1, 0)
+
+
+def _loaded(matrix: Square, z: Columns) -> Columns:
+    """Vz. For so few columns a matrix product is slower."""
+    return (matrix.reshape(matrix.shape + (1,) * (z.ndim - 1)) * z[None]).sum(1)
 
 
 @dataclass(frozen=True)
@@ -43,9 +55,9 @@ class Covariance:
         structure = self.structure
         parameters = parameters.astype(rows.y.dtype)
         mean = _product(rows.x, parameters[structure.fixed]) + (0 if rows.offset is None else rows.offset)
-        loaded = _product(rows.z, structure.matrix(parameters[structure.components]))
+        loaded = _loaded(structure.matrix(parameters[structure.components]), _by_column(rows.z))
         own_z = rows.z if rows.self_relatedness is None else rows.z * rows.self_relatedness
-        variance = (loaded * own_z).sum(-1)
+        variance = (loaded * _by_column(own_z)).sum(0)
         extras = parameters[structure.extras]
         own: tuple[Values, ...] = ()
         residual = None
@@ -58,17 +70,21 @@ class Covariance:
         else:
             own = tuple(jnp.full_like(mean, value) for value in extras)
             variance += parameters[structure.components.stop] if structure.has_residual else 0
-        return _Side(
-            RowMoments(mean, variance, own), rows.z, loaded, residual, () if residual is None else rows.columns
-        )
+        return _Side(RowMoments(mean, variance, own), rows.z, residual, () if residual is None else rows.columns)
 
     def _between(self, left: _Side, right: _Side, links: Sequence[Cells], parameters: Vector) -> Cells:
         """c_jk = Σ_t same_t(j, k) z_j'V_t z_k, and the residuals' covariance."""
         structure = self.structure
-        terms = [
-            link * sum(left.loaded[..., :, None, i] * right.z[..., None, :, i] for i in structure.factor_columns(t))
-            for t, link in enumerate(links[: structure.n_factors])
-        ]
+        components = parameters[structure.components].astype(left.z.dtype)
+
+        def of_factor(factor: int) -> Cells:
+            columns = structure.factor_columns(factor)
+            basis = structure.basis[:, columns][:, :, columns].astype(components.dtype)
+            first, second = (jnp.stack([side.z[..., column] for column in columns]) for side in (left, right))
+            loaded = _loaded((components[:, None, None] * basis).sum(0), second)
+            return (first[..., :, None] * loaded[..., None, :]).sum(0)
+
+        terms = [link * of_factor(factor) for factor, link in enumerate(links[: structure.n_factors])]
         if self.residuals is not None and self.residuals.kind is not None:
             first = jax.tree.map(lambda values: values[..., :, None], (left.residual, left.columns))
             second = jax.tree.map(lambda values: values[..., None, :], (right.residual, right.columns))

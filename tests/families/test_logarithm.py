@@ -1,11 +1,20 @@
 import jax
 import numpy as np
+import pytest
 
-from jaxpl.families._logarithm import log
+from jaxpl.families._logarithm import log_and_inverse
 
 
-def test_it_is_the_logarithm(x64):
-    x = np.exp(np.linspace(-700, 700, 10_001))
-    np.testing.assert_allclose(log(x), np.log(x), rtol=1e-15, atol=1e-15)
-    np.testing.assert_allclose(jax.hessian(log)(3.0), jax.hessian(jax.numpy.log)(3.0))
-    assert not np.isfinite(log(np.array([0, -1, np.inf, np.nan]))).any()
+@pytest.mark.parametrize(("dtype", "reach", "error"), [("float64", 700, 1e-15), ("float32", 80, 3e-7)])
+def test_it_is_the_logarithm_and_the_inverse(x64, dtype, reach, error):
+    x = np.exp(np.linspace(-reach, reach, 10_001)).astype(dtype)
+    log, inverse = log_and_inverse(x)
+    assert log.dtype == dtype
+    np.testing.assert_allclose(log, np.log(x), rtol=error, atol=error)
+    np.testing.assert_allclose(inverse, 1 / x, rtol=error)
+    assert not np.isfinite(log_and_inverse(np.array([0, -1, np.inf, np.nan], dtype))[0]).any()
+
+
+def test_its_derivatives_are_those_of_autodiff(x64):
+    for transform in jax.jacrev, jax.hessian:
+        np.testing.assert_allclose(transform(log_and_inverse)(3.0), transform(lambda x: (jax.numpy.log(x), 1 / x))(3.0))
