@@ -23,10 +23,9 @@ def times(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
     return product
 
 
-def cross_products(rows: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
-    """rows' W rows."""
-    total = np.zeros((rows.shape[1],) * 2)
-    for block in _blocks(len(rows), total.size):
-        own = rows[block]
-        total += (own.T if weight is None else own.T * weight[block]) @ own
+def cross_products(left: np.ndarray, right: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+    """left' W right."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for block in _blocks(len(left), total.size):
+        total += (left[block].T if weight is None else left[block].T * weight[block]) @ right[block]
     return total

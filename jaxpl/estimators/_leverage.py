@@ -69,7 +69,7 @@ def leverage(data: Data, weight: np.ndarray) -> Leverage:
     fixed = data.model.structure.fixed
     x = data.x
     psu = data.psu
-    values, vectors = np.linalg.eigh(cross_products(x, weight))
+    values, vectors = np.linalg.eigh(cross_products(x, x, weight))
     root = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))
     whitened = times(x, root)
     lengths = np.einsum("ij,ij->i", whitened, whitened)

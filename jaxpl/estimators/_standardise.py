@@ -95,7 +95,7 @@ def _with_constant(*columns: np.ndarray) -> np.ndarray:
     added = int(not columns[0].shape[1] or (columns[0][:, 0] != 1).any())  # An intercept serves as the 1.
     stacked = np.vstack([np.ones((added, len(columns[0]))), *(part.T for part in columns)])
     with np.errstate(all="ignore"):
-        gram = cross_products(stacked.T)
+        gram = cross_products(stacked.T, stacked.T)
         lengths = np.sqrt(np.diag(gram))
         cosines = gram / np.outer(lengths, lengths)
     # Cholesky's way is many times faster than QR, but loses twice the digits.

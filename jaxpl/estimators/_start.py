@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpl._codes import compact, is_nested, n_levels
 from jaxpl._structure import Structure
+from jaxpl._tall import cross_products
 from jaxpl.estimators._far_values import FAR
 from jaxpl.estimators._standardise import Data
 from jaxpl.families._family import Family
@@ -23,7 +24,7 @@ def least_squares_fit(clusters: Clusters) -> np.ndarray:
     structure = clusters.structure
     weight = clusters.weight
     columns = clusters.between
-    q = columns.shape[1]
+    _, q, width = columns.shape
     within_count = clusters.weight @ clusters.within_count
     # ∂Σ/∂(components, σ²) for the between observations of each cluster.
     products = np.einsum("gia,gjb->gijab", clusters.root, clusters.root).reshape(-1, q * q)
@@ -35,7 +36,8 @@ def least_squares_fit(clusters: Clusters) -> np.ndarray:
         precision = np.linalg.inv(features @ variances)
         sigma2 = variances[-1]
         solved = precision @ columns
-        gram = np.tensordot(columns * weight[:, None, None], solved, ((0, 1), (0, 1))) + clusters.within_gram / sigma2
+        between = cross_products(columns.reshape(-1, width), solved.reshape(-1, width), np.repeat(weight, q))
+        gram = between + clusters.within_gram / sigma2
         contrast = np.append(-np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0], 1)
         residuals = solved @ contrast
         scaled = (precision @ features.reshape(len(weight), q, -1)).reshape(features.shape)

@@ -73,8 +73,9 @@ def summarise(
     """Reduce the rows [X y] to their clusters' statistics."""
     n_clusters = len(cluster_weight)
     lower, _, between = _regress(columns, z, cluster, row_weight, n_clusters)
-    total = cross_products(columns, row_weight * cluster_weight[cluster])
-    within_gram = total - cross_products(between.reshape(-1, len(total)), np.repeat(cluster_weight, z.shape[1]))
+    total = cross_products(columns, columns, row_weight * cluster_weight[cluster])
+    in_rows = between.reshape(-1, len(total))
+    within_gram = total - cross_products(in_rows, in_rows, np.repeat(cluster_weight, z.shape[1]))
     count = np.bincount(cluster, row_weight, n_clusters) - z.shape[1]
     per_cluster = cluster_weight, lower.transpose(0, 2, 1), between, count
     weight, root, between, count = (pad_rows(array, round_up(n_clusters, 256)) for array in per_cluster)

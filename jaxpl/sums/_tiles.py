@@ -149,13 +149,14 @@ class TileSums:
 
         return total(of_chunk, self.chunks)
 
-    def gradient(self, parameters: Vector) -> Totals:
-        def of_chunk(chunk: Chunk) -> Totals:
-            moments = self.moments(chunk, parameters)
-            loglik, observations, slopes = _cells.slopes(self.likelihood, moments, chunk.pairs.weight)
-            return Totals(loglik, _pull_back.gradient(self.covariance, chunk, parameters, slopes), observations)
+    def _gradient(self, parameters: Vector, chunk: Chunk) -> Totals:
+        loglik, observations, slopes = _cells.slopes(
+            self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight
+        )
+        return Totals(loglik, _pull_back.gradient(self.covariance, chunk, parameters, slopes), observations)
 
-        return total(of_chunk, self.chunks)
+    def gradient(self, parameters: Vector) -> Totals:
+        return total(functools.partial(self._gradient, parameters), self.chunks)
 
     def information(self, parameters: Vector, kind: Information) -> Square:
         def of_chunk(chunk: Chunk) -> Square:
@@ -204,15 +205,17 @@ class TileSums:
 
         return total(of_chunk, self.chunks)
 
-    def _changed(self, rows: Rows, weights: Weights) -> TileSums:
-        return TileSums(self.way, rows, weights, self.differences, self.way.chunks(rows, weights, keep=False))
-
     def shifted_gradient(self, parameters: Vector, changes: ByPsu, sign: float) -> Vector:
-        return self._changed(shifted(self.rows, changes, sign), self.weights).gradient(parameters).gradient
+        def of_chunk(chunk: Chunk) -> Totals:
+            return self._gradient(parameters, chunk._replace(rows=shifted(chunk.rows, changes, sign)))
+
+        return total(of_chunk, self.chunks).gradient
 
     def unbiased_gradients(self, parameters: Vector, n_psus: int) -> list[Vector]:
-        parts = unbiased_parts(self.way, self.rows, self.weights)
-        return [self._changed(self.rows, part).gradient(parameters).gradient for part in parts]
+        parts = (
+            self.way.chunks(self.rows, own, keep=False) for own in unbiased_parts(self.way, self.rows, self.weights)
+        )
+        return [total(functools.partial(self._gradient, parameters), chunks).gradient for chunks in parts]
 
     def correlations(self, parameters: Vector) -> Float[Array, "2 factors"]:
         """Σ w and Σ w ρ_jk, over the pairs for which each factor is the finest that they share."""

@@ -65,7 +65,7 @@ def reweighted(way: Way, rows: Rows, weights: Weights, row_ratios: PerRow, psu_r
 
 @kernel
 def _shifted_outcome(y: PerRow, x: RowFeatures, psu: RowCodes, changes: ByPsu, sign: float) -> PerRow:
-    return y + sign * (x * take(changes[:, : x.shape[1]], psu)).sum(1)
+    return y + (sign * (x * take(changes[:, : x.shape[-1]], psu)).sum(-1)).astype(y.dtype)
 
 
 def shifted(rows: Rows, changes: ByPsu, sign: float) -> Rows:
