@@ -81,7 +81,8 @@ def transformable(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 def round_up(size: int, least: int) -> int:
     """The next of a few lengths, so that similar samples share compiled code. Long arrays get less padding."""
-    size = max(size, least)
+    if size <= least:
+        return least
     step = 1 << max((size - 1).bit_length() - (0 if size <= 2**17 else 3), 0)
     return -(-size // step) * step
 

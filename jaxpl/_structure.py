@@ -1,7 +1,7 @@
 """Where each parameter sits: the shape of a model, free of data."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxpl._storage import stored
 Entries: TypeAlias = Float[Array, " components"]
 
 
+@lru_cache(64)
 def lower_triangles(sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Row and column of each entry of the diagonal blocks' lower triangles, column by column."""
     starts = np.cumsum((0, *sizes))
@@ -26,6 +27,7 @@ def lower_triangles(sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
+@lru_cache(16)
 def symmetric_basis(sizes: tuple[int, ...]) -> np.ndarray:
     """For each entry of `lower_triangles`, the symmetric 0/1 matrix that marks it."""
     rows, columns = lower_triangles(sizes)

@@ -10,14 +10,18 @@ FAR = 6.0  # In standard deviations of the bulk.
 _GLANCE = 5000
 
 
+def _middle(values: np.ndarray) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
 def _limits(column: np.ndarray) -> tuple[float, float] | None:
     """Of the bulk, if the rows beyond them hold most of Σ z⁴, which is the information at a variance of 0."""
     glance = column[:: 1 + len(column) // _GLANCE]
-    centre = np.median(glance)
+    centre = _middle(glance)
     gaps = np.abs(glance - centre)
     if not gaps.any():
         return None
-    reach = FAR * 1.5 * np.median(gaps[gaps > 0])
+    reach = FAR * 1.5 * _middle(gaps[gaps > 0])
     if max(column.max() - centre, centre - column.min()) <= 1.5 * reach:  # A skewed covariate gets this far.
         return None
     powers = np.square(((column - centre) / reach) ** 2)

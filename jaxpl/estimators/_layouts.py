@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,19 @@ _COST_OF_CENTRED_PAIR = 16  # Dear pairs come in smaller chunks, so that every c
 _COST_OF_A_ROWS_SERIES = 14
 _BLOCK_FOR_SERIES = 8  # For classes and schools, 8 and 16 cost nearly the same.
 _VALUES_PER_CHUNK = 2**21
+_ROOM_TO_SPARE = 1.3
+_ROOMS = [
+    multiple << power for power in range(5, 30) for multiple in (2, 3)
+]  # Few, so that the next study has the same.
+
+
+class Room(NamedTuple):
+    """The least sizes of arrays that otherwise follow the data's, as suits code that is compiled for a whole fit."""
+
+    rows: int = 256
+    tiles: int = 8
+    blocks: int = 0
+    block: int = 0  # Its size stands, unless another saves much.
 
 
 @dataclass(frozen=True)
@@ -46,12 +60,12 @@ class Layouts:
     data: Data
     pairing: Pairing
     weights: Weights  # Only their groups and stages matter here.
-    is_snug: bool = False  # Chunks then follow the data's size, as suits code that is compiled for one sample.
+    room: Room | None = None  # Without it, chunks have a fixed size.
     _sweepings: dict[tuple[int, int], Sweeping] = field(default_factory=dict)
 
     @property
     def n_padded_rows(self) -> int:
-        return round_up(len(self.data.y) + 1, 256 if self.is_snug else _FEWEST_ROWS)
+        return round_up(len(self.data.y) + 1, _FEWEST_ROWS if self.room is None else self.room.rows)
 
     @property
     def are_visitable(self) -> bool:
@@ -73,7 +87,7 @@ class Layouts:
         if not isinstance(model.family, Family):
             return choose_block_size(generating, _COST_OF_A_ROWS_SERIES, self.has_singles, _BLOCK_FOR_SERIES)
         per_row = (2 + self.data.structure.n_fixed / 8) / model.family.cost
-        return choose_block_size(generating, per_row, self.has_singles)
+        return choose_block_size(generating, per_row, self.has_singles, (self.room or Room()).block)
 
     @cached_property
     def listing(self) -> Listing:
@@ -112,8 +126,8 @@ class Layouts:
             cost = _COST_OF_CENTRED_PAIR
         cells = _CELLS_PER_CHUNK * self._chunk_factor // cost
         per_chunk = tiles_per_chunk(self.tile_size[0], cells, self.data.structure.n_parameters, mixes_psus)
-        if self.is_snug:
-            per_chunk = min(per_chunk, round_up(len(listing.tiles.left), 8))
+        if self.room is not None:
+            per_chunk = min(per_chunk, round_up(len(listing.tiles.left), self.room.tiles))
         layout = Layout(
             structure=self.data.structure,
             likelihood=GAUSSIAN,
@@ -124,7 +138,13 @@ class Layouts:
             precision=model.options.precision if model.response is None else "float64",
             residuals=model.residuals and model.residuals.covariance,
         )
-        return Tiling(*in_chunks(listing, per_chunk, self.n_padded_rows - 1), layout)
+        return Tiling(*in_chunks(listing, per_chunk, self.n_padded_rows - 1, (self.room or Room()).blocks), layout)
+
+    def room_for_others(self) -> Room:
+        """For further samples of the same design."""
+        counts = len(self.data.y), len(self.listing.tiles.left), len(self.listing.blocks)
+        rows, tiles, blocks = (next(size for size in _ROOMS if size > _ROOM_TO_SPARE * count) for count in counts)
+        return Room(rows, tiles, blocks, self.tile_size[0])
 
     def tiling(self, likelihood: Likelihood) -> Tiling:
         return self._tiling.with_likelihood(likelihood)
@@ -157,7 +177,9 @@ class Layouts:
         # With many it is much work, which a tiny sample should not spend on padding.
         scale = 1 / 4 if n_functions > 2 and len(self.data.y) < _ROWS_PER_CHUNK / 6 else scale
         slots = min(int(scale * _ROWS_PER_CHUNK), _VALUES_PER_CHUNK // (width * min(width, 3 * n_functions)))
-        return Chunking(slots * self._chunk_factor, 2 + 1.5 * n_functions, self.n_padded_rows - 1, self.is_snug)
+        return Chunking(
+            slots * self._chunk_factor, 2 + 1.5 * n_functions, self.n_padded_rows - 1, self.room is not None
+        )
 
     def sweeping(self, bases: Bases, n_nodes: int) -> Sweeping:
         key = id(bases), n_nodes

@@ -24,7 +24,7 @@ _EVALUATIONS_PER_CHECK = 25
 _TOLERATED_IN_ERRORS = 5e-4  # The most by which unfinished searches may change a replicate error, as a share.
 _FEW_ROWS = 10_000
 # On the remaining step, in the metric of one observation's information.
-_CHEAP_TOLERANCE = 1e-8
+CHEAP_TOLERANCE = 1e-8
 _DEAR_TOLERANCE = 1e-6  # A thousandth of a standard error even with millions of rows.
 _PILOT_TOLERANCE = 1e-4
 _SAME_OPTIMUM = 1e-7  # In the deviance of one observation.
@@ -86,7 +86,7 @@ def settings_of(
     """`replicate_factors` multiply the replicates' squared deviations, and so their errors."""
     model = data.model
     is_cheap = model.is_linear and (not isinstance(objective.sums, TileSums) or len(data.y) <= _FEW_ROWS)
-    tolerance = _CHEAP_TOLERANCE if is_cheap else _DEAR_TOLERANCE
+    tolerance = CHEAP_TOLERANCE if is_cheap else _DEAR_TOLERANCE
     if not is_cheap and len(data.y) > _FEW_ROWS:
         tolerance = _PILOT_TOLERANCE if is_pilot else max(tolerance, _TOLERATED_IN_ESTIMATES / len(data.y) ** 0.5)
     if replicate_factors is not None and not data.is_small:

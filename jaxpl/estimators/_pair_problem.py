@@ -16,7 +16,7 @@ from jaxpl.estimators._design_doubts import warn_if_dominated, warn_if_scale_mat
 from jaxpl.estimators._difference_weights import given_differences
 from jaxpl.estimators._estimable import check_psus, check_rows_stand_alone
 from jaxpl.estimators._integral_ways import IntegralWays
-from jaxpl.estimators._layouts import Layouts
+from jaxpl.estimators._layouts import Layouts, Room
 from jaxpl.estimators._linear_ways import TILES, LinearWays
 from jaxpl.estimators._maximum import Maximum
 from jaxpl.estimators._psu_design import PsuDesign, psu_design
@@ -85,7 +85,7 @@ class PairProblem:
         design = psu_design(data, rough_row_weights(old.weights, old.pairing))
         psu = pad_rows(data.psu, len(self.rows.y), data.psu[-1])
         rows = self.rows._replace(psu=placed(psu), slot=placed(design.slots[psu]))
-        ways = self.ways._replace(layouts=Layouts(data, old.pairing, old.weights, old.is_snug))
+        ways = self.ways._replace(layouts=Layouts(data, old.pairing, old.weights, old.room))
         return replace(self, data=data, ways=ways, rows=rows, psus=design)
 
 
@@ -144,9 +144,9 @@ def _start(data: Data, ways: LinearWays | IntegralWays) -> tuple[np.ndarray, Sum
     return start, ways.first(start)
 
 
-def pair_problem(model: Model, pairing: Pairing, is_snug: bool = False) -> PairProblem:
+def pair_problem(model: Model, pairing: Pairing, room: Room | None = None, has_leverage: bool = True) -> PairProblem:
     options = model.options
-    data = standardise(model, pairing.used, is_padded=not is_snug)
+    data = standardise(model, pairing.used, is_padded=room is None)
     check_psus(model.sample, data.matrices.rows)
     weights = pair_weights(model.frame, model.sample, options, pairing, data.matrices.rows)
     row_weights = rough_row_weights(weights, pairing)
@@ -154,9 +154,9 @@ def pair_problem(model: Model, pairing: Pairing, is_snug: bool = False) -> PairP
         warn_if_dominated(row_weights, pairing.clusters[0], model.factor_names[pairing.generating[0]])
 
     warn_if_scale_matters(data.model, pairing, data.matrices.rows)
-    layouts = Layouts(data, pairing, weights, is_snug)
+    layouts = Layouts(data, pairing, weights, room)
     ways = LinearWays(layouts) if model.response is None else IntegralWays(layouts, model.response)
-    psus = psu_design(data, row_weights)
+    psus = psu_design(data, row_weights if has_leverage else None)
     start, summation = _start(data, ways)
     problem = PairProblem(
         data=data,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxpl._arrays import pad_rows, round_up
 from jaxpl._codes import compact
 from jaxpl.core._design import Design, strata_of
-from jaxpl.estimators._leverage import leverage
+from jaxpl.estimators._leverage import Leverage, leverage
 from jaxpl.estimators._standardise import Data
 
 # A PSU with less leverage changes its own error by less than this share, so its H_a need not be exact.
@@ -29,13 +29,17 @@ def _chosen(leverages: np.ndarray, n_parameters: int) -> np.ndarray:
     return np.sort(largest_first[: max(_MOST_ENTRIES // n_parameters**2, 30)])
 
 
-def psu_design(data: Data, row_weights: np.ndarray) -> PsuDesign:
-    """`row_weights` is roughly what each row counts for in the likelihood."""
+def psu_design(data: Data, row_weights: np.ndarray | None) -> PsuDesign:
+    """`row_weights` is roughly what each row counts for in the likelihood.
+
+    Without them no PSU's leverage is known, so any parameter may rest on one, and a small sample cannot be corrected.
+    """
     psus = data.model.sample.psus
     reported = data.model.structure
     present = psus.holding(data.matrices.rows)
     n_padded = round_up(len(psus) + 2, _FEWEST_PSUS)
-    lever = leverage(data, row_weights)
+    unknown = Leverage(np.zeros(len(psus)), [], list(range(reported.n_parameters)))
+    lever = unknown if row_weights is None else leverage(data, row_weights)
 
     chosen = _chosen(lever.of_psus, reported.n_parameters)
     step = _FEWEST_PSUS if reported.n_parameters**2 * _FEWEST_PSUS <= _MOST_ENTRIES else 1

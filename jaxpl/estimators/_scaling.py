@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg
 
 from jaxpl._structure import Structure
 from jaxpl._tall import times
@@ -28,6 +27,17 @@ def triangular_factor(columns: Float[np.ndarray, "rows width"]) -> Float[np.ndar
     return factor * np.where(np.diagonal(factor) < 0, -1, 1)[:, None]
 
 
+def _block_diagonal(*squares: np.ndarray) -> np.ndarray:
+    """scipy's takes longer than all the rest of a small sample's standardising."""
+    whole = np.zeros((sum(map(len, squares)),) * 2)
+    start = 0
+    for square in squares:
+        places = slice(start, start + len(square))
+        whole[places, places] = square
+        start = places.stop
+    return whole
+
+
 class Standardiser(NamedTuple):
     """Maps that make X, and each term's Z, orthonormal on average, and y a unit least-squares residual."""
 
@@ -39,30 +49,32 @@ class Standardiser(NamedTuple):
 
     def apply(self, y: np.ndarray, x: np.ndarray, z: np.ndarray, padding: int) -> tuple[np.ndarray, ...]:
         """X gains `padding` columns of zeros."""
-        x = times(x if self.x_centre is None else x - self.x_centre, np.pad(self.x_map, ((0, 0), (0, padding))))
-        return (y - times(x, np.pad(self.y_fit, (0, padding)))) / self.y_scale, x, times(z, self.z_map)
+        widened = np.eye(len(self.x_map), len(self.x_map) + padding)
+        x = times(x if self.x_centre is None else x - self.x_centre, self.x_map @ widened)
+        return (y - times(x, self.y_fit @ widened)) / self.y_scale, x, times(z, self.z_map)
 
     def units(self, structure: Structure, padding: int, is_linear: bool) -> Units:
         def of_components(z_map: np.ndarray) -> np.ndarray:
             return np.einsum("ia,mab,jb->ijm", z_map, structure.basis, z_map)[structure.entries]
 
         rest = np.eye(structure.has_residual + structure.n_extra)
-        maps = linalg.block_diag(self.x_map, of_components(self.z_map), rest)
-        inverse = linalg.block_diag(np.linalg.inv(self.x_map), of_components(np.linalg.inv(self.z_map)), rest)
+        maps = _block_diagonal(self.x_map, of_components(self.z_map), rest)
+        inverse = _block_diagonal(np.linalg.inv(self.x_map), of_components(np.linalg.inv(self.z_map)), rest)
         if self.x_centre is not None:
             maps[structure.extras, structure.fixed] = self.x_centre @ self.x_map
             inverse[structure.extras, structure.fixed] = -self.x_centre
-        after_beta = [structure.n_fixed] * padding
         n_others = structure.n_parameters - structure.n_fixed
+        size = structure.n_parameters + padding
+        # As reported the padding comes last of all, and when standardised it follows β.
+        reported = np.eye(size, structure.n_parameters)
+        standardised = np.eye(size)[np.r_[: structure.n_fixed, size - n_others : size]]
+        counts = structure.n_fixed + padding, n_others - structure.n_extra, structure.n_extra
         return Units(
-            maps=np.pad(np.insert(maps, after_beta, 0, 1), ((0, padding), (0, 0))),
-            inverse_maps=np.pad(np.insert(inverse, after_beta, 0, 0), ((0, 0), (0, padding))),
-            y_fit=np.pad(self.y_fit, (0, padding + n_others)),
+            maps=reported @ maps @ standardised,
+            inverse_maps=standardised.T @ inverse @ reported.T,
+            y_fit=self.y_fit @ standardised[structure.fixed],
             y_scale=np.array(self.y_scale),
-            powers=np.repeat(
-                [1.0, 2.0, 0.0], [structure.n_fixed + padding, n_others - structure.n_extra, structure.n_extra]
-            )
-            * is_linear,
+            powers=np.repeat([1.0, 2.0, 0.0], counts) * is_linear,
         )
 
 
@@ -74,7 +86,7 @@ def standardiser(
     z_maps = [root * np.linalg.inv(triangular_factor(z_factor[:, columns])) for columns in structure.term_columns]
     return Standardiser(
         x_map=root * np.linalg.inv(xy_factor[:-1, :-1]),
-        z_map=linalg.block_diag(np.eye(0), *z_maps),
+        z_map=_block_diagonal(*z_maps),
         y_fit=xy_factor[:-1, -1] / root if is_linear else np.zeros(structure.n_fixed),
         y_scale=xy_factor[-1, -1] / root if is_linear else 1.0,
     )

@@ -11,6 +11,7 @@ from jaxpl._options import Options, takes
 from jaxpl.core._pairs import Crossing, Description, Pairs, Prepared
 from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.estimators._integral_ways import DEFAULT_NODES, IntegralWays
+from jaxpl.estimators._layouts import Room
 from jaxpl.estimators._linear_ways import TILES
 from jaxpl.estimators._pair_problem import PairProblem, pair_problem
 from jaxpl.estimators._pairwise import maximise_pairwise
@@ -115,7 +116,7 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
     """
     model = next(specify("pairwise", formula, sample_of(design), options.replaced(small_sample=False)))
     with stepping(is_built_in=model.is_built_in):
-        problem = pair_problem(model, find_pairs(model.frame, model.sample, model.options), is_snug=True)
+        problem = pair_problem(model, find_pairs(model.frame, model.sample, model.options), Room())
         problem, summation = _with_row_sums(problem)
         sweeping = None if summation is None else cast(Sweeping, problem.ways.way(summation))
         crossings = tuple(_crossing(problem.with_psus(psus), summation) for psus in model.sample.crossed)

@@ -1,5 +1,6 @@
 """Pack one factor's rows into equal blocks, and list the pairs of blocks that hold its pairs."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -42,6 +43,7 @@ def choose_block_size(links: Sequence[Link], per_row: float, singles: bool, favo
     counts = counts * (sizes > 1 - singles)
     most_tiles = max(4 * len(links[0].codes) * len(links), 2**22)
 
+    @functools.cache
     def work(block: int) -> float:
         tiles = float(counts @ _tiles_of(-(-sizes // block), block > 1 or singles))
         penalty = (1.5 if block > _LARGEST_IN_CACHE else 1) * (1e6 if tiles > most_tiles else 1)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpl._arrays import pad_rows, round_up
+from jaxpl._codes import compact, per_level
 from jaxpl.pairs._blocks import pack_groups, pack_related
 from jaxpl.pairs._links import Link
 from jaxpl.sums._chunks import NO_OWNER, Tiles
@@ -100,25 +101,28 @@ def tiles_per_chunk(block: int, cells: int, n_parameters: int, mixes_psus: bool)
     return 1 << max(most.bit_length() - 1, 0)
 
 
-def _own_blocks(tiles: Tiles, padding: int) -> Tiles:
+def _own_blocks(tiles: Tiles, padding: int, least: int) -> Tiles:
     """List each chunk's distinct blocks, and refer to those."""
     n_chunks, size = tiles.left.shape
     chunk = np.arange(n_chunks)[:, None]
-    distinct, places = np.unique(np.hstack([tiles.left, tiles.right]) + chunk * (padding + 1), return_inverse=True)
-    owners, blocks = np.divmod(distinct, padding + 1)
+    keys = (np.hstack([tiles.left, tiles.right]) + chunk * (padding + 1)).ravel()
+    places = compact(keys)
+    owners, blocks = np.divmod(per_level(places, keys), padding + 1)
     firsts = np.searchsorted(owners, chunk[:, 0])
     step = max(size // 4, 1)
-    own = np.full((n_chunks, -(-np.bincount(owners).max() // step) * step), padding, np.int32)
+    own = np.full(
+        (n_chunks, -(-max(np.bincount(owners).max(), min(least, 2 * size)) // step) * step), padding, np.int32
+    )
     own[owners, np.arange(len(owners)) - firsts[owners]] = blocks
     left, right = np.split((places.reshape(n_chunks, -1) - firsts[:, None]).astype(np.int32), 2, 1)
     return tiles._replace(blocks=own, left=left, right=right)
 
 
-def in_chunks(listing: Listing, per_chunk: int, padding_row: int) -> tuple[np.ndarray, Tiles]:
+def in_chunks(listing: Listing, per_chunk: int, padding_row: int, least_blocks: int) -> tuple[np.ndarray, Tiles]:
     """The blocks, and the tiles with a first axis of chunks."""
     n_tiles = len(listing.tiles.left)
-    blocks = pad_rows(listing.blocks, round_up(len(listing.blocks) + 1, 1024), -1)
+    blocks = pad_rows(listing.blocks, round_up(len(listing.blocks) + 1, max(least_blocks, 1024)), -1)
     tiles = jax.tree.map(lambda part: pad_rows(part, -(-n_tiles // per_chunk) * per_chunk, part[-1]), listing.tiles)
     tiles.owner[n_tiles:] = NO_OWNER
     tiles = jax.tree.map(lambda part: part.reshape(-1, per_chunk, *part.shape[1:]), tiles)
-    return np.where(blocks < 0, np.int32(padding_row), blocks), _own_blocks(tiles, len(blocks) - 1)
+    return np.where(blocks < 0, np.int32(padding_row), blocks), _own_blocks(tiles, len(blocks) - 1, least_blocks)

@@ -56,14 +56,15 @@ def stepping(devices: object = None, tally: Tally | None = None, is_built_in: bo
 
 
 @contextmanager
-def rehearsal() -> Iterator[None]:
+def rehearsal(jobs: Jobs | None = None) -> Iterator[None]:
     """Go through some steps without running them, so that their kernels compile while the next ones are traced.
 
-    Kernels give only the shapes of their results, and every loop makes one turn.
+    Kernels give only the shapes of their results, and every loop makes one turn. Its end waits for the compiling,
+    unless that is left to other `jobs`.
     """
     current = _DRIVER.get()
     assert current is not None
-    with Jobs() as compiling, driven_by(current._replace(compiling=compiling)):
+    with Jobs() as own, driven_by(current._replace(compiling=jobs or own)):
         yield
 
 

@@ -46,6 +46,10 @@ class Jobs:
         if job not in self._started:
             self._started[job] = _submit(lambda own: own(), job)
 
+    @property
+    def are_done(self) -> bool:
+        return all(future.done() for future in self._started.values())
+
     def __enter__(self) -> "Jobs":
         return self
 

@@ -36,6 +36,8 @@ class Chunks:
         self._most_kept = None if keep else 0
         self._kept: dict[int, Any] = {}
         self._shared_on: dict[Any, Any] = {}
+        # Under a transformation a lone chunk is made here, and not again in each pass of each loop.
+        self.lone = make(shared, self.part(0)) if driver() is None and len(self) == 1 else None
 
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.parts)[0])
@@ -83,6 +85,10 @@ def _add(sums: Any, results: Any) -> Any:
 
 
 def _scanned(function: Callable[[Any], Any], chunks: Chunks, sums: Any) -> Any:
+    if chunks.lone is not None:
+        result = function(chunks.lone)
+        return _add(_zeros(result) if sums is None else sums, result)
+
     @jax.jit
     def of_part(part: Any) -> Any:
         return function(chunks.make(chunks.shared, part))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpl._arrays import Count, Scalar, Square, Truth, Vector, choose, outer
-from jaxpl.runtime._steps import light_kernel, repeat
+from jaxpl.runtime._steps import either, light_kernel, repeat
 from jaxpl.search._cone import Cone, eigh
 from jaxpl.search._memory import Memory, empty_memory
 
@@ -80,6 +80,12 @@ class _Round(NamedTuple):
 
     def whiten(self, step: Vector) -> Vector:
         return (step * self.balance) @ self.root / (self.root * self.root).sum(0)
+
+
+class _State(NamedTuple):
+    search: Search
+    current: _Round
+    new: Evaluation  # Of the trial.
 
 
 @light_kernel
@@ -174,14 +180,15 @@ def minimise(
 ) -> Search:
     """Minimise over the cone. `curvature` is that of the whole deviance at the best point. `watch` sees every step."""
 
-    def advance(search: Search, current: _Round, new: Evaluation) -> tuple[Search, _Round]:
-        search, current = _advance(search, current, new, cone, settings)
+    def one_step(state: _State) -> _State:
+        search, current = _advance(*state, cone, settings)
         watch(search)
-        return search, current
+        return _State(search, current, either(search.is_searching, lambda: evaluate(search.trial), lambda: state.new))
 
     def one_round(search: Search) -> Search:
-        begun = advance(search, _new_round(curvature(search), search.best.observations, cone), search.best)
-        return repeat(lambda both: both[0].is_searching, lambda both: advance(*both, evaluate(both[0].trial)), begun)[0]
+        current = _new_round(curvature(search), search.best.observations, cone)
+        begun = _State(search._replace(is_searching=np.array(True)), current, search.best)
+        return repeat(lambda state: state.search.is_searching, one_step, begun).search
 
     first = Search(
         best=evaluate(start),

@@ -1,6 +1,6 @@
-"""One estimator's results on some samples."""
+"""One estimator's results on one sample after another."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from jaxpl.models._fitted import Fit, members_of
 from jaxpl.models._specify import sample_of_groups, specify
 from jaxpl.results._model import Method, Model
 from jaxpl.results._tables import interval_array, parameter_intervals
-from jaxpl.results._uncertainty import Uncertain
-from jaxpl.simulate._batches import Batcher, Waiting, made_ready
+from jaxpl.runtime._steps import stepping
+from jaxpl.runtime._threads import Jobs
 from jaxpl.simulate._estimators import estimator_of
+from jaxpl.simulate._whole_fits import Preparer, Waiting
 
 VALUES = ["estimate", "se", "ci_low", "ci_high", "df"]
 Further = Callable[[Fit], pd.DataFrame]
@@ -29,12 +30,15 @@ class Result(NamedTuple):
     failure: str = ""
 
 
+Begun = Result | Waiting
+
+
 class Runner(NamedTuple):
     formula: str
     estimator: Callable[[str, Any], Fit] | tuple[Method, Options]
     level: float
     also: Further | None
-    batcher: Batcher
+    preparer: Preparer
 
     def _result(self, fit: Fit) -> Result:
         names, values = parameter_intervals(members_of(fit), self.level)
@@ -47,36 +51,39 @@ class Runner(NamedTuple):
     def _fitted(self, models: list[Model]) -> Result:
         return self._result(Fit([estimate(model) for model in models]))
 
-    def _begun(self, design: Any) -> Result | Waiting:
+    def _begun(self, design: Any, compiling: Jobs) -> Begun:
         if callable(self.estimator):
             return self._result(self.estimator(self.formula, design))
         method, options = self.estimator
         models = list(specify(method, self.formula, sample_of_groups(self.formula, design), options))
-        waiting = made_ready(models[0]) if len(models) == 1 and self.also is None else None
+        waiting = self.preparer.ready(models[0], compiling) if len(models) == 1 and self.also is None else None
         return waiting or self._fitted(models)
 
-    def _finished(self, begun: Result | Waiting, batch: Iterator[Uncertain | None]) -> Result:
+    def begun(self, design: Any, compiling: Jobs) -> Begun:
+        return _or_failure(self._begun, design, compiling)
+
+    def finished(self, begun: Begun) -> Result:
         if isinstance(begun, Result):
             return begun
-        if (values := next(batch)) is not None:
-            return Result(begun.model.parameter_names, interval_array(values, begun.pairs.structure, self.level))
-        with already_warned():
+        if (values := begun.fitted()) is None:
             return _or_failure(self._fitted, [begun.model])
-
-    def start(self, designs: Sequence[Any]) -> Iterator[Result]:
-        with already_warned():
-            begun = [_or_failure(self._begun, design) for design in designs]
-        waiting = [own for own in begun if isinstance(own, Waiting)]
-        batch = self.batcher.start(waiting) if waiting else iter([])
-        return (self._finished(own, batch) for own in begun)
+        return Result(begun.model.parameter_names, interval_array(values, begun.pairs.structure, self.level))
 
 
-def _or_failure(step: Callable[[Any], Any], argument: Any) -> Any:
+def started(begun: Begun) -> Begun:
+    if isinstance(begun, Result):
+        return begun
+    with stepping():
+        return begun.started()
+
+
+def _or_failure(step: Callable[..., Any], *arguments: Any) -> Any:
     try:
-        return step(argument)
+        with already_warned():
+            return step(*arguments)
     except InputError as error:
         return Result([], np.empty((0, len(VALUES))), str(error))
 
 
 def runner(formula: str, given: Any, shared: Mapping[str, Any], level: float, also: Further | None) -> Runner:
-    return Runner(formula, given if callable(given) else estimator_of(given, shared), level, also, Batcher())
+    return Runner(formula, given if callable(given) else estimator_of(given, shared), level, also, Preparer())

@@ -1,6 +1,5 @@
 """Fit several estimators to many samples, errors and intervals included."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, TypeAlias
 
@@ -11,12 +10,13 @@ from jaxpl._errors import InputError, first_few, suggest
 from jaxpl.design._survey_design import sample_of
 from jaxpl.results._intervals import half_width
 from jaxpl.runtime._progress import counted
-from jaxpl.simulate._batches import BATCH_SIZE
+from jaxpl.runtime._threads import Jobs
 from jaxpl.simulate._performance import Study, performance
-from jaxpl.simulate._runs import VALUES, Further, Result, runner
+from jaxpl.simulate._runs import VALUES, Begun, Further, Result, Runner, runner, started
 
 Truth: TypeAlias = Mapping[str, float] | Sequence[float] | pd.Series
-_ROWS_HELD = 50_000  # Of the samples that wait for their turn.
+_ROWS_HELD = 200_000  # Of the samples that wait for their turn.
+_FEW_ROWS = 400  # A smaller sample takes hardly less memory.
 
 
 def _true_values(truth: Truth, names: list[str]) -> dict[str, float]:
@@ -31,18 +31,23 @@ def _true_values(truth: Truth, names: list[str]) -> dict[str, float]:
     return dict(truth)
 
 
-def _in_batches(designs: Iterable[Any]) -> Iterator[list[Any]]:
-    batch: list[Any] = []
+def _results(runners: list[Runner], designs: Iterable[Any]) -> Iterator[list[Result]]:
+    """Of each sample in turn. While a kernel compiles or runs, the host prepares the next samples."""
+    waiting: list[list[Begun]] = []
+    running: list[list[Begun]] = []
     rows = 0
-    for design in designs:
-        batch.append(design)
-        rows += len(design) if isinstance(design, Sized) else len(sample_of(design).weight)
-        if len(batch) == BATCH_SIZE or rows > _ROWS_HELD:
-            yield batch
-            batch = []
-            rows = 0
-    if batch:
-        yield batch
+    with Jobs() as compiling:
+        for design in designs:
+            waiting.append([own.begun(design, compiling) for own in runners])
+            rows += max(len(design) if isinstance(design, Sized) else len(sample_of(design).weight), _FEW_ROWS)
+            if compiling.are_done or rows > _ROWS_HELD:
+                earlier = running
+                running = [list(map(started, sample)) for sample in waiting]
+                waiting = []
+                rows = 0
+                yield from (list(map(Runner.finished, runners, sample)) for sample in earlier)
+    running += [list(map(started, sample)) for sample in waiting]
+    yield from (list(map(Runner.finished, runners, sample)) for sample in running)
 
 
 def _table(label: Any, results: list[Result], names: list[str]) -> pd.DataFrame:
@@ -89,13 +94,11 @@ def study(
     results: dict[Any, list[Result]] = {label: [] for label in runners}
     names: dict[str, None] = {}
     total = len(designs) if isinstance(designs, Sized) else None
-    batches = _in_batches(counted(designs, "Samples", total, progress))
-    started = ({label: own.start(batch) for label, own in runners.items()} for batch in batches)
-    for running, _ in itertools.pairwise(itertools.chain(started, [{}])):  # One batch runs while the next is prepared.
+    for sample in _results(list(runners.values()), counted(designs, "Samples", total, progress)):
         is_first = not names
-        for label, own in running.items():
-            results[label] += (found := list(own))
-            names |= dict.fromkeys(name for result in found for name in result.names)
+        for label, result in zip(runners, sample, strict=True):
+            results[label].append(result)
+            names |= dict.fromkeys(result.names)
         if names and is_first:  # A mistake should not wait for the end of a long study.
             truth = _true_values(truth, list(names))
     if not names:
