@@ -12,7 +12,7 @@ from jaxpl.core._profile import Profile
 from jaxpl.families._response import LARGEST_ON_A_LINK
 from jaxpl.runtime._steps import either, light_kernel
 from jaxpl.search._cone import Cone
-from jaxpl.search._quasi_newton import Evaluation, Search, Settings, minimise
+from jaxpl.search._quasi_newton import Evaluation, Search, Settings, minimise, unevaluated
 from jaxpl.sums._interface import Information, Sums, Totals
 
 
@@ -98,7 +98,8 @@ def search(
         return objective.curvature(either(state.is_new, lambda: first_guide, lambda: objective.guide(point)), point)
 
     settings = settings._replace(largest=objective.largest)
-    return minimise(objective.evaluate, curvature, objective.point_of(start), objective.cone, settings, watch)
+    first = unevaluated(objective.point_of(start), len(start))
+    return minimise(objective.evaluate, curvature, first, objective.cone, settings, watch)
 
 
 def tolerance_for_all_pairs(tolerance: Scalar | float, population: Scalar) -> Scalar:

@@ -23,7 +23,7 @@ def least_squares_fit(clusters: Clusters) -> np.ndarray:
     """Nearly the two-level maximum-likelihood fit, by iterative generalised least squares (Goldstein 1986)."""
     structure = clusters.structure
     weight = clusters.weight
-    columns = clusters.between
+    columns = np.asarray(clusters.between)
     _, q, width = columns.shape
     within_count = clusters.weight @ clusters.within_count
     # ∂Σ/∂(components, σ²) for the between observations of each cluster.

@@ -46,14 +46,15 @@ def _tokens(text: str) -> Iterator[tuple[int, str, int]]:
         raise FormulaError(f"A {open_brackets[-1]} in {text!r} is never closed.")
 
 
-def split(text: str, separators: tuple[str, ...]) -> list[tuple[str, str]]:
+@functools.lru_cache(256)
+def split(text: str, separators: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
     """Cut at separators outside all brackets. Each piece comes with the separator before it."""
     pieces, start, before = [], 0, ""
     for position, token, depth in _tokens(text):
         if depth == 0 and token in separators:
             pieces.append((before, text[start:position].strip()))
             start, before = position + len(token), token
-    return [*pieces, (before, text[start:].strip())]
+    return *pieces, (before, text[start:].strip())
 
 
 def inside(text: str, prefix: str = "") -> str | None:
@@ -79,6 +80,7 @@ def signed_terms(text: str) -> list[tuple[str, str]]:
     return terms
 
 
+@functools.lru_cache(256)
 def has_intercept(text: str, negated: bool = False) -> bool | None:
     """What the last 0 or 1 of a sum says, also inside brackets. None if there is neither."""
     said = None

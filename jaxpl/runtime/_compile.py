@@ -20,10 +20,17 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-Effort = Literal["least", "usual", "most"]
+Effort = Literal["least", "usual", "whole", "most"]
+_USUAL = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     "least": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    "usual": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    "usual": _USUAL,
+    # A long program on short arrays: all cores compile it, and a sum stays one loop.
+    "whole": {
+        **_USUAL,
+        "xla_cpu_parallel_codegen_split_count": 4,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    },
     "most": {"xla_backend_optimization_level": 2},
 }
 _LARGEST_LIGHT_ARRAY = 2**20

@@ -57,7 +57,7 @@ class Search(NamedTuple):
     best: Evaluation
     trial: Vector
     status: Count
-    is_searching: Truth
+    is_searching: Truth  # The trial waits to be evaluated.
     is_restarting: Truth
     is_new: Truth
     evaluations: Count
@@ -74,6 +74,7 @@ class _Round(NamedTuple):
     balance: Vector
     root: Square
     conditioning: Scalar
+    is_blind: Truth  # The curvature was not finite, and the identity stands for it.
     memory: Memory
     evaluations: Count
     iterations: Count
@@ -81,22 +82,25 @@ class _Round(NamedTuple):
     def whiten(self, step: Vector) -> Vector:
         return (step * self.balance) @ self.root / (self.root * self.root).sum(0)
 
+    def per_observation(self, observations: Scalar) -> "_Round":
+        return self._replace(balance=self.balance / jnp.sqrt(jnp.where(self.is_blind, 1, observations)))
+
 
 class _State(NamedTuple):
     search: Search
     current: _Round
-    new: Evaluation  # Of the trial.
+    goes_on: Truth
 
 
 @light_kernel
-def _new_round(curvature: Square, observations: Scalar, cone: Cone) -> _Round:
-    curvature = curvature / observations
-    curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, np.eye(len(curvature)))
+def _new_round(curvature: Square, cone: Cone) -> _Round:
+    is_blind = ~jnp.isfinite(curvature).all()
+    curvature = jnp.where(is_blind, np.eye(len(curvature)), curvature)
     balance = cone.balance(curvature)
     values, vectors = eigh(curvature / outer(balance, balance))
     sizes = jnp.abs(values)  # Observed information can be indefinite away from the optimum.
     root = vectors / jnp.sqrt(jnp.maximum(sizes, 1e-14))[None, :]
-    return _Round(balance, root, sizes.min(), empty_memory(len(balance)), np.array(0), np.array(0))
+    return _Round(balance, root, sizes.min(), is_blind, empty_memory(len(balance)), np.array(0), np.array(0))
 
 
 def _is_acceptable(search: Search, new: Evaluation) -> Truth:
@@ -134,11 +138,12 @@ def _status(search: Search, current: _Round, is_stuck: Truth, is_stale: Truth, s
 
 
 @light_kernel
-def _advance(search: Search, current: _Round, new: Evaluation, cone: Cone, settings: Settings) -> tuple[Search, _Round]:
+def _advance(search: Search, whole: _Round, new: Evaluation, cone: Cone, settings: Settings) -> _State:
     """Accept or reject the evaluation of `search.trial`, then choose the next trial or stop."""
     is_trial = ~search.is_restarting
     is_accepted = search.is_restarting | _is_acceptable(search, new)
     best = choose(is_accepted, new, search.best)
+    current = whole.per_observation(best.observations)
     moved = current.whiten(best.point - search.best.point)
     change = (best.gradient - search.best.gradient) / current.balance @ current.root
     current = current._replace(
@@ -167,13 +172,20 @@ def _advance(search: Search, current: _Round, new: Evaluation, cone: Cone, setti
     status = _status(search, current, is_stuck, is_stale, settings)
     is_searching = status == int(Status.SEARCHING)
     is_restarting = status == int(Status.RESTARTING)
-    return search._replace(status=status, is_searching=is_searching, is_restarting=is_restarting), current
+    search = search._replace(status=status, is_searching=is_searching, is_restarting=is_restarting)
+    return _State(search, current._replace(balance=whole.balance), is_searching)
+
+
+def unevaluated(point: Vector, n_parameters: int) -> Evaluation:
+    """Where a search starts. It is evaluated in the loop, so that a traced search holds the objective only once."""
+    nothing = np.zeros(())
+    return Evaluation(point, nothing, np.zeros(len(point)), *np.zeros((2, n_parameters)), nothing, nothing)
 
 
 def minimise(
     evaluate: Callable[[Vector], Evaluation],
     curvature: Callable[[Search], Square],
-    start: Vector,
+    start: Evaluation,
     cone: Cone,
     settings: Settings,
     watch: Callable[[Search], None] = lambda search: None,
@@ -181,20 +193,21 @@ def minimise(
     """Minimise over the cone. `curvature` is that of the whole deviance at the best point. `watch` sees every step."""
 
     def one_step(state: _State) -> _State:
-        search, current = _advance(*state, cone, settings)
-        watch(search)
-        return _State(search, current, either(search.is_searching, lambda: evaluate(search.trial), lambda: state.new))
+        search = state.search
+        new = either(search.is_searching, lambda: evaluate(search.trial), lambda: search.best)
+        state = _advance(search, state.current, new, cone, settings)
+        watch(state.search)
+        return state
 
     def one_round(search: Search) -> Search:
-        current = _new_round(curvature(search), search.best.observations, cone)
-        begun = _State(search._replace(is_searching=np.array(True)), current, search.best)
-        return repeat(lambda state: state.search.is_searching, one_step, begun).search
+        begun = _State(search, _new_round(curvature(search), cone), np.array(True))
+        return repeat(lambda state: state.goes_on, one_step, begun).search
 
     first = Search(
-        best=evaluate(start),
-        trial=start,
+        best=start,
+        trial=start.point,
         status=np.array(int(Status.RESTARTING)),
-        is_searching=np.array(False),
+        is_searching=np.array(True),
         is_restarting=np.array(True),
         is_new=np.array(True),
         evaluations=np.array(1),

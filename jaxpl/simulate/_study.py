@@ -10,7 +10,7 @@ from jaxpl._errors import InputError, first_few, suggest
 from jaxpl.design._survey_design import sample_of
 from jaxpl.results._intervals import half_width
 from jaxpl.runtime._progress import counted
-from jaxpl.runtime._threads import Jobs
+from jaxpl.runtime._threads import Jobs, in_order
 from jaxpl.simulate._performance import Study, performance
 from jaxpl.simulate._runs import VALUES, Begun, Further, Result, Runner, runner, started
 
@@ -31,6 +31,11 @@ def _true_values(truth: Truth, names: list[str]) -> dict[str, float]:
     return dict(truth)
 
 
+def _started(samples: list[list[Begun]]) -> list[list[Begun]]:
+    """XLA runs side by side only what different threads have started."""
+    return list(in_order(lambda sample: list(map(started, sample)), samples))
+
+
 def _results(runners: list[Runner], designs: Iterable[Any]) -> Iterator[list[Result]]:
     """Of each sample in turn. While a kernel compiles or runs, the host prepares the next samples."""
     waiting: list[list[Begun]] = []
@@ -42,11 +47,11 @@ def _results(runners: list[Runner], designs: Iterable[Any]) -> Iterator[list[Res
             rows += max(len(design) if isinstance(design, Sized) else len(sample_of(design).weight), _FEW_ROWS)
             if compiling.are_done or rows > _ROWS_HELD:
                 earlier = running
-                running = [list(map(started, sample)) for sample in waiting]
+                running = _started(waiting)
                 waiting = []
                 rows = 0
                 yield from (list(map(Runner.finished, runners, sample)) for sample in earlier)
-    running += [list(map(started, sample)) for sample in waiting]
+    running += _started(waiting)
     yield from (list(map(Runner.finished, runners, sample)) for sample in running)
 
 

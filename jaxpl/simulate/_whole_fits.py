@@ -3,6 +3,7 @@
 Step by step, such a fit would mostly wait for Python.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from jaxpl.models._research import as_pairs
 from jaxpl.pairs._pairing import find_pairs
 from jaxpl.results._model import Model
 from jaxpl.results._uncertainty import Uncertain, by_rubin
-from jaxpl.runtime._steps import kernel, rehearsal, stepping
+from jaxpl.runtime._steps import as_kernel, rehearsal, stepping
 from jaxpl.runtime._threads import Jobs
 from jaxpl.search._quasi_newton import Settings, Status
 from jaxpl.sums._interface import Information
@@ -36,7 +37,7 @@ class _Found(NamedTuple):
     covariance: Square
 
 
-@kernel
+@functools.partial(as_kernel, effort="whole")
 def _whole_fit(pairs: Pairs, start: Vector, settings: Settings, kind: Information) -> _Found:
     objective = pairs.objective(pairs.tiling)
     found = search(objective, start, settings)
