@@ -25,10 +25,10 @@ class RowMoments(NamedTuple):
     own: tuple[Float[Array, "*blocks block"], ...]
 
 
-def in_cells(left: RowMoments, right: RowMoments, covariance: Cells) -> tuple[Cells, ...]:
-    """(mean_j, mean_k, v_j, v_k, c_jk, own parameters...), each with one entry for every cell."""
-    left = jax.tree.map(lambda values: jnp.broadcast_to(values[..., :, None], covariance.shape), left)
-    right = jax.tree.map(lambda values: jnp.broadcast_to(values[..., None, :], covariance.shape), right)
+def of_pairs(left: RowMoments, right: RowMoments, covariance: Cells) -> tuple[Values, ...]:
+    """(mean_j, mean_k, v_j, v_k, c_jk, own parameters...), in shapes that broadcast to the cells."""
+    left = jax.tree.map(lambda values: values[..., :, None], left)
+    right = jax.tree.map(lambda values: values[..., None, :], right)
     own = (value for both in zip(left.own, right.own, strict=True) for value in both)
     return left.mean, right.mean, left.variance, right.variance, covariance, *own
 
@@ -56,5 +56,9 @@ class Moments(NamedTuple):
     def of_right(self, values: Tree) -> Tree:
         return jax.tree.map(lambda own: own[:, None, :], take(values, self.right))
 
-    def values(self) -> tuple[Values, ...]:
-        return in_cells(take(self.rows, self.left), take(self.rows, self.right), self.covariance)
+    def of_pairs(self) -> tuple[Values, ...]:
+        return of_pairs(take(self.rows, self.left), take(self.rows, self.right), self.covariance)
+
+    def values(self) -> tuple[Cells, ...]:
+        """With one entry for every cell."""
+        return tuple(jnp.broadcast_to(values, self.covariance.shape) for values in self.of_pairs())

@@ -18,20 +18,18 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 Effort = Literal["least", "usual", "whole", "most"]
 _USUAL = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+# For arrays as short as a chunk, whose sums lose no digits in one loop.
+_PLAIN_SUMS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
 _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     "least": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     "usual": _USUAL,
-    # A long program on short arrays: all cores compile it, and a sum stays one loop.
-    "whole": {
-        **_USUAL,
-        "xla_cpu_parallel_codegen_split_count": 4,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
-    },
-    "most": {"xla_backend_optimization_level": 2},
+    "whole": _USUAL | _PLAIN_SUMS | {"xla_cpu_parallel_codegen_split_count": 4},  # All cores compile a long program.
+    "most": _PLAIN_SUMS | {"xla_backend_optimization_level": 2},
 }
 _LARGEST_LIGHT_ARRAY = 2**20
 _MOST_KEPT = 1024

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxpl._arrays import Array, Cells, RowFeatures, Square, Values, Vector, take
 from jaxpl._structure import Structure
-from jaxpl.families._moments import Moments, RowMoments, in_cells
+from jaxpl.families._moments import Moments, RowMoments, of_pairs
 from jaxpl.families._response import Response
 from jaxpl.runtime._steps import kernel
 from jaxpl.sums._chunks import Chunk, first_shared
@@ -81,8 +81,9 @@ class Covariance:
             columns = structure.factor_columns(factor)
             basis = structure.basis[:, columns][:, :, columns].astype(components.dtype)
             first, second = (jnp.stack([side.z[..., column] for column in columns]) for side in (left, right))
-            loaded = _loaded((components[:, None, None] * basis).sum(0), second)
-            return (first[..., :, None] * loaded[..., None, :]).sum(0)
+            # On the left, so that a derivative sums along the last axis.
+            loaded = _loaded((components[:, None, None] * basis).sum(0), first)
+            return (loaded[..., :, None] * second[..., None, :]).sum(0)
 
         terms = [link * of_factor(factor) for factor, link in enumerate(links[: structure.n_factors])]
         if self.residuals is not None and self.residuals.kind is not None:
@@ -93,11 +94,11 @@ class Covariance:
             terms.append(first[0] * second[0] * rho)
         return sum(terms[1:], terms[0])
 
-    def of_tile(self, left: Rows, right: Rows, links: Sequence[Cells], parameters: Vector) -> tuple[Cells, ...]:
+    def of_tile(self, left: Rows, right: Rows, links: Sequence[Cells], parameters: Vector) -> tuple[Values, ...]:
         """The moments of some rows against some others."""
         first = self._side(left, parameters)
         second = self._side(right, parameters)
-        return in_cells(first.moments, second.moments, self._between(first, second, links, parameters))
+        return of_pairs(first.moments, second.moments, self._between(first, second, links, parameters))
 
     @kernel
     def of_chunk(self, chunk: Chunk, parameters: Vector, differences: Differences | None) -> Moments:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +20,7 @@ from jaxpl.sums._covariance import Covariance
 from jaxpl.sums._interface import Gram, PsuScores
 from jaxpl.sums._rows import Rows
 
-MomentsAt = Callable[[Vector], tuple[Cells, ...]]
+MomentsAt = Callable[[Vector], tuple[Values, ...]]
 
 
 def _einsum(subscripts: str, *operands: Values) -> Values:
@@ -29,30 +28,50 @@ def _einsum(subscripts: str, *operands: Values) -> Values:
 
 
 def _moments_of(covariance: Covariance, chunk: Chunk) -> MomentsAt:
-    return lambda parameters: covariance.of_chunk(chunk, parameters, None).values()
+    return lambda parameters: covariance.of_chunk(chunk, parameters, None).of_pairs()
+
+
+def _summed_to(shape: tuple[int, ...], values: Values) -> Values:
+    return values.sum([axis for axis, size in enumerate(shape) if size == 1], keepdims=True)
 
 
 def _transposed(moments_at: MomentsAt, parameters: Vector, cells: Slopes) -> Vector:
-    return jax.vjp(moments_at, parameters)[1](cells)[0]
+    moments, pull_back = jax.vjp(moments_at, parameters)
+    return pull_back(tuple(_summed_to(own.shape, values) for own, values in zip(moments, cells, strict=True)))[0]
+
+
+def _one_triangle(bends: Bends, shapes: list[tuple[int, ...]]) -> Bends:
+    """Each bend once, halved on the diagonal, by the moment to pull it back through and the moment that moves.
+
+    The first is a mean, or else the one with the cheaper sum. A bend within one side is summed here, once.
+    """
+    triangle = {}
+    for (first, second), bend in bends.items():
+        if second not in MEANS:
+            places = (first, second) if first in MEANS or shapes[first] >= shapes[second] else (second, first)
+            summed = _summed_to(np.broadcast_shapes(shapes[first], shapes[second]), bend)
+            triangle[places] = summed / 2 if first == second else summed
+    return triangle
 
 
 def _rows_after_beta(
     covariance: Covariance, moments_at: MomentsAt, parameters: Vector, bends: Bends
 ) -> Float[Array, "others parameters"]:
     """The information's rows for the parameters after β, which move every moment but the means."""
-    both_ways = bends | {places[::-1]: bend for places, bend in bends.items()}
-    moving = {places: bend for places, bend in both_ways.items() if places[1] not in MEANS}
-    affected = sorted({place for place, _ in moving})
+    n_fixed = covariance.structure.n_fixed
+    moments, moved_by = jax.linearize(moments_at, parameters)
+    pull_back = jax.linear_transpose(moved_by, parameters)
+    triangle = _one_triangle(bends, [own.shape for own in moments])
 
     def along(direction: Vector) -> Vector:
-        moved = jax.jvp(moments_at, (parameters,), (direction,))[1]
-        pushed = tuple(
-            functools.reduce(jnp.add, [bend * moved[other] for (own, other), bend in moving.items() if own == place])
-            for place in affected
-        )
-        return _transposed(lambda at: operator.itemgetter(*affected)(moments_at(at)), parameters, pushed)
+        moved = moved_by(direction)
+        pushed = [jnp.zeros_like(own) for own in moments]
+        for (own, other), bend in triangle.items():
+            pushed[own] += _summed_to(moments[own].shape, bend * moved[other])
+        return pull_back(tuple(pushed))[0]
 
-    return jax.lax.map(along, np.eye(len(parameters))[covariance.structure.n_fixed :])
+    of_beta, half = jnp.hsplit(jax.lax.map(along, np.eye(len(parameters))[n_fixed:]), [n_fixed])
+    return jnp.hstack([of_beta, half + half.T])
 
 
 def _with_beta(fixed: Gram, others: Float[Array, "others parameters"]) -> Square:
