@@ -1,10 +1,12 @@
 """Compiled functions, kept by the shapes of their arguments."""
 
+import contextlib
 import functools
 import math
 import re
 import threading
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -34,6 +36,7 @@ _BY_EFFORT: dict[Effort, dict[str, Any]] = {
 _LARGEST_LIGHT_ARRAY = 2**20
 _MOST_KEPT = 1024
 _TRACING = threading.Lock()
+_UNSAVED: list[tuple[Path, jax.stages.Compiled]] = []
 
 
 class Kernel(NamedTuple):
@@ -103,16 +106,23 @@ def _compile(lowered: jax.stages.Lowered, signature: Signature) -> jax.stages.Co
         return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
 
 
+def save_compiled() -> None:
+    """Not at once, because beside a thread that is tracing, each call to the system waits for the interpreter."""
+    with contextlib.suppress(IndexError):  # Several threads may be emptying the list.
+        while True:
+            _disk_cache.save(*_UNSAVED.pop())
+
+
 class Program:
     """A kernel that has been traced, or found on disk."""
 
     def __init__(self, signature: Signature) -> None:
         self._signature = signature
         self._lock = threading.Lock()
-        self._name = re.sub(" at 0x[0-9a-fA-F]+", "", repr((signature.kernel.function.__module__, signature)))
-        self._code: Any = _disk_cache.load(self._name, signature.device) if signature.is_built_in else None
+        name = re.sub(" at 0x[0-9a-fA-F]+", "", repr((signature.kernel.function.__module__, signature)))
+        self._path = _disk_cache.path_of(name, signature.device) if signature.is_built_in else None
+        self._code: Any = self._path and _disk_cache.load(self._path, signature.device)
         self._lowered = _lower(signature) if self._code is None else None
-        self._is_unsaved = signature.is_built_in and self._code is None
         traced: Any = self._lowered or self._code
         self.outputs = jax.tree.map(lambda shape: jax.ShapeDtypeStruct(shape.shape, shape.dtype), traced.out_info)
 
@@ -126,14 +136,14 @@ class Program:
             if self._lowered is not None:
                 self._code = _compile(self._lowered, self._signature)
                 self._lowered = None
+                if self._path is not None:
+                    _UNSAVED.append((self._path, self._code))
 
     def run(self, arrays: list[Any]) -> Any:
         if self._lowered is not None:
             self.compile()
-        # Not when it is compiled: beside a thread that is tracing, each call to the system waits for the interpreter.
-        if self._is_unsaved:
-            self._is_unsaved = False
-            _disk_cache.save(self._name, self._signature.device, self._code)
+        if _UNSAVED:
+            save_compiled()
         return self._code(*arrays)
 
 

@@ -63,19 +63,15 @@ def _surroundings() -> str:
     return repr((code, versions, platform.machine(), _processor()))
 
 
-def _path(description: str, device: Any) -> Path | None:
-    settings = os.environ.get("XLA_FLAGS"), jax.default_matmul_precision.value
-    key = (
-        description,
-        _surroundings(),
-        settings,
-        device.platform,
-        device.id,
-        device.device_kind,
-        device.client.platform_version,
-    )
-    folder = _folder()
-    return folder and folder / (hashlib.sha256(repr(key).encode()).hexdigest()[:40] + _ENDING)
+def path_of(description: str, device: Any) -> Path | None:
+    """Where the code belongs under the present settings. None if there is no cache."""
+    with contextlib.suppress(Exception):
+        if folder := _folder():
+            settings = os.environ.get("XLA_FLAGS"), jax.default_matmul_precision.value
+            about_device = device.platform, device.id, device.device_kind, device.client.platform_version
+            key = repr((description, _surroundings(), settings, about_device))
+            return folder / (hashlib.sha256(key.encode()).hexdigest()[:40] + _ENDING)
+    return None
 
 
 @functools.cache
@@ -86,19 +82,18 @@ def _link_linear_algebra(device: Any) -> None:
         jax.jit(lambda given: jax.lax.linalg.cholesky(given, symmetrize_input=False)).lower(matrix)
 
 
-def load(description: str, device: Any) -> Any:
+def load(path: Path, device: Any) -> Any:
     """The executable, or None."""
     with contextlib.suppress(Exception):
-        if path := _path(description, device):
-            content = path.read_bytes()
-            checksum = content[:_CHECKSUM_BYTES]
-            body = content[_CHECKSUM_BYTES:]
-            if hashlib.sha256(path.name.encode() + body).digest() == checksum:
-                with contextlib.suppress(OSError):
-                    os.utime(path)  # The entries used longest ago go first.
-                _link_linear_algebra(device)
-                code, inputs, outputs = pickle.loads(zlib.decompress(body))
-                return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+        content = path.read_bytes()
+        checksum = content[:_CHECKSUM_BYTES]
+        body = content[_CHECKSUM_BYTES:]
+        if hashlib.sha256(path.name.encode() + body).digest() == checksum:
+            with contextlib.suppress(OSError):
+                os.utime(path)  # The entries used longest ago go first.
+            _link_linear_algebra(device)
+            code, inputs, outputs = pickle.loads(zlib.decompress(body))
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
     return None
 
 
@@ -122,15 +117,14 @@ def _count(folder: Path, added: int) -> None:
     _SIZES[folder] = size if size <= MOST_BYTES else _trim(folder)
 
 
-def save(description: str, device: Any, executable: Any) -> None:
+def save(path: Path, executable: Any) -> None:
     with contextlib.suppress(Exception):
-        if path := _path(description, device):
-            body = zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
-            draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}")
-            try:
-                draft.touch(0o600, exist_ok=False)
-                draft.write_bytes(hashlib.sha256(path.name.encode() + body).digest() + body)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
-            _count(path.parent, _CHECKSUM_BYTES + len(body))
+        body = zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
+        draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}")
+        try:
+            draft.touch(0o600, exist_ok=False)
+            draft.write_bytes(hashlib.sha256(path.name.encode() + body).digest() + body)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        _count(path.parent, _CHECKSUM_BYTES + len(body))

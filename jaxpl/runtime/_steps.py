@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 
 from jaxpl._arrays import Truth
-from jaxpl.runtime._compile import Effort, Kernel, Signature, program, split
+from jaxpl.runtime._compile import Effort, Kernel, Signature, program, save_compiled, split
 from jaxpl.runtime._devices import device_list
 from jaxpl.runtime._progress import Tally
 from jaxpl.runtime._threads import Jobs
@@ -66,6 +66,8 @@ def rehearsal(jobs: Jobs | None = None) -> Iterator[None]:
     assert current is not None
     with Jobs() as own, driven_by(current._replace(compiling=jobs or own)):
         yield
+        if jobs is None and not own.are_done:  # By the first thread with nothing left to compile.
+            own.start(save_compiled)
 
 
 def as_kernel(function: Function, *, effort: Effort = "usual", updates_first: bool = False) -> Function:

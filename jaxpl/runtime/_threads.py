@@ -50,16 +50,21 @@ class Jobs:
     def are_done(self) -> bool:
         return all(future.done() for future in self._started.values())
 
+    def _finish(self) -> None:
+        for job, future in self._started.items():
+            if future.cancel():
+                job()
+        for future in self._started.values():
+            if not future.cancelled():
+                future.result()
+
     def __enter__(self) -> "Jobs":
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         try:
-            for job, future in reversed(self._started.items()) if error is None else ():
-                if future.cancel():
-                    job()
-                else:
-                    future.result()
+            if error is None:
+                self._finish()
         finally:
             for future in self._started.values():
                 future.cancel()
