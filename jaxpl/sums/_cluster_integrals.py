@@ -19,7 +19,7 @@ from jaxpl._structure import Structure
 from jaxpl.families._response import Derivative, Observation, Response
 from jaxpl.runtime._steps import kernel
 from jaxpl.sums._centred_rules import Centres, Effects, Matrices, find_centres
-from jaxpl.sums._expansion import Axes, Derivatives, Expansion, all_axes
+from jaxpl.sums._expansion import Axes, Derivatives, Expansion, all_axes, cumulant
 from jaxpl.sums._interface import Information, PsuScores, Totals
 from jaxpl.sums._nesting import Nesting, inner_columns
 
@@ -105,11 +105,10 @@ def _cluster_centres(blocks: Blocks, parameters: Vector, shift: ByRow | float) -
 
 def _log_derivatives(blocks: Blocks, row: Observation, eta: Values, highest: int) -> Derivatives:
     """Of Σ_j w log f in b, from the ratios' cumulants."""
-    m1, m2, *rest = (jnp.asarray(blocks.response.ratio(row, eta, Derivative(a))) for a in range(1, highest + 1))
-    slopes = [m1, m2 - m1 * m1]
-    if rest:
-        m3, m4 = rest
-        slopes += [m3 - 3 * m1 * m2 + 2 * m1**3, m4 - 4 * m1 * m3 - 3 * m2**2 + 12 * m1**2 * m2 - 6 * m1**4]
+    ratios: Derivatives = {
+        axes: jnp.asarray(blocks.response.ratio(row, eta, Derivative(len(axes)))) for axes in all_axes([0], highest)
+    }
+    slopes = [cumulant(ratios, axes) for axes in ratios]
     return {
         axes: blocks.by_cluster(slopes[len(axes) - 1] * jnp.prod(blocks.z[..., list(axes)], -1, keepdims=True))
         for axes in all_axes(range(blocks.z.shape[-1]), highest)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpl._arrays import Array, Scalar, Square, Values, Vector
+from jaxpl._arrays import Array, Scalar, Square, Values, Vector, take
 from jaxpl._structure import Structure
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._clusters import ClusterRows, Clusters
 from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
-from jaxpl.sums._nesting import inner_columns
+from jaxpl.sums._nesting import Nesting, inner_columns
 
 
 def _covariance(clusters: Clusters, variances: Values) -> Float[Array, "clusters z z"]:
@@ -43,34 +43,45 @@ def _whiten(
     return log_determinant, jnp.concatenate(rows, 1)
 
 
-def _of_groups(clusters: Clusters, variances: Values, between: Values) -> tuple[Scalar | float, Gram]:
+def _of_groups(
+    structure: Structure, nesting: Nesting, variances: Values, loadings: Values, whitened: Values
+) -> tuple[Scalar, Gram]:
     """What integrating over a third level's effects adds to Σ W log|Σ|, and takes from the cross-products.
 
     With loadings U, A = Σ W_m U'Σ⁻¹U and g = Σ W_m U'Σ⁻¹r, a group has log|I + AΓ| and g'Γ(I + AΓ)⁻¹g.
     """
-    if (nesting := clusters.nesting) is None:
-        return 0.0, np.zeros((between.shape[-1],) * 2)
     columns = list(nesting.columns)
-    size = len(columns)
-    whitened = _whiten(_covariance(clusters, variances), jnp.concatenate([clusters.root[..., columns], between], 2))[1]
-    products = nesting.by_group((whitened[..., :size, None] * whitened[..., None, :]).sum(1))
-    own = variances[None] if variances.ndim == 1 else variances[nesting.member]
-    covariance = jnp.einsum("gm,mab->gab", own[:, :-1], clusters.structure.basis[:, columns][:, :, columns])
-    spread = np.eye(size)[None] + products[..., :size] @ covariance
-    totals = products[..., size:]
+    precision, totals = (
+        nesting.by_group((loadings[..., None] * other[..., None, :]).sum(1)) for other in (loadings, whitened)
+    )
+    own = variances[None] if variances.ndim == 1 else take(variances, nesting.member)
+    covariance = jnp.einsum("gm,mab->gab", own[:, :-1], structure.basis[:, columns][:, :, columns])
+    spread = np.eye(len(columns))[None] + precision @ covariance
     explained = jnp.einsum("g,gqa,gqb->ab", nesting.weight, totals, covariance @ jnp.linalg.solve(spread, totals))
-    return nesting.weight @ jnp.log(jnp.linalg.det(spread)), explained
+    sign, log_determinant = jnp.linalg.slogdet(spread)
+    return nesting.weight @ jnp.where(sign > 0, log_determinant, np.nan), explained
+
+
+def _integrated(clusters: Clusters, variances: Values, between: Values) -> tuple[Scalar, Gram]:
+    """Σ W log|Σ| and Σ W u'Σ⁻¹u, for the between observations u."""
+    nesting = clusters.nesting
+    of_groups = [clusters.root[..., column, None] for column in (() if nesting is None else nesting.columns)]
+    log_determinants, whitened = _whiten(_covariance(clusters, variances), jnp.concatenate([*of_groups, between], 2))
+    loadings, whitened = jnp.split(whitened, [len(of_groups)], 2)
+    log_determinant = clusters.weight @ log_determinants
+    gram = jnp.einsum("gqa,gqb->ab", clusters.weight[:, None, None] * whitened, whitened)
+    if nesting is None:
+        return log_determinant, gram
+    added, explained = _of_groups(clusters.structure, nesting, variances, loadings, whitened)
+    return log_determinant + added, gram - explained
 
 
 def _loglik_of(clusters: Clusters, variances: Values, between: Values, within_squares: Scalar | float) -> Scalar:
     """The log-likelihood from between residuals and the within sum of squares over σ²."""
-    log_determinant, whitened = _whiten(_covariance(clusters, variances), between)
-    of_groups, explained = _of_groups(clusters, variances, between)
+    log_determinant, squares = _integrated(clusters, variances, between)
     size = clusters.within_count + between.shape[1]
-    logs = size * np.log(2 * np.pi) + clusters.within_count * jnp.log(variances[..., -1]) + log_determinant
-    return -0.5 * (
-        clusters.weight @ (logs + (whitened * whitened).sum((1, 2))) + within_squares + of_groups - jnp.trace(explained)
-    )
+    logs = size * np.log(2 * np.pi) + clusters.within_count * jnp.log(variances[..., -1])
+    return -0.5 * (clusters.weight @ logs + log_determinant + squares.sum() + within_squares)
 
 
 def _log_determinants(clusters: Clusters, variances: Values) -> Scalar:
@@ -98,10 +109,8 @@ def _observations(clusters: Clusters) -> Scalar:
 @light_kernel
 def _gram(clusters: Clusters, parameters: Vector) -> tuple[Gram, Scalar]:
     variances = parameters[clusters.structure.variances]
-    whitened = _whiten(_covariance(clusters, variances), clusters.between)[1]
-    between = jnp.einsum("gqa,gqb->ab", clusters.weight[:, None, None] * whitened, whitened)
-    explained = _of_groups(clusters, variances, clusters.between)[1]
-    return between - explained + clusters.within_gram / variances[-1], _observations(clusters)
+    between = _integrated(clusters, variances, clusters.between)[1]
+    return between + clusters.within_gram / variances[-1], _observations(clusters)
 
 
 @light_kernel

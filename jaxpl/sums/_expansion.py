@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
@@ -38,20 +39,25 @@ def _partitions(items: Axes) -> list[list[Axes]]:
     return found
 
 
-def _product(derivatives: Derivatives, parts: list[Axes]) -> Values | int:
-    return math.prod(derivatives[tuple(sorted(part))] for part in parts)
+def _distinct_partitions(axes: Axes) -> Counter[tuple[Axes, ...]]:
+    """With how often each occurs: where an axis repeats, many give the same term."""
+    return Counter(tuple(sorted(tuple(sorted(part)) for part in parts)) for parts in _partitions(axes))
+
+
+def _product(derivatives: Derivatives, parts: tuple[Axes, ...], factor: int) -> Values | int:
+    return math.prod((derivatives[part] for part in parts), start=factor)
 
 
 def _moment(cumulants: Derivatives, axes: Axes) -> Values | int:
     """That derivative of a function over the function, from those of its logarithm."""
-    return sum(_product(cumulants, parts) for parts in _partitions(axes))
+    return sum(_product(cumulants, parts, count) for parts, count in _distinct_partitions(axes).items())
 
 
-def _cumulant(moments: Derivatives, axes: Axes) -> Values:
+def cumulant(moments: Derivatives, axes: Axes) -> Values:
     """The reverse."""
     terms = (
-        (-1) ** (len(parts) - 1) * math.factorial(len(parts) - 1) * _product(moments, parts)
-        for parts in _partitions(axes)
+        _product(moments, parts, count * (-1) ** (len(parts) - 1) * math.factorial(len(parts) - 1))
+        for parts, count in _distinct_partitions(axes).items()
     )
     return functools.reduce(jnp.add, map(jnp.asarray, terms))
 
@@ -89,4 +95,4 @@ class Expansion(NamedTuple):
         whole = self._integral((), self.order)
         wanted = all_axes(columns, 2 * self.order)
         moments = {axes: self._integral(axes, self.order - (len(axes) + 1) // 2) / whole for axes in wanted}
-        return {axes: _cumulant(moments, axes) for axes in wanted}
+        return {axes: cumulant(moments, axes) for axes in wanted}

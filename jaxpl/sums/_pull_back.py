@@ -70,7 +70,7 @@ def _rows_after_beta(
             pushed[own] += _summed_to(moments[own].shape, bend * moved[other])
         return pull_back(tuple(pushed))[0]
 
-    of_beta, half = jnp.hsplit(jax.lax.map(along, np.eye(len(parameters))[n_fixed:]), [n_fixed])
+    of_beta, half = jnp.split(jax.lax.map(along, np.eye(len(parameters))[n_fixed:]), [n_fixed], 1)
     return jnp.hstack([of_beta, half + half.T])
 
 
