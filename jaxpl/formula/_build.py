@@ -10,7 +10,7 @@ import pandas as pd
 from jaxpl import _limits
 from jaxpl._codes import combine, compact, per_level
 from jaxpl._columns import column, is_missing, label_codes, numbers
-from jaxpl._errors import FormulaError, InputError, first_few, option
+from jaxpl._errors import DataWarning, FormulaError, InputError, first_few, option, warn
 from jaxpl._labels import value_labels
 from jaxpl.expressions._doubts import warn_if_codes_are_special, warn_if_levels_look_alike
 from jaxpl.expressions._operands import is_factor, operand
@@ -25,6 +25,7 @@ from jaxpl.formula._syntax import BarTerm
 from jaxpl.formula._variables import Evaluated, check_finite, check_text, evaluate_variables, needs_other_rows, settle
 
 FEWEST_TRIALS = 1e-12  # As a weight. A group without any trials then still has a mean.
+_USUAL_SHARE_MISSING = 0.1
 _NEEDS_OTHER_ROWS = "its value in one row depends on the other rows"
 
 
@@ -96,6 +97,21 @@ def _raise_doubts(reading: Reading, frame: pd.DataFrame, fitted: Evaluated, inde
         warn_if_levels_look_alike(values, name)
         if name in as_numbers:
             warn_if_codes_are_special(values, name, labels.get(name, {}))
+
+
+def _warn_if_events_are_missing(time: Expression, event: Expression, frame: pd.DataFrame, domain: np.ndarray) -> None:
+    """Files often leave the age at death blank for the living. Dropping those would leave only deaths."""
+
+    def are_known(variable: Expression) -> np.ndarray:
+        return np.all([domain, *(~is_missing(frame[name]) for name in variable.required)], 0)
+
+    has_time = are_known(time)
+    if (count := (has_time & ~are_known(event)).sum()) > _USUAL_SHARE_MISSING * has_time.sum():
+        warn(
+            f"{count:,} of the {has_time.sum():,} rows with a time are left out, because the event {event.name!r} is "
+            "missing. If they are censored, give them the event 0.",
+            DataWarning,
+        )
 
 
 def _without_rounding_error(value: Any) -> Any:
@@ -173,6 +189,8 @@ def build(
         by_trials[rows] *= np.maximum(numbers(trials, "The number of trials", FormulaError), FEWEST_TRIALS)
         fitted = _evaluated(variables, frame, rows, by_trials)
     _raise_doubts(reading, frame, fitted, index)
+    if reading.event:
+        _warn_if_events_are_missing(reading.outcome, reading.event, frame, domain)
     values = {
         variable.name: _without_rounding_error(settle(fitted.values[variable.name], variable.name, index, None))
         for variable in predictors

@@ -97,6 +97,12 @@ def test_the_expected_information_with_differences_is_near_the_observed(outcomes
     np.testing.assert_allclose(*map(samples.errors, fits), rtol=0.15)
 
 
+def test_events_that_are_blank_for_the_censored_get_a_warning(outcomes):
+    data = outcomes.assign(died_at=outcomes["time"].where(outcomes["event"] == 1))
+    with pytest.warns(jaxpl.DataWarning, match=f"{(data['event'] == 0).sum():,} of the .* give them the event 0"):
+        jaxpl.glmm("Surv(time, died_at < 60) ~ x + (1 | g)", design(data), family="weibull", information="observed")
+
+
 def test_hazard_ratios(outcomes):
     fit = jaxpl.glmm("Surv(time, event) ~ x + (1 | g)", design(outcomes), family="weibull", information="observed")
     table = jaxpl.compare(weibull=fit).table(exponentiate=True)["weibull", "estimate"]
