@@ -1,5 +1,8 @@
 """Groupings of rows as integer codes 0, 1, 2, ..."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
 
@@ -23,6 +26,14 @@ def compact(keys: np.ndarray) -> np.ndarray:
 def combine(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Codes for the combinations that occur."""
     return compact(first.astype(np.int64) * n_levels(second) + second)
+
+
+def combine_known(labels: Sequence[np.ndarray]) -> np.ndarray:
+    """`combine` for several factors' codes, with -1 wherever one of them has it."""
+    is_known = np.min(labels, 0) >= 0
+    codes = np.full(len(is_known), -1, np.int32)
+    codes[is_known] = functools.reduce(combine, [own[is_known] for own in labels])
+    return codes
 
 
 def per_level(codes: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,12 +1,11 @@
 """Other independent units than the PSUs: clusters of them, or two crossed factors."""
 
-import functools
 from collections.abc import Collection, Hashable
 from dataclasses import replace
 
 import numpy as np
 
-from jaxpl._codes import combine, compact, is_nested, n_levels, per_level
+from jaxpl._codes import combine, combine_known, compact, is_nested, n_levels, per_level
 from jaxpl._columns import column, label_codes, name_rows
 from jaxpl._errors import DesignError, DesignWarning, either, first_few, option, warn
 from jaxpl.design._psus import Psus
@@ -28,11 +27,7 @@ def _factor(sample: Sample, given: object) -> Factor:
 
 def _codes(sample: Sample, factor: Factor) -> np.ndarray:
     """-1 where a label is missing."""
-    labels = [label_codes(column(sample.frame, name, DesignError)) for name in factor]
-    is_known = np.min(labels, 0) >= 0
-    codes = np.full(len(is_known), -1, np.int32)
-    codes[is_known] = functools.reduce(combine, [own[is_known] for own in labels])
-    return codes
+    return combine_known([label_codes(column(sample.frame, name, DesignError)) for name in factor])
 
 
 def _holds_whole_psus(sample: Sample, codes: np.ndarray) -> bool:

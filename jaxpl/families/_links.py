@@ -11,12 +11,12 @@ from jaxpl._arrays import Values
 
 # Below this the normal distribution function nears underflow, and its asymptotic series takes over.
 _FAR_TAIL = -37.0
-_LARGEST_EXPONENT = 60
+LARGEST_EXPONENT = 60
 
 
 def capped_exp(x: Values) -> Values:
     """Its powers stay finite, and a density that it enters has long been 0."""
-    return jnp.exp(jnp.minimum(x, _LARGEST_EXPONENT))
+    return jnp.exp(jnp.minimum(x, LARGEST_EXPONENT))
 
 
 class Link(Protocol):

@@ -8,9 +8,8 @@ from jax.scipy.special import gammaln
 
 from jaxpl._arrays import Values, Vector
 from jaxpl._storage import stored
+from jaxpl.families._links import LARGEST_EXPONENT, capped_exp
 from jaxpl.families._response import Derivative, Observation, Response
-
-_LARGEST_EXPONENT = 60
 
 
 @stored("poisson")
@@ -22,7 +21,7 @@ class Poisson(Response):
 
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
         # Measured from η, so that large counts lose no digits.
-        return row.y * step - jnp.exp(eta) * jnp.expm1(jnp.minimum(step, _LARGEST_EXPONENT))
+        return row.y * step - jnp.exp(eta) * jnp.expm1(jnp.minimum(step, LARGEST_EXPONENT))
 
     def log_base(self, row: Observation, eta: Values) -> Values:
         # Measured from log y, so that the large terms do not depend on η and always round alike.
@@ -31,20 +30,20 @@ class Poisson(Response):
         return (row.y * gap - count * jnp.expm1(gap)) + (row.y * jnp.log(count) - count - gammaln(row.y + 1))
 
     def density(self, row: Observation, eta: Values, step: Values) -> Values:
-        log_mean = jnp.minimum(eta + step, _LARGEST_EXPONENT)
+        log_mean = jnp.minimum(eta + step, LARGEST_EXPONENT)
         return jnp.exp(row.y * log_mean - jnp.exp(log_mean) - gammaln(row.y + 1))
 
     def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
         if derivative.eta > 4:
             return super().ratio(row, eta, derivative)
-        mean = jnp.exp(jnp.minimum(eta, _LARGEST_EXPONENT))
+        mean = capped_exp(eta)
         r = row.y - mean
         fourth = r**4 - mean * (6 * r * r + 4 * r - 3 * mean + 1)
         ratios: list[Values | float] = [1.0, r, r * r - mean, r**3 - mean * (3 * r + 1), fourth]
         return ratios[derivative.eta]
 
     def slopes(self, row: Observation, eta: Values) -> tuple[Values, Values]:
-        mean = jnp.exp(jnp.minimum(eta, _LARGEST_EXPONENT))
+        mean = capped_exp(eta)
         return row.y - mean, mean
 
     def sharpness(self, row: Observation) -> float:

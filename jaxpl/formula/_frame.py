@@ -1,6 +1,5 @@
 """A formula's matrices and grouping factors, and the recipe that rebuilds them on new data."""
 
-import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpl._codes import combine
+from jaxpl._codes import combine_known
 from jaxpl._columns import column, label_codes
 from jaxpl._errors import FormulaError
 from jaxpl._labels import Labels
@@ -136,9 +135,9 @@ class ModelFrame:
 
 def group_codes(frame: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """The rows that have all of a factor's labels, and the codes of their combinations."""
-    codes = [label_codes(column(frame, name, FormulaError)) for name in names]
-    rows = np.flatnonzero(np.min(codes, 0) >= 0)
-    return rows, functools.reduce(combine, [labels[rows] for labels in codes])
+    codes = combine_known([label_codes(column(frame, name, FormulaError)) for name in names])
+    rows = np.flatnonzero(codes >= 0)
+    return rows, codes[rows]
 
 
 def group_labels(frame: pd.DataFrame, names: Sequence[str], rows: np.ndarray) -> pd.Index:

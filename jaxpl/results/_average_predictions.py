@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._arrays import Values, Vector
-from jaxpl._codes import combine, n_levels, per_level
+from jaxpl._codes import combine_known, n_levels, per_level
 from jaxpl._columns import column, label_codes
 from jaxpl._errors import InputError, first_few
 from jaxpl.results._averages import Averaged, RowValues, of_averages
@@ -41,10 +41,9 @@ def groups_of(model: Model, by: list[str]) -> _Groups:
     columns = {name: column(frame, name).iloc[matrices.rows] for name in by}
     labels = [np.zeros(len(matrices.rows), int) if aliases is None else -1 * aliases.are_broken(matrices)]
     labels += map(label_codes, columns.values())
-    if not len(known := np.flatnonzero(np.min(labels, 0) >= 0)):
+    codes = combine_known(labels)
+    if not len(known := np.flatnonzero(codes >= 0)):
         raise InputError(f"{first_few(list(map(repr, by)))} is missing in every fitted row.")
-    codes = np.full(len(matrices.rows), -1)
-    codes[known] = functools.reduce(combine, [own[known] for own in labels])
     examples = per_level(codes[known], known)
     table = {name: values.iloc[examples].tolist() for name, values in columns.items()}
     return _Groups(codes, pd.DataFrame(table, range(len(examples))))

@@ -179,7 +179,8 @@ def _advance(search: Search, whole: _Round, new: Evaluation, cone: Cone, setting
 def unevaluated(point: Vector, n_parameters: int) -> Evaluation:
     """Where a search starts. It is evaluated in the loop, so that a traced search holds the objective only once."""
     nothing = np.zeros(())
-    return Evaluation(point, nothing, np.zeros(len(point)), *np.zeros((2, n_parameters)), nothing, nothing)
+    by_parameter = np.zeros(n_parameters)
+    return Evaluation(point, nothing, np.zeros(len(point)), by_parameter, by_parameter, nothing, nothing)
 
 
 def minimise(
