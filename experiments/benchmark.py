@@ -14,7 +14,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from experiments import baselines
-from experiments.harness import HERE, Study, in_a_new_process
+from experiments.harness import HERE, Study, in_a_new_process, package_at
 
 
 class Case(NamedTuple):
@@ -56,9 +56,7 @@ def measure(case: Case, repeats: int, against: str | None) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         sources, size = {"this": HERE.parent}, case.size
         if against and case.earlier:
-            archive = subprocess.check_output(["git", "archive", against, "jaxpl"], cwd=HERE.parent)
-            subprocess.run(["tar", "-xC", folder], input=archive, check=True)
-            sources[against] = Path(folder)
+            sources[against] = package_at(against, folder)
         if case.workload == "PISA file":
             writer = [sys.executable, "-m", "experiments.made_up_pisa", str(case.size), size := f"{folder}/pisa.dta"]
             subprocess.run(writer, cwd=HERE.parent, check=True)

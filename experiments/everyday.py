@@ -38,6 +38,7 @@ JOBS = {
     "linear, three slopes": Job(2000, 32, 8, ("x0", "x1", "girl")),
     "linear, 48 covariates": Job(2000, 32, 48, ("x0",)),
     "linear, households": Job(2000, 32, 8, ("x0",), has_homes=True),
+    "linear, two slopes in groups of 300": Job(100, 300, 8, ("x0", "x1")),
     "logistic, small": Job(60, 30, 4, family="binomial"),
     "logistic, 24 covariates": Job(800, 25, 24, family="binomial"),
     "logistic, households": Job(400, 25, 8, has_homes=True, family="binomial"),

@@ -84,13 +84,20 @@ class Study:
         print(f"Wrote {path}")
 
 
-def in_a_new_process(module_and_arguments: list, source: Path) -> dict:
-    """What a module prints as JSON, run with nothing cached. `source` is the folder that holds the package."""
-    with tempfile.TemporaryDirectory() as cache:
-        settings = {"PYTHONPATH": os.pathsep.join([str(source), str(HERE.parent)]), "XDG_CACHE_HOME": cache}
+def in_a_new_process(module_and_arguments: list, source: Path, cache: str | None = None) -> dict:
+    """What a module prints as JSON. `source` is the folder that holds the package. By default nothing is cached."""
+    with tempfile.TemporaryDirectory() as empty:
+        settings = {"PYTHONPATH": os.pathsep.join([str(source), str(HERE.parent)]), "XDG_CACHE_HOME": cache or empty}
         inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
         command = [sys.executable, "-P", "-m", *map(str, module_and_arguments)]
         return json.loads(subprocess.check_output(command, env=inherited | settings))
+
+
+def package_at(commit: str, folder: str) -> Path:
+    """Unpack an earlier version into a folder."""
+    archive = subprocess.check_output(["git", "archive", commit, "jaxpl"], cwd=HERE.parent)
+    subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+    return Path(folder)
 
 
 def bias_and_coverage(measures: pd.DataFrame, estimator: str | None = None, **setting) -> pd.DataFrame:

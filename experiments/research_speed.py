@@ -1,11 +1,12 @@
 """The time of a family of one's own beside the built-in one, and of a study beside a loop. Run it on an idle machine.
 
 Each job runs twice in a new process, on other data the second time. The study is of 300 linear samples of about 450
-rows, with errors; drawing them is not timed.
+rows, with errors; drawing them is not timed. The jobs take turns, and the table has their medians.
 """
 
 import json
 import sys
+import tempfile
 import time
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import pandas as pd
 from jax.scipy.special import gammaln
 
 import jaxpl
-from experiments.harness import HERE, Study, in_a_new_process
+from experiments.harness import HERE, Study, in_a_new_process, package_at
 from jaxpl import simulate
 
 LINEAR = "y ~ x + z + (1 + z | cluster)"
@@ -70,9 +71,21 @@ def seconds(job: str) -> dict[str, float]:
     return found
 
 
+def main() -> None:
+    study = Study("research_speed", __doc__, replicates=3, against="a commit whose loop is timed too")
+    with tempfile.TemporaryDirectory() as folder:
+        turns = {job: (job, HERE.parent) for job in JOBS}
+        if commit := study.flags.against:
+            turns = {f"loop at {commit}": ("loop", package_at(commit, folder))} | turns
+        runs = pd.DataFrame(
+            {"job": label, **in_a_new_process(["experiments.research_speed", "--job", job], source)}
+            for _ in range(study.replicates)
+            for label, (job, source) in turns.items()
+        )
+    study.save(runs.groupby("job", sort=False).median().reset_index())
+
+
 if __name__ == "__main__" and sys.argv[1:2] == ["--job"]:
     print(json.dumps(seconds(sys.argv[2])))
 elif __name__ == "__main__":
-    runner = Study("research_speed", __doc__, replicates=1)
-    module = "experiments.research_speed"
-    runner.save(pd.DataFrame({"job": job, **in_a_new_process([module, "--job", job], HERE.parent)} for job in JOBS))
+    main()

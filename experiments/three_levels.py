@@ -1,12 +1,14 @@
 """Three-level `naive_ml` beside lme4, on real data from R's mlmRev, which it needs. Run it on an idle machine.
 
-The distance is the largest over all parameters, in our standard errors. "First" includes compiling; "next" is the same
-model on the rows less one school. lme4 uses bobyqa, since its default optimiser stops short in two of these models.
+The distance is the largest over all parameters, in our standard errors. "First" includes compiling; "cached" is the
+first fit of a later process, which finds the compiled code on disk; "next" is the same model on the rows less one
+school. lme4 uses bobyqa, since its default optimiser stops short in two of these models.
 """
 
 import json
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -48,7 +50,10 @@ def ours(name: str, formula: str) -> dict:
 
 
 def compared(name: str, formula: str) -> pd.DataFrame:
-    found = in_a_new_process(["experiments.three_levels", "--ours", name, formula], HERE.parent)
+    job = ["experiments.three_levels", "--ours", name, formula]
+    with tempfile.TemporaryDirectory() as cache:
+        found = in_a_new_process(job, HERE.parent, cache)
+        found["cached"] = in_a_new_process(job, HERE.parent, cache)["first"]
     printed = subprocess.check_output(["Rscript", "-e", _LME4 % formula], input=data_of(name).to_csv(), text=True)
     *theirs, seconds = map(float, printed.split())
     table = found.pop("table")
@@ -59,4 +64,6 @@ def compared(name: str, formula: str) -> pd.DataFrame:
 if __name__ == "__main__" and sys.argv[1:2] == ["--ours"]:
     print(json.dumps(ours(*sys.argv[2:])))
 elif __name__ == "__main__":
-    Study("three_levels", __doc__, replicates=1).save(pd.concat(compared(*model) for model in MODELS))
+    study = Study("three_levels", __doc__, replicates=3)
+    runs = pd.concat(compared(*model) for model in MODELS * study.replicates)
+    study.save(runs.groupby(["data", "formula"], sort=False).median().reset_index())
