@@ -1,7 +1,7 @@
 """The time of a family of one's own beside the built-in one, and of a study beside a loop. Run it on an idle machine.
 
-Each job runs twice in a new process, on other data the second time. The study is of 300 linear samples of about 450
-rows, with errors; drawing them is not timed. The jobs take turns, and the table has their medians.
+Each job runs in a new process with nothing cached, and then on other data. The study is of 300 linear samples of about
+450 rows, with errors; drawing them is not timed. The jobs take turns, and the table has their medians.
 """
 
 import json
@@ -62,13 +62,13 @@ JOBS = {
 
 def seconds(job: str) -> dict[str, float]:
     make, run = JOBS[job]()
-    found = {}
-    for seed, label in enumerate(["first", "warm"]):
+    found = []
+    for seed in range(2 if make is small_samples else 6):  # One short fit is too noisy.
         data = make(seed)
         start = time.perf_counter()
         run(data)
-        found[label] = time.perf_counter() - start
-    return found
+        found.append(time.perf_counter() - start)
+    return {"first": found[0], "warm": float(np.median(found[1:]))}
 
 
 def main() -> None:

@@ -25,13 +25,18 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 Effort = Literal["least", "usual", "whole", "most"]
 _USUAL = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-# For arrays as short as a chunk, whose sums lose no digits in one loop.
-_PLAIN_SUMS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
+# In arrays as short as a chunk, a sum loses no digits as one loop.
+_NOT_FOR_CHUNKS = "cpu-parallel-task-assigner,tree_reduction_rewriter"
 _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     "least": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     "usual": _USUAL,
-    "whole": _USUAL | _PLAIN_SUMS | {"xla_cpu_parallel_codegen_split_count": 4},  # All cores compile a long program.
-    "most": _PLAIN_SUMS | {"xla_backend_optimization_level": 2},
+    # A long program with nested loops, which are slow to simplify. All cores compile it.
+    "whole": {
+        **_USUAL,
+        "xla_disable_hlo_passes": f"{_NOT_FOR_CHUNKS},simplify-while-loops",
+        "xla_cpu_parallel_codegen_split_count": 4,
+    },
+    "most": {"xla_backend_optimization_level": 2, "xla_disable_hlo_passes": _NOT_FOR_CHUNKS},
 }
 _LARGEST_LIGHT_ARRAY = 2**20
 _MOST_KEPT = 1024
