@@ -60,6 +60,7 @@ def _solve_one(whole: Square, removed: Square, score: Vector) -> Vector:
     factors, _, order = jax.lax.linalg.lu(left + _NO_INFORMATION_LEFT * whole)
 
     def solve(vector: Vector) -> Vector:
+        """`lu_solve` would work the order out again each time."""
         half = jax.scipy.linalg.solve_triangular(factors, take(vector, order), lower=True, unit_diagonal=True)
         return jax.scipy.linalg.solve_triangular(factors, half)
 

@@ -14,7 +14,6 @@ from jaxpl.estimators._maximum import Problem
 from jaxpl.estimators._standardise import Data
 from jaxpl.results._estimate import Correction
 from jaxpl.search._quasi_newton import Evaluation
-from jaxpl.sums._interface import Information
 
 # The correction is a first-order one. It is withheld if it moves a variance by more than both of these: a large
 # sample of small groups can rightly move by many errors.
@@ -31,11 +30,10 @@ class Inference(NamedTuple):
 
 
 def infer(problem: Problem, objective: Objective, at: Evaluation) -> Inference:
-    options = problem.data.model.options
+    model = problem.data.model
     design = problem.psus.design
     units = problem.data.units.matrix
-    kind: Information = "expected" if options.information == "expected" else "observed"
-    found = sandwich(objective, at.parameters, design, units, kind, bool(options.small_sample))
+    found = sandwich(objective, at.parameters, design, units, model.information, bool(model.options.small_sample))
     if found.shares is None:
         return Inference(found)
     unbounded = without_bias(objective, at, found.shares, found.by_psu.scores, design)

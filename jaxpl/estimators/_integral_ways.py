@@ -21,7 +21,6 @@ from jaxpl.families._quadrature import nodes_for, rule_for
 from jaxpl.families._response import Observation, Response
 from jaxpl.results._estimate import Summation
 from jaxpl.search._quasi_newton import Evaluation, Status
-from jaxpl.sums._interface import Information
 from jaxpl.sums._tiles import TileSums, Tiling
 
 WARNED_SHIFT = 0.01  # In standard errors.
@@ -96,7 +95,7 @@ class IntegralWays(NamedTuple):
         data = self.layouts.data
         if not data.has_wide_effects(parameters):
             return 0.0
-        kind: Information = "expected" if data.model.options.information == "expected" else "observed"
+        kind = data.model.information
         used, closer = (own.information(parameters, kind) for own in (sums, sums.with_likelihood(other)))
         return float(information_error(used, closer, data.unused))
 

@@ -39,9 +39,8 @@ _COST_OF_A_ROWS_SERIES = 14
 _BLOCK_FOR_SERIES = 8  # For classes and schools, 8 and 16 cost nearly the same.
 _VALUES_PER_CHUNK = 2**21
 _ROOM_TO_SPARE = 1.3
-_ROOMS = [
-    multiple << power for power in range(5, 30) for multiple in (2, 3)
-]  # Few, so that the next study has the same.
+# Few, so that the next study has the same.
+_ROOMS = [multiple << power for power in range(5, 30) for multiple in (2, 3)]
 
 
 class Room(NamedTuple):

@@ -110,9 +110,8 @@ def _own_blocks(tiles: Tiles, padding: int, least: int) -> Tiles:
     owners, blocks = np.divmod(per_level(places, keys), padding + 1)
     firsts = np.searchsorted(owners, chunk[:, 0])
     step = max(size // 4, 1)
-    own = np.full(
-        (n_chunks, -(-max(np.bincount(owners).max(), min(least, 2 * size)) // step) * step), padding, np.int32
-    )
+    needed = max(np.bincount(owners).max(), min(least, 2 * size))
+    own = np.full((n_chunks, -(-needed // step) * step), padding, np.int32)
     own[owners, np.arange(len(owners)) - firsts[owners]] = blocks
     left, right = np.split((places.reshape(n_chunks, -1) - firsts[:, None]).astype(np.int32), 2, 1)
     return tiles._replace(blocks=own, left=left, right=right)

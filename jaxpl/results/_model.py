@@ -18,6 +18,7 @@ from jaxpl.families._plain_fit import PlainFit
 from jaxpl.families._response import Response
 from jaxpl.formula._build import FEWEST_TRIALS
 from jaxpl.formula._frame import ModelFrame
+from jaxpl.sums._interface import Information
 from jaxpl.sums._residuals import Residuals
 
 RESIDUAL = "Residual"
@@ -68,6 +69,11 @@ class Model:
     @property
     def is_linear(self) -> bool:
         return self.family == GAUSSIAN
+
+    @property
+    def information(self) -> Information:
+        """The kind that the sandwich uses."""
+        return "expected" if self.options.information == "expected" else "observed"
 
     @property
     def response(self) -> Response | None:

@@ -26,7 +26,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 Effort = Literal["least", "usual", "whole", "most"]
 _USUAL = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 # In arrays as short as a chunk, a sum loses no digits as one loop.
-_NOT_FOR_CHUNKS = "cpu-parallel-task-assigner,tree_reduction_rewriter"
+_NOT_FOR_CHUNKS = _CPU_OPTIONS["xla_disable_hlo_passes"] + ",tree_reduction_rewriter"
 _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     "least": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     "usual": _USUAL,

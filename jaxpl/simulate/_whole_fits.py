@@ -58,9 +58,8 @@ class Waiting(NamedTuple):
 
     def started(self) -> "Waiting":
         """It does not wait for the results."""
-        options = self.model.options
-        kind: Information = "expected" if options.information == "expected" else "observed"
-        settings = Settings(CHEAP_TOLERANCE, np.array(options.max_evaluations))
+        kind = self.model.information
+        settings = Settings(CHEAP_TOLERANCE, np.array(self.model.options.max_evaluations))
         return self._replace(found=tuple(_whole_fit(self.pairs, start, settings, kind) for start in self.starts))
 
     def fitted(self) -> Uncertain | None:
