@@ -36,20 +36,41 @@ def choose(condition: Truth, if_true: Result, if_false: Result) -> Result:
 
 
 def take(tree: Result, index: RowCodes) -> Result:
-    """These entries of each array's first axis. They must be within its bounds."""
+    """These entries of each array's first axis. They must be within its bounds, which makes this quick to trace."""
+    places = jnp.asarray(index)[..., None]
 
     def taken(array: Array) -> Array:
-        return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        other_axes = tuple(range(index.ndim, index.ndim + array.ndim - 1))
+        axes = jax.lax.GatherDimensionNumbers(other_axes, collapsed_slice_dims=(0,), start_index_map=(0,))
+        return jax.lax.gather(array, places, axes, (1, *array.shape[1:]), mode="promise_in_bounds")
 
     return jax.tree.map(taken, tree)
 
 
 def add_at(sums: Values, index: RowCodes, values: Values) -> Values:
-    return jnp.asarray(sums).at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    """The reverse of `take`."""
+    other_axes = tuple(range(index.ndim, values.ndim))
+    axes = jax.lax.ScatterDimensionNumbers(other_axes, inserted_window_dims=(0,), scatter_dims_to_operand_dims=(0,))
+    return jax.lax.scatter_add(sums, index[..., None], values, axes, mode="promise_in_bounds")
+
+
+def sum_by(groups: RowCodes, values: Values, n_groups: int) -> Values:
+    return add_at(jnp.zeros((n_groups, *values.shape[groups.ndim :]), values.dtype), groups, values)
 
 
 def outer(first: Vector, second: Vector) -> Square:
     return first[:, None] * second[None, :]
+
+
+def diagonal(matrix: Square) -> Vector:
+    """`jnp.diagonal` traces a branch for each platform."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def solve(matrix: Square, columns: Float[Array, "parameters columns"]) -> Float[Array, "parameters columns"]:
+    """By QR. `jnp.linalg.solve` takes several times as long to trace and compile."""
+    orthogonal, triangle = jax.lax.linalg.qr(matrix, full_matrices=False)
+    return jax.lax.linalg.triangular_solve(triangle, orthogonal.T @ columns, left_side=True)
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -121,8 +121,7 @@ class Structure:
 
     def matrix(self, components: Entries) -> Float[Array, "z z"]:
         """The block-diagonal covariance matrix with these entries."""
-        flat = self.basis.reshape(len(self.basis), sum(self.sizes) ** 2).astype(components.dtype)
-        return (components @ flat).reshape(self.basis.shape[1:])
+        return (components[:, None, None] * self.basis.astype(components.dtype)).sum(0)
 
     def components_of(self, theta: Entries) -> Entries:
         """The entries of LL', from those of L."""

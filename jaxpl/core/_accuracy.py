@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpl._arrays import Count, Scalar, Square, Vector, outer
+from jaxpl._arrays import Count, Scalar, Square, Vector, diagonal, outer
 from jaxpl.core._profile import Profile
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.search._cone import eigh
@@ -29,7 +29,7 @@ def score_error(at: Evaluation, other: Totals, information: Square, n_rows: Coun
 
 
 def _change(information: Square, other: Square, unused: Vector) -> Scalar:
-    scales = jnp.sqrt(jnp.abs(jnp.diagonal(information)) + unused)
+    scales = jnp.sqrt(jnp.abs(diagonal(information)) + unused)
     change = jnp.abs((other - information) / outer(scales, scales)).max()
     return jnp.where(jnp.isnan(change), np.inf, change)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpl._arrays import Array, Count, Square, Values, in_float64, pad_rows, take
+from jaxpl._arrays import Array, Count, Square, Values, in_float64, pad_rows, sum_by, take
 from jaxpl.sums._interface import ByPsu
 
 PerPsu = Float[Array, " psus"]
@@ -25,7 +25,7 @@ class Strata(NamedTuple):
 
     def totals(self, values: Values) -> Values:
         """For each PSU, the sum over its stratum."""
-        return take(jax.ops.segment_sum(values, self.stratum, len(self.stratum)), self.stratum)
+        return take(sum_by(self.stratum, values, len(self.stratum)), self.stratum)
 
     @in_float64
     @jax.jit

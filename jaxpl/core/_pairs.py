@@ -33,7 +33,7 @@ _FEW_ROWS = 2**13
 def _has_close_outer_product(sums: TileSums) -> bool:
     """Other outcomes than categories can be overdispersed, and the scores' outer product is then far off."""
     integral = sums.likelihood
-    if not isinstance(integral, Integral) or integral.rule is not None or sums.differences is not None:
+    if not isinstance(integral, Integral) or integral.nodes or sums.differences is not None:
         return False
     return integral.response.outcome in ("binary", "ordered")
 
@@ -121,7 +121,7 @@ class Pairs:
     @property
     def exact(self) -> Sweeping | Tiling:
         """Interpolation is vouched for only near the optimum, so elsewhere tiles serve if there are any."""
-        is_interpolated = self.rows.sweeping is not None and self.rows.sweeping.basis.n_nodes > 1
+        is_interpolated = self.rows.sweeping is not None and self.rows.sweeping.is_interpolated
         return self.tiling if is_interpolated and self.tiles is not None else self.quickest
 
     def with_rows(self, **changes: Any) -> Pairs:

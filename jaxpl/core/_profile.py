@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, Scalar, Square, Vector, outer
+from jaxpl._arrays import Array, Scalar, Square, Vector, diagonal, outer
 from jaxpl._structure import Entries, Structure
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.search._cone import Cone
@@ -41,7 +41,7 @@ def _profiled(point: Entries, gram: Gram, observations: Scalar, unused: Vector, 
     largest = squares.max(initial=1e-200)
     root = jnp.linalg.cholesky(squares + largest * jnp.diag(unused[: len(squares)]), symmetrize_input=False)
     # A replicate can leave a column of X without data. That must fail, and not give an arbitrary β.
-    is_regular = (jnp.diagonal(root) ** 2 > 1e-12 * largest).all()
+    is_regular = (diagonal(root) ** 2 > 1e-12 * largest).all()
     beta = jnp.where(is_regular, jax.scipy.linalg.cho_solve((root, True), products), np.nan)
     sigma2 = (gram[-1, -1] - products @ beta) / observations
     return _parameters(beta, sigma2, point, structure)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpl._arrays import Square, Vector
+from jaxpl._arrays import Square, Vector, diagonal
 from jaxpl.core._boundary import held_at_boundary
 from jaxpl.core._design import Design
 from jaxpl.core._matrices import inverse
@@ -38,8 +38,8 @@ def _errors(information: Square, by_psu: PsuScores, design: Design, units: Squar
     inverse_information = bread @ units.T
 
     # What rests wholly on one PSU has no design-based error. A variance of 0 is reported as a missing error.
-    by_chance = jnp.abs(jnp.diagonal(inverse_information)) * by_psu.weights.sum() / design.n_rows
-    is_void = design.is_unsupported & (is_jackknife | (jnp.diagonal(covariance) < 1e-9 * by_chance))
+    by_chance = jnp.abs(diagonal(inverse_information)) * by_psu.weights.sum() / design.n_rows
+    is_void = design.is_unsupported & (is_jackknife | (diagonal(covariance) < 1e-9 * by_chance))
     return Errors(jnp.where(is_void[:, None] | is_void[None, :], 0, covariance), inverse_information, influence)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxpl._arrays import Array, Square, Vector, outer, take
+from jaxpl._arrays import Array, Square, Vector, outer, sum_by, take
 from jaxpl.core._design import Design, PerPsu
 from jaxpl.core._matrices import completed, inverse
 from jaxpl.core._objective import Objective
@@ -92,7 +92,7 @@ def _lost_in_jackknife(shares: Shares, scores: ByPsu, design: Design) -> tuple[S
     def of_chosen(values: PerPsu) -> Matrices:
         return take(values, design.chosen)[:, None, None]
 
-    totals = take(jax.ops.segment_sum(shares.matrices, design.chosen_strata, len(design.chosen)), design.chosen_strata)
+    totals = take(sum_by(design.chosen_strata, shares.matrices, len(design.chosen)), design.chosen_strata)
     matrices = of_chosen(raised) * (shares.matrices - of_chosen(averaged) * totals)
     matrices += of_chosen(fractions) * shares.whole[None]
     return shares._replace(matrices=matrices, fractions=fractions), scores - strata.means(scores)

@@ -1,6 +1,7 @@
 """The cheapest integral for the pairs of a row density that is accurate enough.
 
-The Hermite series grows until it has settled. If it cannot, the pairs that are too sharp for it get centred rules.
+The Hermite series grows until it has settled. If it cannot, the pairs that are too sharp for it get centred rules:
+Gauss-Hermite nodes, which grow in the same way, and as a last resort trapezoids.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ _LENGTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 # With one shared effect only the nodes near 0 cost anything, and their number grows as the root of the length.
 _LENGTHS_IF_SHARED = (*_LENGTHS, 1024, 2048, 4096)
 _LENGTH_BESIDE_A_RULE = 64
+_GAUSS_HERMITE_NODES = (8, 12, 24)  # To begin with. Each pair then gets as many as it needs.
 
 
 class IntegralWays(NamedTuple):
@@ -53,6 +55,12 @@ class IntegralWays(NamedTuple):
         deviation = np.sqrt(self.layouts.data.effect_variance(parameters, 0.99))
         return self.with_rule(self.layouts.data.model.options.nodes or nodes_for(self.response, deviation))
 
+    def _gauss_hermite(self, parameters: np.ndarray, least: float = 0) -> Summation:
+        """If the sharp integrands are near to normal ones. A category's density stays a step, however sharp."""
+        is_suited = self.response.is_concave and self.response.outcome not in ("binary", "ordered")
+        enough = [count for count in _GAUSS_HERMITE_NODES if count >= least and is_suited]
+        return Summation("series and Gauss-Hermite", enough[0]) if enough else self._centred(parameters)
+
     def _cheapest(self, parameters: np.ndarray, used: int = 0, growth: float = 1) -> Summation:
         """The series, if it can be long enough for the sharpest integrand. `used` is a length that was too short."""
         data = self.layouts.data
@@ -65,7 +73,7 @@ class IntegralWays(NamedTuple):
         if not self.response.is_concave:  # Only the longest series' failure is a reason to risk the centred rule.
             needed = np.inf if used >= lengths[-1] else min(needed, lengths[-1])
         enough = [length for length in lengths if length >= needed]
-        return Summation("series", enough[0]) if enough else self._centred(parameters)
+        return Summation("series", enough[0]) if enough else self._gauss_hermite(parameters)
 
     def first(self, start: np.ndarray) -> Summation:
         return self._cheapest(2 * start)  # The start tends to understate variances.
@@ -75,6 +83,8 @@ class IntegralWays(NamedTuple):
         integral = Integral(self.response, is_shared=self._is_shared, has_independent_rows=has_singles)
         if summation.way == "series":
             return self.layouts.tiling(replace(integral, terms=summation.nodes))
+        if summation.way == "series and Gauss-Hermite":
+            return self.layouts.tiling(replace(integral, terms=_LENGTH_BESIDE_A_RULE, nodes=summation.nodes))
         # A fit that an earlier release stored may name its shared nodes, or no number of centred ones.
         nodes = DEFAULT_NODES if summation.way == "shared nodes" else summation.nodes or DEFAULT_NODES
         terms = 0 if summation.way == "centred nodes" else _LENGTH_BESIDE_A_RULE
@@ -82,14 +92,14 @@ class IntegralWays(NamedTuple):
         return self.layouts.tiling(replace(integral, terms=terms, rule=rule, nodes=nodes))
 
     def error(self, objective: Objective, at: Evaluation, guide: Square) -> Scalar:
-        """Of the series, judged by a shorter one. A centred rule makes up for what that lacks."""
+        """Of the series or the Gauss-Hermite rule, judged by another. Trapezoids are checked at the end."""
         sums = objective.sums
         assert isinstance(sums, TileSums) and isinstance(sums.likelihood, Integral)
         if sums.likelihood.rule is not None:
             return np.zeros(())
-        coarse = sums.with_likelihood(replace(sums.likelihood, is_coarse=True))
+        other = sums.with_likelihood(replace(sums.likelihood, is_check=True))
         n_rows = np.array(len(self.layouts.data.y))
-        return score_error(at, coarse.gradient(at.parameters), guide, n_rows)
+        return score_error(at, other.gradient(at.parameters), guide, n_rows)
 
     def _information_error(self, sums: TileSums, other: Integral, parameters: np.ndarray) -> float:
         data = self.layouts.data
@@ -102,7 +112,7 @@ class IntegralWays(NamedTuple):
     def finer(self, maximum: Maximum) -> Summation | None:
         way, nodes = maximum.summation
         has_failed = maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED)
-        if way != "series":
+        if way not in ("series", "series and Gauss-Hermite"):
             needed = self._centred(maximum.parameters)
             return needed if needed.nodes > nodes and not has_failed else None
         if is_at_own_limit(self.layouts.data, maximum):
@@ -115,11 +125,16 @@ class IntegralWays(NamedTuple):
         if error <= 1 and maximum.status == Status.CONVERGED:
             sums = maximum.objective.sums
             assert isinstance(sums, TileSums) and isinstance(sums.likelihood, Integral)
-            error = self._information_error(sums, replace(sums.likelihood, is_coarse=True), maximum.parameters)
-        return None if error <= 1 else self._cheapest(maximum.parameters, nodes, 2 if error > 300 else 1.1)
+            error = self._information_error(sums, replace(sums.likelihood, is_check=True), maximum.parameters)
+        if error <= 1:
+            return None
+        growth = 2 if error > 300 else 1.1
+        if way == "series":
+            return self._cheapest(maximum.parameters, nodes, growth)
+        return self._gauss_hermite(maximum.parameters, growth * nodes)
 
     def warn_if_inaccurate(self, maximum: Maximum, covariance: np.ndarray, inverse_information: np.ndarray) -> None:
-        """The rule centred on each pair is the last resort, so it can only be checked."""
+        """Trapezoids are the last resort, so they can only be checked."""
         sums = maximum.objective.sums
         assert isinstance(sums, TileSums) and isinstance(sums.likelihood, Integral)
         if sums.likelihood.rule is None:
@@ -135,8 +150,7 @@ class IntegralWays(NamedTuple):
                 ),
                 QuadratureWarning,
             )
-        nodes = sums.likelihood.nodes
-        closer = replace(sums.likelihood, nodes=nodes * 3 // 2)
+        closer = replace(sums.likelihood, is_check=True)
         finer = sums.with_likelihood(closer)
         change = np.subtract(*(np.asarray(own.gradient(maximum.parameters).gradient) for own in (finer, sums)))
         step = inverse_information @ (change @ self.layouts.data.units.inverse)[: len(covariance)]
@@ -149,7 +163,7 @@ class IntegralWays(NamedTuple):
         else:
             return
         warn(
-            f"With {closer.nodes} quadrature nodes in place of {nodes}, {problem}. Refit with a larger "
+            f"With {closer.nodes_used} quadrature nodes in place of {closer.nodes}, {problem}. Refit with a larger "
             f"{option('nodes')}.",
             QuadratureWarning,
         )

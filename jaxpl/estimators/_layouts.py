@@ -13,10 +13,12 @@ from jaxpl._codes import is_nested
 from jaxpl._errors import LimitError, option
 from jaxpl.design._probabilities import known_weights
 from jaxpl.estimators._standardise import Data
+from jaxpl.estimators._start import unweighted_start
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.pairs._basis import Bases, find_classes, find_lines, node_pairs
 from jaxpl.pairs._blocks import choose_block_size
+from jaxpl.pairs._landmarks import Landmarks
 from jaxpl.pairs._pairing import Pairing
 from jaxpl.pairs._products import Products, product_terms
 from jaxpl.pairs._sweeping import Chunking, sweeps
@@ -28,6 +30,7 @@ from jaxpl.sums._row_sums import Sweeping
 from jaxpl.sums._rows import Weights
 from jaxpl.sums._tiles import Layout, Tiling
 
+MOST_LANDMARKS = 256
 _FEWEST_ROWS = 2048
 _MOST_SERIES_TERMS = 60
 # A CPU wants a chunk to stay in cache. An accelerator wants enough work for each launch.
@@ -169,6 +172,17 @@ class Layouts:
     def lines(self) -> Bases | None:
         return find_lines(self.data.raw_z, self.data.matrices.z)
 
+    @cached_property
+    def unweighted_start(self) -> np.ndarray:
+        return unweighted_start(self.data)
+
+    @cached_property
+    def landmarks(self) -> Landmarks:
+        structure = self.data.structure
+        *components, sigma2 = self.unweighted_start[structure.variances]
+        relative = np.asarray(structure.matrix(np.array(components) / sigma2))
+        return Landmarks(self.data.matrices.z, relative, MOST_LANDMARKS)
+
     def chunking(self, n_functions: int) -> Chunking:
         width = self.data.structure.n_fixed + 2
         # With few functions a chunk is little work, so a sample that can fill larger ones has them.
@@ -180,13 +194,13 @@ class Layouts:
             slots * self._chunk_factor, 2 + 1.5 * n_functions, self.n_padded_rows - 1, self.room is not None
         )
 
-    def sweeping(self, bases: Bases, n_nodes: int) -> Sweeping:
+    def sweeping(self, bases: Bases | Landmarks, n_nodes: int) -> Sweeping:
         key = id(bases), n_nodes
         if key not in self._sweepings:
             self._sweepings[key] = self._sweeping(bases, n_nodes)
         return self._sweepings[key]
 
-    def _sweeping(self, bases: Bases, n_nodes: int) -> Sweeping:
+    def _sweeping(self, bases: Bases | Landmarks, n_nodes: int) -> Sweeping:
         assert self.products is not None
         patterns = self.products.patterns
         structure = self.data.structure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from jaxpl._arrays import Scalar, Square
 from jaxpl.core._accuracy import interpolation_error
 from jaxpl.core._objective import Objective
-from jaxpl.estimators._layouts import Layouts
+from jaxpl.estimators._layouts import MOST_LANDMARKS, Layouts
 from jaxpl.estimators._maximum import Maximum
 from jaxpl.families._family import Family
 from jaxpl.results._estimate import Summation
@@ -18,8 +19,11 @@ from jaxpl.sums._row_sums import RowSums, Sweeping
 from jaxpl.sums._tiles import Tiling
 
 _INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
+_LANDMARKS = (64, 96, 128, 192, MOST_LANDMARKS)
+_MOST_UNEXPLAINED = 3e-8  # With more, the landmarks seldom pass their check.
 _LARGEST_FOR_ROW_SUMS = 2e4  # With a variance so many times σ², their squares and products cancel too many digits.
 _MOST_STATISTICS = 2**25
+_MOST_TABULATED = 2**27
 _STRICTER_IF_SMALL = 1e3
 # Rough costs of a whole fit in nanoseconds, measured on a CPU. Only their ratios matter.
 _PER_PRODUCT = 0.12
@@ -72,6 +76,12 @@ class LinearWays(NamedTuple):
         nodes = next((count for count in _INTERPOLATION_NODES if count >= least_nodes), None)
         if nodes is not None and layouts.lines is not None and pays(nodes * len(layouts.lines.lines)):
             return Summation("interpolation", nodes)
+        if layouts.classes is not None or layouts.lines is not None or layouts.data.has_far_values:
+            return TILES
+        fitting = (count for count in _LANDMARKS if least_nodes <= count <= _MOST_TABULATED // layouts.n_padded_rows)
+        for nodes in itertools.takewhile(pays, fitting):
+            if layouts.landmarks.error_with(nodes) < _MOST_UNEXPLAINED:
+                return Summation("landmarks", nodes)
         return TILES
 
     def first(self, start: np.ndarray) -> Summation:
@@ -83,6 +93,8 @@ class LinearWays(NamedTuple):
             return layouts.sweeping(layouts.classes, 1)
         if summation.way == "interpolation" and layouts.lines is not None and layouts.products is not None:
             return layouts.sweeping(layouts.lines, summation.nodes)
+        if summation.way == "landmarks" and layouts.products is not None:
+            return layouts.sweeping(layouts.landmarks, summation.nodes)
         assert isinstance(layouts.data.model.family, Family)
         return layouts.tiling(layouts.data.model.family)
 
@@ -99,7 +111,7 @@ class LinearWays(NamedTuple):
             return None
         if self.layouts.are_visitable and np.asarray(maximum.search.best.point).max() > _LARGEST_FOR_ROW_SUMS:
             return TILES
-        if sums.way.basis.n_nodes == 1:
+        if not sums.way.is_interpolated:
             return None
         error = np.inf
         if maximum.status not in (Status.NOT_FINITE, Status.STALLED):

@@ -115,7 +115,7 @@ def _watched(
 
 def _next_start(maximum: Maximum, first: np.ndarray, finer: Summation | None) -> np.ndarray:
     # Too coarse an interpolation can have false optima, which lead the search astray.
-    is_astray = maximum.summation.way == "interpolation" and finer is not None and maximum.status != Status.CONVERGED
+    is_astray = maximum.summation.is_interpolated and finer is not None and maximum.status != Status.CONVERGED
     return first if is_astray or maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED) else maximum.parameters
 
 

@@ -21,7 +21,7 @@ from jaxpl.estimators._linear_ways import TILES, LinearWays
 from jaxpl.estimators._maximum import Maximum
 from jaxpl.estimators._psu_design import PsuDesign, psu_design
 from jaxpl.estimators._standardise import Data, standardise
-from jaxpl.estimators._start import rough_start, unweighted_start
+from jaxpl.estimators._start import rough_start
 from jaxpl.families._family import Family
 from jaxpl.pairs._pairing import Pairing
 from jaxpl.pairs._scale_bias import unbiasing
@@ -137,8 +137,8 @@ def _start(data: Data, ways: LinearWays | IntegralWays) -> tuple[np.ndarray, Sum
         summation = ways.first(start)
         # With row sums or few pairs, a few more evaluations cost less than a better start would.
         is_dear = summation == TILES and model.residuals is None and ways.layouts.pairing.most_pairs > _FEW_PAIRS
-        return (unweighted_start(data) if is_dear else start), summation
-    start = unweighted_start(data)
+        return (ways.layouts.unweighted_start if is_dear or summation.way == "landmarks" else start), summation
+    start = ways.layouts.unweighted_start
     if isinstance(model.family, Family) and model.options.cluster_weighting == "rows":
         check_rows_stand_alone(model.family, start, data)
     return start, ways.first(start)

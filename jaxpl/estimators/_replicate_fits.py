@@ -110,7 +110,7 @@ def _in_batches(
     differences = [given_differences(data.model) for data in datas]
     starts = np.array([data.units.standardise(member.maximum) for data, member in zip(datas, members, strict=True)])
     batched = Members(columns, starts, None if differences[0] is None else np.array(differences))
-    statistics = replace(whole.sums.statistics, structure=problem.data.structure)
+    statistics = replace(whole.sums.statistics, structure=problem.data.structure, smoother=None)
     settings = settings_of(problem.data, whole, replicates.factors)
 
     def swept(index: int) -> RowSums:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxpl._arrays import Pair, Values
 
 _HIGHEST_POWER = 19  # The next term is below the rounding of a double.
+_FEWEST_FOR_SERIES = 2**12  # On fewer values it saves less than it takes to compile.
 
 
 def _fraction_and_exponent(x: Values) -> Pair:
@@ -22,9 +23,13 @@ def _fraction_and_exponent(x: Values) -> Pair:
     return jax.lax.bitcast_convert_type(fraction, x.dtype), exponent.astype(x.dtype)
 
 
+def log_and_inverse(x: Values) -> Pair:
+    return (jnp.log(x), 1 / x) if jnp.size(x) < _FEWEST_FOR_SERIES else by_series(x)
+
+
 @jax.custom_jvp
 @jax.jit
-def log_and_inverse(x: Values) -> Pair:
+def by_series(x: Values) -> Pair:
     """With x = m 2ᵉ and s = (m - √½)/(m + √½), log x = (e - ½) log 2 + 2 (s + s³/3 + s⁵/5 + ...)."""
     fraction, exponent = _fraction_and_exponent(x)
     s = (fraction - 0.5**0.5) / (fraction + 0.5**0.5)
@@ -36,8 +41,8 @@ def log_and_inverse(x: Values) -> Pair:
     return jnp.where((x > 0) & (x < math.inf), log, math.nan), 1 / x
 
 
-@log_and_inverse.defjvp
+@by_series.defjvp
 def _changes(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Pair, Pair]:
-    log, inverse = log_and_inverse(*primals)
+    log, inverse = by_series(*primals)
     relative = tangents[0] * inverse
     return (log, inverse), (relative, -relative * inverse)

@@ -4,6 +4,7 @@ The integrands are log-concave. Each gets its own trapezoid rule, from its mode 
 which unlike Gauss-Hermite stays accurate for the one-sided shapes of rare outcomes and large variances.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -23,6 +24,7 @@ Rule: TypeAlias = Callable[[Response, int, list[Entry], Rows, Pair, Pair, Scalar
 
 _LOG_ROOT_TWO_PI = float(0.5 * np.log(2 * np.pi))
 _NODE_COUNTS = (32, 48, 64, 96, 128, 192, 256, 384)
+_NODES_AT_A_TIME = 2**13
 
 
 def nodes_for(response: Response, deviation: float) -> int:
@@ -108,7 +110,7 @@ def _line(response: Response, nodes: int, terms: list[tuple[Observation, Scalar,
     return _Line(base + jnp.log(masses.sum()), masses / masses.sum(), [eta + a * offsets for _, eta, a in centred])
 
 
-def _ratios(response: Response, needed: list[Entry], side: int, row: Observation, eta: OnNodes) -> dict:
+def row_ratios(response: Response, needed: list[Entry], side: int, row: Observation, eta: OnNodes) -> dict:
     return {derivative: response.ratio(row, eta, derivative) for derivative in sorted({e[side] for e in needed})}
 
 
@@ -118,7 +120,7 @@ def row_alone(
     """One row's own integral, and its derivatives over it."""
     log_integral, shares, (eta,) = _line(response, nodes, [(row, mean, deviation)])
     return log_integral, {
-        key: (shares * ratio).sum() for key, ratio in _ratios(response, needed, side, row, eta).items()
+        key: (shares * ratio).sum() for key, ratio in row_ratios(response, needed, side, row, eta).items()
     }
 
 
@@ -126,14 +128,21 @@ def _deviations(variances: Pair) -> Pair:
     return jnp.sqrt(jnp.maximum(variances[0], 0)), jnp.sqrt(jnp.maximum(variances[1], 0))
 
 
+def loadings(variances: Pair, covariance: Values) -> tuple[Values, Values, Values]:
+    """Of the first row on a standard normal effect; of the second on that; and of the second on another."""
+    own = _deviations(variances)[0]
+    carried = covariance / jnp.where(own > 0, own, 1)
+    return own, carried, jnp.sqrt(jnp.maximum(variances[1] - carried * carried, 0))
+
+
 def one_effect(
     response: Response, nodes: int, needed: list[Entry], rows: Rows, means: Pair, variances: Pair, covariance: Scalar
 ) -> Ratios:
     """For a singular covariance matrix: the two rows share a single random effect."""
     first, second = _deviations(variances)
-    loadings = first, jnp.where(covariance < 0, -second, second)
-    log_integral, shares, etas = _line(response, nodes, list(zip(rows, means, loadings, strict=True)))
-    left, right = (_ratios(response, needed, side, rows[side], etas[side]) for side in (0, 1))
+    signed = first, jnp.where(covariance < 0, -second, second)
+    log_integral, shares, etas = _line(response, nodes, list(zip(rows, means, signed, strict=True)))
+    left, right = (row_ratios(response, needed, side, rows[side], etas[side]) for side in (0, 1))
     return log_integral, {entry: (shares * left[entry[0]] * right[entry[1]]).sum() for entry in needed}
 
 
@@ -169,9 +178,7 @@ def two_effects(
     response: Response, nodes: int, needed: list[Entry], rows: Rows, means: Pair, variances: Pair, covariance: Scalar
 ) -> Ratios:
     """For any covariance matrix: an outer integral over the first row's effect, and the second's given it."""
-    own = _deviations(variances)[0]
-    carried = covariance / jnp.where(own > 0, own, 1)
-    rest = jnp.sqrt(jnp.maximum(variances[1] - carried * carried, 0))
+    own, carried, rest = loadings(variances, covariance)
     (first, second) = rows
     (first_mean, second_mean) = means
 
@@ -204,9 +211,25 @@ def two_effects(
     first_eta = first_mean + own * mode
     logs = inner_logs + response.log_density(first, first_eta, own * offsets) - offsets * (mode + offsets / 2)
     base = response.log_base(first, first_eta) - mode * mode / 2 + log_spacing
-    left = _ratios(response, needed, 0, first, first_eta + own * offsets)
+    left = row_ratios(response, needed, 0, first, first_eta + own * offsets)
     shares = jax.nn.softmax(logs)
     return base + jax.nn.logsumexp(logs), {e: (shares * left[e[0]] * right[e[1]]).sum() for e in needed}
+
+
+class Trapezoids(NamedTuple):
+    """One of the rules above, for a vector of pairs."""
+
+    rule: Rule
+    nodes: int  # In each dimension.
+
+    @property
+    def pairs_at_a_time(self) -> int:
+        return max(_NODES_AT_A_TIME // (self.nodes**2 if self.rule is two_effects else self.nodes), 4)
+
+    def __call__(
+        self, response: Response, needed: list[Entry], rows: Rows, means: Pair, variances: Pair, covariance: Values
+    ) -> Ratios:
+        return jax.vmap(functools.partial(self.rule, response, self.nodes, needed))(rows, means, variances, covariance)
 
 
 def rule_for(response: Response, single_effect: bool, independent_rows: bool) -> Rule:

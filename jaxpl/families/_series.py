@@ -18,14 +18,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import special
 
-from jaxpl._arrays import Array, Cells, pad_rows, take
+from jaxpl._arrays import Array, Cells, Values, pad_rows, take
 from jaxpl.families._moments import Moments
 from jaxpl.families._response import Response
 from jaxpl.families._tables import entries, row_derivatives
-from jaxpl.runtime._steps import driver, kernel
+from jaxpl.runtime._steps import driver, hot_kernel, kernel
 
 TERMS_AT_A_TIME = 16  # So one kernel sums a series of any length.
 
@@ -64,7 +64,7 @@ def hermite_series(length: int, is_shared: bool, is_coarse: bool = False) -> Ser
     return Series(nodes, np.sqrt(masses), polynomials.T.copy())
 
 
-@kernel
+@hot_kernel
 def _on_nodes(response: Response, order: int, nodes: PerNode, root_masses: PerNode, moments: Moments) -> Densities:
     """Each row's density at some of the nodes, and its derivatives."""
     row, eta = jax.tree.map(lambda values: values[:, None, :], (moments.observations, moments.rows.mean))
@@ -78,67 +78,91 @@ def _deviations(moments: Moments) -> Float[Array, "blocks block"]:
     return jnp.sqrt(jnp.maximum(moments.rows.variance, 0))
 
 
+def _in_groups(terms: Terms) -> Sequence[Terms]:
+    return jnp.split(terms, terms.shape[2] // TERMS_AT_A_TIME, 2)
+
+
 @kernel
-def _coefficients(
-    densities: list[Densities], series: Series, moments: Moments
-) -> tuple[Sequence[Terms], Alone, Cells | None]:
+def _coefficients(densities: list[Densities], series: Series, moments: Moments) -> tuple[Sequence[Terms], Alone, Cells]:
     """Each row's a_n; its own integrals; and each cell's ρ."""
     terms = jnp.concatenate([jnp.stack(group) for group in densities], 2)
-    if series.polynomials is None:
-        alone = (terms * series.root_masses[None, None, :, None]).sum(2)
-        return jnp.split(terms, terms.shape[2] // TERMS_AT_A_TIME, 2), alone, None
     terms = jnp.einsum("dbqj,qn->dbnj", terms, series.polynomials)
     deviation = _deviations(moments)
     scale = jnp.where(deviation > 0, 1 / deviation, 0)
     correlation = jnp.clip(moments.covariance * moments.of_left(scale) * moments.of_right(scale), -1, 1)
-    return jnp.split(terms, terms.shape[2] // TERMS_AT_A_TIME, 2), terms[:, :, 0], correlation
+    return _in_groups(terms), terms[:, :, 0], correlation
 
 
-def _by_entry(
-    values: Float[Array, "derivatives blocks ..."], n_own: int, order: int, side: int, blocks: Int[Array, " tiles"]
-) -> Float[Array, "entries tiles ..."]:
-    """For each entry of a table, the derivative that it takes of the rows on one side of each tile."""
+def _on_sides(values: Float[Array, "derivatives blocks ..."], moments: Moments, n_own: int, order: int) -> list[Values]:
+    """For each entry of a table, the derivative that it takes of each tile's left rows, and of its right ones."""
     derivatives = row_derivatives(n_own, order)
-    places = np.array([derivatives.index(entry[side]) for entry in entries(n_own, order)], np.int32)
-    return take(values.reshape(-1, *values.shape[2:]), places[:, None] * values.shape[1] + blocks[None, :])
+    places = np.array([list(map(derivatives.index, entry)) for entry in entries(n_own, order)], np.int32)
+    listed = values.reshape(-1, *values.shape[2:])
+    return [
+        take(listed, places[:, side, None] * values.shape[1] + blocks[None, :])
+        for side, blocks in enumerate((moments.left, moments.right))
+    ]
 
 
 @kernel
 def _add_terms(
-    higher: Integrals | None,
-    terms: Terms,
-    correlation: Cells | None,
-    moments: Moments,
-    alone: Alone | None,
-    n_own: int,
-    order: int,
+    higher: Integrals | None, terms: Terms, correlation: Cells | None, moments: Moments, n_own: int, order: int
 ) -> Integrals:
-    """Horner's rule, from the sum of the higher terms. With `alone`, rows without covariance are taken apart."""
-
-    def on_sides(values: Float[Array, "derivatives blocks ..."]) -> list[Float[Array, "entries tiles ..."]]:
-        return [_by_entry(values, n_own, order, *side) for side in enumerate((moments.left, moments.right))]
-
-    left, right = on_sides(terms)
+    """Horner's rule, from the sum of the higher terms."""
+    left, right = _on_sides(terms, moments, n_own, order)
     for n in reversed(range(TERMS_AT_A_TIME)):
         term = left[:, :, n, :, None] * right[:, :, n, None, :]
         higher = term if higher is None else term + (higher if correlation is None else higher * correlation[None])
     assert higher is not None
+    return higher
+
+
+@kernel
+def _add_nodes(
+    integrals: Integrals | None,
+    alone: Alone | None,
+    densities: Densities,
+    root_masses: PerNode,
+    moments: Moments,
+    n_own: int,
+    order: int,
+    is_last: bool,
+) -> tuple[Integrals, Alone | None]:
+    """For a shared effect. Given `alone`, the rows' own integrals are summed too, and serve independent rows."""
+    terms = jax.lax.optimization_barrier(jnp.stack(densities))  # Or XLA would make the stack anew in every cell.
+    for group in _in_groups(terms):
+        integrals = _add_terms(integrals, group, None, moments, n_own, order)
+    assert integrals is not None
     if alone is None:
-        return higher
-    left, right = on_sides(alone)
-    return jnp.where(moments.covariance[None] == 0, left[..., :, None] * right[..., None, :], higher)
+        return integrals, None
+    alone += (terms * root_masses[None, None, :, None]).sum(2)
+    if not is_last:
+        return integrals, alone
+    left, right = _on_sides(alone, moments, n_own, order)
+    return jnp.where(moments.covariance[None] == 0, left[..., :, None] * right[..., None, :], integrals), alone
 
 
 def series_integrals(
-    response: Response, order: int, series: Series, moments: Moments, has_independent_rows: bool
-) -> tuple[Integrals, Alone]:
+    response: Response, order: int, series: Series, moments: Moments, needs_alone: bool
+) -> tuple[Integrals, Alone | None]:
     # A driver takes the nodes a few at a time, so that a longer series need not compile the family again.
     size = len(series.nodes) if driver() is None else TERMS_AT_A_TIME
-    by_group = zip(series.nodes.reshape(-1, size), series.root_masses.reshape(-1, size), strict=True)
-    densities = [_on_nodes(response, order, *own, moments) for own in by_group]
-    groups, alone, correlation = _coefficients(densities, series, moments)
-    apart = alone if correlation is None and has_independent_rows else None
+    by_group = list(zip(series.nodes.reshape(-1, size), series.root_masses.reshape(-1, size), strict=True))
+    n_own = response.n_own
     integrals = None
-    for terms in reversed(groups[1:]):
-        integrals = _add_terms(integrals, terms, correlation, moments, None, response.n_own, order)
-    return _add_terms(integrals, groups[0], correlation, moments, apart, response.n_own, order), alone
+    alone: Alone | None = None
+    if series.polynomials is None:
+        if needs_alone:
+            alone = np.zeros((len(row_derivatives(n_own, order)), *moments.y.shape))
+        for count, (nodes, root_masses) in enumerate(by_group, 1):
+            densities = _on_nodes(response, order, nodes, root_masses, moments)
+            is_last = needs_alone and count == len(by_group)
+            integrals, alone = _add_nodes(integrals, alone, densities, root_masses, moments, n_own, order, is_last)
+    else:
+        groups, alone, rho = _coefficients(
+            [_on_nodes(response, order, *own, moments) for own in by_group], series, moments
+        )
+        for terms in reversed(groups):
+            integrals = _add_terms(integrals, terms, rho, moments, n_own, order)
+    assert integrals is not None
+    return integrals, alone

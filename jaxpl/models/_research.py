@@ -40,7 +40,7 @@ def _with_row_sums(problem: PairProblem) -> tuple[PairProblem, Summation | None]
     may_interpolate = (
         problem.pairing.most_pairs >= _FEWEST_PAIRS_TO_INTERPOLATE or not problem.ways.layouts.are_visitable
     )
-    needs_nodes = may_interpolate and summation.way == "interpolation"
+    needs_nodes = may_interpolate and summation.is_interpolated
     needs_nodes |= isinstance(problem.ways, IntegralWays) and not problem.ways.response.is_concave
     if needs_nodes or problem.data.has_far_values or problem.data.model.options.difference_weight == "auto":
         with already_warned():
@@ -49,7 +49,7 @@ def _with_row_sums(problem: PairProblem) -> tuple[PairProblem, Summation | None]
         problem = replace(problem, summation=summation)
         if problem.data.has_far_values:
             problem = replace(problem, start=maximum.parameters)
-    if not summation.follows_rows or (summation.way == "interpolation" and not may_interpolate):
+    if not summation.follows_rows or (summation.is_interpolated and not may_interpolate):
         return problem, None
     return problem, summation
 

@@ -15,9 +15,9 @@ from jaxtyping import Float
 from jaxpl._arrays import pad_rows
 from jaxpl._codes import combine, n_levels, per_level
 from jaxpl._structure import Structure
+from jaxpl.sums._bases import Lagrange
 from jaxpl.sums._rows import Pattern
 from jaxpl.sums._statistics import NodePairs
-from jaxpl.sums._sweeps import Basis
 
 _MOST_CLASSES = 32
 _MOST_CLASSES_OF_LINES = 12
@@ -44,9 +44,9 @@ class Bases(NamedTuple):
     coordinate: np.ndarray
     lines: list[_Line]
 
-    def with_nodes(self, n_nodes: int, n_rows: int) -> tuple[Basis, Float[np.ndarray, "nodes z"]]:
+    def with_nodes(self, n_nodes: int, n_rows: int) -> tuple[Lagrange, Float[np.ndarray, "nodes z"]]:
         """Padded to `n_rows`; and z at each node."""
-        basis = Basis(pad_rows(self.classes, n_rows), pad_rows(self.coordinate, n_rows), len(self.lines), n_nodes)
+        basis = Lagrange(pad_rows(self.classes, n_rows), pad_rows(self.coordinate, n_rows), len(self.lines), n_nodes)
         return basis, np.vstack([line.at(np.cos(basis.angles)) for line in self.lines])
 
 

@@ -36,8 +36,10 @@ class Summation(NamedTuple):
     way: Literal[
         "classes",
         "interpolation",
+        "landmarks",
         "tiles",
         "series",
+        "series and Gauss-Hermite",
         "series and nodes",
         "centred nodes",
         "shared nodes",  # Only in fits that an earlier release stored.
@@ -47,15 +49,23 @@ class Summation(NamedTuple):
     nodes: int = 0
 
     @property
+    def is_interpolated(self) -> bool:
+        return self.way in ("interpolation", "landmarks")
+
+    @property
     def follows_rows(self) -> bool:
-        return self.way in ("classes", "interpolation")
+        return self.way == "classes" or self.is_interpolated
 
     def __str__(self) -> str:
         return {
             "classes": "row sums, exact",
             "interpolation": f"row sums, interpolated on {self.nodes} nodes",
+            "landmarks": f"row sums, interpolated between {self.nodes} rows",
             "tiles": "tiles",
             "series": f"tiles, with a Hermite series of {self.nodes} terms",
+            "series and Gauss-Hermite": (
+                f"tiles, with a Hermite series, and {2 * self.nodes}+ Gauss-Hermite nodes centred on each sharp pair"
+            ),
             "series and nodes": f"tiles, with a Hermite series, and {self.nodes} nodes centred on each sharp pair",
             "shared nodes": f"tiles, with {self.nodes} shared nodes per dimension",
             "centred nodes": f"tiles, with {self.nodes} nodes per dimension centred on each pair",

@@ -33,7 +33,7 @@ _BY_EFFORT: dict[Effort, dict[str, Any]] = {
     # A long program with nested loops, which are slow to simplify. All cores compile it.
     "whole": {
         **_USUAL,
-        "xla_disable_hlo_passes": f"{_NOT_FOR_CHUNKS},simplify-while-loops",
+        "xla_disable_hlo_passes": f"{_NOT_FOR_CHUNKS},simplify-while-loops,while-loop-invariant-code-motion",
         "xla_cpu_parallel_codegen_split_count": 4,
     },
     "most": {"xla_backend_optimization_level": 2, "xla_disable_hlo_passes": _NOT_FOR_CHUNKS},

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector, outer
+from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector, diagonal, outer, solve
 from jaxpl._structure import lower_triangles, symmetric_basis
 
 _FULL_NEWTON_STEPS = 20
@@ -70,8 +70,8 @@ class Cone:
         np.add.at(means, (entries, variances[columns]), 0.5)
         doubled = np.ones(size)
         doubled[entries[rows != columns]] = 2
-        diagonal = jnp.abs(curvature * np.eye(size)).sum(1)
-        return jnp.exp(means @ jnp.log(jnp.where(diagonal > 0, diagonal, 1)) / 2) * np.sqrt(doubled)
+        own = jnp.abs(diagonal(curvature))
+        return jnp.exp(means @ jnp.log(jnp.where(own > 0, own, 1)) / 2) * np.sqrt(doubled)
 
     def matrix(self, point: Vector) -> Float[Array, "z z"]:
         return (point @ self.basis.reshape(len(self.basis), -1)).reshape(*point.shape[:-1], *self.basis.shape[1:])
@@ -98,8 +98,7 @@ class Cone:
             feasible, jacobian = self.project(state.guess)
             residual = feasible - target - inverse_metric @ (feasible - state.guess)
             system = jacobian + inverse_metric @ (np.eye(len(target)) - jacobian)
-            orthogonal, triangle = jax.lax.linalg.qr(system)
-            step = jax.lax.linalg.triangular_solve(triangle, orthogonal.T @ residual[:, None], left_side=True)[:, 0]
+            step = solve(system, residual[:, None])[:, 0]
             unsettled = (step @ step > 1e-26 * (state.guess @ state.guess)) & (state.steps < _MOST_NEWTON_STEPS)
             # Full steps can cycle between faces of the cone; shorter ones break the cycle.
             length = jnp.where(state.steps < _FULL_NEWTON_STEPS, 1, 0.3)

@@ -10,6 +10,7 @@ import optax
 from jaxpl._arrays import Square, Vector, choose
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=25, scale_init_precond=False)
+_update = jax.jit(_LBFGS.update)  # Traced once for both its uses.
 
 
 class Memory(NamedTuple):
@@ -21,12 +22,12 @@ class Memory(NamedTuple):
         is_convex = step @ change > 1e-6 * length * jnp.sqrt(change @ change)
         point = self.state.params + step / length
         gradient = self.state.updates + change / length
-        return Memory(choose(is_convex, _LBFGS.update(gradient, self.state, point)[1], self.state))
+        return Memory(choose(is_convex, _update(gradient, self.state, point)[1], self.state))
 
     def inverse_hessian(self) -> Square:
         """At an unchanged point optax learns nothing, and only multiplies."""
         point = self.state.params
-        return jax.vmap(lambda unit: _LBFGS.update(unit, self.state, point)[0])(np.eye(len(point)))
+        return jax.lax.map(lambda unit: _update(unit, self.state, point)[0], np.eye(len(point)))
 
 
 def empty_memory(size: int) -> Memory:

@@ -1,11 +1,13 @@
 """The log-likelihood of the pairs that a block of rows has with its cell, and its derivatives for the block's PSU.
 
-It is the block's statistics at each pair of nodes, times coefficients that are the same for all blocks.
+It is a sum of three bilinear forms, in the block's sums over rows and its partners'. Their matrices are the same for
+all blocks: at each pair of nodes, the log-likelihood's coefficients of 1, of r_j² + r_k² and of r_j r_k.
 """
 
 from __future__ import annotations
 
-import functools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,128 +15,166 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, PerRow, Scalar, Square, Vector, outer
+from jaxpl._arrays import Array, Scalar, Values, Vector, outer
 from jaxpl.runtime._steps import kernel, light_kernel
 from jaxpl.sums._interface import PsuScores
-from jaxpl.sums._statistics import NodePairs, Variances
+from jaxpl.sums._statistics import NodePairs, Variances, expected_information
 from jaxpl.sums._sweeps import Chunk, linear_sums, on_nodes
 from jaxpl.sums._ways import Differences
 
-PerCell = Float[Array, " cells"]
-ByTerm = Float[Array, "terms functions"]
-Grid = Float[Array, "functions functions"]
+ByTerm = Float[Array, "blocks terms functions"]
+ByRow = Float[Array, "blocks block"]
+Outputs = Float[Array, "blocks outputs"]
 
 
 class Partners(NamedTuple):
     """Sums over a block's whole cell, of α_n φ_a times u = (1, X, y), and times uu'."""
 
-    linear: Float[Array, "*blocks terms columns functions"]
+    linear: Float[Array, "blocks terms columns functions"]
     # Only if the cell spans PSUs. Scores need them only times the contrast, and get them in the shape of `linear`.
-    squares: Float[Array, "*blocks terms ..."] | None = None
+    squares: Float[Array, "blocks terms ..."] | None = None
+
+
+class Form(NamedTuple):
+    """Some functions of a pair, at each pair of nodes."""
+
+    grid: Float[Array, "outputs functions functions"]
+    own: Float[Array, "outputs diagonals functions"]  # For a row with itself; and, if it has a likelihood, on its own.
+
+    def first(self) -> Form:
+        return Form(self.grid[:1], self.own[:1])
+
+    def total(self, shares: Float[Array, " blocks"], left: ByTerm, right: ByTerm, own: ByTerm) -> Outputs:
+        """Over each block's pairs, of which it takes a share. `own` has its rows' sums for each diagonal."""
+        pairs = (jnp.tensordot(right, self.grid, (2, 2)) * left[:, :, None]).sum((1, 3))
+        is_paired = np.arange(own.shape[1]) == 0
+        own *= (shares[:, None] * is_paired[None] + ~is_paired[None])[..., None]
+        return shares[:, None] * pairs + jnp.tensordot(own, self.own, ((1, 2), (1, 2)))
+
+
+def _as_form(by_cell: Float[Array, "outputs cells"]) -> Form:
+    size = math.isqrt(by_cell.shape[1])
+    grid = by_cell[:, : size**2]
+    own = jnp.concatenate([grid[:, :: size + 1], by_cell[:, size**2 :]], 1)
+    return Form(grid.reshape(-1, size, size), own.reshape(len(own), -1, size))
 
 
 class Coefficients(NamedTuple):
+    """Each form gives its part of the log-likelihood, of the pairs' weight, and of each variance's score."""
+
     contrast: Float[Array, " columns"]  # It turns u into the residual.
-    values: Float[Array, " statistics"]  # Of 1, r_j² and r_j r_k, for each cell in turn.
-    slopes: Float[Array, "statistics variances"]
+    counts: Form
+    squares: Form
+    products: Form
 
 
 @light_kernel
 def coefficients(nodes: NodePairs, parameters: Vector, differences: Differences | None) -> Coefficients:
     beta, variances = jnp.split(parameters, [len(parameters) - nodes.features.shape[-1]])
+    units = np.eye(3)[..., None]
 
-    def values(at: Variances) -> Float[Array, " statistics"]:
-        return jax.vmap(lambda unit: nodes.logliks(at, differences, *unit))(np.eye(3)).ravel()
+    def values(at: Variances) -> tuple[Values, Values]:
+        found = nodes.logliks(at, differences, *units)
+        return found, found
 
-    contrast = jnp.concatenate([np.zeros(1), -beta, np.ones(1)])
-    return Coefficients(contrast, values(variances), jax.jacfwd(values)(variances))
+    slopes, logliks = jax.jacfwd(values, has_aux=True)(variances)
+    weights = np.broadcast_to(units[0], logliks.shape)
+    outputs = jnp.concatenate([logliks[:, None], weights[:, None], slopes.swapaxes(1, 2)], 1)
+    return Coefficients(jnp.concatenate([np.zeros(1), -beta, np.ones(1)]), *map(_as_form, outputs))
 
 
 @light_kernel
-def expected_informations(
-    nodes: NodePairs, parameters: Vector, differences: Differences | None
-) -> Float[Array, "cells variances variances"]:
-    """Of one pair in each cell."""
+def expected_informations(nodes: NodePairs, parameters: Vector, differences: Differences | None) -> Form:
+    """Of one pair, entry by entry."""
     variances = parameters[-nodes.features.shape[-1] :]
-    return -jax.jacfwd(jax.jacfwd(nodes.expected_logliks))(variances, differences, variances)
+    by_cell = expected_information(lambda at, truth: nodes.expected_logliks(at, differences, truth), variances)
+    return _as_form(by_cell.reshape(len(by_cell), -1).T)
 
 
-def _over_terms(first: ByTerm, second: ByTerm) -> Grid:
-    return functools.reduce(jnp.add, map(outer, first, second))
+def _shares(chunk: Chunk, of_crossing: Scalar | float) -> Float[Array, " blocks"]:
+    """A row takes half of each pair in its PSU, and `of_crossing` of each pair that leaves it."""
+    return chunk.weights.inside / 2 + of_crossing * chunk.weights.across
 
 
-def _statistics(
-    block: Chunk,
+def _weighted_sums(chunk: Chunk, values: ByRow | None = None) -> Sequence[ByTerm]:
+    """Σ α_n φ_a times each row's value or 1; and the same with the rows' own weights in place of α."""
+    weights = jnp.concatenate([chunk.weights.alpha, chunk.weights.own], 1)
+    sums = on_nodes(chunk, weights if values is None else weights * values[:, None])
+    return jnp.split(sums, [chunk.weights.alpha.shape[1]], 1)
+
+
+def _of_residuals(
+    at: Coefficients,
+    chunk: Chunk,
     partners: Partners,
-    of_crossing: Scalar | float,
-    squares: PerRow,
+    shares: Float[Array, " blocks"],
+    squares: ByRow,
     of_partners: ByTerm | None,
-    products: Grid,
-) -> Float[Array, "3 cells"]:
-    """The sums of 1, r_j² + r_k² and r_j r_k, from each row's r², its partners' sum of those, and the products.
+    products: tuple[ByTerm, ByTerm],
+) -> Outputs:
+    """From each row's r², its partners' sum of those, and the two factors of Σ r_j r_k."""
+    squared, own = _weighted_sums(chunk, squares)
+    of_cell = partners.linear[:, :, 0]
+    if of_partners is None:  # Within a PSU, the partner's square is some row's own.
+        left = 2 * squared
+        right = of_cell
+    else:
+        left = jnp.concatenate([squared, of_partners], 1)
+        right = jnp.concatenate([of_cell, _weighted_sums(chunk)[0]], 1)
+    return at.squares.total(shares, left, right, 2 * own) + at.products.total(shares, *products, own)
 
-    A row takes half of each pair in its PSU, and `of_crossing` of each pair that leaves it.
-    """
-    weights = block.weights
-    by_row = jnp.concatenate([weights.alpha, weights.own])
-    sums = on_nodes(block, jnp.stack([by_row, by_row * squares[None]]))
-    (counts, own_counts), (squared, own_squares) = (jnp.split(part, [len(weights.alpha)]) for part in sums)
-    of_cell = partners.linear[:, 0]
-    # Within a PSU, the partner's square is some row's own.
-    theirs = _over_terms(squared, of_cell) if of_partners is None else _over_terms(of_partners, counts)
-    grids: Array = jnp.stack([_over_terms(counts, of_cell), _over_terms(squared, of_cell) + theirs, products])
-    selves = jnp.stack([own_counts[0], 2 * own_squares[0], own_squares[0]])
-    grids = (weights.inside / 2 + of_crossing * weights.across) * (
-        grids + selves[:, :, None] * np.eye(len(products))[None]
-    )
-    singles = jnp.stack([own_counts[1:], 2 * own_squares[1:], 0 * own_squares[1:]])
-    return jnp.concatenate([grids.reshape(3, -1), singles.reshape(3, -1)], 1)
+
+def _of_counts(form: Form, chunk: Chunk, partners: Partners, shares: Float[Array, " blocks"]) -> Outputs:
+    counts, own = _weighted_sums(chunk)
+    return form.total(shares, counts, partners.linear[:, :, 0], own)
 
 
 @kernel
 def squares_times_contrast(at: Coefficients, chunk: Chunk) -> Float[Array, "blocks terms columns functions"]:
-    def of_block(block: Chunk) -> Float[Array, "terms columns functions"]:
-        alpha = block.weights.alpha * (at.contrast @ block.rows.columns)[None]
-        return linear_sums(block._replace(weights=block.weights._replace(alpha=alpha)))
-
-    return jax.vmap(of_block)(chunk)
+    alpha = chunk.weights.alpha * (at.contrast @ chunk.rows.columns)[:, None]
+    return linear_sums(chunk._replace(weights=chunk.weights._replace(alpha=alpha)))
 
 
 @kernel
 def block_scores(chunk: Chunk, partners: Partners, at: Coefficients, of_crossing: float) -> PsuScores:
-    def of_block(block: Chunk, partners: Partners) -> PsuScores:
-        def loglik(contrast: Vector) -> tuple[Scalar, Float[Array, "3 cells"]]:
-            residuals = contrast @ block.rows.columns
-            products = _over_terms(on_nodes(block, block.weights.alpha * residuals[None]), contrast @ partners.linear)
-            # This has the value and the gradient of their Σ r².
-            of_partners = None if partners.squares is None else (2 * contrast - at.contrast) @ partners.squares
-            statistics = _statistics(block, partners, of_crossing, residuals * residuals, of_partners, products)
-            return statistics.ravel() @ at.values, statistics
+    shares = _shares(chunk, of_crossing)
 
-        by_contrast, statistics = jax.grad(loglik, has_aux=True)(at.contrast)
-        return PsuScores(jnp.concatenate([-by_contrast[1:-1], statistics.ravel() @ at.slopes]), statistics[0].sum())
+    def loglik(contrasts: Float[Array, "blocks columns"]) -> tuple[Scalar, Outputs]:
+        """Each block has its own copy of the contrast, and so gets its own gradient."""
+        residuals = jnp.einsum("bu,buj->bj", contrasts, chunk.rows.columns)
+        own_sums = on_nodes(chunk, chunk.weights.alpha * residuals[:, None])
+        products = own_sums, jnp.einsum("bu,bnua->bna", contrasts, partners.linear)
+        of_partners = None
+        if partners.squares is not None:  # This has the value and the gradient of their Σ r².
+            of_partners = jnp.einsum("bu,bnua->bna", 2 * contrasts - at.contrast[None], partners.squares)
+        outputs = _of_residuals(at, chunk, partners, shares, residuals * residuals, of_partners, products)
+        return outputs[:, 0].sum(), outputs
 
-    return jax.vmap(of_block)(chunk, partners)
+    by_contrast, outputs = jax.grad(loglik, has_aux=True)(jnp.tile(at.contrast, (len(shares), 1)))
+    outputs += _of_counts(at.counts, chunk, partners, shares)
+    return PsuScores(jnp.concatenate([-by_contrast[:, 1:-1], outputs[:, 2:]], 1), outputs[:, 1])
 
 
 @kernel
 def block_information(
-    chunk: Chunk, partners: Partners, at: Coefficients, of_cells: Float[Array, "cells variances variances"]
+    chunk: Chunk, partners: Partners, at: Coefficients, of_pairs: Form
 ) -> Float[Array, "blocks parameters parameters"]:
     """The expected one."""
+    shares = _shares(chunk, 1.0)
+    columns = chunk.rows.columns
+    of_loglik = at._replace(squares=at.squares.first(), products=at.products.first())
 
-    def of_block(block: Chunk, partners: Partners) -> Square:
-        columns = block.rows.columns
+    def as_terms(sums: Float[Array, "blocks terms columns functions"]) -> ByTerm:
+        return sums.reshape(len(sums), -1, sums.shape[-1])
 
-        def loglik(contrasts: Square) -> tuple[Scalar, PerCell]:
-            """It is linear in the contrast's outer product, so one gradient gives the Hessian in β."""
-            products = jnp.einsum("nua,nub->ab", linear_sums(block), contrasts @ partners.linear)
-            of_partners = None if partners.squares is None else jnp.tensordot(partners.squares, contrasts, 2)
-            squares = (contrasts @ columns * columns).sum(0)
-            statistics = _statistics(block, partners, 1.0, squares, of_partners, products)
-            return statistics.ravel() @ at.values, statistics[0]
+    def loglik(contrasts: Float[Array, "blocks columns columns"]) -> Scalar:
+        """It is linear in the contrast's outer product, so one gradient gives the Hessian in β."""
+        squares = (contrasts @ columns * columns).sum(1)
+        products = as_terms(contrasts[:, None] @ linear_sums(chunk)), as_terms(partners.linear)
+        of_partners = None if partners.squares is None else jnp.einsum("bnauv,buv->bna", partners.squares, contrasts)
+        return _of_residuals(of_loglik, chunk, partners, shares, squares, of_partners, products).sum()
 
-        half, counts = jax.grad(loglik, has_aux=True)(outer(at.contrast, at.contrast))
-        return jax.scipy.linalg.block_diag(-(half + half.T)[1:-1, 1:-1], jnp.tensordot(counts, of_cells, 1))
-
-    return jax.vmap(of_block)(chunk, partners)
+    half = jax.grad(loglik)(jnp.tile(outer(at.contrast, at.contrast), (len(shares), 1, 1)))[:, 1:-1, 1:-1]
+    size = math.isqrt(len(of_pairs.grid))
+    of_variances = _of_counts(of_pairs, chunk, partners, shares).reshape(-1, size, size)
+    return jax.vmap(jax.scipy.linalg.block_diag)(-half - half.swapaxes(1, 2), of_variances)

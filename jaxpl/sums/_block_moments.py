@@ -13,13 +13,15 @@ from jaxpl.runtime._steps import kernel, light_kernel
 from jaxpl.sums._statistics import Products
 from jaxpl.sums._sweeps import Chunk
 
+_MOST_ROWS_ONE_BY_ONE = 8
+
 
 class Moments(NamedTuple):
     """Sums over ordered pairs of w_jk φ_a(j) φ_b(k) times products of u = (1, X, y). A half is an upper triangle."""
 
-    squares: Float[Array, "b a half"]  # u_j u_j'
-    products: Float[Array, "u a v b"]  # u_j u_k'
-    own: Float[Array, "diagonals a half"]  # What rows have with themselves, to be added where b = a; and on their own.
+    # u_j u_j'. After the last b come the rows with themselves, to be added where b = a; and then on their own.
+    squares: Float[Array, "b+diagonals a half"]
+    products: Float[Array, "a u v b"]  # u_j u_k'
 
 
 def _in_full(half: Float[Array, "*stack half"], width: int) -> Float[Array, "*stack width width"]:
@@ -39,6 +41,20 @@ def _square_sums(weights: Float[Array, "blocks terms block"], chunk: Chunk) -> F
     return jnp.einsum("bnaj,bhj->bnah", features, columns[:, first] * columns[:, second])
 
 
+def _row_by_row(
+    weights: Float[Array, "blocks terms block"], counts: Float[Array, "blocks terms b"], chunk: Chunk
+) -> tuple[Float[Array, "b a half"], Float[Array, "blocks terms a u"]]:
+    """The squares and the linear sums, for blocks so small that their own square sums would outnumber their rows'."""
+    columns = chunk.rows.columns.swapaxes(1, 2)
+    functions = chunk.rows.functions.swapaxes(1, 2)
+    first, second = np.triu_indices(columns.shape[2])
+    of_partners = jnp.einsum("bnj,bnc->bjc", weights, counts)
+    grids = of_partners[..., :, None] * functions[..., None, :]
+    squares = jnp.einsum("bjca,bjh->cah", grids, columns[..., first] * columns[..., second])
+    features = weights[:, : chunk.weights.alpha.shape[1], :, None] * functions[:, None]
+    return squares, jnp.einsum("bnja,bju->bnau", features, columns)
+
+
 @kernel
 def partners_squares(chunk: Chunk) -> Float[Array, "blocks terms a u u"]:
     return _in_full(_square_sums(chunk.weights.alpha, chunk), chunk.rows.columns.shape[1])
@@ -52,25 +68,31 @@ def moments(chunk: Chunk, totals: Float[Array, "blocks terms columns functions"]
     n_diagonals = weights.own.shape[1]
     is_paired = (np.arange(n_terms + n_diagonals) <= n_terms)[None, :]
     multipliers = jnp.where(is_paired, (weights.inside + weights.across)[:, None], 2)
-    sums = _square_sums(multipliers[..., None] * jnp.concatenate([weights.alpha, weights.own], 1), chunk)
+    by_row = multipliers[..., None] * jnp.concatenate([weights.alpha, weights.own], 1)
     # The diagonals ride along as further terms, each with a partner of its own.
     riders = np.pad(np.eye(n_diagonals), ((n_terms, 0), (n_functions, 0)))
     counts = jnp.pad(totals[:, :, 0], ((0, 0), (0, n_diagonals), (0, n_diagonals))) + riders[None]
-    squares = jnp.einsum("bnc,bnah->cah", counts, sums)
-    products = jnp.einsum("bnau,bnvc->uavc", sums[:, :n_terms, :, :width], totals)
-    return Moments(squares[:n_functions], products, squares[n_functions:])
+    if by_row.shape[2] <= _MOST_ROWS_ONE_BY_ONE < n_functions:
+        squares, linear = _row_by_row(by_row, counts, chunk)
+    else:
+        sums = _square_sums(by_row, chunk)
+        squares = jnp.tensordot(counts, sums, ((0, 1), (0, 1)))
+        linear = sums[:, :n_terms, :, :width]
+    return Moments(squares, jnp.tensordot(linear, totals, ((0, 1), (0, 1))))
 
 
 @light_kernel
 def products_of(by_pattern: list[Moments]) -> Products:
     """One list of cells. Ordered pairs count every pair twice."""
-    width, size, _, _ = by_pattern[0].products.shape
+    size, width, _, _ = by_pattern[0].products.shape
     squares = []
     products = []
     for own in by_pattern:
-        selves = np.eye(size)[:, :, None, None] * _in_full(own.own[0], width)[:, None]
-        squares.append((_in_full(own.squares, width).swapaxes(0, 1) + selves).reshape(-1, width, width))
-        products.append((own.products.transpose(1, 3, 0, 2) + selves).reshape(-1, width, width))
-    singles = _in_full(jnp.stack([own.own[1:] for own in by_pattern]).sum(0), width).reshape(-1, width, width)
+        selves = np.eye(size)[:, :, None, None] * _in_full(own.squares[size], width)[:, None]
+        squares.append((_in_full(own.squares[:size], width).swapaxes(0, 1) + selves).reshape(-1, width, width))
+        products.append((own.products.transpose(0, 3, 1, 2) + selves).reshape(-1, width, width))
+    singles = _in_full(jnp.stack([own.squares[size + 1 :] for own in by_pattern]).sum(0), width).reshape(
+        -1, width, width
+    )
     whole = jnp.concatenate([*squares, singles])
     return Products(whole[:, 0, 0] / 2, whole[:, 1:, 1:], jnp.concatenate([*products, 0 * singles])[:, 1:, 1:] / 2)

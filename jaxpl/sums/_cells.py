@@ -101,11 +101,11 @@ def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | N
             return family.pair_loglik(outcomes, *core, **named)
         return family.expected_loglik(arguments(truth), *core, **named)
 
-    outcomes = jnp.broadcast_arrays(moments.of_left(moments.y), moments.of_right(moments.y))
-    cells = tuple(outcomes), values, truth
-    if family != GAUSSIAN:
-        cells = tuple(outcomes), _with_lone_rows_apart(moments, values), truth
-        cells = jax.tree.map(functools.partial(_without_padding, moments.counts), cells)
+    outcomes = tuple(jnp.broadcast_arrays(moments.of_left(moments.y), moments.of_right(moments.y)))
+    if family == GAUSSIAN:  # It works on whole arrays, and is finite on padding.
+        return one_pair(outcomes, values, truth, moments.difference_weight)
+    cells = outcomes, _with_lone_rows_apart(moments, values), truth
+    cells = jax.tree.map(functools.partial(_without_padding, moments.counts), cells)
     return jax.vmap(jax.vmap(jax.vmap(one_pair)))(*cells, moments.difference_weight)
 
 

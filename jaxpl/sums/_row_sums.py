@@ -11,13 +11,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpl._arrays import Array, Scalar, Square, Values, Vector, take
 from jaxpl._structure import Structure
 from jaxpl.runtime._steps import kernel, light_kernel
 from jaxpl.runtime._totals import ByGroup, Chunks, total
+from jaxpl.sums._bases import Basis
 from jaxpl.sums._block_logliks import (
+    Form,
     Partners,
     block_information,
     block_scores,
@@ -28,8 +31,8 @@ from jaxpl.sums._block_logliks import (
 from jaxpl.sums._block_moments import Moments, moments, partners_squares, products_of
 from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
 from jaxpl.sums._rows import Rows, Weights
-from jaxpl.sums._statistics import NodePairs, Products, Statistics, smoothed
-from jaxpl.sums._sweeps import Basis, BlockWeights, Chunk, Sweep, gather, linear_sums, weigh
+from jaxpl.sums._statistics import NodePairs, Products, Statistics
+from jaxpl.sums._sweeps import BlockWeights, Chunk, Sweep, gather, linear_sums, weigh
 from jaxpl.sums._ways import Differences, PartnerWeights, shifted, unbiased_parts
 
 _of_cells = light_kernel(take)
@@ -39,11 +42,6 @@ class _Swept(NamedTuple):
     sweep: Sweep
     chunks: Chunks
     totals: Float[Array, "cells terms columns functions"]
-
-
-@kernel
-def _linear_sums(chunk: Chunk) -> Float[Array, "blocks terms columns functions"]:
-    return jax.vmap(linear_sums)(chunk)
 
 
 @kernel
@@ -88,11 +86,15 @@ class Sweeping:
     def spans_psus(self) -> bool:
         return any(sweep.spans_psus for sweep in self.sweeps)
 
+    @property
+    def is_interpolated(self) -> bool:
+        return bool(self.basis.smoothers)
+
     def _swept(self, rows: Rows, weights: Weights) -> Iterator[_Swept]:
         make = functools.partial(gather, self.finest_first)
         for sweep in self.sweeps:
             chunks = Chunks(make, (weights, sweep.shared, rows, self.basis), sweep.blocks)
-            yield _Swept(sweep, chunks, _cell_totals(_linear_sums, sweep, chunks))
+            yield _Swept(sweep, chunks, _cell_totals(linear_sums, sweep, chunks))
 
     def sums(self, rows: Rows, weights: Weights, differences: Differences | None) -> RowSums:
         def of_chunk(totals: Values, chunk: Chunk) -> Moments:
@@ -156,15 +158,15 @@ class RowSums:
     def structure(self) -> Structure:
         return self.way.structure
 
-    @property
+    @functools.cached_property
     def statistics(self) -> Statistics:
-        return Statistics(self.way.nodes, self.products, self.differences, self.structure)
+        # The identity, so that the check of an interpolation finds its kernels compiled.
+        smoother = np.eye(len(self.way.basis.smoothers[0])) if self.way.is_interpolated else None
+        return Statistics(self.way.nodes, self.products, self.differences, self.structure, smoother)
 
     def coarser(self) -> Iterator[Statistics]:
-        """The statistics of shorter interpolating series."""
-        for dropped in (1, 2) if self.way.basis.n_nodes > 1 else ():
-            products = smoothed(self.products, self.way.basis.smoother(dropped), len(self.way.by_pattern))
-            yield replace(self.statistics, sums=products)
+        for smoother in self.way.basis.smoothers:
+            yield replace(self.statistics, smoother=smoother)
 
     def loglik(self, parameters: Vector) -> tuple[Scalar, Scalar]:
         return self.statistics.loglik(parameters), self.statistics.observations()
@@ -188,8 +190,8 @@ class RowSums:
         return self.way.scores(self.swept, parameters, self.differences, n_psus, 1.0)
 
     def psu_information(self, parameters: Vector, chosen: Int[Array, " chosen"]) -> Float[Array, "chosen p p"]:
-        def of_chunk(at: Any, of_cells: Values, chunk: Chunk, partners: Partners) -> ByGroup:
-            return ByGroup(chunk.rows.slot, block_information(chunk, partners, at, of_cells), len(chosen))
+        def of_chunk(at: Any, of_pairs: Form, chunk: Chunk, partners: Partners) -> ByGroup:
+            return ByGroup(chunk.rows.slot, block_information(chunk, partners, at, of_pairs), len(chosen))
 
         sums = None
         for own in self.swept:

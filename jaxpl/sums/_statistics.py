@@ -6,6 +6,7 @@ A few nodes stand for every row's z, so the sums of those products at each pair 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxpl._arrays import Array, Scalar, Square, Values, Vector, outer
 from jaxpl._structure import Structure
 from jaxpl.families._gaussian import loglik_of_sums, observations_in_pair
 from jaxpl.runtime._steps import light_kernel
+from jaxpl.sums._bases import Smoother
 from jaxpl.sums._interface import Gram, Information, Totals
 from jaxpl.sums._ways import Differences
 
@@ -59,12 +61,22 @@ class Products(NamedTuple):
     products: Float[Array, "cells columns columns"]
 
 
+def expected_information(expected_loglik: Callable[[Variances, Variances], Values], at: Variances) -> Values:
+    """Minus the Hessian of `expected_loglik(at, truth)`, where the truth is `at`.
+
+    The expected score is 0 there, so this is also its derivative in the truth, which is linear and much cheaper.
+    """
+    information = jax.jacfwd(jax.jacfwd(expected_loglik, 0), 1)(at, at)
+    return (information + information.swapaxes(-1, -2)) / 2
+
+
 def _loglik(statistics: Statistics, contrasts: Gram, variances: Variances) -> Scalar:
     """With `contrasts` the outer product of (-β, 1), which turns [X y] into residuals."""
     counts, squares, products = statistics.sums
     squares = squares.reshape(len(counts), -1) @ contrasts.ravel()
     products = products.reshape(len(counts), -1) @ contrasts.ravel()
-    return statistics.nodes.logliks(variances, statistics.differences, counts, squares, products).sum()
+    sums = statistics.smoothed(jnp.stack([counts, squares, products]))
+    return statistics.nodes.logliks(variances, statistics.differences, *sums).sum()
 
 
 @jax.tree_util.register_dataclass
@@ -74,8 +86,22 @@ class Statistics:
     sums: Products
     differences: Differences | None
     structure: Structure = field(metadata={"static": True})
+    smoother: Smoother | None = None
 
     rounding = 2e-14
+
+    def smoothed(self, sums: Float[Array, "kinds cells"]) -> Float[Array, "kinds cells"]:
+        """The sums that give the likelihood when the smoother is first applied to each function of the nodes."""
+        if self.smoother is None:
+            return sums
+        size = len(self.smoother)
+        grids, singles = jnp.split(sums, [sums.shape[1] // size**2 * size**2], 1)
+        grids = self.smoother.T[None] @ (grids.reshape(-1, size, size) @ self.smoother)
+        return jnp.hstack([grids.reshape(len(sums), -1), singles @ self.smoother if singles.size else singles])
+
+    @property
+    def counts(self) -> Float[Array, " cells"]:
+        return self.smoothed(self.sums.counts[None])[0]
 
     def loglik(self, parameters: Vector) -> Scalar:
         contrast = jnp.append(-parameters[self.structure.fixed], 1)
@@ -96,10 +122,10 @@ class Statistics:
 
     @light_kernel
     def variance_information(self, parameters: Vector) -> Float[Array, "variances variances"]:
-        truth = parameters[self.structure.variances]
-        return -jax.hessian(lambda at: self.sums.counts @ self.nodes.expected_logliks(at, self.differences, truth))(
-            truth
-        )
+        def expected_loglik(at: Variances, truth: Variances) -> Scalar:
+            return self.counts @ self.nodes.expected_logliks(at, self.differences, truth)
+
+        return expected_information(expected_loglik, parameters[self.structure.variances])
 
     @light_kernel
     def information(self, parameters: Vector, kind: Information) -> Square:
@@ -118,17 +144,3 @@ def of_columns(sums: Products, columns: Int[Array, " chosen"], is_used: Float[Ar
     """The statistics of some of the columns. Those that are not used become 0."""
     mask = outer(is_used, is_used)[None]
     return Products(sums.counts, *(form[:, columns][:, :, columns] * mask for form in sums[1:]))
-
-
-@light_kernel
-def smoothed(sums: Products, smoother: Float[Array, "nodes nodes"], n_patterns: int) -> Products:
-    """The statistics that give the likelihood when `smoother` is first applied to each function of the nodes."""
-    size = len(smoother)
-
-    def of(values: Values) -> Values:
-        grids, singles = jnp.split(values.reshape(len(values), -1), [n_patterns * size**2])
-        grids = jnp.einsum("gabv,ac,bd->gcdv", grids.reshape(n_patterns, size, size, -1), smoother, smoother)
-        singles = jnp.matmul(smoother.T, singles) if len(singles) else singles
-        return jnp.concatenate([grids.reshape(-1, grids.shape[-1]), singles]).reshape(values.shape)
-
-    return jax.tree.map(of, sums)

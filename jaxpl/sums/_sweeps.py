@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpl._arrays import Array, PerRow, RowCodes, take
+from jaxpl._arrays import Array, RowCodes, take
 from jaxpl.runtime._steps import kernel
+from jaxpl.sums._bases import Basis
 from jaxpl.sums._rows import Rows, Weights
 
 
@@ -44,37 +45,6 @@ class Sweep:
     spans_psus: bool = field(metadata={"static": True})  # Its cells do. A block never does.
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Basis:
-    """φ is a row's class, times the Lagrange polynomials of one continuous variable on Chebyshev nodes."""
-
-    classes: RowCodes
-    coordinate: PerRow  # In [-1, 1].
-    n_classes: int = field(metadata={"static": True})
-    n_nodes: int = field(metadata={"static": True})
-
-    @property
-    def angles(self) -> Float[np.ndarray, " nodes"]:
-        return np.pi * (np.arange(self.n_nodes) + 0.5) / self.n_nodes
-
-    def smoother(self, dropped: int) -> Float[np.ndarray, "functions functions"]:
-        """Takes a function's values at the nodes to those of its Chebyshev series without the last few terms."""
-        cosines = np.cos(np.outer(self.angles, np.arange(self.n_nodes - dropped)))
-        return np.kron(np.eye(self.n_classes), (2 * cosines @ cosines.T - 1) / self.n_nodes)
-
-    def functions(self) -> Float[Array, "blocks functions block"]:
-        """φ, by the barycentric formula."""
-        is_member = self.classes[:, None] == np.arange(self.n_classes)[None, :, None]
-        if self.n_nodes == 1:
-            return is_member.astype(float)
-        gaps = self.coordinate[:, None] - np.cos(self.angles)[None, :, None]
-        weights = (-1) ** np.arange(self.n_nodes) * np.sin(self.angles)
-        terms = weights[None, :, None] / jnp.where(gaps != 0, gaps, 1e-200)
-        lagrange = terms * (1 / terms.sum(1, keepdims=True))
-        return (is_member[:, :, None] * lagrange[:, None]).reshape(len(gaps), -1, gaps.shape[2])
-
-
 class BlockWeights(NamedTuple):
     positions: RowCodes
     cell: Int[Array, " blocks"]
@@ -99,14 +69,15 @@ class Chunk(NamedTuple):
     rows: BlockRows
 
 
-def on_nodes(block: Chunk, values: Float[Array, "*values block"]) -> Float[Array, "*values functions"]:
-    """Σ_j values_j φ_a(j), over one block."""
-    return jnp.einsum("...j,aj->...a", values, block.rows.functions)
+def on_nodes(chunk: Chunk, values: Float[Array, "blocks *values block"]) -> Float[Array, "blocks *values functions"]:
+    """Σ_j values_j φ_a(j), over each block."""
+    return jnp.einsum("b...j,baj->b...a", values, chunk.rows.functions)
 
 
-def linear_sums(block: Chunk) -> Float[Array, "terms columns functions"]:
-    """Σ α_n u φ_a, over one block."""
-    return on_nodes(block, block.weights.alpha[:, None] * block.rows.columns[None])
+@kernel
+def linear_sums(chunk: Chunk) -> Float[Array, "blocks terms columns functions"]:
+    """Σ α_n u φ_a."""
+    return on_nodes(chunk, chunk.weights.alpha[:, :, None] * chunk.rows.columns[:, None])
 
 
 @kernel
@@ -136,7 +107,7 @@ def _weighed(weights: Weights, blocks: Blocks, shared: Bool[Array, " factors"], 
 def _fetched(rows: Rows, basis: Basis, index: RowCodes) -> BlockRows:
     y = take(rows.y, index)[:, None]
     columns = jnp.concatenate([jnp.ones_like(y), take(rows.x, index).swapaxes(1, 2), y], 1)
-    return BlockRows(columns, take(basis, index).functions(), *take((rows.psu, rows.slot), index[:, 0]))
+    return BlockRows(columns, basis.functions(index), *take((rows.psu, rows.slot), index[:, 0]))
 
 
 def weigh(order: tuple[int, ...], shared: tuple[Weights, Bool[Array, " factors"]], blocks: Blocks) -> BlockWeights:

@@ -127,7 +127,7 @@ class TileSums:
     @property
     def rounding(self) -> float:
         if isinstance(self.likelihood, Integral):
-            return 1e-8 if self.likelihood.terms else 1e-9  # Quadrature makes the value and the gradient disagree.
+            return self.likelihood.rounding
         return 2e-14 if self.way.layout.precision == "float64" else 1e-6
 
     def with_likelihood(self, likelihood: Likelihood) -> TileSums:

@@ -1,0 +1,154 @@
+"""A Gauss-Hermite rule around each pair's mode.
+
+The sharper a row's density, the nearer its integrand is to a normal one. So this rule needs few nodes just where the
+Hermite series fails. Everything here works on a vector of pairs, and one compiled loop serves any number of nodes.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from jaxpl._arrays import Array, Count, Pair, Truth, Values, pad_rows, take
+from jaxpl.families._quadrature import Ratios, Rows, loadings, row_ratios
+from jaxpl.families._response import Response
+from jaxpl.families._tables import Entry
+
+_MOST_NODES = 128
+_FEWEST_NODES = 8
+_TOLERATED_WITH_FEWEST = 4e-4  # In log L, between a rule and the next, which is hundreds of times closer.
+_NEWTON_STEPS = 100
+_PAIRS_AT_A_TIME = 512
+_RUNGS = 5
+_NEGLIGIBLE_LOADING = 1e-6  # As a share of the other one. Rounding leaves 1e-8 where two rows share all their effects.
+
+
+class _Mode(NamedTuple):
+    """The first row has the effect u, and the second has u and e. The curvature there gives the rest."""
+
+    u: Values
+    e: Values
+    u_spread: Values
+    e_spread: Values  # Given u,
+    e_slope: Values  # with which its mean moves so.
+
+
+class _Newton(NamedTuple):
+    mode: _Mode
+    moves: Pair  # Of the two η, in the last step.
+    trust: Values
+    unsettled: Truth
+    steps: Count
+
+
+def _find_mode(response: Response, rows: Rows, means: Pair, own: Values, carried: Values, rest: Values) -> _Mode:
+    def improve(state: _Newton) -> _Newton:
+        u = state.mode.u
+        e = state.mode.e
+        first_slope, first_bend = response.slopes(rows[0], means[0] + own * u)
+        second_slope, second_bend = response.slopes(rows[1], means[1] + carried * u + rest * e)
+        e_variance = 1 / (1 + rest * rest * second_bend)
+        u_variance = 1 / (1 + own * own * first_bend + carried * carried * second_bend * e_variance)
+        e_slope = -carried * rest * second_bend * e_variance
+        in_e = rest * second_slope - e
+        in_u = own * first_slope + carried * second_slope - u + e_slope * in_e
+        u_step = u_variance * in_u
+        e_step = e_variance * in_e + e_slope * u_step
+
+        # Steps that keep overshooting a sharp mode are shortened.
+        moves = own * u_step, carried * u_step + rest * e_step
+        trust = jnp.where(moves[0] * state.moves[0] + moves[1] * state.moves[1] < 0, 0.7 * state.trust, state.trust)
+        length = jnp.minimum(1, trust / jnp.maximum(jnp.abs(moves[0]), jnp.abs(moves[1])))
+        mode = _Mode(u + length * u_step, e + length * e_step, jnp.sqrt(u_variance), jnp.sqrt(e_variance), e_slope)
+        is_far = u_variance * in_u * in_u + e_variance * in_e * in_e > 1e-6
+        return _Newton(mode, moves, trust, is_far.any() & (state.steps < _NEWTON_STEPS), state.steps + 1)
+
+    zeros = jnp.zeros_like(own)
+    start = _Newton(_Mode(*[zeros] * 5), (zeros, zeros), zeros + 1.5 * response.unit, np.array(True), np.array(0))
+    return jax.lax.while_loop(lambda state: state.unsettled, improve, start).mode
+
+
+def _summed(term: Callable[[Count], dict[Any, Values]], first: Count, last: Count, zeros: dict[Any, Values]) -> Any:
+    return jax.lax.fori_loop(first, last + 1, lambda node, sums: jax.tree.map(jnp.add, sums, term(node)), zeros)
+
+
+class GaussHermite(NamedTuple):
+    """A product rule without its corners. The first node is 0, and alone integrates what does not vary."""
+
+    nodes: Float[Array, " nodes"]
+    log_weights: Float[Array, " nodes"]  # Of the masses, over the normal density's exp(-x²/2).
+    left_out: Int[Array, " nodes"]  # Beside each node, at each end of the other dimension.
+    size: Count
+
+    @property
+    def pairs_at_a_time(self) -> int:
+        return _PAIRS_AT_A_TIME
+
+    def __call__(
+        self, response: Response, needed: list[Entry], rows: Rows, means: Pair, variances: Pair, covariance: Values
+    ) -> Ratios:
+        own, carried, rest = loadings(variances, covariance)
+        mode = _find_mode(response, rows, means, own, carried, rest)
+        first_eta = means[0] + own * mode.u
+        second_eta = means[1] + carried * mode.u + rest * mode.e
+        first_peak = response.log_density(rows[0], first_eta, 0.0)
+        second_peak = response.log_density(rows[1], second_eta, 0.0)
+        is_singular = (rest <= _NEGLIGIBLE_LOADING * jnp.abs(carried)).all()
+        zeros = jnp.zeros_like(own)
+
+        def at_first_node(node: Count) -> dict[Entry, Values]:
+            x, log_weight, left_out = take((self.nodes, self.log_weights, self.left_out), node)
+            u_offset = mode.u_spread * x
+            first_height = response.log_density(rows[0], first_eta, own * u_offset) - first_peak
+            first_height += log_weight - u_offset * (mode.u + u_offset / 2)
+
+            def at_second_node(node: Count) -> dict[Any, Values]:
+                x, log_weight = take((self.nodes, self.log_weights), node)
+                e_offset = mode.e_slope * u_offset + mode.e_spread * x
+                step = carried * u_offset + rest * e_offset
+                height = response.log_density(rows[1], second_eta, step) - second_peak
+                mass = jnp.exp(first_height + height + log_weight - e_offset * (mode.e + e_offset / 2))
+                ratios = row_ratios(response, needed, 1, rows[1], second_eta + step)
+                return {derivative: jnp.where(mass > 0, mass * ratio, 0) for derivative, ratio in ratios.items()}
+
+            span = jnp.where(is_singular, 0, 1 + left_out), jnp.where(is_singular, 0, self.size - left_out)
+            right = _summed(at_second_node, *span, {entry[1]: zeros for entry in needed})
+            left = row_ratios(response, needed, 0, rows[0], first_eta + own * u_offset)
+            return {(j, k): jnp.where(right[k] != 0, left[j] * right[k], 0) for j, k in needed}
+
+        sums = _summed(at_first_node, np.array(1), self.size, dict.fromkeys(needed, zeros))
+        whole = sums[needed[0]]
+        peak = first_peak + response.log_base(rows[0], first_eta) + second_peak + response.log_base(rows[1], second_eta)
+        loglik = peak - (mode.u**2 + mode.e**2) / 2 + jnp.log(whole * mode.u_spread * mode.e_spread)
+        return loglik, {entry: values / whole for entry, values in sums.items()}
+
+
+def _rule(count: int) -> GaussHermite:
+    nodes, masses = special.roots_hermitenorm(count)
+    log_weights = np.log(masses / masses.sum()) + nodes**2 / 2
+    is_corner = nodes[:, None] ** 2 + nodes[None, :] ** 2 > nodes[-1] ** 2 + 4
+    padded = (pad_rows(np.append(0, own), _MOST_NODES + 1) for own in (nodes, log_weights, is_corner.sum(1) // 2))
+    return GaussHermite(*padded, np.array(count))
+
+
+class Ladder(NamedTuple):
+    """Rules that each have twice the nodes of the last. A pair climbs until two in a row agree."""
+
+    rules: GaussHermite  # With a further first axis.
+    height: Count
+    tolerance: float
+
+
+@functools.cache
+def ladder_from(count: int) -> Ladder:
+    counts = np.minimum(count * 2 ** np.arange(_RUNGS), _MOST_NODES)
+    rules = jax.tree.map(lambda *parts: np.stack(parts), *map(_rule, counts))
+    height = np.array(1 + (counts < 0.7 * _MOST_NODES).sum())
+    return Ladder(rules, height, _TOLERATED_WITH_FEWEST * (_FEWEST_NODES / count) ** 6)
