@@ -19,8 +19,8 @@ from jaxpl.sums._row_sums import RowSums, Sweeping
 from jaxpl.sums._tiles import Tiling
 
 _INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
-_LANDMARKS = (64, 96, 128, 192, MOST_LANDMARKS)
-_MOST_UNEXPLAINED = 3e-8  # With more, the landmarks seldom pass their check.
+_LANDMARKS = (64, 96, 128, 160, 192, MOST_LANDMARKS)
+_MOST_UNEXPLAINED = 7.5e-4  # Over all rows. With more, the landmarks seldom pass their check.
 _LARGEST_FOR_ROW_SUMS = 2e4  # With a variance so many times σ², their squares and products cancel too many digits.
 _MOST_STATISTICS = 2**25
 _MOST_TABULATED = 2**27
@@ -80,7 +80,7 @@ class LinearWays(NamedTuple):
             return TILES
         fitting = (count for count in _LANDMARKS if least_nodes <= count <= _MOST_TABULATED // layouts.n_padded_rows)
         for nodes in itertools.takewhile(pays, fitting):
-            if layouts.landmarks.error_with(nodes) < _MOST_UNEXPLAINED:
+            if layouts.landmarks.error_with(nodes) * len(layouts.data.y) < _MOST_UNEXPLAINED:
                 return Summation("landmarks", nodes)
         return TILES
 

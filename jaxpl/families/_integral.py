@@ -53,7 +53,9 @@ class Integral:
             return Table(self._by_series(moments, order, self.is_check))
         integrals = self._by_series(moments, order, False) if self.terms else None
         coarse = self._by_series(moments, 0, True) if self.terms else None
-        rule = ladder_from(self.nodes_used) if self.rule is None else Trapezoids(self.rule, self.nodes_used)
+        nodes = self.nodes_used
+        # The information takes higher derivatives, and Gauss-Hermite's nodes are too few to have any to spare.
+        rule = Trapezoids(self.rule, nodes) if self.rule else ladder_from(nodes * 3 // 2 if order > 1 else nodes)
         return with_sharp_pairs(self.response, rule, order, moments, integrals, coarse)
 
     def margins(self, moments: Moments, order: int) -> Margins:

@@ -19,6 +19,7 @@ from jaxpl.families._tables import Table, entries
 from jaxpl.runtime._steps import hot_kernel
 
 _TOLERATED_IN_A_PAIR = 1e-7  # Between the series and its coarse form, which is a hundred times further out.
+_LOOSER_IN_SLOPES = 25
 
 Chosen = Bool[Array, " cells"]
 
@@ -57,11 +58,25 @@ def _refilled(
     return jax.lax.fori_loop(0, -(-chosen.sum() // step), one_batch, found)
 
 
+def _gaps(old: _Found, new: _Found, response: Response, order: int) -> Float[Array, " cells"]:
+    """In log L, and in its derivatives in the means and variances, since any one of them can agree by chance."""
+    gaps = jnp.abs(new.log_scale - old.log_scale)
+    for place, (first, second) in enumerate(entries(response.n_own, order)):
+        if (first, second) in entries(0, 1):
+            size = jnp.abs(new.integrals[place]) + response.unit ** -(first.eta + second.eta)
+            gaps = jnp.maximum(gaps, jnp.abs(new.integrals[place] - old.integrals[place]) / (_LOOSER_IN_SLOPES * size))
+    return gaps
+
+
 def _climbed(found: _Found, chosen: Chosen, ladder: Ladder, response: Response, order: int, moments: Moments) -> _Found:
+    # The information on a variance weighs a pair by the square of its own.
+    variances = moments.of_left(moments.rows.variance) + moments.of_right(moments.rows.variance)
+    tolerances = ladder.tolerance / jnp.maximum(variances.ravel() / (2 * response.unit**2), 1) ** 2
+
     def one_rung(state: tuple[_Found, Chosen, Count]) -> tuple[_Found, Chosen, Count]:
         old, unsettled, rung = state
         new = _refilled(old, unsettled, take(ladder.rules, rung), response, order, moments)
-        agrees = jnp.abs(new.log_scale - old.log_scale) < ladder.tolerance
+        agrees = _gaps(old, new, response, order) < tolerances
         return new, unsettled & ((rung == 0) | ~agrees), rung + 1
 
     start: tuple[_Found, Chosen, Count] = found, chosen, np.array(0)
