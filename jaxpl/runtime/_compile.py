@@ -35,6 +35,7 @@ _BY_EFFORT: dict[Effort, dict[str, Any]] = {
         **_USUAL,
         "xla_disable_hlo_passes": f"{_NOT_FOR_CHUNKS},simplify-while-loops,while-loop-invariant-code-motion",
         "xla_cpu_parallel_codegen_split_count": 4,
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # Its tiny steps then stay on one thread.
     },
     "most": {"xla_backend_optimization_level": 2, "xla_disable_hlo_passes": _NOT_FOR_CHUNKS},
 }

@@ -5,14 +5,14 @@ Step by step, such a fit would mostly wait for Python.
 
 import functools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jaxpl._arrays import Scalar, Square, Truth, Vector
 from jaxpl.core._objective import search
-from jaxpl.core._pairs import Pairs
+from jaxpl.core._pairs import Pairs, pairwise_objective
 from jaxpl.core._sandwich import sandwich
 from jaxpl.estimators._layouts import Room
 from jaxpl.estimators._maximum import CHEAP_TOLERANCE
@@ -25,7 +25,8 @@ from jaxpl.results._uncertainty import Uncertain, by_rubin
 from jaxpl.runtime._steps import as_kernel, rehearsal, stepping
 from jaxpl.runtime._threads import Jobs
 from jaxpl.search._quasi_newton import Settings, Status
-from jaxpl.sums._interface import Information
+from jaxpl.sums._interface import Information, Sums
+from jaxpl.sums._listed import listed
 
 _MOST_PAIRS = 10_000
 
@@ -39,7 +40,7 @@ class _Found(NamedTuple):
 
 @functools.partial(as_kernel, effort="whole")
 def _whole_fit(pairs: Pairs, start: Vector, settings: Settings, kind: Information) -> _Found:
-    objective = pairs.objective(pairs.tiling)
+    objective = pairwise_objective(cast(Sums, listed(pairs.sums(pairs.tiling))), pairs.rows.unused)
     found = search(objective, start, settings)
     parameters = found.best.parameters
     units = pairs.rows.units
