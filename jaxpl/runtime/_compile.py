@@ -25,15 +25,22 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 Effort = Literal["least", "usual", "whole", "most"]
 _USUAL = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_WITHOUT_SPLITTING = _CPU_OPTIONS["xla_disable_hlo_passes"]
 # In arrays as short as a chunk, a sum loses no digits as one loop.
-_NOT_FOR_CHUNKS = _CPU_OPTIONS["xla_disable_hlo_passes"] + ",tree_reduction_rewriter"
+_NOT_FOR_CHUNKS = f"{_WITHOUT_SPLITTING},tree_reduction_rewriter"
+# These cost more than they save in loops over tiny matrices.
+_SLOW_PASSES = "simplify-while-loops,while-loop-invariant-code-motion"
 _BY_EFFORT: dict[Effort, dict[str, Any]] = {
-    "least": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    "least": {
+        **_USUAL,
+        "xla_backend_optimization_level": 0,
+        "xla_disable_hlo_passes": f"{_WITHOUT_SPLITTING},{_SLOW_PASSES}",
+    },
     "usual": _USUAL,
-    # A long program with nested loops, which are slow to simplify. All cores compile it.
+    # A long program with nested loops. All cores compile it.
     "whole": {
         **_USUAL,
-        "xla_disable_hlo_passes": f"{_NOT_FOR_CHUNKS},simplify-while-loops,while-loop-invariant-code-motion",
+        "xla_disable_hlo_passes": f"{_NOT_FOR_CHUNKS},{_SLOW_PASSES}",
         "xla_cpu_parallel_codegen_split_count": 4,
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # Its tiny steps then stay on one thread.
     },
