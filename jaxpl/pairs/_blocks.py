@@ -10,9 +10,10 @@ from scipy import sparse
 from jaxpl._arrays import pad_rows, round_up
 from jaxpl.pairs._links import Link
 
-_BLOCK_SIZES = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
-# For clusters of nearly one size. Few sizes mean that the next model of an analysis finds its kernels compiled.
-_SPECIAL_BLOCK_SIZES = (3, 5, 6, 10, 12, 20, 25, 40, 50)
+_BLOCK_SIZES = (1, 2, 4, 8, 16, 32, 128, 512)
+# These must save much, as for clusters of nearly one size. With few sizes and no near ties, the next model of an
+# analysis finds its kernels compiled.
+_SPECIAL_BLOCK_SIZES = (3, 5, 6, 10, 12, 20, 25, 40, 50, 64, 256, 1024)
 _SAVING_FOR_SPECIAL = 0.75
 _LARGEST_IN_CACHE = 128
 
