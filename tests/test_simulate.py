@@ -79,6 +79,16 @@ def test_a_study_gives_what_a_loop_over_fits_gives():
     assert "is constant" in found.estimates["failure"].iloc[-1] and len(found.plot().axes) == 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("information", ["expected", "observed"])
+def test_a_study_of_samples_whose_pairs_fill_several_chunks(information):
+    design = samples.design(samples.schools(1, [2, 3, 4] * 1000))
+    found = simulate.study(samples.SLOPES, [design], truth={}, information=information).estimates
+    fit = jaxpl.lmm(samples.SLOPES, design, information=information)
+    np.testing.assert_allclose(found["estimate"], samples.estimates(fit), rtol=1e-5)
+    np.testing.assert_allclose(found["se"], samples.errors(fit), rtol=1e-5)
+
+
 def test_a_study_says_what_is_wrong():
     with pytest.raises(jaxpl.InputError, match=r"No sample could be fitted.*no column 'w'"):
         simulate.study("y ~ w + (1 | cluster)", [small(1)], truth={})

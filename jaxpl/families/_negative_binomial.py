@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 
 from jaxpl._arrays import PerRow, Values, Vector
 from jaxpl._storage import stored
+from jaxpl.families._poisson import rough_log_means
 from jaxpl.families._response import Observation, Response
 
 
@@ -55,7 +56,7 @@ class NegativeBinomial(Response):
         return jnp.exp(eta)
 
     def working_response(self, row: Observation) -> Values:
-        return np.log(row.y + 0.5)
+        return rough_log_means(row.y)
 
     def latent_variance(self, mean: Values, parameters: Vector) -> Values:
         """The log-normal approximation."""

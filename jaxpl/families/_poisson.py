@@ -11,6 +11,15 @@ from jaxpl._storage import stored
 from jaxpl.families._links import LARGEST_EXPONENT, capped_exp
 from jaxpl.families._response import Derivative, Observation, Response
 
+_LEAST_SHARE = 0.4  # Stretching rarer counts further would overshoot.
+
+
+def rough_log_means(counts: Values) -> Values:
+    """log(y + ½) follows η only where y is not 0, so it is stretched by the share of such rows."""
+    logs = np.log(counts + 0.5)
+    centre = min(logs.mean(), np.log(counts.mean() + 0.5 / len(counts)))
+    return centre + (logs - logs.mean()) / max((counts > 0).mean(), _LEAST_SHARE)
+
 
 @stored("poisson")
 @dataclass(frozen=True)
@@ -53,7 +62,7 @@ class Poisson(Response):
         return jnp.exp(eta)
 
     def working_response(self, row: Observation) -> Values:
-        return np.log(row.y + 0.5)
+        return rough_log_means(row.y)
 
     def latent_variance(self, mean: Values, parameters: Vector) -> Values:
         """The log-normal approximation."""

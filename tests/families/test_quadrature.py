@@ -193,6 +193,27 @@ def test_a_pair_that_is_too_sharp_for_the_series_takes_the_centred_rule():
         assert float(found) == pytest.approx(reference(response, y, mean, (0.8, 1), 0.5), abs=1e-6)
 
 
+@pytest.mark.parametrize("response", [Poisson("log"), NegativeBinomial("log"), Binomial("logit")], ids=str)
+def test_the_gauss_hermite_ladder_matches_adaptive_integration(response):
+    loglik = quickly_compiled(loglik_by(Integral(response, nodes=12)))
+    settings = [((0, 0), 1), ((0.8, 1), 1), ((0.8, 1), 0.5), ((1, 0.4), -1), ((0, 1), 0), ((2.4, 3), -0.7)]
+    for (y, mean), (deviations, correlation) in itertools.product(CASES[response.outcome], settings):
+        found = loglik(np.array(y, float), moments(mean, deviations, correlation))
+        assert float(found) == pytest.approx(reference(response, y, mean, deviations, correlation), abs=1e-6)
+
+
+def test_the_ladders_derivatives_are_those_of_the_trapezoids():
+    response = Poisson("log")
+    ladder, trapezoids = (
+        quickly_compiled(jax.jacfwd(lambda y, at, own=own: (jax.grad(own, 1)(y, at),) * 2, 1, has_aux=True))
+        for own in (loglik_by(Integral(response, nodes=12)), pair_loglik(response, 96, False))
+    )
+    for (y, mean), correlation in itertools.product(COUNTS, [1, 0.4]):
+        arguments = np.array(y, float), moments(mean, (0.9, 1.2), correlation)
+        for found, expected in zip(ladder(*arguments), trapezoids(*arguments), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+
+
 def test_the_tables_derivatives_are_those_of_plain_autodiff():
     nodes, masses = np.polynomial.hermite_e.hermegauss(40)
     y = np.array([1.0, 0.0])

@@ -1,5 +1,6 @@
 """Each shortcut gives the tiles' estimates and errors, to a thousandth of a standard error."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -65,6 +66,47 @@ def test_row_sums_for_a_slope_with_factors_and_for_small_groups_in_large_ones(ra
     data = ragged(4).assign(home=lambda d: 1000 * d["school"] + d["pupil"] // 2)
     design = samples.design(data.assign(y=data["y"] + np.cos(7 * data["home"]) + data["girl"] * np.sin(data["school"])))
     assert "row sums" in both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=True)[0].summation
+
+
+def with_two_slopes(seed, deviation=0.3):
+    data = samples.schools(seed, [1, 2, 40, 75, 130, 260] * 8, (0.7, deviation))
+    slopes = deviation * np.random.default_rng(seed).normal(size=48)
+    return data.assign(y=data["y"] + slopes[data["school"]] * data["x"], girl=data["pupil"] % 3 == 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("random", "options"),
+    [
+        ("(x + z | school)", {}),
+        ("(x + z | school)", {"efficient": True}),
+        ("(z + I(z ** 2 / 4) || school)", {"information": "observed"}),
+        ("(z | school) + (0 + x | area)", {"efficient": True}),
+    ],
+    ids=["paper", "efficient", "curve", "crossed"],
+)
+def test_row_sums_for_several_continuous_slopes(random, options):
+    data = with_two_slopes(1)
+    data["y"] += np.sin(data["area"]) * data["x"] / 4
+    fast, _ = both_ways(jaxpl.lmm, f"y ~ x + z + {random}", samples.design(data), **options)
+    assert "interpolated between" in fast.summation or "I(z" in random
+
+
+@pytest.mark.slow
+def test_too_few_landmarks_are_found_out(monkeypatch):
+    monkeypatch.setattr(_linear_ways, "_MOST_UNEXPLAINED", np.inf)
+    fast, _ = both_ways(jaxpl.lmm, "y ~ x + (x + z | school)", samples.design(with_two_slopes(2, 0.8)))
+    assert "between 64 rows" not in fast.summation
+
+
+@pytest.mark.slow
+def test_landmarks_serve_replicates_plausible_values_and_a_stored_fit():
+    data = with_two_slopes(3, 0.15).assign(y2=lambda d: d["y"] + np.cos(d["pupil"]) / 3)
+    design = samples.design(data)
+    fast, tiles = both_ways(jaxpl.lmm, "Y ~ x + (x + z | school)", design, plausible_values={"Y": ["y", "y2"]})
+    assert "interpolated between" in fast.summation
+    replicates = design.replicates("bootstrap", n=5, seed=1)
+    samples.assert_same_fit(pickle.loads(pickle.dumps(fast)).resample(replicates), tiles.resample(replicates), 1e-3)
 
 
 @pytest.mark.parametrize("random", ["(1 | school)", "(1 | school/room)"])
@@ -170,3 +212,12 @@ def test_the_series_on_other_pairs(formula, design, options):
 def test_integrands_that_are_too_sharp_get_the_rule_centred_on_each_pair(data):
     data["y"] = np.random.default_rng(0).poisson(np.exp(7 + np.sin(data["school"]) + data["x"] / 2))
     assert "centred" in jaxpl.glmm("y ~ x + (1 | school)", samples.design(data), family="poisson").summation
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("random", "level"), [("(1 | school)", 7), ("(z | school)", 3)])
+def test_gauss_hermite_nodes_for_sharp_counts(data, random, level):
+    eta = level + np.sin(data["school"]) + data["x"] / 2 + np.cos(3 * data["school"]) * data["z"] / 2
+    data["y"] = np.random.default_rng(0).poisson(np.exp(eta))
+    fast, _ = both_ways(jaxpl.glmm, f"y ~ x + {random}", samples.design(data), family="poisson", efficient=True)
+    assert "Gauss-Hermite" in fast.summation
