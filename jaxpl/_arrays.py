@@ -37,7 +37,8 @@ def choose(condition: Truth, if_true: Result, if_false: Result) -> Result:
 
 def take(tree: Result, index: RowCodes) -> Result:
     """These entries of each array's first axis. They must be within its bounds, which makes this quick to trace."""
-    places = jnp.asarray(index)[..., None]
+    index = jnp.asarray(index)
+    places = index[..., None]
 
     def taken(array: Array) -> Array:
         other_axes = tuple(range(index.ndim, index.ndim + array.ndim - 1))

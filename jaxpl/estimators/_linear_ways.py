@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ from jaxpl.sums._row_sums import RowSums, Sweeping
 from jaxpl.sums._tiles import Tiling
 
 _INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
-_LANDMARKS = (64, 96, 128, 160, 192, MOST_LANDMARKS)
+# The last few are for a Z that lies along a curve, as a polynomial does, and has no more rows that differ enough.
+_LANDMARKS = (64, 96, 128, 160, 192, MOST_LANDMARKS, 48, 32, 24)
 _MOST_UNEXPLAINED = 7.5e-4  # Over all rows. With more, the landmarks seldom pass their check.
 _LARGEST_FOR_ROW_SUMS = 2e4  # With a variance so many times σ², their squares and products cancel too many digits.
 _MOST_STATISTICS = 2**25
@@ -78,9 +79,13 @@ class LinearWays(NamedTuple):
             return Summation("interpolation", nodes)
         if layouts.classes is not None or layouts.lines is not None or layouts.data.has_far_values:
             return TILES
-        fitting = (count for count in _LANDMARKS if least_nodes <= count <= _MOST_TABULATED // layouts.n_padded_rows)
-        for nodes in itertools.takewhile(pays, fitting):
-            if layouts.landmarks.error_with(nodes) * len(layouts.data.y) < _MOST_UNEXPLAINED:
+        return self._between_rows(least_nodes, pays)
+
+    def _between_rows(self, least_nodes: int, pays: Callable[[int], bool]) -> Summation:
+        layouts = self.layouts
+        for nodes in _LANDMARKS:
+            is_allowed = least_nodes <= nodes <= _MOST_TABULATED // layouts.n_padded_rows and pays(nodes)
+            if is_allowed and layouts.landmarks.error_with(nodes) * len(layouts.data.y) < _MOST_UNEXPLAINED:
                 return Summation("landmarks", nodes)
         return TILES
 

@@ -71,14 +71,14 @@ class Coefficients(NamedTuple):
 @light_kernel
 def coefficients(nodes: NodePairs, parameters: Vector, differences: Differences | None) -> Coefficients:
     beta, variances = jnp.split(parameters, [len(parameters) - nodes.features.shape[-1]])
-    units = np.eye(3)[..., None]
+    units = np.eye(3)
 
     def values(at: Variances) -> tuple[Values, Values]:
-        found = nodes.logliks(at, differences, *units)
+        found = jax.vmap(lambda unit: nodes.logliks(at, differences, *unit))(units)
         return found, found
 
     slopes, logliks = jax.jacfwd(values, has_aux=True)(variances)
-    weights = np.broadcast_to(units[0], logliks.shape)
+    weights = np.broadcast_to(units[:, :1], logliks.shape)
     outputs = jnp.concatenate([logliks[:, None], weights[:, None], slopes.swapaxes(1, 2)], 1)
     return Coefficients(jnp.concatenate([np.zeros(1), -beta, np.ones(1)]), *map(_as_form, outputs))
 

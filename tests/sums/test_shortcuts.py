@@ -80,16 +80,17 @@ def with_two_slopes(seed, deviation=0.3):
     [
         ("(x + z | school)", {}),
         ("(x + z | school)", {"efficient": True}),
-        ("(z + I(z ** 2 / 4) || school)", {"information": "observed"}),
+        ("(age + I(age ** 2) || school)", {"information": "observed"}),
         ("(z | school) + (0 + x | area)", {"efficient": True}),
     ],
     ids=["paper", "efficient", "curve", "crossed"],
 )
 def test_row_sums_for_several_continuous_slopes(random, options):
     data = with_two_slopes(1)
-    data["y"] += np.sin(data["area"]) * data["x"] / 4
+    data["age"] = np.sin(data["pupil"])
+    data["y"] += np.sin(data["area"]) * data["x"] / 4 + np.cos(data["school"]) * data["age"] ** 2
     fast, _ = both_ways(jaxpl.lmm, f"y ~ x + z + {random}", samples.design(data), **options)
-    assert "interpolated between" in fast.summation or "I(z" in random
+    assert "interpolated between" in fast.summation
 
 
 @pytest.mark.slow
