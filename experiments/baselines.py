@@ -14,6 +14,7 @@ cat(system.time(svylme::svy2lme(%s, design = survey::svydesign(~g + id, weights 
 _UNWEIGHTED = {
     "gaussian": "lme4::lmer(%s, data, REML = FALSE)",
     "binomial": "glmmTMB(%s, data, family = binomial)",
+    "poisson": "glmmTMB(%s, data, family = poisson)",
     "negative_binomial": "glmmTMB(%s, data, family = nbinom2)",
 }
 _TIMED = """

@@ -44,6 +44,7 @@ JOBS = {
     "logistic, households": Job(400, 25, 8, has_homes=True, family="binomial"),
     "logistic, two slopes": Job(150, 25, 4, ("x0", "girl"), family="binomial"),
     "negative binomial": Job(150, 25, 4, family="negative_binomial"),
+    "Poisson, one slope": Job(150, 25, 4, ("x0",), family="poisson"),
     "logistic, 80 replicates": Job(180, 25, 8, family="binomial", replicates=80),
 }
 
@@ -67,6 +68,8 @@ def sample(job: Job) -> pd.DataFrame:
     eta += sum(0.4 * effects("g") * data[slope] for slope in job.slopes)
     if job.family == "binomial":
         return data.assign(y=(eta + generator.logistic(size=len(g)) > 0.5).astype(int))
+    if job.family == "poisson":
+        return data.assign(y=generator.poisson(np.exp(eta + 1)))
     if job.family == "negative_binomial":
         return data.assign(y=generator.negative_binomial(2, 2 / (2 + np.exp(eta + 1))))
     return data.assign(y=eta + generator.normal(size=len(g)))

@@ -1,7 +1,7 @@
 """The cheapest integral for the pairs of a row density that is accurate enough.
 
 The Hermite series grows until it has settled. If it cannot, the pairs that are too sharp for it get centred rules:
-Gauss-Hermite nodes, which grow in the same way, and as a last resort trapezoids.
+Gauss-Hermite nodes, which are checked in the same way, and as a last resort trapezoids.
 """
 
 from __future__ import annotations

@@ -52,7 +52,7 @@ class Room(NamedTuple):
     rows: int = 256
     tiles: int = 8
     blocks: int = 0
-    block: int = 0  # Its size stands, unless another saves much.
+    block: int = 0  # Its size, if that is not to follow the groups'.
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,11 @@ class Layouts:
         if not isinstance(model.family, Family):
             return choose_block_size(generating, _COST_OF_A_ROWS_SERIES, self.has_singles, _BLOCK_FOR_SERIES)
         per_row = (2 + self.data.structure.n_fixed / 8) / model.family.cost
-        return choose_block_size(generating, per_row, self.has_singles, (self.room or Room()).block)
+        return choose_block_size(generating, per_row, self.has_singles)
+
+    @property
+    def _block(self) -> int:
+        return (self.room or Room()).block or self.tile_size[0]
 
     @cached_property
     def listing(self) -> Listing:
@@ -108,7 +112,7 @@ class Layouts:
 
         look_up = None if isinstance(joint, str) else known
         return list_tiles(
-            pairing.links, pairing.generating, self.tile_size[0], look_up, self.has_singles, options.pairs == "all"
+            pairing.links, pairing.generating, self._block, look_up, self.has_singles, options.pairs == "all"
         )
 
     @cached_property
@@ -127,7 +131,7 @@ class Layouts:
         else:
             cost = _COST_OF_CENTRED_PAIR
         cells = _CELLS_PER_CHUNK * self._chunk_factor // cost
-        per_chunk = tiles_per_chunk(self.tile_size[0], cells, self.data.structure.n_parameters, mixes_psus)
+        per_chunk = tiles_per_chunk(self._block, cells, self.data.structure.n_parameters, mixes_psus)
         if self.room is not None:
             per_chunk = min(per_chunk, round_up(len(listing.tiles.left), self.room.tiles))
         layout = Layout(
@@ -146,7 +150,7 @@ class Layouts:
         """For further samples of the same design."""
         counts = len(self.data.y), len(self.listing.tiles.left), len(self.listing.blocks)
         rows, tiles, blocks = (next(size for size in _ROOMS if size > _ROOM_TO_SPARE * count) for count in counts)
-        return Room(rows, tiles, blocks, self.tile_size[0])
+        return Room(rows, tiles, blocks, self._block)
 
     def tiling(self, likelihood: Likelihood) -> Tiling:
         return self._tiling.with_likelihood(likelihood)

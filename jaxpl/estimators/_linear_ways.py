@@ -19,8 +19,8 @@ from jaxpl.sums._row_sums import RowSums, Sweeping
 from jaxpl.sums._tiles import Tiling
 
 _INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
-# The last few are for a Z that lies along a curve, as a polynomial does, and has no more rows that differ enough.
-_LANDMARKS = (64, 96, 128, 160, 192, MOST_LANDMARKS, 48, 32, 24)
+_LANDMARKS = (64, 96, 128, 160, 192, MOST_LANDMARKS)
+_LANDMARKS_ON_A_CURVE = (48, 32, 24)  # As in a polynomial's Z, which has no more rows that differ enough.
 _MOST_UNEXPLAINED = 7.5e-4  # Over all rows. With more, the landmarks seldom pass their check.
 _LARGEST_FOR_ROW_SUMS = 2e4  # With a variance so many times σ², their squares and products cancel too many digits.
 _MOST_STATISTICS = 2**25
@@ -77,15 +77,19 @@ class LinearWays(NamedTuple):
         nodes = next((count for count in _INTERPOLATION_NODES if count >= least_nodes), None)
         if nodes is not None and layouts.lines is not None and pays(nodes * len(layouts.lines.lines)):
             return Summation("interpolation", nodes)
-        if layouts.classes is not None or layouts.lines is not None or layouts.data.has_far_values:
-            return TILES
-        return self._between_rows(least_nodes, pays)
+        has_no_basis = layouts.classes is None and layouts.lines is None
+        return self._between_rows(least_nodes, pays) if has_no_basis else TILES
 
     def _between_rows(self, least_nodes: int, pays: Callable[[int], bool]) -> Summation:
         layouts = self.layouts
-        for nodes in _LANDMARKS:
+        data = layouts.data
+        # Landmarks would seldom pass the check in these, and each attempt must be compiled.
+        if data.is_small or data.has_far_values or not pays(min(_LANDMARKS_ON_A_CURVE)):
+            return TILES
+        is_curve = np.isinf(layouts.landmarks.error_with(min(_LANDMARKS)))
+        for nodes in _LANDMARKS_ON_A_CURVE if is_curve else _LANDMARKS:
             is_allowed = least_nodes <= nodes <= _MOST_TABULATED // layouts.n_padded_rows and pays(nodes)
-            if is_allowed and layouts.landmarks.error_with(nodes) * len(layouts.data.y) < _MOST_UNEXPLAINED:
+            if is_allowed and layouts.landmarks.error_with(nodes) * len(data.y) < _MOST_UNEXPLAINED:
                 return Summation("landmarks", nodes)
         return TILES
 

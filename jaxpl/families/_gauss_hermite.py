@@ -26,6 +26,7 @@ _FEWEST_NODES = 8
 _TOLERATED_WITH_FEWEST = 4e-4  # In log L, between a rule and the next, which is hundreds of times closer.
 _NEWTON_STEPS = 100
 _PAIRS_AT_A_TIME = 512
+_BEYOND_THE_ENDS = 4  # In x² + y². Nodes farther out weigh much less than those at the ends of the axes.
 _RUNGS = 5
 _NEGLIGIBLE_LOADING = 1e-6  # As a share of the other one. Rounding leaves 1e-8 where two rows share all their effects.
 
@@ -133,9 +134,12 @@ class GaussHermite(NamedTuple):
 def _rule(count: int) -> GaussHermite:
     nodes, masses = special.roots_hermitenorm(count)
     log_weights = np.log(masses / masses.sum()) + nodes**2 / 2
-    is_corner = nodes[:, None] ** 2 + nodes[None, :] ** 2 > nodes[-1] ** 2 + 4
-    padded = (pad_rows(np.append(0, own), _MOST_NODES + 1) for own in (nodes, log_weights, is_corner.sum(1) // 2))
-    return GaussHermite(*padded, np.array(count))
+    is_corner = nodes[:, None] ** 2 + nodes[None, :] ** 2 > nodes[-1] ** 2 + _BEYOND_THE_ENDS
+
+    def listed(values: np.ndarray) -> np.ndarray:
+        return pad_rows(np.append(0, values), _MOST_NODES + 1)
+
+    return GaussHermite(listed(nodes), listed(log_weights), listed(is_corner.sum(1) // 2), np.array(count))
 
 
 class Ladder(NamedTuple):
@@ -150,5 +154,5 @@ class Ladder(NamedTuple):
 def ladder_from(count: int) -> Ladder:
     counts = np.minimum(count * 2 ** np.arange(_RUNGS), _MOST_NODES)
     rules = jax.tree.map(lambda *parts: np.stack(parts), *map(_rule, counts))
-    height = np.array(1 + (counts < 0.7 * _MOST_NODES).sum())
+    height = np.array(1 + (counts < 0.7 * _MOST_NODES).sum())  # A last, short step would tell nothing.
     return Ladder(rules, height, _TOLERATED_WITH_FEWEST * (_FEWEST_NODES / count) ** 6)

@@ -1,7 +1,7 @@
 """Rules that are centred on one pair's own integrand, however sharp it is.
 
 The integrands are log-concave. Each gets its own trapezoid rule, from its mode out to where it is negligible,
-which unlike Gauss-Hermite stays accurate for the one-sided shapes of rare outcomes and large variances.
+which is dearer than Gauss-Hermite but stays accurate for the one-sided shapes of rare outcomes and large variances.
 """
 
 import functools

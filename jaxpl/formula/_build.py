@@ -72,9 +72,9 @@ def _terms(bars: Sequence[BarTerm], effects: Sequence[tuple[str, ...]]) -> tuple
     return list(groups.values()), terms
 
 
-def _outcome(variable: Expression, frame: pd.DataFrame, fitted: Evaluated, index: pd.Index) -> pd.Series:
+def _outcome(variable: Expression, columns: Mapping[str, pd.Series], fitted: Evaluated, index: pd.Index) -> pd.Series:
     if variable.is_column:
-        return frame[variable.columns[0]].iloc[fitted.rows]
+        return columns[variable.columns[0]].iloc[fitted.rows]
     value = settle(fitted.values[variable.name], variable.name, index, None)
     if isinstance(value, Coded):
         source = fitted.values[variable.name]
@@ -130,16 +130,20 @@ def _learnt(variable: Expression, fitted: Evaluated, settled: Any) -> Learnt:
 
 def relearn(variables: Sequence[Expression], frame: pd.DataFrame, rows: np.ndarray) -> dict[str, Learnt]:
     """What these variables learn from given rows."""
-    fitted = _evaluated(variables, frame, rows, None)
+    fitted = _evaluated(variables, frame, {name: frame[name] for name in columns_of(variables)}, rows, None)
     index = frame.index[fitted.rows]
     return {v.name: _learnt(v, fitted, settle(fitted.values[v.name], v.name, index, None)) for v in variables}
 
 
 def _evaluated(
-    variables: Sequence[Expression], frame: pd.DataFrame, rows: np.ndarray, weights: np.ndarray | None
+    variables: Sequence[Expression],
+    frame: pd.DataFrame,
+    columns: Mapping[str, pd.Series],
+    rows: np.ndarray,
+    weights: np.ndarray | None,
 ) -> Evaluated:
     def columns_at(kept: np.ndarray) -> dict[str, pd.Series]:
-        return {name: operand_at(frame[name], kept) for name in columns_of(variables)}
+        return {name: operand_at(values, kept) for name, values in columns.items()}
 
     return evaluate_variables(variables, rows, columns_at, codebook_of(frame), weights)
 
@@ -174,20 +178,21 @@ def build(
     further[:1] = [reading.event] if reading.event else further[:1]
     variables = [reading.outcome, *([counted] if counted else []), *further, *predictors, *of_dispersion]
     columns = {name: column(frame, name, FormulaError) for name in columns_of(variables)}
-    codes = {name: label_codes(column(frame, name, FormulaError)) for name in (*reading.group_columns, *residual_group)}
+    labels = {name: column(frame, name, FormulaError) for name in (*reading.group_columns, *residual_group)}
+    codes = {name: label_codes(values) for name, values in labels.items()}
     required = {name: values for name, values in columns.items() if any(name in v.required for v in variables)}
-    fitted = _evaluated(variables, frame, _complete(domain, required, codes), weights)
+    fitted = _evaluated(variables, frame, columns, _complete(domain, required, codes), weights)
     rows = fitted.rows
     index = frame.index[rows]
-    outcome = _outcome(reading.outcome, frame, fitted, index)
-    trials = _outcome(counted, frame, fitted, index) if counted else None
+    outcome = _outcome(reading.outcome, columns, fitted, index)
+    trials = _outcome(counted, columns, fitted, index) if counted else None
     if reading.failures:
         total = sum(numbers(part, "The count", FormulaError) for part in (outcome, trials))
         trials = pd.Series(total, index, name=f"{reading.outcome.name} + {reading.failures.name}")
     if trials is not None and weights is not None and any(map(averaged_columns, predictors)):
         by_trials = weights.copy()
         by_trials[rows] *= np.maximum(numbers(trials, "The number of trials", FormulaError), FEWEST_TRIALS)
-        fitted = _evaluated(variables, frame, rows, by_trials)
+        fitted = _evaluated(variables, frame, columns, rows, by_trials)
     _raise_doubts(reading, frame, fitted, index)
     if reading.event:
         _warn_if_events_are_missing(reading.outcome, reading.event, frame, domain)
@@ -207,7 +212,7 @@ def build(
         for names, group in zip(group_columns, groups, strict=True)
     ]
     for name in reading.group_columns:
-        warn_if_levels_look_alike(frame[name].iloc[per_level(compact(codes[name][rows]), rows)], name)
+        warn_if_levels_look_alike(labels[name].iloc[per_level(compact(codes[name][rows]), rows)], name)
     types = {name: fitted.scope.columns[name].dtype for name in columns_of(predictors)}
     recipe = Recipe(
         formula,
@@ -219,10 +224,10 @@ def build(
         tuple(terms),
         {variable.name: _learnt(variable, fitted, values[variable.name]) for variable in predictors},
         {name: dtype if isinstance(dtype, pd.CategoricalDtype) else None for name, dtype in types.items()},
-        {name: labels for name, labels in value_labels(frame).items() if name in types},
+        {name: own for name, own in value_labels(frame).items() if name in types},
     )
     matrices = Matrices(rows, fixed.matrix, z, total_offset(reading.offsets, values, index), tuple(groups))
-    read = [_outcome(own, frame, fitted, index) for own in further]
+    read = [_outcome(own, columns, fitted, index) for own in further]
     if dispersion is not None:
         settled = {own.name: settle(fitted.values[own.name], own.name, index, None) for own in of_dispersion}
         found = part_columns(dispersion, settled, index, _limits.DISPERSION_COLUMNS, "dispersion")

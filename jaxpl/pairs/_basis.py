@@ -1,7 +1,8 @@
 """A pair's covariance matrix depends on its rows through z alone. A basis stands for every row's z by a few nodes.
 
 Any smooth f(z_j, z_k) is then Σ_ab φ_a(j) φ_b(k) f(node a, node b): exactly if the nodes are Z's distinct rows, and
-by interpolation if Z has one continuous variable within each class of its discrete ones.
+by interpolation if Z has one continuous variable within each class of its discrete ones. For several, see
+`_landmarks.py`.
 """
 
 from __future__ import annotations

@@ -29,6 +29,7 @@ from jaxpl.sums._interface import Information, Sums
 from jaxpl.sums._listed import listed
 
 _MOST_PAIRS = 10_000
+_PAIR_BY_PAIR = Room(block=1)  # A list gains nothing from larger tiles, and would keep their padding.
 
 
 class _Found(NamedTuple):
@@ -96,7 +97,7 @@ class Preparer:
         if pairing.most_pairs > min(_MOST_PAIRS, model.options.max_pairs):
             return None
         model = model.with_options(compress=False)
-        self._room = self._room or pair_problem(model, pairing, Room()).ways.layouts.room_for_others()
+        self._room = self._room or pair_problem(model, pairing, _PAIR_BY_PAIR).ways.layouts.room_for_others()
         problem = pair_problem(model, pairing, self._room, has_leverage=False)
         pairs = as_pairs(problem)
         # None of these matters here, and samples that differed in them would each be compiled.

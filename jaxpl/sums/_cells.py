@@ -105,8 +105,8 @@ def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | N
     if family == GAUSSIAN:  # It works on whole arrays, and is finite on padding.
         return one_pair(outcomes, values, truth, moments.difference_weight)
     cells = outcomes, _with_lone_rows_apart(moments, values), truth
-    cells = jax.tree.map(functools.partial(_without_padding, moments.counts), cells)
-    return jax.vmap(jax.vmap(jax.vmap(one_pair)))(*cells, moments.difference_weight)
+    outcomes, values, truth = jax.tree.map(functools.partial(_without_padding, moments.counts), cells)
+    return jax.vmap(jax.vmap(jax.vmap(one_pair)))(outcomes, values, truth, moments.difference_weight)
 
 
 def _logliks(source: Source, moments: Moments, values: tuple) -> Cells:

@@ -6,14 +6,14 @@ That takes memory for every pair, but makes a whole fit short to compile.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpl._arrays import Array, Scalar, Square, Vector, sum_by
+from jaxpl._arrays import Array, Pair, Scalar, Square, Values, Vector, sum_by
 from jaxpl._structure import Structure
 from jaxpl.families._gaussian import GAUSSIAN, gaussian_loglik, observations_in_pair
 from jaxpl.families._moments import VARIANCES
@@ -22,26 +22,40 @@ from jaxpl.sums._interface import Gram, Information, PsuScores, Totals
 from jaxpl.sums._statistics import Statistics, Variances, expected_information
 from jaxpl.sums._tiles import TileSums
 
-PerPair = Float[Array, " pairs"]
+Residuals = Float[Array, "2 pairs"]
+Spreads = Float[Array, "3 pairs"]  # v_j, v_k and c.
 
 
 class _Pairs(NamedTuple):
     columns: Float[Array, "columns 2 pairs"]  # Each row's [X y].
-    features: Float[Array, "variances 3 pairs"]  # (v_j, v_k, c) = variances @ features.
-    weight: PerPair
-    difference_weight: PerPair | None
+    features: Float[Array, "variances 3 pairs"]
+    weight: Float[Array, " pairs"]
+    difference_weight: Float[Array, " pairs"] | None
     psus: Int[Array, "2 pairs"]
 
-    def moments(self, variances: Variances) -> tuple:
-        """The means of the residuals, their variances and their covariance."""
-        first, second, covariance = (variances[:, None, None] * self.features).sum(0)
-        return (0.0, 0.0), (first, second), covariance
+    def residuals(self, beta: Vector) -> Residuals:
+        return (jnp.append(-beta, 1)[:, None, None] * self.columns).sum(0)
 
-    def logliks(self, contrast: Float[Array, " columns"], variances: Variances) -> PerPair:
-        """Weighted. The contrast (-β, 1) turns [X y] into residuals."""
-        first, second = (contrast[:, None, None] * self.columns).sum(0)
-        moments = self.moments(variances)
-        return self.weight * gaussian_loglik((first, second), *moments, difference_weight=self.difference_weight)
+    def spreads(self, variances: Variances) -> Spreads:
+        return (variances[:, None, None] * self.features).sum(0)
+
+    def loglik(self, residuals: Residuals, spreads: Spreads) -> Scalar:
+        first, second = residuals
+        logliks = gaussian_loglik((first, second), *_as_moments(spreads), difference_weight=self.difference_weight)
+        return (self.weight * logliks).sum()
+
+    def expected_loglik(self, at: Variances, truth: Variances) -> Scalar:
+        assert GAUSSIAN.expected_loglik is not None
+        true_moments: tuple = *_as_moments(self.spreads(truth)), {}
+        moments = _as_moments(self.spreads(at))
+        logliks = GAUSSIAN.expected_loglik(true_moments, *moments, difference_weight=self.difference_weight)
+        return (self.weight * logliks).sum()
+
+
+def _as_moments(spreads: Spreads) -> tuple[Any, Pair, Values]:
+    """The residuals' means, variances and covariance."""
+    first, second, covariance = spreads
+    return (0.0, 0.0), (first, second), covariance
 
 
 def _of_chunk(sums: TileSums, chunk: Chunk) -> _Pairs:
@@ -71,12 +85,12 @@ class ListedSums(NamedTuple):
     def rounding(self) -> float:
         return Statistics.rounding
 
-    def _logliks(self, parameters: Vector) -> PerPair:
-        contrast = jnp.append(-parameters[self.structure.fixed], 1)
-        return self.pairs.logliks(contrast, parameters[self.structure.variances])
+    def _at(self, parameters: Vector) -> tuple[Residuals, Spreads]:
+        beta, variances = jnp.split(parameters, [self.structure.n_fixed])
+        return self.pairs.residuals(beta), self.pairs.spreads(variances)
 
     def _loglik(self, parameters: Vector) -> Scalar:
-        return self._logliks(parameters).sum()
+        return self.pairs.loglik(*self._at(parameters))
 
     def _observations(self) -> Scalar:
         return (self.pairs.weight * observations_in_pair(self.pairs.difference_weight)).sum()
@@ -85,21 +99,13 @@ class ListedSums(NamedTuple):
         return Totals(*jax.value_and_grad(self._loglik)(parameters), self._observations())
 
     def gram(self, parameters: Vector) -> tuple[Gram, Scalar]:
-        variances = parameters[self.structure.variances]
-        hessian = jax.hessian(lambda contrast: self.pairs.logliks(contrast, variances).sum())
-        return -hessian(np.zeros(self.structure.n_fixed + 1)), self._observations()
+        """The score is linear in the residuals, so at a column of [X y] it is minus the precision times that."""
+        columns = self.pairs.columns
+        scores = jax.vmap(jax.grad(self.pairs.loglik), (0, None))(columns, self._at(parameters)[1])
+        return -jnp.tensordot(columns, scores, ((1, 2), (1, 2))), self._observations()
 
     def variance_information(self, parameters: Vector) -> Float[Array, "variances variances"]:
-        pairs = self.pairs
-
-        def expected_loglik(at: Variances, truth: Variances) -> Scalar:
-            assert GAUSSIAN.expected_loglik is not None
-            logliks = GAUSSIAN.expected_loglik(
-                (*pairs.moments(truth), {}), *pairs.moments(at), difference_weight=pairs.difference_weight
-            )
-            return (pairs.weight * logliks).sum()
-
-        return expected_information(expected_loglik, parameters[self.structure.variances])
+        return expected_information(self.pairs.expected_loglik, parameters[self.structure.variances])
 
     def information(self, parameters: Vector, kind: Information) -> Square:
         assert kind == "observed"  # The profile puts the expected one together from the two above.
@@ -107,14 +113,20 @@ class ListedSums(NamedTuple):
 
     def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
         """A pair that spans two PSUs counts in full in both."""
-        psus = self.pairs.psus
-        by_pair = jnp.column_stack([jax.jacfwd(self._logliks)(parameters), self.pairs.weight])
-        shared = by_pair * jnp.where(psus[0] == psus[1], 0.5, 1)[:, None]
-        by_psu = sum_by(psus, jnp.stack([shared, shared]), n_psus)
+        pairs = self.pairs
+        by_residuals, by_spreads = jax.grad(pairs.loglik, (0, 1))(*self._at(parameters))
+        of_beta = -(pairs.columns[:-1] * by_residuals[None]).sum(1)
+        of_variances = (pairs.features * by_spreads[None]).sum(1)
+        shares = jnp.where(pairs.psus[0] == pairs.psus[1], 0.5, 1)
+        by_pair = (jnp.vstack([of_beta, of_variances, pairs.weight[None]]) * shares[None]).T
+        by_psu = sum_by(pairs.psus, jnp.stack([by_pair, by_pair]), n_psus)
         return PsuScores(by_psu[:, :-1], by_psu[:, -1])
 
 
 def listed(sums: TileSums) -> ListedSums:
     """For a linear model with independent residuals, under a transformation."""
-    parts = [_of_chunk(sums, sums.chunks.lone or sums.chunks.one(index)) for index in range(len(sums.chunks))]
-    return ListedSums(jax.tree.map(lambda *own: jnp.concatenate(own, -1), *parts), sums.structure)
+    chunks = sums.chunks
+    if chunks.lone is not None:
+        return ListedSums(_of_chunk(sums, chunks.lone), sums.structure)
+    by_chunk = jax.vmap(lambda index: _of_chunk(sums, chunks.one(index)), out_axes=-1)(np.arange(len(chunks)))
+    return ListedSums(jax.tree.map(lambda cells: cells.reshape(*cells.shape[:-2], -1), by_chunk), sums.structure)

@@ -96,7 +96,7 @@ class Statistics:
             return sums
         size = len(self.smoother)
         grids, singles = jnp.split(sums, [sums.shape[1] // size**2 * size**2], 1)
-        grids = self.smoother.T[None] @ (grids.reshape(-1, size, size) @ self.smoother)
+        grids = jnp.matmul(self.smoother.T[None], grids.reshape(-1, size, size) @ self.smoother)
         return jnp.hstack([grids.reshape(len(sums), -1), singles @ self.smoother if singles.size else singles])
 
     @property
