@@ -27,25 +27,18 @@ from jaxpl.sums._rows import Rows, Weights
 from jaxpl.sums._tiles import Layout, TileSums, Tiling
 from jaxpl.sums._ways import Differences
 
-_FEW_ROWS = 2**13
-
 
 def _has_close_outer_product(sums: TileSums) -> bool:
     """Other outcomes than categories can be overdispersed, and the scores' outer product is then far off."""
     integral = sums.likelihood
-    if not isinstance(integral, Integral) or integral.nodes or sums.differences is not None:
-        return False
-    return integral.response.outcome in ("binary", "ordered")
+    return isinstance(integral, Integral) and not integral.nodes and integral.response.outcome == "ordered"
 
 
 def pairwise_objective(sums: Sums, unused: Vector, limits: Vector | float = np.inf) -> Objective:
     if not isinstance(sums, TileSums) or sums.likelihood == GAUSSIAN:
         return Profile(cast(LinearSums, sums), unused)
     has_expected = has_expected_information(sums.likelihood)
-    guiding: Information = "expected" if has_expected else "observed"
-    # The outer product is the cheapest, but in a small sample not by as much as it takes to compile.
-    if _has_close_outer_product(sums) and (not has_expected or len(sums.rows.y) > _FEW_ROWS):
-        guiding = "outer"
+    guiding: Information = "expected" if has_expected else "outer" if _has_close_outer_product(sums) else "observed"
     largest = sums.likelihood.response.largest if isinstance(sums.likelihood, Integral) else LARGEST_ON_A_LINK
     return Joint(sums, unused, has_expected, guiding, limits, largest)
 
