@@ -91,8 +91,7 @@ def products_of(by_pattern: list[Moments]) -> Products:
         selves = np.eye(size)[:, :, None, None] * _in_full(own.squares[size], width)[:, None]
         squares.append((_in_full(own.squares[:size], width).swapaxes(0, 1) + selves).reshape(-1, width, width))
         products.append((own.products.transpose(0, 3, 1, 2) + selves).reshape(-1, width, width))
-    singles = _in_full(jnp.stack([own.squares[size + 1 :] for own in by_pattern]).sum(0), width).reshape(
-        -1, width, width
-    )
+    alone = jnp.stack([own.squares[size + 1 :] for own in by_pattern]).sum(0)
+    singles = _in_full(alone, width).reshape(-1, width, width)
     whole = jnp.concatenate([*squares, singles])
     return Products(whole[:, 0, 0] / 2, whole[:, 1:, 1:], jnp.concatenate([*products, 0 * singles])[:, 1:, 1:] / 2)

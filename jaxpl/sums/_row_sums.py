@@ -161,7 +161,8 @@ class RowSums:
     @functools.cached_property
     def statistics(self) -> Statistics:
         # The identity, so that the check of an interpolation finds its kernels compiled.
-        smoother = np.eye(len(self.way.basis.smoothers[0])) if self.way.is_interpolated else None
+        smoothers = self.way.basis.smoothers
+        smoother = np.eye(len(smoothers[0])) if smoothers else None
         return Statistics(self.way.nodes, self.products, self.differences, self.structure, smoother)
 
     def coarser(self) -> Iterator[Statistics]:
