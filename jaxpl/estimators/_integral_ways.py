@@ -17,7 +17,7 @@ from jaxpl.core._accuracy import information_error, score_error
 from jaxpl.core._objective import Objective
 from jaxpl.estimators._layouts import Layouts
 from jaxpl.estimators._maximum import Maximum, is_at_own_limit
-from jaxpl.families._integral import Integral
+from jaxpl.families._integral import NODES_PER_TERM, Integral
 from jaxpl.families._quadrature import nodes_for, rule_for
 from jaxpl.families._response import Observation, Response
 from jaxpl.results._estimate import Summation
@@ -29,7 +29,8 @@ WARNED_ERROR = 50  # In multiples of what is tolerated.
 DEFAULT_NODES = 64
 _LENGTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 # With one shared effect only the nodes near 0 cost anything, and their number grows as the root of the length.
-_LENGTHS_IF_SHARED = (*_LENGTHS, 1024, 2048, 4096)
+_LENGTHS_IF_SHARED = (*_LENGTHS, 768, 1024, 1536, 2048, 3072, 4096)
+_LENGTHS_BEFORE_GAUSS_HERMITE = _LENGTHS[:-2]  # The others cost more than its nodes.
 _LENGTH_BESIDE_A_RULE = 64
 _GAUSS_HERMITE_NODES = (8, 12, 24)  # To begin with. Each pair then gets as many as it needs.
 
@@ -47,6 +48,17 @@ class IntegralWays(NamedTuple):
     def _is_shared(self) -> bool:
         return self._has_one_effect and bool((self.layouts.data.raw_z > 0).all())
 
+    @property
+    def _suits_gauss_hermite(self) -> bool:
+        """Whether the sharp integrands are near to normal ones. A category's density stays a step, however sharp."""
+        return self.response.is_concave and self.response.outcome not in ("binary", "ordered")
+
+    @property
+    def _lengths(self) -> tuple[int, ...]:
+        if self._is_shared:
+            return _LENGTHS_IF_SHARED
+        return _LENGTHS_BEFORE_GAUSS_HERMITE if self._suits_gauss_hermite else _LENGTHS
+
     def with_rule(self, nodes: int) -> Summation:
         options = self.layouts.data.model.options
         return Summation("series and nodes" if options.compress and not options.nodes else "centred nodes", nodes)
@@ -56,9 +68,7 @@ class IntegralWays(NamedTuple):
         return self.with_rule(self.layouts.data.model.options.nodes or nodes_for(self.response, deviation))
 
     def _gauss_hermite(self, parameters: np.ndarray, least: float = 0) -> Summation:
-        """If the sharp integrands are near to normal ones. A category's density stays a step, however sharp."""
-        is_suited = self.response.is_concave and self.response.outcome not in ("binary", "ordered")
-        enough = [count for count in _GAUSS_HERMITE_NODES if count >= least and is_suited]
+        enough = [count for count in _GAUSS_HERMITE_NODES if count >= least and self._suits_gauss_hermite]
         return Summation("series and Gauss-Hermite", enough[0]) if enough else self._centred(parameters)
 
     def _cheapest(self, parameters: np.ndarray, used: int = 0, growth: float = 1) -> Summation:
@@ -68,8 +78,9 @@ class IntegralWays(NamedTuple):
             return self._centred(parameters)
         plain = data.model.plain_fit
         sharpness = self.response.sharpness(Observation(data.y, data.columns)) if plain is None else plain.sharpness
-        needed = max(growth * used, 6 + 10 * sharpness * data.effect_variance(parameters, 0.9))
-        lengths = _LENGTHS_IF_SHARED if self._is_shared else _LENGTHS
+        nodes = 6 + 10 * sharpness * data.effect_variance(parameters, 0.9)
+        needed = max(growth * used, nodes if self._is_shared else nodes / NODES_PER_TERM)
+        lengths = self._lengths
         if not self.response.is_concave:  # Only the longest series' failure is a reason to risk the centred rule.
             needed = np.inf if used >= lengths[-1] else min(needed, lengths[-1])
         enough = [length for length in lengths if length >= needed]
@@ -118,7 +129,8 @@ class IntegralWays(NamedTuple):
         if is_at_own_limit(self.layouts.data, maximum):
             return None
         if has_failed and self.response.is_concave:
-            return self._centred(maximum.parameters)
+            is_below_zero = way == "series" and maximum.status == Status.NOT_FINITE  # As a far pair's sum can be.
+            return (self._gauss_hermite if is_below_zero else self._centred)(maximum.parameters)
         error = np.inf
         if maximum.status != Status.STALLED and not has_failed:
             error = float(self.error(maximum.objective, maximum.search.best, maximum.guide))

@@ -25,8 +25,9 @@ _MOST_NODES = 128
 _FEWEST_NODES = 8
 _TOLERATED_WITH_FEWEST = 4e-4  # In log L, between a rule and the next, which is hundreds of times closer.
 _NEWTON_STEPS = 100
-_PAIRS_AT_A_TIME = 512
-_BEYOND_THE_ENDS = 4  # In x² + y². Nodes farther out weigh much less than those at the ends of the axes.
+_PAIRS_AT_A_TIME = 64
+_NODES_AT_A_TIME = 8
+_BEYOND_THE_ENDS = 12  # In x² + y². Nodes farther out weigh much less than those at the ends of the axes.
 _RUNGS = 5
 _NEGLIGIBLE_LOADING = 1e-6  # As a share of the other one. Rounding leaves 1e-8 where two rows share all their effects.
 
@@ -76,16 +77,16 @@ def _find_mode(response: Response, rows: Rows, means: Pair, own: Values, carried
     return jax.lax.while_loop(lambda state: state.unsettled, improve, start).mode
 
 
-def _summed(term: Callable[[Count], dict[Any, Values]], first: Count, last: Count, zeros: dict[Any, Values]) -> Any:
-    return jax.lax.fori_loop(first, last + 1, lambda node, sums: jax.tree.map(jnp.add, sums, term(node)), zeros)
+def _summed(term: Callable[[Count], dict[Any, Values]], first: Count, stop: Count, zeros: dict[Any, Values]) -> Any:
+    return jax.lax.fori_loop(first, stop, lambda node, sums: jax.tree.map(jnp.add, sums, term(node)), zeros)
 
 
 class GaussHermite(NamedTuple):
-    """A product rule without its corners. The first node is 0, and alone integrates what does not vary."""
+    """A product rule without its corners. The outer nodes are taken in groups, so that a few pairs fill a step."""
 
-    nodes: Float[Array, " nodes"]
-    log_weights: Float[Array, " nodes"]  # Of the masses, over the normal density's exp(-x²/2).
-    left_out: Int[Array, " nodes"]  # Beside each node, at each end of the other dimension.
+    outer: Float[Array, "2 groups nodes"]  # Nodes, and the logarithms of their masses over exp(-x²/2).
+    inner: Float[Array, "2 nodes"]  # The first is 0, and alone integrates what does not vary.
+    left_out: Int[Array, " groups"]  # Of the inner nodes, at each end.
     size: Count
 
     @property
@@ -95,6 +96,9 @@ class GaussHermite(NamedTuple):
     def __call__(
         self, response: Response, needed: list[Entry], rows: Rows, means: Pair, variances: Pair, covariance: Values
     ) -> Ratios:
+        rows, means, variances, covariance = jax.tree.map(
+            lambda values: values[None], (rows, means, variances, covariance)
+        )
         own, carried, rest = loadings(variances, covariance)
         mode = _find_mode(response, rows, means, own, carried, rest)
         first_eta = means[0] + own * mode.u
@@ -102,16 +106,17 @@ class GaussHermite(NamedTuple):
         first_peak = response.log_density(rows[0], first_eta, 0.0)
         second_peak = response.log_density(rows[1], second_eta, 0.0)
         is_singular = (rest <= _NEGLIGIBLE_LOADING * jnp.abs(carried)).all()
-        zeros = jnp.zeros_like(own)
+        zeros = jnp.zeros((_NODES_AT_A_TIME, own.size))
 
-        def at_first_node(node: Count) -> dict[Entry, Values]:
-            x, log_weight, left_out = take((self.nodes, self.log_weights, self.left_out), node)
+        def at_first_nodes(group: Count) -> dict[Entry, Values]:
+            x, log_weight = (take(values, group)[:, None] for values in self.outer)
+            left_out = take(self.left_out, group)
             u_offset = mode.u_spread * x
             first_height = response.log_density(rows[0], first_eta, own * u_offset) - first_peak
             first_height += log_weight - u_offset * (mode.u + u_offset / 2)
 
             def at_second_node(node: Count) -> dict[Any, Values]:
-                x, log_weight = take((self.nodes, self.log_weights), node)
+                x, log_weight = (take(values, node) for values in self.inner)
                 e_offset = mode.e_slope * u_offset + mode.e_spread * x
                 step = carried * u_offset + rest * e_offset
                 height = response.log_density(rows[1], second_eta, step) - second_peak
@@ -119,15 +124,16 @@ class GaussHermite(NamedTuple):
                 ratios = row_ratios(response, needed, 1, rows[1], second_eta + step)
                 return {derivative: jnp.where(mass > 0, mass * ratio, 0) for derivative, ratio in ratios.items()}
 
-            span = jnp.where(is_singular, 0, 1 + left_out), jnp.where(is_singular, 0, self.size - left_out)
+            span = jnp.where(is_singular, 0, 1 + left_out), jnp.where(is_singular, 1, 1 + self.size - left_out)
             right = _summed(at_second_node, *span, {entry[1]: zeros for entry in needed})
             left = row_ratios(response, needed, 0, rows[0], first_eta + own * u_offset)
             return {(j, k): jnp.where(right[k] != 0, left[j] * right[k], 0) for j, k in needed}
 
-        sums = _summed(at_first_node, np.array(1), self.size, dict.fromkeys(needed, zeros))
+        by_node = _summed(at_first_nodes, np.array(0), -(-self.size // _NODES_AT_A_TIME), dict.fromkeys(needed, zeros))
+        sums = {entry: values.sum(0) for entry, values in by_node.items()}
         whole = sums[needed[0]]
         peak = first_peak + response.log_base(rows[0], first_eta) + second_peak + response.log_base(rows[1], second_eta)
-        loglik = peak - (mode.u**2 + mode.e**2) / 2 + jnp.log(whole * mode.u_spread * mode.e_spread)
+        loglik = (peak - (mode.u**2 + mode.e**2) / 2 + jnp.log(whole[None] * mode.u_spread * mode.e_spread))[0]
         return loglik, {entry: values / whole for entry, values in sums.items()}
 
 
@@ -136,10 +142,15 @@ def _rule(count: int) -> GaussHermite:
     log_weights = np.log(masses / masses.sum()) + nodes**2 / 2
     is_corner = nodes[:, None] ** 2 + nodes[None, :] ** 2 > nodes[-1] ** 2 + _BEYOND_THE_ENDS
 
-    def listed(values: np.ndarray) -> np.ndarray:
-        return pad_rows(np.append(0, values), _MOST_NODES + 1)
+    def in_groups(values: np.ndarray, fill: float) -> np.ndarray:
+        return pad_rows(values, _MOST_NODES, fill).reshape(-1, _NODES_AT_A_TIME)
 
-    return GaussHermite(listed(nodes), listed(log_weights), listed(is_corner.sum(1) // 2), np.array(count))
+    return GaussHermite(
+        outer=np.stack([in_groups(nodes, 0), in_groups(log_weights, -np.inf)]),
+        inner=np.pad([nodes, log_weights], ((0, 0), (1, _MOST_NODES - count))),
+        left_out=in_groups(is_corner.sum(1) // 2, count).min(1),
+        size=np.array(count),
+    )
 
 
 class Ladder(NamedTuple):

@@ -19,6 +19,11 @@ from jaxpl.families._sharp_pairs import with_sharp_pairs
 from jaxpl.families._tables import Table, entries, row_derivatives
 from jaxpl.runtime._steps import kernel
 
+# With two nodes for each, N terms are as accurate as a rule of 2N nodes. A sharp row's coefficients need more, and
+# then settle its pairs with all but other sharp rows.
+NODES_PER_TERM = 2
+_NODES_PER_TERM_IF_SHARP = 8
+
 
 @dataclass(frozen=True)
 class Integral:
@@ -43,16 +48,20 @@ class Integral:
             return 1e-7
         return 1e-8 if self.terms else 1e-9
 
-    def _by_series(self, moments: Moments, order: int, is_coarse: bool) -> Integrals:
-        series = hermite_series(self.terms, self.is_shared, is_coarse)
-        return series_integrals(self.response, order, series, moments, self.has_independent_rows)[0]
+    def _by_series(self, moments: Moments, order: int, is_coarse: bool) -> tuple[Integrals, Alone]:
+        if self.is_shared:
+            series = hermite_series(self.terms, None, is_coarse)
+        else:
+            per_term = _NODES_PER_TERM_IF_SHARP if self.nodes else NODES_PER_TERM
+            series = hermite_series(per_term * self.terms, self.terms, is_coarse)
+        return series_integrals(self.response, order, series, moments, self.has_independent_rows)
 
     def table(self, moments: Moments, order: int) -> Table:
         """For derivatives up to this order."""
         if not self.nodes:
-            return Table(self._by_series(moments, order, self.is_check))
-        integrals = self._by_series(moments, order, False) if self.terms else None
-        coarse = self._by_series(moments, 0, True) if self.terms else None
+            return Table(self._by_series(moments, order, self.is_check)[0])
+        integrals = self._by_series(moments, order, False)[0] if self.terms else None
+        coarse = self._by_series(moments, 0, True)[0] if self.terms else None
         nodes = self.nodes_used
         # The information takes higher derivatives, and Gauss-Hermite's nodes are too few to have any to spare.
         rule = Trapezoids(self.rule, nodes) if self.rule else ladder_from(nodes * 3 // 2 if order > 1 else nodes)
@@ -61,9 +70,7 @@ class Integral:
     def margins(self, moments: Moments, order: int) -> Margins:
         moments = moments._replace(y=rarer_outcomes(moments.rows.mean))
         if not self.nodes:
-            series = hermite_series(self.terms, self.is_shared, self.is_check)
-            integrals, alone = series_integrals(self.response, order, series, moments, needs_alone=True)
-            assert alone is not None
+            integrals, alone = self._by_series(moments, order, self.is_check)
             return Margins(Table(integrals), alone)
         return Margins(self.table(moments, order), _rows_alone(self.response, self.nodes_used, order, moments))
 

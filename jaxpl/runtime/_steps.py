@@ -30,6 +30,7 @@ class Driver(NamedTuple):
     tally: Tally
     is_built_in: bool
     compiling: Jobs | None = None  # Only in a rehearsal.
+    has_few_chunks: bool = False  # Only within a sum.
 
 
 _DRIVER: ContextVar[Driver | None] = ContextVar("driver", default=None)
@@ -105,6 +106,24 @@ def light_kernel(function: Function) -> Function:
 def hot_kernel(function: Function) -> Function:
     """A kernel in which passes over many pairs spend their time, and which is worth more compiling."""
     return as_kernel(function, effort="most")
+
+
+def product_kernel(function: Function) -> Function:
+    """A kernel whose time goes to a library's matrix products. Over a few chunks it is a light one."""
+    usual = kernel(function)
+    light = light_kernel(function)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        current = _DRIVER.get()
+        return (light if current is not None and current.has_few_chunks else usual)(*arguments)
+
+    return cast(Function, run)
+
+
+def adding_kernel(function: Function) -> Function:
+    """A hot kernel that adds to its first argument in place, since fresh memory is dear. A driver uses that up."""
+    return as_kernel(function, effort="most", updates_first=True)
 
 
 def placed(tree: State) -> State:

@@ -14,6 +14,7 @@ from jaxpl.runtime._steps import Driver, as_kernel, driven_by, driver, placed
 from jaxpl.runtime._threads import in_order
 
 _MOST_BYTES_KEPT = 2**29
+_FEW_CHUNKS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -124,8 +125,10 @@ def total(function: Callable[[Any], Any], chunks: Chunks, start: Any = None) -> 
     current = driver()
     if current is None:
         return _scanned(function, chunks, start)
+    current = current._replace(has_few_chunks=len(chunks) <= _FEW_CHUNKS)
     if current.compiling is not None:
-        result = function(chunks.make(chunks.shared, chunks.part(0)))
+        with driven_by(current):
+            result = function(chunks.make(chunks.shared, chunks.part(0)))
         return _add(_zeros(result) if start is None else start, result)
     host = current.device.process_index
     if all(device.process_index == host for device in current.devices):
