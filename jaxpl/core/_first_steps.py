@@ -13,7 +13,7 @@ from jaxpl._arrays import Array, Square, Vector, outer, take
 from jaxpl.core._design import Design, PerPsu
 from jaxpl.core._matrices import completed, inverse
 from jaxpl.core._objective import Objective, parameter_cone
-from jaxpl.core._small_sample import Matrices
+from jaxpl.core._small_sample import Matrices, informations
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.search._cone import Cone
 from jaxpl.sums._interface import PsuScores
@@ -35,9 +35,8 @@ class FirstSteps(NamedTuple):
 
 
 def linearised(objective: Objective, parameters: Vector, design: Design) -> Linearised:
-    whole = objective.information(parameters, "expected" if objective.has_expected_information else "observed")
-    by_psu = objective.sums.psu_scores(parameters, len(design.strata.stratum))
-    return Linearised(parameters, whole, by_psu, objective.sums.psu_information(parameters, design.chosen))
+    whole, matrices = informations(objective, parameters, design)
+    return Linearised(parameters, whole, objective.sums.psu_scores(parameters, len(design.strata.stratum)), matrices)
 
 
 @light_kernel

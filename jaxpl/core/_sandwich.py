@@ -11,7 +11,7 @@ from jaxpl.core._boundary import held_at_boundary
 from jaxpl.core._design import Design
 from jaxpl.core._matrices import inverse
 from jaxpl.core._objective import Objective
-from jaxpl.core._small_sample import Shares, jackknife_scores, shares_of_psus
+from jaxpl.core._small_sample import Shares, informations, jackknife_scores, shares_of_psus
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._interface import ByPsu, Information, PsuScores
 
@@ -43,20 +43,25 @@ def _errors(information: Square, by_psu: PsuScores, design: Design, units: Squar
     return Errors(jnp.where(is_void[:, None] | is_void[None, :], 0, covariance), inverse_information, influence)
 
 
+def _for_bread(objective: Objective, information: Square, parameters: Vector) -> Square:
+    if objective.has_expected_information:
+        return information
+    return held_at_boundary(information, parameters, objective.sums.structure)
+
+
 def sandwich(
     objective: Objective, parameters: Vector, design: Design, units: Square, kind: Information, small_sample: bool
 ) -> Sandwich:
     """`units` maps the standardised `parameters` to those that are reported."""
-    information = objective.information(parameters, kind)
-    if not objective.has_expected_information:
-        information = held_at_boundary(information, parameters, objective.sums.structure)
     by_psu = objective.sums.psu_scores(parameters, len(design.strata.stratum))
     if not small_sample:
+        information = _for_bread(objective, objective.information(parameters, kind), parameters)
         return Sandwich(_errors(information, by_psu, design, units, False), by_psu, None)
 
-    shared_out = information
+    whole, matrices = informations(objective, parameters, design)
+    information = whole = _for_bread(objective, whole, parameters)
     if objective.has_expected_information and kind != "expected":
-        shared_out = objective.information(parameters, "expected")
-    shares = shares_of_psus(objective, parameters, shared_out, by_psu.weights, design)
+        information = objective.information(parameters, kind)
+    shares = shares_of_psus(objective, whole, matrices, by_psu.weights, design)
     corrected = by_psu._replace(scores=jackknife_scores(shares, by_psu.scores, design))
     return Sandwich(_errors(information, corrected, design, units, True), by_psu, shares)

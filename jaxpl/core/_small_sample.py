@@ -16,6 +16,7 @@ from jaxpl.core._matrices import completed, inverse
 from jaxpl.core._objective import Objective
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._interface import ByPsu
+from jaxpl.sums._tiles import TileSums
 
 Matrices = Float[Array, "chosen parameters parameters"]
 
@@ -44,11 +45,26 @@ def _shares(whole: Square, matrices: Matrices, weights: PerPsu, design: Design, 
     return Shares(completed(whole), inverse(whole), matrices, jnp.asarray(fractions).at[design.chosen].set(0))
 
 
-def shares_of_psus(objective: Objective, parameters: Vector, whole: Square, weights: PerPsu, design: Design) -> Shares:
+@light_kernel
+def _added_up(matrices: Matrices) -> Square:
+    return matrices.sum(0)
+
+
+def informations(objective: Objective, parameters: Vector, design: Design) -> tuple[Square, Matrices]:
+    """H and the H_a: the expected ones, if the family has those."""
+    sums = objective.sums
+    matrices = sums.psu_information(parameters, design.chosen)
+    # This saves a pass. The last matrix is that of all the PSUs that were not chosen.
+    if isinstance(sums, TileSums) and not sums.way.spans_psus:
+        return _added_up(matrices), matrices
+    return objective.information(parameters, "expected" if objective.has_expected_information else "observed"), matrices
+
+
+def shares_of_psus(objective: Objective, whole: Square, matrices: Matrices, weights: PerPsu, design: Design) -> Shares:
     # A PSU's observed information on a variance grows with its own effect. That is noise, not leverage.
     is_noisy = np.zeros(len(whole), bool)
     is_noisy[objective.sums.structure.variances] = not objective.has_expected_information
-    return _shares(whole, objective.sums.psu_information(parameters, design.chosen), weights, design, is_noisy)
+    return _shares(whole, matrices, weights, design, is_noisy)
 
 
 def _solve_one(whole: Square, removed: Square, score: Vector) -> Vector:
