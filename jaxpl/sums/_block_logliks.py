@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpl._arrays import Array, Scalar, Values, Vector, outer
-from jaxpl.runtime._steps import kernel, light_kernel
+from jaxpl.runtime._steps import light_kernel, product_kernel
 from jaxpl.sums._interface import PsuScores
 from jaxpl.sums._statistics import NodePairs, Variances, expected_information
 from jaxpl.sums._sweeps import Chunk, linear_sums, on_nodes
@@ -46,7 +46,7 @@ class Form(NamedTuple):
 
     def total(self, shares: Float[Array, " blocks"], left: ByTerm, right: ByTerm, own: ByTerm) -> Outputs:
         """Over each block's pairs, of which it takes a share. `own` has its rows' sums for each diagonal."""
-        pairs = (jnp.tensordot(right, self.grid, (2, 2)) * left[:, :, None]).sum((1, 3))
+        pairs = jnp.einsum("bnoa,bna->bno", jnp.tensordot(right, self.grid, (2, 2)), left).sum(1)
         is_paired = np.arange(own.shape[1]) == 0
         own *= (shares[:, None] * is_paired[None] + ~is_paired[None])[..., None]
         return shares[:, None] * pairs + jnp.tensordot(own, self.own, ((1, 2), (1, 2)))
@@ -129,13 +129,13 @@ def _of_counts(form: Form, chunk: Chunk, partners: Partners, shares: Float[Array
     return form.total(shares, counts, partners.linear[:, :, 0], own)
 
 
-@kernel
+@product_kernel
 def squares_times_contrast(at: Coefficients, chunk: Chunk) -> Float[Array, "blocks terms columns functions"]:
     alpha = chunk.weights.alpha * (at.contrast @ chunk.rows.columns)[:, None]
     return linear_sums(chunk._replace(weights=chunk.weights._replace(alpha=alpha)))
 
 
-@kernel
+@product_kernel
 def block_scores(chunk: Chunk, partners: Partners, at: Coefficients, of_crossing: float) -> PsuScores:
     shares = _shares(chunk, of_crossing)
 
@@ -155,7 +155,7 @@ def block_scores(chunk: Chunk, partners: Partners, at: Coefficients, of_crossing
     return PsuScores(jnp.concatenate([-by_contrast[:, 1:-1], outputs[:, 2:]], 1), outputs[:, 1])
 
 
-@kernel
+@product_kernel
 def block_information(
     chunk: Chunk, partners: Partners, at: Coefficients, of_pairs: Form
 ) -> Float[Array, "blocks parameters parameters"]:
