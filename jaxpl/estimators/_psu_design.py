@@ -23,10 +23,14 @@ class PsuDesign(NamedTuple):
     fragile: list[int]  # Parameters that rest on one PSU, or nearly.
 
 
+def _most_chosen(n_parameters: int) -> int:
+    return max(_MOST_ENTRIES // n_parameters**2, 30)
+
+
 def _chosen(leverages: np.ndarray, n_parameters: int) -> np.ndarray:
     candidates = np.flatnonzero(leverages > _NEGLIGIBLE_LEVERAGE)
     largest_first = candidates[np.argsort(-leverages[candidates], kind="stable")]
-    return np.sort(largest_first[: max(_MOST_ENTRIES // n_parameters**2, 30)])
+    return np.sort(largest_first[: _most_chosen(n_parameters)])
 
 
 def psu_design(data: Data, row_weights: np.ndarray | None) -> PsuDesign:
@@ -42,8 +46,7 @@ def psu_design(data: Data, row_weights: np.ndarray | None) -> PsuDesign:
     lever = unknown if row_weights is None else leverage(data, row_weights)
 
     chosen = _chosen(lever.of_psus, reported.n_parameters)
-    step = _FEWEST_PSUS if reported.n_parameters**2 * _FEWEST_PSUS <= _MOST_ENTRIES else 1
-    n_slots = (len(chosen) // step + 1) * step
+    n_slots = min(round_up(len(chosen) + 1, _FEWEST_PSUS), _most_chosen(reported.n_parameters) + 1)
     slots = np.full(len(psus), n_slots - 1, np.int32)
     slots[chosen] = np.arange(len(chosen))
 

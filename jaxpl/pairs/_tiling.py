@@ -13,6 +13,8 @@ from jaxpl.pairs._links import Link
 from jaxpl.sums._chunks import NO_OWNER, Tiles
 
 _CELLS_PER_ROW = 8  # Small tiles are mostly rows, so those limit their chunks.
+# Rows cost little beside so many cells each. With that much room, the next model's chunks have the same shape.
+_MOST_CELLS_PER_ROW = 32
 _BYTES_PER_CHUNK = 2**28
 _CELLS_PER_LOOKUP = 2**20
 
@@ -124,4 +126,5 @@ def in_chunks(listing: Listing, per_chunk: int, padding_row: int, least_blocks: 
     tiles = jax.tree.map(lambda part: pad_rows(part, -(-n_tiles // per_chunk) * per_chunk, part[-1]), listing.tiles)
     tiles.owner[n_tiles:] = NO_OWNER
     tiles = jax.tree.map(lambda part: part.reshape(-1, per_chunk, *part.shape[1:]), tiles)
-    return np.where(blocks < 0, np.int32(padding_row), blocks), _own_blocks(tiles, len(blocks) - 1, least_blocks)
+    least_in_a_chunk = max(least_blocks, per_chunk * blocks.shape[1] // _MOST_CELLS_PER_ROW)
+    return np.where(blocks < 0, np.int32(padding_row), blocks), _own_blocks(tiles, len(blocks) - 1, least_in_a_chunk)
