@@ -123,6 +123,18 @@ def _attenuation(data: Data, unexplained: float) -> float:
     return float(np.clip(unexplained / total, 0.5, 1))
 
 
+def _within(structure: Structure, fits: list[np.ndarray], inner: int, outer: int) -> tuple[float, float]:
+    """The share of its own fit's variances that a nested factor keeps, and σ².
+
+    A fit of classes alone credits them with their schools' variance too, and σ² with the terms that only schools have.
+    """
+    *components, outer_sigma2 = fits[outer]
+    variances = np.array(components)[structure.on_diagonal[structure.owners == outer]]
+    own_sigma2 = fits[inner][-1]
+    sigma2 = max(own_sigma2 - variances[len(structure.factor_columns(inner)) :].sum(), own_sigma2 / 2)
+    return float(np.clip((outer_sigma2 - sigma2) / max(1 - own_sigma2, 1e-6), 0.1, 1)), sigma2
+
+
 def unweighted_start(data: Data) -> np.ndarray:
     """With variances from each grouping factor's two-level linear fit to the working residuals."""
     structure = data.structure
@@ -131,18 +143,14 @@ def unweighted_start(data: Data) -> np.ndarray:
     scale = max(float(np.mean(residuals**2)), 1e-12)
     fits = [_factor_fit(data, residuals / np.sqrt(scale), factor) for factor in range(structure.n_factors)]
     components = np.zeros(len(structure.basis))
+    sigma2 = scale
     for factor, own in enumerate(fits):
-        # A fit of classes alone credits them with their schools' variance too.
-        outer = [
-            fit[-1]
-            for fit, codes in zip(fits, groups, strict=True)
-            if fit is not own and is_nested(groups[factor], codes)
-        ]
-        share = (min(outer) - own[-1]) / max(1 - own[-1], 1e-6) if outer else 1
-        components[structure.owners == factor] = own[:-1] * np.clip(share, 0.1, 1)
+        outers = [other for other, codes in enumerate(groups) if other != factor and is_nested(groups[factor], codes)]
+        share, unexplained = min((_within(structure, fits, factor, outer) for outer in outers), default=(1, own[-1]))
+        components[structure.owners == factor] = own[:-1] * share
+        sigma2 = min(sigma2, scale * unexplained)
     if not data.model.is_linear:  # Other families need not be defined on the boundary.
         components += 0.02 * structure.on_diagonal
-    sigma2 = scale * min(1.0, *(fit[-1] for fit in fits))
     shrunk = _attenuation(data, sigma2)
     return _with_variances(data, beta / shrunk, scale * components / shrunk**2, sigma2)
 
