@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpl._arrays import Square, Vector
+from jaxpl._arrays import Square, Vector, diagonal
 from jaxpl._structure import Structure
 from jaxpl.core._matrices import inverse
 from jaxpl.runtime._steps import light_kernel
@@ -32,5 +32,5 @@ def held_at_boundary(information: Square, parameters: Vector, structure: Structu
     away = _off_the_boundary(parameters, structure)
     along = np.eye(len(away)) - away
     held = along.T @ information @ along + away.T @ information @ away
-    inflation = jnp.diagonal(inverse(information)) / jnp.diagonal(inverse(held))
+    inflation = diagonal(inverse(information)) / diagonal(inverse(held))
     return jnp.where(((inflation > 0) & (inflation < _MOST_INFLATION)).all(), information, held)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpl._arrays import Array, PerRow, Scalar, Square, Vector, transformable
+from jaxpl._arrays import Array, PerRow, Scalar, Square, Vector, sum_by, transformable
 from jaxpl._errors import InputError, check_choice
 from jaxpl._structure import Entries
 from jaxpl.core._pairs import Crossing, Pairs
@@ -87,8 +87,8 @@ def reweight(pairs: Pairs, ratios: PerRow) -> Pairs:
     psu = pairs.rows.data.psu
     ratios = jnp.pad(_vector(ratios, pairs.model.n_rows, "ratios"), (0, len(psu) - pairs.model.n_rows))
     n_psus = len(pairs.rows.design.strata.stratum)
-    new = jax.ops.segment_sum(pairs.rows.weights.sampling * ratios, psu, n_psus)
-    old = jax.ops.segment_sum(pairs.rows.weights.sampling, psu, n_psus)
+    new = sum_by(psu, pairs.rows.weights.sampling * ratios, n_psus)
+    old = sum_by(psu, pairs.rows.weights.sampling, n_psus)
     of_psus = new / jnp.where(old != 0, old, 1)
     return pairs.with_rows(
         weights=reweighted(pairs.quickest, pairs.rows.data, pairs.rows.weights, ratios, of_psus[psu])

@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpl._arrays import Count, Square, in_float64, outer
+from jaxpl._arrays import Count, Square, diagonal, in_float64, outer
 from jaxpl.search._cone import eigh
 
 
 def _overlap(both: Square, cells: Square) -> Square:
     """What the two count twice. That is the cells' covariance, but in no direction more than half of their sum."""
-    scales = jnp.sqrt(jnp.where(jnp.diagonal(both) > 0, jnp.diagonal(both), 1))
+    scales = jnp.sqrt(jnp.where(diagonal(both) > 0, diagonal(both), 1))
     values, vectors = eigh(both / outer(scales, scales))
     is_resolved = values > 1e-13 * values.max()
     roots = jnp.sqrt(jnp.where(is_resolved, values, 1))
@@ -24,7 +24,7 @@ def _overlap(both: Square, cells: Square) -> Square:
 def two_way(first: Square, second: Square, cells: Square) -> Square:
     """V_a + V_b - V_ab, kept positive semi-definite, and with no variance below either factor's own."""
     both = first + second
-    least = jnp.maximum(jnp.diagonal(first), jnp.diagonal(second))
+    least = jnp.maximum(diagonal(first), diagonal(second))
 
     def raised(place: Count, covariance: Square) -> Square:
         """Along the parameter's own correlations. The diagonal alone would inflate contrasts of collinear ones."""
@@ -32,7 +32,7 @@ def two_way(first: Square, second: Square, cells: Square) -> Square:
         return covariance + jnp.maximum(least[place] - covariance[place, place], 0) * outer(direction, direction)
 
     covariance = jax.lax.fori_loop(0, len(both), raised, both - _overlap(both, cells))
-    is_void = (jnp.diagonal(first) == 0) | (jnp.diagonal(second) == 0)  # It rests on one level of either.
+    is_void = (diagonal(first) == 0) | (diagonal(second) == 0)  # It rests on one level of either.
     return jnp.where(is_void[:, None] | is_void[None, :], 0, covariance)
 
 

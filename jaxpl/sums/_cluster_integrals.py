@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpl._arrays import Array, Scalar, Square, Values, Vector, semidefinite_cholesky
+from jaxpl._arrays import Array, Scalar, Square, Values, Vector, semidefinite_cholesky, sum_by
 from jaxpl._structure import Structure
 from jaxpl.families._response import Derivative, Observation, Response
 from jaxpl.runtime._steps import kernel
@@ -57,7 +57,7 @@ class Blocks:
     def by_cluster(self, values: Float[Array, "blocks size ..."]) -> Float[Array, "clusters ..."]:
         """Σ_j w_ij values_ij."""
         weighted = (values * self.row_weight.reshape(*self.y.shape, *[1] * (values.ndim - 2))).sum(1)
-        return jax.ops.segment_sum(weighted, self.cluster, len(self.weight), indices_are_sorted=True)
+        return sum_by(self.cluster, weighted, len(self.weight))
 
     def rows_at(self, copies: Copies) -> tuple[Observation, ByRow]:
         own = copies[self.cluster, None, :]
@@ -190,7 +190,7 @@ def _surrogate(blocks: Blocks, parameters: Vector, order: int) -> Callable[[Copi
 def _scores(blocks: Blocks, parameters: Vector) -> tuple[Totals, PsuScores]:
     loglik, scores = jax.value_and_grad(_surrogate(blocks, parameters, 1))(blocks.copies(parameters))
     sizes = blocks.weight * blocks.by_cluster(jnp.ones_like(blocks.y))
-    by_psu = (jax.ops.segment_sum(values, blocks.psu, blocks.n_psus) for values in (scores, sizes))
+    by_psu = (sum_by(blocks.psu, values, blocks.n_psus) for values in (scores, sizes))
     return Totals(loglik, scores.sum(0), sizes.sum()), PsuScores(*by_psu)
 
 
@@ -201,9 +201,7 @@ def _information(blocks: Blocks, parameters: Vector, chosen: Int[Array, " chosen
 
     def along(direction: Vector) -> Values:
         by_cluster = -bends(blocks.copies(direction))
-        return (
-            by_cluster.sum(0) if chosen is None else jax.ops.segment_sum(by_cluster, blocks.psu, blocks.n_psus)[chosen]
-        )
+        return by_cluster.sum(0) if chosen is None else sum_by(blocks.psu, by_cluster, blocks.n_psus)[chosen]
 
     return jnp.moveaxis(jax.lax.map(along, jnp.eye(len(parameters))), 0, -2)
 

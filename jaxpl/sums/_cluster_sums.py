@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpl._arrays import Array, Scalar, Square, Values, Vector, take
+from jaxpl._arrays import Array, Scalar, Square, Values, Vector, sum_by, take
 from jaxpl._structure import Structure
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._clusters import ClusterRows, Clusters
@@ -140,7 +140,7 @@ def _loglik_by_psu(clusters: Clusters, rows: ClusterRows, copies: Float[Array, "
 def _psu_scores(clusters: Clusters, rows: ClusterRows, parameters: Vector) -> PsuScores:
     scores = jax.grad(_loglik_by_psu, 2)(clusters, rows, jnp.tile(parameters[None], (rows.n_psus, 1)))
     sizes = clusters.weight * (clusters.within_count + clusters.root.shape[1])
-    return PsuScores(scores, jax.ops.segment_sum(sizes, rows.psu, rows.n_psus))
+    return PsuScores(scores, sum_by(rows.psu, sizes, rows.n_psus))
 
 
 @light_kernel

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import jax
 from jaxtyping import Float, Int
 
-from jaxpl._arrays import Array
+from jaxpl._arrays import Array, sum_by
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +24,7 @@ class Nesting:
     def by_group(self, values: Float[Array, "clusters ..."]) -> Float[Array, "groups ..."]:
         """Σ_m W_m values_m."""
         weighted = values * self.share.reshape(-1, *[1] * (values.ndim - 1))
-        return jax.ops.segment_sum(weighted, self.group, len(self.weight))
+        return sum_by(self.group, weighted, len(self.weight))
 
 
 def inner_columns(nesting: Nesting | None, count: int) -> tuple[int, ...]:
