@@ -19,6 +19,7 @@ from jaxpl.families._negative_binomial import NegativeBinomial
 from jaxpl.families._ordinal import Ordinal
 from jaxpl.families._poisson import Poisson
 from jaxpl.families._quadrature import nodes_for, rule_for
+from jaxpl.families._series import hermite_series, series_integrals
 from jaxpl.runtime._steps import light_kernel, stepping
 from jaxpl.sums._cells import cell_logliks
 
@@ -183,6 +184,23 @@ def test_the_hermite_series_matches_adaptive_integration(response):
     for deviations, correlation in [((0, 0), 1), ((0.3, 0.4), 1), ((0.4, 0.3), -0.6), ((0, 0.4), 0)]:
         found = loglik(np.array(y, float), moments(mean, deviations, correlation))
         assert float(found) == pytest.approx(reference(response, y, mean, deviations, correlation), abs=1e-6)
+
+
+@pytest.mark.parametrize("correlation", [1, 0.9, -0.5])
+def test_a_sharp_row_beside_an_ordinary_one_needs_close_nodes_but_few_terms(correlation):
+    response = Poisson("log")
+    y, mean, deviations = (40, 1), (3.2, 0), (0.7, 0.5)
+
+    def by_series(n_nodes):
+        rows = RowMoments(np.array(mean, float)[:, None], np.square(deviations)[:, None], ())
+        covariance = np.full((1, 1, 1), correlation * np.prod(deviations))
+        pair = Moments(np.array(y, float)[:, None], (), rows, np.array([0]), np.array([1]), covariance, None, None)
+        with stepping(is_built_in=False):
+            return np.log(series_integrals(response, 0, hermite_series(n_nodes, 32, False), pair, False)[0]).item()
+
+    expected = reference(response, y, mean, deviations, correlation)
+    assert by_series(512) == pytest.approx(expected, abs=1e-7)
+    assert by_series(32) != pytest.approx(expected, abs=1e-4)
 
 
 def test_a_pair_that_is_too_sharp_for_the_series_takes_the_centred_rule():

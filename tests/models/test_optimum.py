@@ -61,6 +61,15 @@ def test_an_outcome_that_is_constant_within_groups_is_reported(data):
         assert not jaxpl.lmm(samples.INTERCEPT, samples.design(data)).converged
 
 
+def test_a_nested_factor_starts_near_its_variance_when_only_the_outer_one_has_a_slope():
+    data = samples.schools(2, [24] * 200, sd=(0.7, 0.5)).assign(home=lambda d: d["pupil"] // 3)
+    data["y"] += 0.6 * np.random.default_rng(0).normal(size=1600)[data["home"]]
+    fit = jaxpl.lmm("y ~ x + z + (z | school) + (1 | home)", samples.design(data), compress=False)
+    first, *_, last = fit.optimiser.deviances
+    pairs = np.sum(data.groupby("school").apply(lambda d: d["w1"].iloc[0] * d["w2"].sum() ** 2, include_groups=False))
+    assert first - last < 1e-3 * pairs
+
+
 def test_the_record_stays_with_the_fit(slopes_fit):
     record = slopes_fit.optimiser
     assert len(record.deviances) == record.iterations + 1 <= record.evaluations

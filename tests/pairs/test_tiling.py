@@ -46,3 +46,13 @@ def test_one_huge_cluster_needs_memory_in_proportion_to_its_rows():
 def test_a_chunk_has_one_shape_however_many_rows_there_are():
     few, many = (tile([Link(np.arange(size) // 16)])[1] for size in (1600, 160_000))
     assert [part.shape[1:] for part in few[:4]] == [part.shape[1:] for part in many[:4]]
+
+
+def test_chunks_of_large_groups_keep_their_shape_when_a_few_rows_are_dropped():
+    generator = np.random.default_rng(0)
+    codes = np.repeat(np.arange(40), generator.integers(100, 300, 40))
+    shapes = set()
+    for _ in range(20):
+        listing = list_tiles([Link(codes[generator.random(len(codes)) > 0.03])], (0,), 32, None, True, False)
+        shapes.add(in_chunks(listing, 32, len(codes), 0)[1].blocks.shape[1:])
+    assert len(shapes) == 1

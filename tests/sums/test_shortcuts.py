@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxpl
-from jaxpl.estimators import _linear_ways, _maximum, _standardise
+from jaxpl.estimators import _integral_ways, _linear_ways, _maximum, _standardise
+from jaxpl.families._poisson import Poisson
+from jaxpl.search._quasi_newton import Status
 from tests import samples
 
 SIZES = [1, 2, 3, 5, 9, 14, 30, 21] * 5  # One list, so that every example runs the same compiled code.
@@ -222,3 +224,24 @@ def test_gauss_hermite_nodes_for_sharp_counts(data, random, level):
     data["y"] = np.random.default_rng(0).poisson(np.exp(eta))
     fast, _ = both_ways(jaxpl.glmm, f"y ~ x + {random}", samples.design(data), family="poisson", efficient=True)
     assert "Gauss-Hermite" in fast.summation
+
+
+@pytest.mark.slow
+def test_a_series_that_sums_below_zero_gives_way_to_gauss_hermite_nodes(data, monkeypatch):
+    """The series is made too short for these counts, which are far apart within a school."""
+    generator = np.random.default_rng(0)
+    data["y"] = generator.poisson(generator.gamma(0.5, 2 * np.exp(2 + np.sin(data["school"]) / 2)))
+    tried = []
+    finer = _integral_ways.IntegralWays.finer
+
+    def watched(ways, maximum):
+        tried.append(maximum.status)
+        return finer(ways, maximum)
+
+    monkeypatch.setattr(_integral_ways.IntegralWays, "finer", watched)
+    with monkeypatch.context() as patch:
+        patch.setattr(Poisson, "sharpness", lambda *_: 1.0)
+        late = jaxpl.glmm("y ~ x + (z | school)", samples.design(data), family="poisson")
+    assert tried[0] == Status.NOT_FINITE
+    assert late.converged and "Gauss-Hermite" in late.summation
+    samples.assert_same_fit(late, jaxpl.glmm("y ~ x + (z | school)", samples.design(data), family="poisson"), 1e-3)
