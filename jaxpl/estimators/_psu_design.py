@@ -33,6 +33,13 @@ def _chosen(leverages: np.ndarray, n_parameters: int) -> np.ndarray:
     return np.sort(largest_first[: _most_chosen(n_parameters)])
 
 
+def _n_slots(n_chosen: int, n_parameters: int) -> int:
+    """One of a few numbers, so that the next model has the same, unless that would take too much memory."""
+    most = _most_chosen(n_parameters)
+    step = _FEWEST_PSUS if most >= _FEWEST_PSUS else 1
+    return min(round_up(n_chosen + 1, _FEWEST_PSUS), (most // step + 1) * step)
+
+
 def psu_design(data: Data, row_weights: np.ndarray | None) -> PsuDesign:
     """`row_weights` is roughly what each row counts for in the likelihood.
 
@@ -46,7 +53,7 @@ def psu_design(data: Data, row_weights: np.ndarray | None) -> PsuDesign:
     lever = unknown if row_weights is None else leverage(data, row_weights)
 
     chosen = _chosen(lever.of_psus, reported.n_parameters)
-    n_slots = min(round_up(len(chosen) + 1, _FEWEST_PSUS), _most_chosen(reported.n_parameters) + 1)
+    n_slots = _n_slots(len(chosen), reported.n_parameters)
     slots = np.full(len(psus), n_slots - 1, np.int32)
     slots[chosen] = np.arange(len(chosen))
 
