@@ -6,7 +6,7 @@ orthonormal Hermite polynomials and u standard normal, Mehler's formula is
     L_jk = Σ_n ρ_jkⁿ a_n(j) a_n(k),    a_n(j) = E[f(y_j | η_j + s_j u) h_n(u)].
 
 A row's coefficients are its density on Gauss-Hermite nodes times one fixed matrix. If all rows share one effect, ρ is 1
-and the series is the Gauss-Hermite rule itself, so the densities serve as they are.
+and the Gauss-Hermite rule itself has that form, so the densities serve as they are.
 """
 
 from __future__ import annotations
@@ -80,11 +80,6 @@ def _on_nodes(response: Response, order: int, nodes: PerNode, root_masses: PerNo
     return [jnp.where(density > 0, density * ratio, 0) for ratio in ratios]
 
 
-def _joined(arrays: Sequence[Values], axis: int) -> Values:
-    """Without the barrier XLA would join them anew, entry by entry, in whatever reads them."""
-    return jax.lax.optimization_barrier(jnp.concatenate(arrays, axis))
-
-
 def _in_groups(terms: Terms) -> Sequence[Terms]:
     return jnp.split(terms, len(terms) // _AT_A_TIME)
 
@@ -94,7 +89,7 @@ def _coefficients(
     densities: list[Densities], polynomials: Polynomials, moments: Moments
 ) -> tuple[Sequence[Terms], Alone, Cells]:
     """Each row's a_n; its own integrals; and each cell's ρ."""
-    terms = polynomials @ _joined([_joined(group, 1) for group in densities], 0)
+    terms = polynomials @ jnp.vstack([jnp.hstack(group) for group in densities])
     deviation = _deviations(moments)
     scale = jnp.where(deviation > 0, 1 / deviation, 0)
     correlation = jnp.clip(moments.covariance * moments.of_left(scale) * moments.of_right(scale), -1, 1)
@@ -117,7 +112,7 @@ def _add_terms(
 ) -> Integrals:
     """Horner's rule, from the sum of the higher terms. With two terms a step, fewer sums wait for each other."""
     by_block = terms.reshape(_AT_A_TIME, -1, moments.y.shape[1]).swapaxes(0, 1)
-    left, right = _on_sides(jax.lax.optimization_barrier(by_block), moments, n_own, order)
+    left, right = _on_sides(by_block, moments, n_own, order)
     rho = 1.0 if correlation is None else correlation[None]
     for n in reversed(range(0, _AT_A_TIME, 2)):
         even, odd = (left[:, :, m, :, None] * right[:, :, m, None, :] for m in (n, n + 1))
@@ -139,7 +134,7 @@ def _add_nodes(
 ) -> tuple[Integrals, Alone]:
     """For a shared effect. At the last nodes it `sets_apart` independent rows, whose integral is a product."""
     integrals, so_far = sums
-    terms = _joined(densities, 1)
+    terms = jnp.hstack(densities)
     for group in _in_groups(terms):
         integrals = _add_terms(integrals, group, None, moments, n_own, order)
     assert integrals is not None
