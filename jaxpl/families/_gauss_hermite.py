@@ -21,14 +21,14 @@ from jaxpl.families._quadrature import Ratios, Rows, loadings, row_ratios
 from jaxpl.families._response import Response
 from jaxpl.families._tables import Entry
 
-_MOST_NODES = 128
+_MOST_NODES = 256
 _FEWEST_NODES = 8
 _TOLERATED_WITH_FEWEST = 4e-4  # In log L, between a rule and the next, which is hundreds of times closer.
 _NEWTON_STEPS = 100
 _PAIRS_AT_A_TIME = 64
 _NODES_AT_A_TIME = 8
 _BEYOND_THE_ENDS = 12  # In x² + y². Nodes farther out weigh much less than those at the ends of the axes.
-_RUNGS = 5
+_RUNGS = 6
 _NEGLIGIBLE_LOADING = 1e-6  # As a share of the other one. Rounding leaves 1e-8 where two rows share all their effects.
 
 

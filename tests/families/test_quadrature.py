@@ -220,6 +220,15 @@ def test_the_gauss_hermite_ladder_matches_adaptive_integration(response):
         assert float(found) == pytest.approx(reference(response, y, mean, deviations, correlation), abs=1e-6)
 
 
+def test_the_ladder_climbs_far_enough_for_zero_counts_under_a_very_large_variance():
+    """As at the ends of a slope, when a Poisson model meets too many zeros."""
+    response = Poisson("log")
+    loglik = quickly_compiled(loglik_by(Integral(response, nodes=12)))
+    y, mean, deviations = (0, 0), (-1, 1), (5, 4)
+    found = loglik(np.array(y, float), moments(mean, deviations, 0.3))
+    assert float(found) == pytest.approx(reference(response, y, mean, deviations, 0.3), abs=1e-6)
+
+
 def test_the_ladders_derivatives_are_those_of_the_trapezoids():
     response = Poisson("log")
     ladder, trapezoids = (
