@@ -13,10 +13,10 @@ from jaxpl._arrays import Array, Square, Vector, outer, take
 from jaxpl.core._design import Design, PerPsu
 from jaxpl.core._matrices import completed, inverse
 from jaxpl.core._objective import Objective, parameter_cone
-from jaxpl.core._small_sample import Matrices, informations
+from jaxpl.core._small_sample import sums_by_psu
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.search._cone import Cone
-from jaxpl.sums._interface import PsuScores
+from jaxpl.sums._interface import Matrices, PsuScores
 
 _LEAST_KEPT = 0.05  # Of the information, in any direction. With less, a replicate may not identify the model.
 
@@ -35,8 +35,8 @@ class FirstSteps(NamedTuple):
 
 
 def linearised(objective: Objective, parameters: Vector, design: Design) -> Linearised:
-    whole, matrices = informations(objective, parameters, design)
-    return Linearised(parameters, whole, objective.sums.psu_scores(parameters, len(design.strata.stratum)), matrices)
+    by_psu, whole, matrices = sums_by_psu(objective, parameters, design)
+    return Linearised(parameters, whole, by_psu, matrices)
 
 
 @light_kernel

@@ -13,7 +13,7 @@ from jaxpl.families._response import LARGEST_ON_A_LINK
 from jaxpl.runtime._steps import either, light_kernel
 from jaxpl.search._cone import Cone
 from jaxpl.search._quasi_newton import Evaluation, Search, Settings, minimise, unevaluated
-from jaxpl.sums._interface import Information, Sums, Totals
+from jaxpl.sums._interface import Information, JointSums, Totals
 
 
 def parameter_cone(structure: Structure) -> Cone:
@@ -41,7 +41,7 @@ def _curvature(information: Square, unused: Vector) -> Square:
 class Joint(NamedTuple):
     """A likelihood with nothing to profile. A point is the whole parameter vector."""
 
-    sums: Sums
+    sums: JointSums
     unused: Vector  # Marks the columns of X that are padding.
     has_expected_information: bool
     guiding: Information  # The information that guides the search.
@@ -62,9 +62,16 @@ class Joint(NamedTuple):
     def point_of(self, parameters: Vector) -> Vector:
         return parameters
 
+    def _evaluated(self, point: Vector, totals: Totals) -> Evaluation:
+        return _evaluation(point, totals, max(self.sums.rounding, 1e-9))  # A custom family may round or approximate.
+
     def evaluate(self, point: Vector) -> Evaluation:
-        rounding = max(self.sums.rounding, 1e-9)  # A custom family may round or approximate.
-        return _evaluation(point, self.sums.gradient(point), rounding)
+        return self._evaluated(point, self.sums.gradient(point))
+
+    def opening(self, point: Vector) -> tuple[Square, Evaluation | None]:
+        """The guide, and the evaluation that comes with it."""
+        totals, guide = self.sums.derivatives(point, self.guiding)
+        return guide, self._evaluated(point, totals)
 
     def guide(self, point: Vector) -> Square:
         return self.sums.information(point, self.guiding)
@@ -87,9 +94,10 @@ def search(
     start: Vector,
     settings: Settings,
     first_guide: Square | None = None,
+    first: Evaluation | None = None,
     watch: Callable[[Search], None] = lambda state: None,
 ) -> Search:
-    """Minimise from a whole vector of starting parameters. `first_guide` is the guide there, if that is known."""
+    """Minimise from a whole vector of starting parameters, at which the guide and the evaluation may be known."""
 
     def curvature(state: Search) -> Square:
         point = state.best.point
@@ -98,8 +106,8 @@ def search(
         return objective.curvature(either(state.is_new, lambda: first_guide, lambda: objective.guide(point)), point)
 
     settings = settings._replace(largest=objective.largest)
-    first = unevaluated(objective.point_of(start), len(start))
-    return minimise(objective.evaluate, curvature, first, objective.cone, settings, watch)
+    begun = first or unevaluated(objective.point_of(start), len(start))
+    return minimise(objective.evaluate, curvature, begun, objective.cone, settings, watch, first is not None)
 
 
 def tolerance_for_all_pairs(tolerance: Scalar | float, population: Scalar) -> Scalar:

@@ -116,6 +116,10 @@ class Profile(NamedTuple):
     def guide(self, point: Entries) -> VarianceInformation:
         return self.sums.variance_information(_relative(point, self.sums.structure))
 
+    def opening(self, point: Entries) -> tuple[VarianceInformation, Evaluation | None]:
+        """The guide, and no evaluation: it would share no work with that."""
+        return self.guide(point), None
+
     def curvature(self, guide: VarianceInformation, point: Entries) -> Float[Array, "components components"]:
         """The deviance's expected Hessian in V, with σ² profiled out."""
         return _without_scale(guide, point, self.sums.structure)

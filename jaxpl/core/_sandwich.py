@@ -11,7 +11,7 @@ from jaxpl.core._boundary import held_at_boundary
 from jaxpl.core._design import Design
 from jaxpl.core._matrices import inverse
 from jaxpl.core._objective import Objective
-from jaxpl.core._small_sample import Shares, informations, jackknife_scores, shares_of_psus
+from jaxpl.core._small_sample import Shares, jackknife_scores, shares_of_psus, sums_by_psu
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._interface import ByPsu, Information, PsuScores
 
@@ -53,12 +53,12 @@ def sandwich(
     objective: Objective, parameters: Vector, design: Design, units: Square, kind: Information, small_sample: bool
 ) -> Sandwich:
     """`units` maps the standardised `parameters` to those that are reported."""
-    by_psu = objective.sums.psu_scores(parameters, len(design.strata.stratum))
     if not small_sample:
+        by_psu = objective.sums.psu_scores(parameters, len(design.strata.stratum))
         information = _for_bread(objective, objective.information(parameters, kind), parameters)
         return Sandwich(_errors(information, by_psu, design, units, False), by_psu, None)
 
-    whole, matrices = informations(objective, parameters, design)
+    by_psu, whole, matrices = sums_by_psu(objective, parameters, design)
     information = whole = _for_bread(objective, whole, parameters)
     if objective.has_expected_information and kind != "expected":
         information = objective.information(parameters, kind)

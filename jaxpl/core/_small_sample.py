@@ -8,17 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxpl._arrays import Array, Square, Vector, outer, sum_by, take
 from jaxpl.core._design import Design, PerPsu
 from jaxpl.core._matrices import completed, inverse
 from jaxpl.core._objective import Objective
 from jaxpl.runtime._steps import light_kernel
-from jaxpl.sums._interface import ByPsu
+from jaxpl.sums._interface import ByPsu, Information, Matrices, PsuScores
 from jaxpl.sums._tiles import TileSums
-
-Matrices = Float[Array, "chosen parameters parameters"]
 
 # A PSU adds a square to a random effect's variance, so that error is estimated less well than a mean's.
 # experiments/few_psus.py chose this share of the degrees of freedom.
@@ -50,14 +48,15 @@ def _added_up(matrices: Matrices) -> Square:
     return matrices.sum(0)
 
 
-def informations(objective: Objective, parameters: Vector, design: Design) -> tuple[Square, Matrices]:
-    """H and the H_a: the expected ones, if the family has those."""
+def sums_by_psu(objective: Objective, parameters: Vector, design: Design) -> tuple[PsuScores, Square, Matrices]:
+    """The T_a, H and the H_a. The informations are the expected ones, if the family has those."""
     sums = objective.sums
-    matrices = sums.psu_information(parameters, design.chosen)
+    by_psu, matrices = sums.psu_sums(parameters, len(design.strata.stratum), design.chosen)
     # This saves a pass. The last matrix is that of all the PSUs that were not chosen.
     if isinstance(sums, TileSums) and not sums.way.spans_psus:
-        return _added_up(matrices), matrices
-    return objective.information(parameters, "expected" if objective.has_expected_information else "observed"), matrices
+        return by_psu, _added_up(matrices), matrices
+    kind: Information = "expected" if objective.has_expected_information else "observed"
+    return by_psu, objective.information(parameters, kind), matrices
 
 
 def shares_of_psus(objective: Objective, whole: Square, matrices: Matrices, weights: PerPsu, design: Design) -> Shares:

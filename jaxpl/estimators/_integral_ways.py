@@ -29,10 +29,11 @@ WARNED_ERROR = 50  # In multiples of what is tolerated.
 DEFAULT_NODES = 64
 _LENGTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 # With one shared effect only the nodes near 0 cost anything, and their number grows as the root of the length.
-_LENGTHS_IF_SHARED = (*_LENGTHS, 768, 1024, 1536, 2048, 3072, 4096)
+_LENGTHS_IF_SHARED = (*_LENGTHS, 768, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
 _LENGTHS_BEFORE_GAUSS_HERMITE = _LENGTHS[:-2]  # The others cost more than its nodes.
 _LENGTH_BESIDE_A_RULE = 64
 _GAUSS_HERMITE_NODES = (8, 12, 24)  # To begin with. Each pair then gets as many as it needs.
+_WITHIN_REACH_OF_LADDER = 12  # A variance. Up to it, the information has the very nodes that checked the score.
 
 
 class IntegralWays(NamedTuple):
@@ -77,7 +78,8 @@ class IntegralWays(NamedTuple):
         if data.model.options.nodes or not data.model.options.compress:
             return self._centred(parameters)
         plain = data.model.plain_fit
-        sharpness = self.response.sharpness(Observation(data.y, data.columns)) if plain is None else plain.sharpness
+        rows = Observation(data.y, data.columns, tuple(parameters[data.structure.extras]))
+        sharpness = self.response.sharpness(rows) if plain is None else plain.sharpness
         nodes = 6 + 10 * sharpness * data.effect_variance(parameters, 0.9)
         needed = max(growth * used, nodes if self._is_shared else nodes / NODES_PER_TERM)
         lengths = self._lengths
@@ -87,7 +89,9 @@ class IntegralWays(NamedTuple):
         return Summation("series", enough[0]) if enough else self._gauss_hermite(parameters)
 
     def first(self, start: np.ndarray) -> Summation:
-        return self._cheapest(2 * start)  # The start tends to understate variances.
+        widened = start.copy()
+        widened[self.layouts.data.structure.components] *= 2  # A second search would cost more than these nodes.
+        return self._cheapest(widened)
 
     def way(self, summation: Summation) -> Tiling:
         has_singles = self.layouts.has_singles
@@ -112,9 +116,17 @@ class IntegralWays(NamedTuple):
         n_rows = np.array(len(self.layouts.data.y))
         return score_error(at, other.gradient(at.parameters), guide, n_rows)
 
+    def _doubts_information(self, integral: Integral, parameters: np.ndarray) -> bool:
+        """The information takes higher derivatives than the score, and wide effects may leave it too few nodes."""
+        data = self.layouts.data
+        is_ladder = integral.nodes and integral.rule is None
+        if is_ladder and data.effect_variance(parameters, 1) < _WITHIN_REACH_OF_LADDER * self.response.unit**2:
+            return False
+        return data.has_wide_effects(parameters)
+
     def _information_error(self, sums: TileSums, other: Integral, parameters: np.ndarray) -> float:
         data = self.layouts.data
-        if not data.has_wide_effects(parameters):
+        if not self._doubts_information(other, parameters):
             return 0.0
         kind = data.model.information
         used, closer = (own.information(parameters, kind) for own in (sums, sums.with_likelihood(other)))

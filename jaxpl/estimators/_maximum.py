@@ -86,9 +86,11 @@ def settings_of(
     """`replicate_factors` multiply the replicates' squared deviations, and so their errors."""
     model = data.model
     is_cheap = model.is_linear and (not isinstance(objective.sums, TileSums) or len(data.y) <= _FEW_ROWS)
-    tolerance = CHEAP_TOLERANCE if is_cheap else _DEAR_TOLERANCE
-    if not is_cheap and len(data.y) > _FEW_ROWS:
-        tolerance = _PILOT_TOLERANCE if is_pilot else max(tolerance, _TOLERATED_IN_ESTIMATES / len(data.y) ** 0.5)
+    tolerance = max(_DEAR_TOLERANCE, _TOLERATED_IN_ESTIMATES / max(len(data.y), _FEW_ROWS) ** 0.5)
+    if is_cheap or data.is_small:
+        tolerance = CHEAP_TOLERANCE if is_cheap else _DEAR_TOLERANCE
+    elif is_pilot and len(data.y) > _FEW_ROWS:
+        tolerance = _PILOT_TOLERANCE
     if replicate_factors is not None and not data.is_small:
         tolerance = _TOLERATED_IN_ERRORS / np.sqrt(len(data.y) * replicate_factors.sum())
     if model.options.pairs == "all":
@@ -102,7 +104,12 @@ def is_at_own_limit(data: Data, maximum: Maximum) -> bool:
 
 
 def _watched(
-    objective: Objective, summation: Summation, start: np.ndarray, guide: Square, settings: Settings
+    objective: Objective,
+    summation: Summation,
+    start: np.ndarray,
+    settings: Settings,
+    guide: Square,
+    first: Evaluation | None,
 ) -> Maximum:
     path: list[Evaluation] = []
 
@@ -110,7 +117,7 @@ def _watched(
         if int(state.iterations) == len(path):
             path.append(state.best)
 
-    return Maximum(objective, summation, search(objective, start, settings, guide, watch), path, guide)
+    return Maximum(objective, summation, search(objective, start, settings, guide, first, watch), path, guide)
 
 
 def _next_start(maximum: Maximum, first: np.ndarray, finer: Summation | None) -> np.ndarray:
@@ -129,12 +136,12 @@ def _climb(
     path: list[Evaluation] = []
     used = 0
     while True:
-        guide = objective.guide(objective.point_of(start))
+        guide, at_start = objective.opening(objective.point_of(start))
         if not is_checked and not used:
             check_identified(objective, np.asarray(guide), start, data)
         most = min(limit - used, _EVALUATIONS_PER_CHECK if summation.nodes else limit)
         settings = settings_of(data, objective, is_pilot=is_pilot)._replace(max_evaluations=np.array(most))
-        maximum = _watched(objective, summation, start, guide, settings)
+        maximum = _watched(objective, summation, start, settings, guide, at_start)
         used += int(maximum.search.evaluations)
         path = path[:-1] + maximum.path
         if data.model.response and (maximum.status != Status.CONVERGED or looks_separated(data, maximum.parameters)):

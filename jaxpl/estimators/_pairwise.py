@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxpl.estimators._approach import approached
 from jaxpl.estimators._conclusion import conclude
 from jaxpl.estimators._difference_weights import automatic_differences
 from jaxpl.estimators._maximum import Maximum, maximise
@@ -27,6 +28,7 @@ def maximise_pairwise(problem: PairProblem) -> tuple[PairProblem, Maximum]:
 
     The problem comes back with the c that were used.
     """
+    problem = approached(problem)
     if problem.data.model.options.difference_weight != "auto":
         return problem, maximise(problem)
     maximum = maximise(problem, is_pilot=True)

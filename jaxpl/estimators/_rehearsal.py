@@ -2,6 +2,7 @@
 
 from jaxpl.core._bias import bounded
 from jaxpl.core._objective import parameter_cone, search
+from jaxpl.estimators._approach import roughly_guided
 from jaxpl.estimators._inference import infer
 from jaxpl.estimators._maximum import Problem, settings_of
 from jaxpl.runtime._steps import rehearsal
@@ -12,8 +13,10 @@ def rehearse(problem: Problem) -> None:
     start = problem.start
     with rehearsal():
         objective = problem.objective(problem.summation)
-        guide = objective.guide(objective.point_of(start))
-        best = search(objective, start, settings_of(problem.data, objective), guide).best
+        if (rough := roughly_guided(objective)) is not None:
+            rough.opening(start)
+        guide, first = objective.opening(objective.point_of(start))
+        best = search(objective, start, settings_of(problem.data, objective), guide, first).best
         found = infer(problem, objective, best)
         if (shares := found.sandwich.shares) is not None and problem.data.model.is_linear:
             bounded(best.parameters, shares.whole, shares.inverse, parameter_cone(problem.data.structure))

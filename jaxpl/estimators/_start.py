@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxpl._arrays import Vector
 from jaxpl._codes import compact, is_nested, n_levels
 from jaxpl._structure import Structure
 from jaxpl._tall import cross_products
@@ -85,8 +86,13 @@ def _working_residuals(data: Data) -> tuple[np.ndarray, np.ndarray]:
 
 def _with_variances(data: Data, beta: np.ndarray, components: np.ndarray, sigma2: float) -> np.ndarray:
     family = data.model.family
-    own = list(family.parameters.values()) if isinstance(family, Family) else family.start(data.y, np.ones(len(data.y)))
-    own = own if data.model.plain_fit is None else data.model.plain_fit.own
+    if isinstance(family, Family):
+        own: Vector | list[float] = list(family.parameters.values())
+    elif data.model.plain_fit is not None:
+        own = data.model.plain_fit.own
+    else:
+        shift, own = family.start_given(data.y, sigma2)
+        beta = beta + shift * data.matrices.x.mean(0)
     own = own if data.model.residuals is None else list(data.model.residuals.starts)
     return np.concatenate([beta, components, [sigma2] * data.structure.has_residual, own])
 

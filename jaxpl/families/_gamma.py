@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln, polygamma
+from scipy import special
 
-from jaxpl._arrays import Values, Vector
+from jaxpl._arrays import PerRow, Values, Vector
 from jaxpl._storage import stored
 from jaxpl.families._links import capped_exp
 from jaxpl.families._response import Observation, Response
@@ -27,6 +29,17 @@ class Gamma(Response):
 
     def mean(self, eta: Values, parameters: Vector) -> Values:
         return jnp.exp(eta)
+
+    def working_response(self, row: Observation) -> Values:
+        return np.log(row.y)
+
+    def start_given(self, y: PerRow, residual_variance: float) -> tuple[float, Vector]:
+        """The variance of log y is about 1/shape + 1/(2 shape²)."""
+        shape = (1 + np.sqrt(1 + 2 * residual_variance)) / (2 * residual_variance)
+        return np.log(shape) - special.digamma(shape), np.log([shape])
+
+    def sharpness(self, row: Observation) -> float:
+        return 4 + float(np.exp(row.own[0]))
 
     def latent_variance(self, mean: Values, parameters: Vector) -> Values:
         """That of log y."""

@@ -50,7 +50,7 @@ class Integral:
 
     def _by_series(self, moments: Moments, order: int, is_coarse: bool) -> tuple[Integrals, Alone]:
         if self.is_shared:
-            series = hermite_series(self.terms, None, is_coarse)
+            series = hermite_series(self.terms, None, is_coarse, self.response.is_sharper_when_high)
         else:
             per_term = _NODES_PER_TERM_IF_SHARP if self.nodes else NODES_PER_TERM
             series = hermite_series(per_term * self.terms, self.terms, is_coarse)

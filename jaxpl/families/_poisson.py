@@ -1,5 +1,6 @@
 """Counts with mean and variance exp(η)."""
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jaxpl.families._links import LARGEST_EXPONENT, capped_exp
 from jaxpl.families._response import Derivative, Observation, Response
 
 _LEAST_SHARE = 0.4  # Stretching rarer counts further would overshoot.
+_SHORT_STEP = 1 / 16
+_HIGHEST_POWER = 9  # For a short step, the next term is below the rounding of a double.
 
 
 def rough_log_means(counts: Values) -> Values:
@@ -21,16 +24,26 @@ def rough_log_means(counts: Values) -> Values:
     return centre + (logs - logs.mean()) / max((counts > 0).mean(), _LEAST_SHARE)
 
 
+def _rise(eta: Values, step: Values | float) -> Values:
+    """exp(η) expm1(step), from the exponential that the density's derivatives need anyway."""
+    series: Values | float = 1 / math.factorial(_HIGHEST_POWER)
+    for power in range(_HIGHEST_POWER - 1, 0, -1):
+        series = 1 / math.factorial(power) + step * series
+    mean = capped_exp(eta)
+    return jnp.where(jnp.abs(step) < _SHORT_STEP, mean * step * series, capped_exp(eta + step) - mean)
+
+
 @stored("poisson")
 @dataclass(frozen=True)
 class Poisson(Response):
     family = "poisson"
     links = ("log",)
     outcome = "count"
+    is_sharper_when_high = True
 
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
         # Measured from η, so that large counts lose no digits.
-        return row.y * step - jnp.exp(eta) * jnp.expm1(jnp.minimum(step, LARGEST_EXPONENT))
+        return row.y * step - _rise(eta, step)
 
     def log_base(self, row: Observation, eta: Values) -> Values:
         # Measured from log y, so that the large terms do not depend on η and always round alike.

@@ -51,6 +51,7 @@ class Response(ABC):
     # The integrand is cut where its logarithm has fallen by this much. Derivatives in a variance cancel terms of the
     # order of a count squared, so the tails must be followed far.
     drop: ClassVar[float] = 40.0
+    is_sharper_when_high: ClassVar[bool] = False  # The density in η is, by orders of magnitude.
 
     @property
     @abstractmethod
@@ -117,6 +118,10 @@ class Response(ABC):
     def start(self, y: PerRow, weight: PerRow) -> Vector:
         """Starting values of the family's parameters."""
         return np.zeros(len(self.parameters))
+
+    def start_given(self, y: PerRow, residual_variance: float) -> tuple[float, Vector]:
+        """Once the working response's residual variance is known: by how much η exceeds its mean, and a start."""
+        return 0.0, self.start(y, np.ones(len(y)))
 
     def limits(self, y: PerRow) -> Vector:
         """Parameters beyond these are on their way to infinity."""

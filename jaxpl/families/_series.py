@@ -28,6 +28,9 @@ from jaxpl.families._tables import entries, row_derivatives
 from jaxpl.runtime._steps import adding_kernel, driver, hot_kernel, kernel
 
 _AT_A_TIME = 16  # Nodes, or terms. So one kernel sums a series of any length.
+_FEWEST_TO_LEAN = 96
+_LEANING_STEP = 1.8
+_FARTHER_ABOVE = 1.3  # One outlying count can put its pairs far out, and nodes are few there.
 
 PerNode = Float[Array, " nodes"]
 Densities = list[Float[Array, "nodes rows"]]
@@ -43,19 +46,36 @@ class Series(NamedTuple):
     polynomials: Polynomials | None  # None if ρ is 1.
 
 
-def _near_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+def _radius(count: int) -> float:
     """A sharp integrand needs close nodes, not far ones. The radius still grows, so that a finer rule tests it too."""
+    return 5.5 + 0.4 * np.log2(count)
+
+
+def _near_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, masses = special.roots_hermitenorm(count)
-    is_near = np.abs(nodes) < 5.5 + 0.4 * np.log2(count)
+    is_near = np.abs(nodes) < _radius(count)
     return nodes[is_near], masses[is_near] / masses.sum()
 
 
+def _leaning_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoid rule in t, for u = 2 + 2 sinh t. It serves as well as so many of Gauss-Hermite's nodes."""
+    ends = np.arcsinh(np.array([-1, _FARTHER_ABOVE]) * _radius(count) / 2 - 1)
+    places = np.arange(*ends, _LEANING_STEP / np.sqrt(count))
+    nodes = 2 + 2 * np.sinh(places)
+    masses = np.cosh(places) * np.exp(-(nodes**2) / 2)
+    return nodes, masses / masses.sum()
+
+
 @functools.cache
-def hermite_series(n_nodes: int, n_terms: int | None, is_coarse: bool) -> Series:
-    """The coarse one has three quarters of the nodes and terms, in arrays of the same shapes, and serves as a check."""
-    size = -(-len(_near_nodes(n_nodes)[0]) // _AT_A_TIME) * _AT_A_TIME
+def hermite_series(n_nodes: int, n_terms: int | None, is_coarse: bool, may_lean: bool = False) -> Series:
+    """The coarse one has three quarters of the nodes and terms, in arrays of the same shapes, and serves as a check.
+
+    A long rule for a shared effect `may_lean` towards high effects, if only those make an integrand sharp.
+    """
+    rule = _leaning_nodes if may_lean and n_nodes >= _FEWEST_TO_LEAN else _near_nodes
+    size = -(-len(rule(n_nodes)[0]) // _AT_A_TIME) * _AT_A_TIME
     share = 0.75 if is_coarse else 1
-    nodes, masses = (pad_rows(values, size) for values in _near_nodes(int(share * n_nodes)))
+    nodes, masses = (pad_rows(values, size) for values in rule(int(share * n_nodes)))
     if n_terms is None:
         return Series(nodes, np.sqrt(masses), None)
     polynomials = np.zeros((n_terms, size))

@@ -190,6 +190,7 @@ def minimise(
     cone: Cone,
     settings: Settings,
     watch: Callable[[Search], None] = lambda search: None,
+    is_evaluated: bool = False,
 ) -> Search:
     """Minimise over the cone. `curvature` is that of the whole deviance at the best point. `watch` sees every step."""
 
@@ -208,7 +209,7 @@ def minimise(
         best=start,
         trial=start.point,
         status=np.array(int(Status.RESTARTING)),
-        is_searching=np.array(True),
+        is_searching=np.array(not is_evaluated),
         is_restarting=np.array(True),
         is_new=np.array(True),
         evaluations=np.array(1),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN, observations_in_pair
 from jaxpl.families._integral import Integral
 from jaxpl.families._moments import MEANS, OWN, VARIANCES, Moments
-from jaxpl.families._tables import Table, tabulated_loglik
+from jaxpl.families._tables import Table, entries, row_derivatives, tabulated_loglik
 from jaxpl.runtime._steps import driver, hot_kernel, kernel
 from jaxpl.sums._interface import Information
 
@@ -27,6 +27,12 @@ Source: TypeAlias = Family | Table | Callable[[Moments, int], Table] | Margins |
 Slopes: TypeAlias = tuple[Cells, ...]
 # Information in two moments, by their places, the lower first. What is missing is 0.
 Bends: TypeAlias = dict[tuple[int, int], Cells]
+
+
+class FirstOrder(NamedTuple):
+    loglik: Scalar  # Σ w ℓ
+    observations: Scalar
+    slopes: Slopes  # Each cell's w ∂ℓ/∂moment.
 
 
 def has_expected_information(likelihood: Likelihood) -> bool:
@@ -142,14 +148,13 @@ def loglik(likelihood: Likelihood, moments: Moments, weight: Cells) -> Scalar:
 
 
 @hot_kernel
-def _slopes(source: Source, moments: Moments, weight: Cells) -> tuple[Scalar, Scalar, Slopes]:
+def _slopes(source: Source, moments: Moments, weight: Cells) -> FirstOrder:
     logliks, slopes = _logliks_and_slopes(source, moments, moments.values())
     weighted = tuple(weight * slope for slope in slopes)
-    return _weighted_total(moments, weight, logliks), observations(moments, weight), weighted
+    return FirstOrder(_weighted_total(moments, weight, logliks), observations(moments, weight), weighted)
 
 
-def slopes(likelihood: Likelihood, moments: Moments, weight: Cells) -> tuple[Scalar, Scalar, Slopes]:
-    """Σ w ℓ, the observations, and each cell's w ∂ℓ/∂moment."""
+def slopes(likelihood: Likelihood, moments: Moments, weight: Cells) -> FirstOrder:
     return _slopes(_source(likelihood, moments, 1), moments, weight)
 
 
@@ -189,6 +194,31 @@ def _score_products(source: Source, moments: Moments, weight: Cells) -> Bends:
 
 
 @kernel
+def _working_bends(source: Source, moments: Moments, weight: Cells) -> Bends:
+    """With P a pair's information in its means, and Σ its covariance matrix: P, and ½ tr(P ∂Σ P ∂Σ).
+
+    The slopes give P, since ∂L/∂v = ½ ∂²L/∂η². A family's own parameters keep the scores' products.
+    """
+    slopes = _logliks_and_slopes(source, moments, moments.values())[1]
+    first = slopes[0] ** 2 - 2 * slopes[2]
+    second = slopes[1] ** 2 - 2 * slopes[3]
+    between = slopes[0] * slopes[1] - slopes[4]
+    normal = {
+        **dict.fromkeys(itertools.product(MEANS, VARIANCES), 0.0),
+        (0, 0): first,
+        (0, 1): between,
+        (1, 1): second,
+        (2, 2): first**2 / 2,
+        (2, 3): between**2 / 2,
+        (2, 4): first * between,
+        (3, 3): second**2 / 2,
+        (3, 4): second * between,
+        (4, 4): first * second + between**2,
+    }
+    return _products(weight, slopes) | {places: weight * bend for places, bend in normal.items()}
+
+
+@kernel
 def _expected_score_products(given: Margins | Integral, moments: Moments, weight: Cells) -> Bends:
     """Averaged over a binary pair's four outcomes."""
 
@@ -210,15 +240,36 @@ def _expected_score_products(given: Margins | Integral, moments: Moments, weight
     return jax.tree.map(lambda *each: sum(each), *parts)
 
 
-def bends(
-    likelihood: Likelihood, moments: Moments, weight: Cells, kind: Information, concerned: tuple[int, ...] | None = None
-) -> Bends:
-    """Each cell's w I: in all its moments, or for a `Family` in those concerned."""
-    if kind == "outer":
-        return _score_products(_source(likelihood, moments, 1), moments, weight)
+def expected_bends(likelihood: Likelihood, moments: Moments, weight: Cells, concerned: tuple[int, ...]) -> Bends:
+    """A `Family`'s, in some of the moments."""
+    return _minus_hessians(likelihood, moments, weight, concerned, "expected")
+
+
+@kernel
+def _first_order_part(source: Table | Margins, n_own: int) -> Table | Margins:
+    """So that the slopes find their kernel compiled."""
+    if isinstance(source, Margins):
+        return Margins(_first_order_part(source.together, n_own), source.alone[: len(row_derivatives(0, 1))])
+    return source._replace(integrals=source.integrals[: len(entries(n_own, 1))])
+
+
+def slopes_and_bends(
+    likelihood: Likelihood, moments: Moments, weight: Cells, kind: Information
+) -> tuple[FirstOrder, Bends]:
+    """With each cell's w I. One table serves both where it can."""
+    if kind in ("outer", "working"):
+        source = _source(likelihood, moments, 1)
+        of_slopes = _score_products if kind == "outer" else _working_bends
+        return _slopes(source, moments, weight), of_slopes(source, moments, weight)
     if kind == "expected" and isinstance(likelihood, Integral):
-        return _expected_score_products(_binary_source(likelihood, moments, 1), moments, weight)
-    if kind == "expected" and likelihood == GAUSSIAN and concerned is None:  # Means and variances are orthogonal.
-        return bends(likelihood, moments, weight, kind, MEANS) | bends(likelihood, moments, weight, kind, VARIANCES)
-    every = tuple(range(OWN + 2 * len(moments.rows.own)))
-    return _minus_hessians(_source(likelihood, moments, 2), moments, weight, concerned or every, kind)
+        margins = _binary_source(likelihood, moments, 1)
+        source = _source(likelihood, moments, 1) if moments.difference_weight is None else margins
+        return _slopes(source, moments, weight), _expected_score_products(margins, moments, weight)
+    if kind == "expected" and likelihood == GAUSSIAN:  # Means and variances are orthogonal.
+        of_means, of_variances = (expected_bends(likelihood, moments, weight, own) for own in (MEANS, VARIANCES))
+        return slopes(likelihood, moments, weight), of_means | of_variances
+    n_own = len(moments.rows.own)
+    source = _source(likelihood, moments, 2)
+    bends = _minus_hessians(source, moments, weight, tuple(range(OWN + 2 * n_own)), kind)
+    source = _first_order_part(source, n_own) if isinstance(source, Table | Margins) else source
+    return _slopes(source, moments, weight), bends

@@ -20,7 +20,7 @@ from jaxpl.families._response import Derivative, Observation, Response
 from jaxpl.runtime._steps import kernel
 from jaxpl.sums._centred_rules import Centres, Effects, Matrices, find_centres
 from jaxpl.sums._expansion import Axes, Derivatives, Expansion, all_axes, cumulant
-from jaxpl.sums._interface import Information, PsuScores, Totals
+from jaxpl.sums._interface import Information, Matrices, PsuScores, Totals
 from jaxpl.sums._nesting import Nesting, inner_columns
 
 ByRow = Float[Array, "blocks size"]
@@ -223,8 +223,11 @@ class ClusterIntegrals:
         assert kind == "observed"
         return _information(self.blocks, parameters, None)
 
+    def derivatives(self, parameters: Vector, kind: Information) -> tuple[Totals, Square]:
+        return self.gradient(parameters), self.information(parameters, kind)
+
     def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
         return _scores(self.blocks, parameters)[1]
 
-    def psu_information(self, parameters: Vector, chosen: Int[Array, " chosen"]) -> Float[Array, "chosen p p"]:
-        return _information(self.blocks, parameters, chosen)
+    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, Matrices]:
+        return self.psu_scores(parameters, n_psus), _information(self.blocks, parameters, chosen)

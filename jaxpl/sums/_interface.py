@@ -9,9 +9,11 @@ from jaxtyping import Float, Int
 from jaxpl._arrays import Array, Scalar, Square, Vector
 from jaxpl._structure import Structure
 
-# "outer" is Σ w UU': cheap, and near enough to the information to guide a search.
-Information: TypeAlias = Literal["expected", "observed", "outer"]
+# The last two are cheap, and only guide a search. "outer" is Σ w UU'. "working" is the expected information of normal
+# pairs that are as informative about their means: rough, but no worse far from the optimum than near it.
+Information: TypeAlias = Literal["expected", "observed", "outer", "working"]
 ByPsu: TypeAlias = Float[Array, "psus parameters"]
+Matrices: TypeAlias = Float[Array, "chosen parameters parameters"]
 Gram: TypeAlias = Float[Array, "columns columns"]
 
 
@@ -43,8 +45,15 @@ class Sums(Protocol):
 
     def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores: ...
 
-    def psu_information(self, parameters: Vector, chosen: Int[Array, " chosen"]) -> Float[Array, "chosen p p"]:
-        """The information in the pairs of each of these PSUs: the expected one, if the family has that."""
+    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, Matrices]:
+        """With the information in the pairs of each chosen PSU: the expected one, if the family has that."""
+
+
+class JointSums(Sums, Protocol):
+    """Any other model than a linear one also has this."""
+
+    def derivatives(self, parameters: Vector, kind: Information) -> tuple[Totals, Square]:
+        """The gradient and the information, which can share their integrals."""
 
 
 class LinearSums(Sums, Protocol):

@@ -21,10 +21,10 @@ from jaxpl.families._moments import MEANS, VARIANCES, Moments
 from jaxpl.runtime._steps import kernel
 from jaxpl.runtime._totals import ByGroup, Chunks, total
 from jaxpl.sums import _cells, _pull_back
-from jaxpl.sums._cells import Bends, Likelihood
+from jaxpl.sums._cells import Bends, FirstOrder, Likelihood
 from jaxpl.sums._chunks import Chunk, Pairing, Tiles, first_shared, gather, smallest_shared
 from jaxpl.sums._covariance import Covariance
-from jaxpl.sums._interface import ByPsu, Gram, Information, PsuScores, Totals
+from jaxpl.sums._interface import ByPsu, Gram, Information, Matrices, PsuScores, Totals
 from jaxpl.sums._residuals import Residuals
 from jaxpl.sums._rows import Rows, Weights
 from jaxpl.sums._ways import Differences, PartnerWeights, shifted, unbiased_parts
@@ -136,9 +136,6 @@ class TileSums:
     def moments(self, chunk: Chunk, parameters: Vector) -> Moments:
         return self.covariance.of_chunk(chunk, parameters, self.differences)
 
-    def _bends(self, chunk: Chunk, parameters: Vector, kind: Information) -> Bends:
-        return _cells.bends(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight, kind)
-
     def loglik(self, parameters: Vector) -> tuple[Scalar, Scalar]:
         """Σ w ℓ, and the observations."""
 
@@ -149,50 +146,62 @@ class TileSums:
 
         return total(of_chunk, self.chunks)
 
+    def _slopes(self, chunk: Chunk, parameters: Vector) -> FirstOrder:
+        return _cells.slopes(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight)
+
+    def _slopes_and_bends(self, chunk: Chunk, parameters: Vector, kind: Information) -> tuple[FirstOrder, Bends]:
+        return _cells.slopes_and_bends(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight, kind)
+
+    def _totals(self, chunk: Chunk, parameters: Vector, first: FirstOrder) -> Totals:
+        gradient = _pull_back.gradient(self.covariance, chunk, parameters, first.slopes)
+        return Totals(first.loglik, gradient, first.observations)
+
     def _gradient(self, parameters: Vector, chunk: Chunk) -> Totals:
-        loglik, observations, slopes = _cells.slopes(
-            self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight
-        )
-        return Totals(loglik, _pull_back.gradient(self.covariance, chunk, parameters, slopes), observations)
+        return self._totals(chunk, parameters, self._slopes(chunk, parameters))
 
     def gradient(self, parameters: Vector) -> Totals:
         return total(functools.partial(self._gradient, parameters), self.chunks)
 
     def information(self, parameters: Vector, kind: Information) -> Square:
-        def of_chunk(chunk: Chunk) -> Square:
-            slopes = None
-            if kind == "observed" and self.covariance.residuals is not None:
-                slopes = _cells.slopes(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight)[2]
-            return _pull_back.information(
-                self.covariance, chunk, parameters, self._bends(chunk, parameters, kind), slopes
-            )
+        return self.derivatives(parameters, kind)[1]
+
+    def derivatives(self, parameters: Vector, kind: Information) -> tuple[Totals, Square]:
+        is_curved = kind == "observed" and self.covariance.residuals is not None
+
+        def of_chunk(chunk: Chunk) -> tuple[Totals, Square]:
+            first, bends = self._slopes_and_bends(chunk, parameters, kind)
+            slopes = first.slopes if is_curved else None
+            information = _pull_back.information(self.covariance, chunk, parameters, bends, slopes)
+            return self._totals(chunk, parameters, first), information
 
         return total(of_chunk, self.chunks)
+
+    def _psu_scores(self, chunk: Chunk, parameters: Vector, first: FirstOrder, n_psus: int) -> PsuScores:
+        mixes_psus = self.way.layout.mixes_psus
+        psus, found = _pull_back.psu_scores(self.covariance, chunk, parameters, first.slopes, mixes_psus)
+        return jax.tree.map(lambda values: ByGroup(psus, values, n_psus), found)
 
     def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
         def of_chunk(chunk: Chunk) -> PsuScores:
-            slopes = _cells.slopes(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight)[2]
-            psus, found = _pull_back.psu_scores(self.covariance, chunk, parameters, slopes, self.way.layout.mixes_psus)
-            return jax.tree.map(lambda values: ByGroup(psus, values, n_psus), found)
+            return self._psu_scores(chunk, parameters, self._slopes(chunk, parameters), n_psus)
 
         return total(of_chunk, self.chunks)
 
-    def psu_information(self, parameters: Vector, chosen: Int[Array, " chosen"]) -> Float[Array, "chosen p p"]:
+    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, Matrices]:
         kind: Information = "expected" if _cells.has_expected_information(self.likelihood) else "observed"
+        mixes_psus = self.way.layout.mixes_psus
 
-        def of_chunk(chunk: Chunk) -> ByGroup:
-            bends = self._bends(chunk, parameters, kind)
-            slots, found = _pull_back.psu_information(
-                self.covariance, chunk, parameters, bends, self.way.layout.mixes_psus
-            )
-            return ByGroup(slots, found, len(chosen))
+        def of_chunk(chunk: Chunk) -> tuple[PsuScores, ByGroup]:
+            first, bends = self._slopes_and_bends(chunk, parameters, kind)
+            slots, found = _pull_back.psu_information(self.covariance, chunk, parameters, bends, mixes_psus)
+            return self._psu_scores(chunk, parameters, first, n_psus), ByGroup(slots, found, len(chosen))
 
         return total(of_chunk, self.chunks)
 
     def gram(self, parameters: Vector) -> tuple[Gram, Scalar]:
         def of_chunk(chunk: Chunk) -> tuple[Gram, Scalar]:
             moments = self.moments(chunk, parameters)
-            bends = _cells.bends(self.likelihood, moments, chunk.pairs.weight, "expected", MEANS)
+            bends = _cells.expected_bends(self.likelihood, moments, chunk.pairs.weight, MEANS)
             return _pull_back.gram(chunk, moments, bends)
 
         return total(of_chunk, self.chunks)
@@ -200,7 +209,7 @@ class TileSums:
     def variance_information(self, parameters: Vector) -> Float[Array, "variances variances"]:
         def of_chunk(chunk: Chunk) -> Float[Array, "variances variances"]:
             moments = self.moments(chunk, parameters)
-            bends = _cells.bends(self.likelihood, moments, chunk.pairs.weight, "expected", VARIANCES)
+            bends = _cells.expected_bends(self.likelihood, moments, chunk.pairs.weight, VARIANCES)
             return _pull_back.variance_information(self.covariance, chunk, parameters, bends)
 
         return total(of_chunk, self.chunks)
