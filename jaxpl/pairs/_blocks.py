@@ -16,6 +16,7 @@ _BLOCK_SIZES = (1, 2, 4, 8, 16, 32, 128, 512)
 _SPECIAL_BLOCK_SIZES = (3, 5, 6, 10, 12, 20, 25, 40, 50, 64, 256, 1024)
 _SAVING_FOR_SPECIAL = 0.75
 _LARGEST_IN_CACHE = 128
+_BAND = 4  # So many blocks of a large group meet their partners together, so that a chunk of tiles has few blocks.
 
 
 class Packing(NamedTuple):
@@ -83,7 +84,10 @@ def pack_groups(codes: np.ndarray, block: int, singles: bool) -> Packing:
     n_partners = np.repeat(np.cumsum(spanned), spanned) - first_partner
     left = np.repeat(np.arange(len(blocks)), n_partners)
     right = np.arange(len(left)) + np.repeat(first_partner - (np.cumsum(n_partners) - n_partners), n_partners)
-    return Packing(blocks, left, right)
+    if spanned.max() <= 2 * _BAND:
+        return Packing(blocks, left, right)
+    order = np.argsort(left // _BAND * len(blocks) + right, kind="stable")
+    return Packing(blocks, left[order], right[order])
 
 
 def pack_related(link: Link, block: int, singles: bool) -> Packing:

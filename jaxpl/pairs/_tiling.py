@@ -1,5 +1,6 @@
 """Lay all factors' tiles out in chunks, whose shapes do not depend on how many there are."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,8 +14,6 @@ from jaxpl.pairs._links import Link
 from jaxpl.sums._chunks import NO_OWNER, Tiles
 
 _CELLS_PER_ROW = 8  # Small tiles are mostly rows, so those limit their chunks.
-# Rows cost little beside so many cells each. With that much room, the next model's chunks have the same shape.
-_MOST_CELLS_PER_ROW = 32
 _BYTES_PER_CHUNK = 2**28
 _CELLS_PER_LOOKUP = 2**20
 
@@ -103,28 +102,57 @@ def tiles_per_chunk(block: int, cells: int, n_parameters: int, mixes_psus: bool)
     return 1 << max(most.bit_length() - 1, 0)
 
 
-def _own_blocks(tiles: Tiles, padding: int, least: int) -> Tiles:
+def _laid_out(tiles: Tiles, starts: np.ndarray, per_chunk: int) -> Tiles:
+    """With a first axis of chunks. A short one is filled up with its last tile, which then has no owner."""
+    stops = np.append(starts[1:], len(tiles.left))[:, None]
+    places = starts[:, None] + np.arange(per_chunk)
+    chunks = jax.tree.map(lambda part: part[np.minimum(places, stops - 1)], tiles)
+    chunks.owner[places >= stops] = NO_OWNER
+    return chunks
+
+
+def _with_own_blocks(tiles: Tiles, padding: int) -> Tiles:
     """List each chunk's distinct blocks, and refer to those."""
-    n_chunks, size = tiles.left.shape
-    chunk = np.arange(n_chunks)[:, None]
+    chunk = np.arange(len(tiles.left))[:, None]
     keys = (np.hstack([tiles.left, tiles.right]) + chunk * (padding + 1)).ravel()
     places = compact(keys)
     owners, blocks = np.divmod(per_level(places, keys), padding + 1)
     firsts = np.searchsorted(owners, chunk[:, 0])
-    step = max(size // 4, 1)
-    needed = max(np.bincount(owners).max(), min(least, 2 * size))
-    own = np.full((n_chunks, -(-needed // step) * step), padding, np.int32)
+    own = np.full((len(chunk), np.bincount(owners).max()), padding, np.int32)
     own[owners, np.arange(len(owners)) - firsts[owners]] = blocks
-    left, right = np.split((places.reshape(n_chunks, -1) - firsts[:, None]).astype(np.int32), 2, 1)
+    left, right = np.split((places.reshape(len(chunk), -1) - firsts[:, None]).astype(np.int32), 2, 1)
     return tiles._replace(blocks=own, left=left, right=right)
+
+
+def _starts_within(tiles: Tiles, per_chunk: int, most_blocks: int) -> np.ndarray:
+    """A chunk ends early rather than take more blocks."""
+    sides = np.column_stack([tiles.left, tiles.right])
+    starts = [0]
+    while len(window := sides[starts[-1] : starts[-1] + per_chunk]):
+        first_uses = np.sort(np.unique(window, return_index=True)[1]) // 2
+        starts.append(starts[-1] + (first_uses[most_blocks] if len(first_uses) > most_blocks else len(window)))
+    return np.array(starts[:-1])
+
+
+def _blocks_per_chunk(counts: np.ndarray, n_tiles: int, per_chunk: int, least: int) -> int:
+    """Enough for an average chunk, in quarters of its tiles. So the next model's chunks have the same shape."""
+    step = max(per_chunk // 4, 2)
+    usual = min(counts.sum() * per_chunk / n_tiles, counts.max())
+    return math.ceil(max(usual, per_chunk / 2, min(least, 2 * per_chunk)) / step) * step
 
 
 def in_chunks(listing: Listing, per_chunk: int, padding_row: int, least_blocks: int) -> tuple[np.ndarray, Tiles]:
     """The blocks, and the tiles with a first axis of chunks."""
     n_tiles = len(listing.tiles.left)
     blocks = pad_rows(listing.blocks, round_up(len(listing.blocks) + 1, max(least_blocks, 1024)), -1)
-    tiles = jax.tree.map(lambda part: pad_rows(part, -(-n_tiles // per_chunk) * per_chunk, part[-1]), listing.tiles)
-    tiles.owner[n_tiles:] = NO_OWNER
-    tiles = jax.tree.map(lambda part: part.reshape(-1, per_chunk, *part.shape[1:]), tiles)
-    least_in_a_chunk = max(least_blocks, per_chunk * blocks.shape[1] // _MOST_CELLS_PER_ROW)
-    return np.where(blocks < 0, np.int32(padding_row), blocks), _own_blocks(tiles, len(blocks) - 1, least_in_a_chunk)
+    padding = len(blocks) - 1
+
+    def starting_at(starts: np.ndarray) -> Tiles:
+        return _with_own_blocks(_laid_out(listing.tiles, starts, per_chunk), padding)
+
+    tiles = starting_at(np.arange(0, n_tiles, per_chunk))
+    n_blocks = _blocks_per_chunk(np.count_nonzero(tiles.blocks != padding, axis=1), n_tiles, per_chunk, least_blocks)
+    if tiles.blocks.shape[1] > n_blocks:
+        tiles = starting_at(_starts_within(listing.tiles, per_chunk, n_blocks))
+    own = np.pad(tiles.blocks, ((0, 0), (0, n_blocks - tiles.blocks.shape[1])), constant_values=padding)
+    return np.where(blocks < 0, np.int32(padding_row), blocks), tiles._replace(blocks=own)
