@@ -35,6 +35,11 @@ class FirstOrder(NamedTuple):
     slopes: Slopes  # Each cell's w ∂ℓ/∂moment.
 
 
+class Derivatives(NamedTuple):
+    bends: Bends  # Each cell's w I.
+    first_order: Callable[[], FirstOrder]  # From the same integrals, if they serve.
+
+
 def has_expected_information(likelihood: Likelihood) -> bool:
     if isinstance(likelihood, Integral):
         return likelihood.response.outcome == "binary"
@@ -253,23 +258,23 @@ def _first_order_part(source: Table | Margins, n_own: int) -> Table | Margins:
     return source._replace(integrals=source.integrals[: len(entries(n_own, 1))])
 
 
-def slopes_and_bends(
-    likelihood: Likelihood, moments: Moments, weight: Cells, kind: Information
-) -> tuple[FirstOrder, Bends]:
-    """With each cell's w I. One table serves both where it can."""
+def derivatives(likelihood: Likelihood, moments: Moments, weight: Cells, kind: Information) -> Derivatives:
+    afresh = functools.partial(slopes, likelihood, moments, weight)
     if kind in ("outer", "working"):
         source = _source(likelihood, moments, 1)
-        of_slopes = _score_products if kind == "outer" else _working_bends
-        return _slopes(source, moments, weight), of_slopes(source, moments, weight)
+        bends = (_score_products if kind == "outer" else _working_bends)(source, moments, weight)
+        return Derivatives(bends, lambda: _slopes(source, moments, weight))
     if kind == "expected" and isinstance(likelihood, Integral):
         margins = _binary_source(likelihood, moments, 1)
-        source = _source(likelihood, moments, 1) if moments.difference_weight is None else margins
-        return _slopes(source, moments, weight), _expected_score_products(margins, moments, weight)
+        bends = _expected_score_products(margins, moments, weight)
+        is_plain = moments.difference_weight is None
+        return Derivatives(bends, afresh if is_plain else lambda: _slopes(margins, moments, weight))
     if kind == "expected" and likelihood == GAUSSIAN:  # Means and variances are orthogonal.
         of_means, of_variances = (expected_bends(likelihood, moments, weight, own) for own in (MEANS, VARIANCES))
-        return slopes(likelihood, moments, weight), of_means | of_variances
+        return Derivatives(of_means | of_variances, afresh)
     n_own = len(moments.rows.own)
     source = _source(likelihood, moments, 2)
     bends = _minus_hessians(source, moments, weight, tuple(range(OWN + 2 * n_own)), kind)
-    source = _first_order_part(source, n_own) if isinstance(source, Table | Margins) else source
-    return _slopes(source, moments, weight), bends
+    if not isinstance(source, Table | Margins):
+        return Derivatives(bends, afresh)
+    return Derivatives(bends, lambda: _slopes(_first_order_part(source, n_own), moments, weight))

@@ -21,7 +21,7 @@ from jaxpl.families._moments import MEANS, VARIANCES, Moments
 from jaxpl.runtime._steps import kernel
 from jaxpl.runtime._totals import ByGroup, Chunks, total
 from jaxpl.sums import _cells, _pull_back
-from jaxpl.sums._cells import Bends, FirstOrder, Likelihood
+from jaxpl.sums._cells import Derivatives, FirstOrder, Likelihood
 from jaxpl.sums._chunks import Chunk, Pairing, Tiles, first_shared, gather, smallest_shared
 from jaxpl.sums._covariance import Covariance
 from jaxpl.sums._interface import ByPsu, Gram, Information, Matrices, PsuScores, Totals
@@ -149,8 +149,8 @@ class TileSums:
     def _slopes(self, chunk: Chunk, parameters: Vector) -> FirstOrder:
         return _cells.slopes(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight)
 
-    def _slopes_and_bends(self, chunk: Chunk, parameters: Vector, kind: Information) -> tuple[FirstOrder, Bends]:
-        return _cells.slopes_and_bends(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight, kind)
+    def _derivatives(self, chunk: Chunk, parameters: Vector, kind: Information) -> Derivatives:
+        return _cells.derivatives(self.likelihood, self.moments(chunk, parameters), chunk.pairs.weight, kind)
 
     def _totals(self, chunk: Chunk, parameters: Vector, first: FirstOrder) -> Totals:
         gradient = _pull_back.gradient(self.covariance, chunk, parameters, first.slopes)
@@ -162,17 +162,22 @@ class TileSums:
     def gradient(self, parameters: Vector) -> Totals:
         return total(functools.partial(self._gradient, parameters), self.chunks)
 
+    def _information(self, chunk: Chunk, parameters: Vector, kind: Information, found: Derivatives) -> Square:
+        is_curved = kind == "observed" and self.covariance.residuals is not None
+        slopes = found.first_order().slopes if is_curved else None
+        return _pull_back.information(self.covariance, chunk, parameters, found.bends, slopes)
+
     def information(self, parameters: Vector, kind: Information) -> Square:
-        return self.derivatives(parameters, kind)[1]
+        def of_chunk(chunk: Chunk) -> Square:
+            return self._information(chunk, parameters, kind, self._derivatives(chunk, parameters, kind))
+
+        return total(of_chunk, self.chunks)
 
     def derivatives(self, parameters: Vector, kind: Information) -> tuple[Totals, Square]:
-        is_curved = kind == "observed" and self.covariance.residuals is not None
-
         def of_chunk(chunk: Chunk) -> tuple[Totals, Square]:
-            first, bends = self._slopes_and_bends(chunk, parameters, kind)
-            slopes = first.slopes if is_curved else None
-            information = _pull_back.information(self.covariance, chunk, parameters, bends, slopes)
-            return self._totals(chunk, parameters, first), information
+            found = self._derivatives(chunk, parameters, kind)
+            information = self._information(chunk, parameters, kind, found)
+            return self._totals(chunk, parameters, found.first_order()), information
 
         return total(of_chunk, self.chunks)
 
@@ -192,9 +197,10 @@ class TileSums:
         mixes_psus = self.way.layout.mixes_psus
 
         def of_chunk(chunk: Chunk) -> tuple[PsuScores, ByGroup]:
-            first, bends = self._slopes_and_bends(chunk, parameters, kind)
-            slots, found = _pull_back.psu_information(self.covariance, chunk, parameters, bends, mixes_psus)
-            return self._psu_scores(chunk, parameters, first, n_psus), ByGroup(slots, found, len(chosen))
+            found = self._derivatives(chunk, parameters, kind)
+            slots, matrices = _pull_back.psu_information(self.covariance, chunk, parameters, found.bends, mixes_psus)
+            scores = self._psu_scores(chunk, parameters, found.first_order(), n_psus)
+            return scores, ByGroup(slots, matrices, len(chosen))
 
         return total(of_chunk, self.chunks)
 
