@@ -16,7 +16,7 @@ from jaxpl.core._objective import Objective, parameter_cone
 from jaxpl.core._small_sample import sums_by_psu
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.search._cone import Cone
-from jaxpl.sums._interface import Matrices, PsuScores
+from jaxpl.sums._interface import ByChosen, PsuScores
 
 _LEAST_KEPT = 0.05  # Of the information, in any direction. With less, a replicate may not identify the model.
 
@@ -25,7 +25,7 @@ class Linearised(NamedTuple):
     parameters: Vector
     whole: Square
     by_psu: PsuScores
-    matrices: Matrices
+    matrices: ByChosen
 
 
 class FirstSteps(NamedTuple):

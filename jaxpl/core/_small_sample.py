@@ -15,7 +15,7 @@ from jaxpl.core._design import Design, PerPsu
 from jaxpl.core._matrices import completed, inverse
 from jaxpl.core._objective import Objective
 from jaxpl.runtime._steps import light_kernel
-from jaxpl.sums._interface import ByPsu, Information, Matrices, PsuScores
+from jaxpl.sums._interface import ByChosen, ByPsu, Information, PsuScores
 from jaxpl.sums._tiles import TileSums
 
 # A PSU adds a square to a random effect's variance, so that error is estimated less well than a mean's.
@@ -30,12 +30,12 @@ class Shares(NamedTuple):
 
     whole: Square
     inverse: Square
-    matrices: Matrices
+    matrices: ByChosen
     fractions: PerPsu  # 0 for the chosen.
 
 
 @light_kernel
-def _shares(whole: Square, matrices: Matrices, weights: PerPsu, design: Design, is_noisy: Bool[Array, " p"]) -> Shares:
+def _shares(whole: Square, matrices: ByChosen, weights: PerPsu, design: Design, is_noisy: Bool[Array, " p"]) -> Shares:
     fractions = weights / weights.sum()
     in_proportion = take(fractions, design.chosen)[:, None, None] * whole[None]
     matrices = jnp.where((is_noisy[:, None] | is_noisy[None, :])[None], in_proportion, matrices)
@@ -44,11 +44,11 @@ def _shares(whole: Square, matrices: Matrices, weights: PerPsu, design: Design, 
 
 
 @light_kernel
-def _added_up(matrices: Matrices) -> Square:
+def _added_up(matrices: ByChosen) -> Square:
     return matrices.sum(0)
 
 
-def sums_by_psu(objective: Objective, parameters: Vector, design: Design) -> tuple[PsuScores, Square, Matrices]:
+def sums_by_psu(objective: Objective, parameters: Vector, design: Design) -> tuple[PsuScores, Square, ByChosen]:
     """The T_a, H and the H_a. The informations are the expected ones, if the family has those."""
     sums = objective.sums
     by_psu, matrices = sums.psu_sums(parameters, len(design.strata.stratum), design.chosen)
@@ -59,7 +59,7 @@ def sums_by_psu(objective: Objective, parameters: Vector, design: Design) -> tup
     return by_psu, objective.information(parameters, kind), matrices
 
 
-def shares_of_psus(objective: Objective, whole: Square, matrices: Matrices, weights: PerPsu, design: Design) -> Shares:
+def shares_of_psus(objective: Objective, whole: Square, matrices: ByChosen, weights: PerPsu, design: Design) -> Shares:
     # A PSU's observed information on a variance grows with its own effect. That is noise, not leverage.
     is_noisy = np.zeros(len(whole), bool)
     is_noisy[objective.sums.structure.variances] = not objective.has_expected_information
@@ -104,7 +104,7 @@ def _lost_in_jackknife(shares: Shares, scores: ByPsu, design: Design) -> tuple[S
     averaged = (strata.sizes > 1) / strata.sizes
     fractions = raised * (shares.fractions - averaged * strata.totals(shares.fractions))
 
-    def of_chosen(values: PerPsu) -> Matrices:
+    def of_chosen(values: PerPsu) -> ByChosen:
         return take(values, design.chosen)[:, None, None]
 
     totals = take(sum_by(design.chosen_strata, shares.matrices, len(design.chosen)), design.chosen_strata)

@@ -28,7 +28,7 @@ def roughly_guided(objective: Objective) -> Joint | None:
 
 
 def approached(problem: PairProblem) -> PairProblem:
-    """With a nearer start, and the way to sum that suits it. A failure is left for the search to explain."""
+    """With a nearer start, and a series that suits it. A failure is left for the search to explain."""
     objective = None if problem.data.model.response is None else roughly_guided(problem.objective(problem.summation))
     if objective is None:
         return problem
@@ -38,4 +38,6 @@ def approached(problem: PairProblem) -> PairProblem:
     if status not in (Status.CONVERGED, Status.EVALUATION_LIMIT):
         return problem
     start = np.asarray(found.trial if status == Status.CONVERGED else found.best.parameters)
-    return replace(problem, start=start, summation=problem.ways.first(start))
+    # A centred rule stays, since another would have to be compiled.
+    summation = problem.ways.first(start) if problem.summation.way == "series" else problem.summation
+    return replace(problem, start=start, summation=summation)

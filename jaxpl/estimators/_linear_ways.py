@@ -19,7 +19,7 @@ from jaxpl.sums._row_sums import RowSums, Sweeping
 from jaxpl.sums._tiles import Tiling
 
 _INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
-_LANDMARKS = (64, 96, 128, 160, 192, MOST_LANDMARKS)
+_LANDMARKS = (64, 96, 144, 192, MOST_LANDMARKS)
 _LANDMARKS_ON_A_CURVE = (48, 32, 24, 16)  # As in a polynomial's Z, which has no more rows that differ enough.
 _MOST_UNEXPLAINED = 7.5e-4  # Over all rows. With more, the landmarks seldom pass their check.
 _LARGEST_FOR_ROW_SUMS = 2e4  # With a variance so many times σ², their squares and products cancel too many digits.
@@ -28,6 +28,7 @@ _MOST_TABULATED = 2**27
 _STRICTER_IF_SMALL = 1e3
 # Rough costs of a whole fit in nanoseconds, measured on a CPU. Only their ratios matter.
 _PER_PRODUCT = 0.12
+_PER_GROUP = 33  # For each entry of its own matrices.
 _PER_TILE_CELL = 350
 _FOR_ANY_TILES = 2e7
 
@@ -47,8 +48,9 @@ class LinearWays(NamedTuple):
         tiles = _FOR_ANY_TILES + _PER_TILE_CELL * layouts.tile_size[1]
 
         def cost(sizes: np.ndarray, n_terms: float) -> float:
-            rows = (sizes[sizes > 1] + per_block).sum()
-            return _PER_PRODUCT * rows * (n_terms + 1) * (n_functions + 2) * (width**2 + 200)
+            paired = sizes[sizes > 1]
+            products = (paired + per_block).sum() * (n_terms + 1) * (n_functions + 2)
+            return (_PER_PRODUCT * products + _PER_GROUP * len(paired)) * (width**2 + 200)
 
         if len(layouts.pairing.patterns) * (n_functions * width) ** 2 > _MOST_STATISTICS:
             return False

@@ -5,6 +5,7 @@ The search minimises `core/_profile.py`. That sums the pair log-likelihood of `f
 """
 
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def maximise_pairwise(problem: PairProblem) -> tuple[PairProblem, Maximum]:
     if not problem.data.model.is_linear:  # A binary outcome's c is ρ(m - 2)/(1 + ρ).
         differences /= 2
     problem = replace(problem, differences=differences)
-    objective = maximum.objective._replace(sums=replace(sums, differences=differences))
+    objective = maximum.objective._replace(sums=cast(Any, replace(sums, differences=differences)))
     return problem, maximise(problem, after=maximum._replace(objective=objective))
 
 

@@ -16,7 +16,7 @@ from jaxpl._arrays import Vector
 from jaxpl._codes import combine, compact, per_level
 from jaxpl.estimators._cluster_weights import ClusterWeights
 from jaxpl.estimators._standardise import Data
-from jaxpl.sums._interface import ByPsu, Matrices, PsuScores
+from jaxpl.sums._interface import ByChosen, ByPsu, PsuScores
 
 SumsOf = Callable[[Data, ClusterWeights], Any]
 
@@ -39,7 +39,7 @@ class _SplitSums:
     def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
         return _less(*(own.psu_scores(parameters, n_psus) for own in (self.with_units, self.without_units)))
 
-    def psu_sums(self, parameters: Vector, n_psus: int, chosen: np.ndarray) -> tuple[PsuScores, Matrices]:
+    def psu_sums(self, parameters: Vector, n_psus: int, chosen: np.ndarray) -> tuple[PsuScores, ByChosen]:
         return _less(*(own.psu_sums(parameters, n_psus, chosen) for own in (self.with_units, self.without_units)))
 
     def shifted_gradient(self, parameters: Vector, changes: ByPsu, sign: float) -> Vector:

@@ -59,8 +59,8 @@ def _near_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _leaning_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The trapezoid rule in t, for u = 2 + 2 sinh t. It serves as well as so many of Gauss-Hermite's nodes."""
-    ends = np.arcsinh(np.array([-1, _FARTHER_ABOVE]) * _radius(count) / 2 - 1)
-    places = np.arange(*ends, _LEANING_STEP / np.sqrt(count))
+    low, high = np.arcsinh(np.array([-1, _FARTHER_ABOVE]) * _radius(count) / 2 - 1)
+    places = np.arange(low, high, _LEANING_STEP / np.sqrt(count))
     nodes = 2 + 2 * np.sinh(places)
     masses = np.cosh(places) * np.exp(-(nodes**2) / 2)
     return nodes, masses / masses.sum()

@@ -253,9 +253,13 @@ def expected_bends(likelihood: Likelihood, moments: Moments, weight: Cells, conc
 @kernel
 def _first_order_part(source: Table | Margins, n_own: int) -> Table | Margins:
     """So that the slopes find their kernel compiled."""
-    if isinstance(source, Margins):
-        return Margins(_first_order_part(source.together, n_own), source.alone[: len(row_derivatives(0, 1))])
-    return source._replace(integrals=source.integrals[: len(entries(n_own, 1))])
+
+    def shortened(table: Table) -> Table:
+        return table._replace(integrals=table.integrals[: len(entries(n_own, 1))])
+
+    if isinstance(source, Table):
+        return shortened(source)
+    return Margins(shortened(source.together), source.alone[: len(row_derivatives(0, 1))])
 
 
 def derivatives(likelihood: Likelihood, moments: Moments, weight: Cells, kind: Information) -> Derivatives:

@@ -20,7 +20,7 @@ from jaxpl.families._response import Derivative, Observation, Response
 from jaxpl.runtime._steps import kernel
 from jaxpl.sums._centred_rules import Centres, Effects, Matrices, find_centres
 from jaxpl.sums._expansion import Axes, Derivatives, Expansion, all_axes, cumulant
-from jaxpl.sums._interface import Information, Matrices, PsuScores, Totals
+from jaxpl.sums._interface import ByChosen, Information, PsuScores, Totals
 from jaxpl.sums._nesting import Nesting, inner_columns
 
 ByRow = Float[Array, "blocks size"]
@@ -229,5 +229,5 @@ class ClusterIntegrals:
     def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
         return _scores(self.blocks, parameters)[1]
 
-    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, Matrices]:
+    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, ByChosen]:
         return self.psu_scores(parameters, n_psus), _information(self.blocks, parameters, chosen)

@@ -13,7 +13,7 @@ from jaxpl._arrays import Array, Scalar, Square, Values, Vector, sum_by, take
 from jaxpl._structure import Structure
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._clusters import ClusterRows, Clusters
-from jaxpl.sums._interface import ByPsu, Gram, Information, Matrices, PsuScores, Totals
+from jaxpl.sums._interface import ByChosen, ByPsu, Gram, Information, PsuScores, Totals
 from jaxpl.sums._nesting import Nesting, inner_columns
 
 
@@ -199,7 +199,7 @@ class ClusterSums:
         assert self.rows is not None
         return _psu_scores(self.clusters, self.rows, parameters)
 
-    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, Matrices]:
+    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, ByChosen]:
         assert self.rows is not None
         return self.psu_scores(parameters, n_psus), _psu_information(self.clusters, self.rows, parameters, chosen)
 

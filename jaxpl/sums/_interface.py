@@ -13,7 +13,7 @@ from jaxpl._structure import Structure
 # pairs that are as informative about their means: rough, but no worse far from the optimum than near it.
 Information: TypeAlias = Literal["expected", "observed", "outer", "working"]
 ByPsu: TypeAlias = Float[Array, "psus parameters"]
-Matrices: TypeAlias = Float[Array, "chosen parameters parameters"]
+ByChosen: TypeAlias = Float[Array, "chosen parameters parameters"]
 Gram: TypeAlias = Float[Array, "columns columns"]
 
 
@@ -45,7 +45,7 @@ class Sums(Protocol):
 
     def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores: ...
 
-    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, Matrices]:
+    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, ByChosen]:
         """With the information in the pairs of each chosen PSU: the expected one, if the family has that."""
 
 

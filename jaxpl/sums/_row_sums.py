@@ -29,7 +29,7 @@ from jaxpl.sums._block_logliks import (
     squares_times_contrast,
 )
 from jaxpl.sums._block_moments import Moments, moments, partners_squares, products_of
-from jaxpl.sums._interface import ByPsu, Gram, Information, Matrices, PsuScores, Totals
+from jaxpl.sums._interface import ByChosen, ByPsu, Gram, Information, PsuScores, Totals
 from jaxpl.sums._rows import Rows, Weights
 from jaxpl.sums._statistics import NodePairs, Products, Statistics
 from jaxpl.sums._sweeps import BlockWeights, Chunk, Sweep, gather, linear_sums, weigh
@@ -190,7 +190,7 @@ class RowSums:
     def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
         return self.way.scores(self.swept, parameters, self.differences, n_psus, 1.0)
 
-    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, Matrices]:
+    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, ByChosen]:
         def of_chunk(at: Any, of_pairs: Form, chunk: Chunk, partners: Partners) -> ByGroup:
             return ByGroup(chunk.rows.slot, block_information(chunk, partners, at, of_pairs), len(chosen))
 

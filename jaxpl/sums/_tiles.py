@@ -24,7 +24,7 @@ from jaxpl.sums import _cells, _pull_back
 from jaxpl.sums._cells import Derivatives, FirstOrder, Likelihood
 from jaxpl.sums._chunks import Chunk, Pairing, Tiles, first_shared, gather, smallest_shared
 from jaxpl.sums._covariance import Covariance
-from jaxpl.sums._interface import ByPsu, Gram, Information, Matrices, PsuScores, Totals
+from jaxpl.sums._interface import ByChosen, ByPsu, Gram, Information, PsuScores, Totals
 from jaxpl.sums._residuals import Residuals
 from jaxpl.sums._rows import Rows, Weights
 from jaxpl.sums._ways import Differences, PartnerWeights, shifted, unbiased_parts
@@ -192,7 +192,7 @@ class TileSums:
 
         return total(of_chunk, self.chunks)
 
-    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, Matrices]:
+    def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, ByChosen]:
         kind: Information = "expected" if _cells.has_expected_information(self.likelihood) else "observed"
         mixes_psus = self.way.layout.mixes_psus
 

@@ -19,6 +19,7 @@ from jaxpl.families._negative_binomial import NegativeBinomial
 from jaxpl.families._ordinal import Ordinal
 from jaxpl.families._poisson import Poisson
 from jaxpl.families._quadrature import nodes_for, rule_for
+from jaxpl.families._response import Observation
 from jaxpl.families._series import hermite_series, series_integrals
 from jaxpl.runtime._steps import light_kernel, stepping
 from jaxpl.sums._cells import cell_logliks
@@ -201,6 +202,22 @@ def test_a_sharp_row_beside_an_ordinary_one_needs_close_nodes_but_few_terms(corr
     expected = reference(response, y, mean, deviations, correlation)
     assert by_series(512) == pytest.approx(expected, abs=1e-7)
     assert by_series(32) != pytest.approx(expected, abs=1e-4)
+
+
+def test_nodes_that_lean_are_fewer_and_reach_an_outlying_count():
+    response = Poisson("log")
+    assert 2 * len(hermite_series(4096, None, False, True).nodes) < len(hermite_series(4096, None, False).nodes)
+    loglik = quickly_compiled(loglik_by(Integral(response, terms=4096, is_shared=True)))
+    for y, mean, deviation in [((0, 0), (1, 2), 1), ((150, 90), (2, 1.5), 0.8), ((100, 2), (0.7, 0.7), 0.3)]:
+        found = loglik(np.array(y, float), moments(mean, (deviation, deviation), 1))
+        assert float(found) == pytest.approx(reference(response, y, mean, (deviation, deviation), 1), abs=1e-6)
+
+
+def test_a_huge_counts_density_keeps_its_digits_on_short_steps_and_long_ones():
+    count = 1e7
+    steps = np.array([1e-5, -3e-4, 0.062, -0.063, 2])
+    found = Poisson("log").log_density(Observation(count), np.log(count), steps)
+    np.testing.assert_allclose(found, count * (steps - np.expm1(steps)), rtol=1e-8, atol=1e-9)
 
 
 def test_a_pair_that_is_too_sharp_for_the_series_takes_the_centred_rule():

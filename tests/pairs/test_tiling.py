@@ -56,3 +56,15 @@ def test_chunks_of_large_groups_keep_their_shape_when_a_few_rows_are_dropped():
         listing = list_tiles([Link(codes[generator.random(len(codes)) > 0.03])], (0,), 32, None, True, False)
         shapes.add(in_chunks(listing, 32, len(codes), 0)[1].blocks.shape[1:])
     assert len(shapes) == 1
+
+
+def test_a_chunk_that_would_need_more_blocks_than_the_others_ends_early():
+    sizes = [400] * 6 + [4] * 60 + [250] * 3
+    listing = list_tiles([Link(np.repeat(np.arange(len(sizes)), sizes))], (0,), 8, None, True, False)
+    tiles = in_chunks(listing, 32, sum(sizes), 0)[1]
+    assert tiles.blocks.shape[1] == 16
+    is_real = tiles.owner >= 0
+    assert not is_real[:-1].all()
+    for side in ("left", "right"):
+        found = np.take_along_axis(tiles.blocks, getattr(tiles, side), 1)[is_real]
+        np.testing.assert_array_equal(found, getattr(listing.tiles, side))
