@@ -19,8 +19,10 @@ from jaxpl.sums._row_sums import RowSums, Sweeping
 from jaxpl.sums._tiles import Tiling
 
 _INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
-_LANDMARKS = (64, 96, 144, 192, MOST_LANDMARKS)
-_LANDMARKS_ON_A_CURVE = (48, 32, 24, 16)  # As in a polynomial's Z, which has no more rows that differ enough.
+# In order of preference. 144 serves most samples with two slopes, so the next model seldom needs another number. A
+# smaller one after a larger is for a Z that has no more rows that differ enough.
+_LANDMARKS = (64, 96, 144, 128, 192, 160, MOST_LANDMARKS)
+_LANDMARKS_ON_A_CURVE = (48, 32, 24, 16)  # As in a polynomial's Z, which has still fewer.
 _MOST_UNEXPLAINED = 7.5e-4  # Over all rows. With more, the landmarks seldom pass their check.
 _LARGEST_FOR_ROW_SUMS = 2e4  # With a variance so many times σ², their squares and products cancel too many digits.
 _MOST_STATISTICS = 2**25

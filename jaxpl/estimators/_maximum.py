@@ -86,11 +86,14 @@ def settings_of(
     """`replicate_factors` multiply the replicates' squared deviations, and so their errors."""
     model = data.model
     is_cheap = model.is_linear and (not isinstance(objective.sums, TileSums) or len(data.y) <= _FEW_ROWS)
-    tolerance = max(_DEAR_TOLERANCE, _TOLERATED_IN_ESTIMATES / max(len(data.y), _FEW_ROWS) ** 0.5)
-    if is_cheap or data.is_small:
-        tolerance = CHEAP_TOLERANCE if is_cheap else _DEAR_TOLERANCE
+    if is_cheap:
+        tolerance = CHEAP_TOLERANCE
+    elif data.is_small:
+        tolerance = _DEAR_TOLERANCE
     elif is_pilot and len(data.y) > _FEW_ROWS:
         tolerance = _PILOT_TOLERANCE
+    else:
+        tolerance = max(_DEAR_TOLERANCE, _TOLERATED_IN_ESTIMATES / max(len(data.y), _FEW_ROWS) ** 0.5)
     if replicate_factors is not None and not data.is_small:
         tolerance = _TOLERATED_IN_ERRORS / np.sqrt(len(data.y) * replicate_factors.sum())
     if model.options.pairs == "all":
