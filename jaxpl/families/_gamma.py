@@ -34,8 +34,9 @@ class Gamma(Response):
         return np.log(row.y)
 
     def start_given(self, y: PerRow, residual_variance: float) -> tuple[float, Vector]:
-        """The variance of log y is about 1/shape + 1/(2 shape²)."""
-        shape = (1 + np.sqrt(1 + 2 * residual_variance)) / (2 * residual_variance)
+        """The variance of log y is the trigamma function of the shape."""
+        shapes = np.geomspace(1e-3, 1e8, 400)
+        shape = np.interp(1 / residual_variance, 1 / special.polygamma(1, shapes), shapes)
         return np.log(shape) - special.digamma(shape), np.log([shape])
 
     def sharpness(self, row: Observation) -> float:
