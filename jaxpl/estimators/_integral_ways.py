@@ -33,7 +33,7 @@ _LENGTHS_IF_SHARED = (*_LENGTHS, 768, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
 _LENGTHS_BEFORE_GAUSS_HERMITE = _LENGTHS[:-2]  # The others cost more than its nodes.
 _LENGTH_BESIDE_A_RULE = 64
 _GAUSS_HERMITE_NODES = (8, 12, 24)  # To begin with. Each pair then gets as many as it needs.
-_WITHIN_REACH_OF_LADDER = 12  # A variance. Up to it, the information has the very nodes that checked the score.
+_WITHIN_REACH_OF_LADDER = 12  # A variance. Below it, a ladder that gives the score gives the information too.
 
 
 class IntegralWays(NamedTuple):
