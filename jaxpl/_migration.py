@@ -26,7 +26,8 @@ RETIRED_MODULES = frozenset(
 
 
 def restore(format_number: int, tag: str, fields: dict[str, object]) -> object:
-    if format_number != _storage.FORMAT:
+    """Format 3 added records and fields. Each such field's default is what format 2 meant."""
+    if format_number > _storage.FORMAT:
         raise InputError(f"This pickle has format {format_number}, from a later jaxpl than this one. Upgrade jaxpl.")
     return _storage.rebuild(tag, fields)
 

@@ -16,6 +16,7 @@ from jaxpl._storage import stored
 FAMILIES = ("binomial", "poisson", "negative_binomial", "ordinal", "gamma", "weibull")
 LINKS = ("logit", "probit", "cloglog", "log")
 SCALINGS = ("none", "size", "effective", "gk")
+GUARDS = ("codes", "dropout", "labels", "replicates")
 
 Result = TypeVar("Result")
 
@@ -38,6 +39,10 @@ def _is_difference_weight(value: object) -> bool:
     numbers = value.values() if isinstance(value, Mapping) else [value]
     usable = (isinstance(c, Real) and not isinstance(c, bool) and 0 <= float(c) < math.inf for c in numbers)
     return value == "auto" if isinstance(value, str) else all(usable)
+
+
+def _guards_in(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | set | frozenset) else [] if value is None else [value]
 
 
 _SWITCH = Rule("switch", lambda value: value in (True, False), "True or False")
@@ -73,18 +78,21 @@ class Options:
         "gk moves their mean into the cluster's weight.",
     )
     efficient: bool = _option(
-        False, _SWITCH, "Recommended. Weights clusters by rows, adds differences, and corrects for few PSUs."
+        True,
+        _SWITCH,
+        "On by default: rows count by their weights, differences are added, and errors allow for few PSUs and for "
+        "crossed factors. Off gives Lumley and Huang's estimator and sandwich, as in svylme.",
     )
     cluster_weighting: str | None = _option(
         None,
         _choice("pairs", "units", "rows"),
-        "What a cluster counts by: its pairs (the paper's way, and the default), its population size, or its rows' "
-        "own weights.",
+        "What a cluster counts by: its pairs (the paper's way), its population size, or its rows' own weights (the "
+        "default).",
     )
     difference_weight: float | str | Mapping[str, float] | None = _option(
         None,
         Rule("text", _is_difference_weight, "'auto' or a number of at least 0", metavar="NUMBER|auto"),
-        "The weight of the likelihood of each pair's difference, for a linear or a binary outcome. By default 0.",
+        "The weight of the likelihood of each pair's difference, for a linear or a binary outcome. By default auto.",
     )
     dispersion: str | None = _option(
         None, Rule("text", metavar="FORMULA"), "What the logarithm of the residual variance depends on, as in '~ sex'."
@@ -96,13 +104,23 @@ class Options:
         "unstructured(wave | person), or a Correlation of your own.",
     )
     small_sample: bool | None = _option(
-        None, _SWITCH, "Correct errors, degrees of freedom and variances for few, unequal or small PSUs."
+        None, _SWITCH, "Correct errors, degrees of freedom and variances for few, unequal or small PSUs. On by default."
     )
     cluster: str | Sequence[str] | None = _option(
         None,
         Rule("names", metavar="A[,B]"),
-        "The sandwich's independent units, if made of whole PSUs, as countries. Two crossed factors, "
-        "such as schools and interviewers, give two-way errors.",
+        "The sandwich's independent units: one factor made of whole PSUs, and any that are crossed with it. By default "
+        "the PSUs and the model's grouping factors. Name the PSUs alone to hold the other factors' levels fixed.",
+    )
+    allow: str | Sequence[str] | None = _option(
+        None,
+        Rule(
+            "names",
+            lambda value: all(guard in GUARDS for guard in _guards_in(value)),
+            f"one or more of {', '.join(map(repr, GUARDS))}",
+            metavar="|".join(GUARDS),
+        ),
+        "Checks of the data to pass over where they are mistaken: codes, dropout, labels or replicates.",
     )
     information: str | None = _option(
         None, _choice("expected", "observed"), "The sandwich's bread. By default expected, if the family has that."
@@ -150,8 +168,10 @@ class Options:
             elif not rule.accepts(value):
                 raise InputError(f"{option(name)} must be {rule.wording}, not {value!r}.")
         if self.pairs == "all":
-            clashes = {"efficient": self.efficient, "difference_weight": self.difference_weight}
-            clashes["cluster_weighting"] = self.cluster_weighting not in (None, "pairs")
+            clashes = {
+                "difference_weight": self.difference_weight,
+                "cluster_weighting": self.cluster_weighting not in (None, "pairs"),
+            }
             for name in (name for name, clash in clashes.items() if clash):
                 raise InputError(
                     f"{option(name, getattr(self, name))} applies to {option('pairs', 'correlated')} only."
@@ -164,15 +184,22 @@ class Options:
     def replaced(self, **changes: Any) -> "Options":
         return dataclasses.replace(self, **changes)
 
-    def settled(self, linear: bool, has_expected: bool) -> "Options":
-        """These options with every choice made."""
+    def allows(self, guard: str) -> bool:
+        return guard in _guards_in(self.allow)
+
+    def allowing(self, more: object) -> "Options":
+        return self.replaced(allow=(*_guards_in(self.allow), *_guards_in(more)))
+
+    def settled(self, has_differences: bool, has_expected: bool, has_rows: bool) -> "Options":
+        """These options with every choice made. `has_rows` says whether a row has a likelihood of its own."""
         if self.information == "expected" and not has_expected:
             raise InputError(f"This family has no expected information. Use {option('information', 'observed')}.")
+        efficient = self.efficient and self.pairs != "all"
         defaults: dict[str, Any] = {
             "information": "expected" if has_expected else "observed",
-            "cluster_weighting": "rows" if self.efficient else "pairs",
-            "difference_weight": "auto" if self.efficient and linear else 0.0,
-            "small_sample": self.efficient,
+            "cluster_weighting": "rows" if efficient and has_rows else "pairs",
+            "difference_weight": "auto" if efficient and has_differences else 0.0,
+            "small_sample": efficient,
         }
         return self.replaced(**{key: value for key, value in defaults.items() if getattr(self, key) is None})
 
@@ -180,7 +207,9 @@ class Options:
 FIELDS = {field.name: field for field in dataclasses.fields(Options)}
 
 
-def takes(*names: str, required: str = "") -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+def takes(
+    *names: str, required: str = "", **defaults: object
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Turn `function(first, second, options)` into one with these options as keywords, in its signature and help."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -189,7 +218,7 @@ def takes(*names: str, required: str = "") -> Callable[[Callable[..., Result]], 
             inspect.Parameter(
                 name,
                 inspect.Parameter.KEYWORD_ONLY,
-                default=inspect.Parameter.empty if name == required else FIELDS[name].default,
+                default=inspect.Parameter.empty if name == required else defaults.get(name, FIELDS[name].default),
                 annotation=FIELDS[name].type,
             )
             for name in names

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 from typing import TypeVar
 
-FORMAT = 2  # The first release's pickles had no number.
+FORMAT = 3  # The first release's pickles had no number.
 
 Record = TypeVar("Record", bound=type)
 

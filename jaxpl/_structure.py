@@ -104,6 +104,12 @@ class Structure:
         return self.column_owners[self.entries[0]]
 
     @property
+    def is_component(self) -> np.ndarray:
+        """Which of all the parameters are entries of the random effects' covariances."""
+        places = np.arange(self.n_parameters)
+        return (places >= self.components.start) & (places < self.components.stop)
+
+    @property
     def on_diagonal(self) -> np.ndarray:
         """Which components are variances."""
         return np.equal(*self.entries)

@@ -163,7 +163,8 @@ def _model(old: Any) -> Any:
     frame = _new(
         "model frame", recipe=_recipe(old.frame.recipe, matrices, sample.frame), matrices=matrices, outcome=outcome
     )
-    options = _new("options", **vars(old.options), scaling=scaling, difference_weight=0.0, small_sample=False)
+    plain = {"efficient": False, "difference_weight": 0.0, "small_sample": False}
+    options = _new("options", **vars(old.options), **plain, scaling=scaling)
     event = outcome.iloc[old.y.argmax()] if getattr(family, "outcome", "") == "binary" else None
     label = None if event is None else str(event).removesuffix(".0")
     return _new(

@@ -138,6 +138,8 @@ def survey_design(file: Path, needs: Needs, survey: Flags, design: Flags, readin
         {k: v for k, v in survey.items() if k != "survey"} | design,
     )
     refuse(flags.keys() & {"probs", "fpc", "waves", "wave_weights"}, "with --survey")
+    if survey["survey"] in ("icils", "iccs"):
+        flags.setdefault("jackknife", "one")
     if "weights" in flags and (name == "nhanes" or flags.keys() & {"cluster_share", "frame_counts"}):
         flags = _total_weight(flags, "This design")
     if len(flags.get("strata", [""])) != 1:

@@ -32,7 +32,8 @@ def run_demo() -> Outcome:
     design = SurveyDesign(
         datasets.pisa_nz(), stages["ids"], strata="STRATUM3", weights=stages["weights"], joint="independent"
     )
-    fit = lmm("PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)", design)
+    formula = "PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)"
+    fit = lmm(formula, design, efficient=False)
     return Outcome({None: [Result(fit, {})]})
 
 
@@ -149,7 +150,7 @@ def run_fit(file: Path, flags: Flags) -> Outcome:
         imputed,
         residuals,
     )
-    design, names = _designs(file, needs, flags, not (turned_off or resampling or "cluster" in options))
+    design, names = _designs(file, needs, flags, not (turned_off or resampling))
     options = _converted(options, imputed, names)
     first = next(iter(design.values())) if isinstance(design, dict) else design
     replicates = _replicates(first, names, resampling) if isinstance(first, SurveyDesign) else None

@@ -65,7 +65,7 @@ SURVEY = [
         type=_FILE,
         multiple=True,
     ),
-    _choice("jackknife", "both one", "TIMSS and PIRLS: the halves of a zone that make replicates; one until 2011."),
+    _choice("jackknife", "both one", "The halves of a zone that make replicates. By default the study's own."),
     _flag("frame_counts", "DHS: a table of census counts by stratum, for level weights.", type=_FILE),
     _flag("households", "DHS: households in the country.", type=float),
     _flag("completed_households", "DHS: households interviewed.", type=float),

@@ -19,11 +19,14 @@ _FEW_ROWS = 10_000
 
 
 @light_kernel
-def score_error(at: Evaluation, other: Totals, information: Square, n_rows: Count) -> Scalar:
+def score_error(at: Evaluation, other: Totals, information: Square, n_rows: Count, mixing: Square | None) -> Scalar:
     """How far a Newton step with the other score would move the estimates, over the tolerated shift."""
+    change = other.gradient - at.scores
+    if mixing is not None:
+        change, information = mixing @ change, mixing @ information
     values, vectors = eigh(information)
     sizes = jnp.maximum(jnp.abs(values), 1e-14 * jnp.abs(values).max())
-    squares = ((other.gradient - at.scores) @ vectors) ** 2 @ (1 / sizes)
+    squares = (change @ vectors) ** 2 @ (1 / sizes)
     shift = jnp.sqrt(squares / at.observations * jnp.maximum(n_rows, _FEW_ROWS))
     return jnp.where(jnp.isfinite(shift + other.loglik), shift / _TOLERATED_SHIFT, np.inf)
 
@@ -56,6 +59,6 @@ def interpolation_error(sums: RowSums, unused: Vector, at: Evaluation, n_rows: C
         return np.zeros(())
     parameters = at.parameters
     information = Profile(sums, unused).information(parameters, "expected")
-    errors = [score_error(at, other.gradient(parameters), information, n_rows) for other in coarser]
+    errors = [score_error(at, other.gradient(parameters), information, n_rows, None) for other in coarser]
     informations = [Profile(other, unused).information(parameters, "expected") for other in coarser]  # type: ignore[arg-type]
     return _largest(errors, information, informations, unused)

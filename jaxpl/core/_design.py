@@ -49,11 +49,12 @@ def strata_of(stratum: np.ndarray, factors: np.ndarray, size: int) -> Strata:
 
 
 class Design(NamedTuple):
-    """The two masks follow the parameters as they are reported."""
+    """The masks follow the parameters as they are reported."""
 
     strata: Strata
     chosen: Int[Array, " chosen"]  # The PSUs with enough leverage to need their own information. The last is padding.
     chosen_strata: Int[Array, " chosen"]  # Their strata, numbered afresh.
     is_unsupported: Bool[Array, " parameters"]  # It rests wholly on one PSU.
     is_component: Bool[Array, " parameters"]
+    is_fragile: Bool[Array, " parameters"]  # It rests on one PSU, or nearly.
     n_rows: Count

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxpl._arrays import Array, Square, Vector, outer, take
 from jaxpl.core._design import Design, PerPsu
 from jaxpl.core._matrices import completed, inverse
-from jaxpl.core._objective import Objective, parameter_cone
+from jaxpl.core._objective import Objective, mixing_of, parameter_cone
 from jaxpl.core._small_sample import sums_by_psu
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.search._cone import Cone
@@ -40,7 +40,9 @@ def linearised(objective: Objective, parameters: Vector, design: Design) -> Line
 
 
 @light_kernel
-def _first_steps(at: Linearised, changes: Float[Array, "replicates psus"], design: Design, cone: Cone) -> FirstSteps:
+def _first_steps(
+    at: Linearised, changes: Float[Array, "replicates psus"], design: Design, cone: Cone, mixing: Square | None
+) -> FirstSteps:
     whole = completed(at.whole)
     balance = cone.balance(whole)
     fractions = jnp.asarray(at.by_psu.weights / at.by_psu.weights.sum()).at[design.chosen].set(0)
@@ -50,9 +52,9 @@ def _first_steps(at: Linearised, changes: Float[Array, "replicates psus"], desig
             jnp.tensordot(take(change, design.chosen), at.matrices, 1) + change @ fractions * at.whole
         )
         information = whole + change_in_information
-        is_trusted = jnp.isfinite(
-            jnp.linalg.cholesky((information - _LEAST_KEPT * whole) / outer(balance, balance))
-        ).all()
+        spare = information - _LEAST_KEPT * whole
+        spare = spare if mixing is None else mixing @ spare
+        is_trusted = jnp.isfinite(jnp.linalg.cholesky(spare / outer(balance, balance))).all()
         covariance = inverse(jnp.where(is_trusted, information, np.eye(len(whole))))
         target = at.parameters + covariance @ (change @ at.by_psu.scores)
         start = cone.nearest_to_estimate(target, covariance, balance)
@@ -65,4 +67,4 @@ def first_steps(
     objective: Objective, at: Linearised, changes: Float[Array, "replicates psus"], design: Design
 ) -> FirstSteps:
     """`changes` are the relative changes in the PSUs' weights."""
-    return _first_steps(at, changes, design, parameter_cone(objective.sums.structure))
+    return _first_steps(at, changes, design, parameter_cone(objective.sums.structure), mixing_of(objective, at.whole))

@@ -13,7 +13,10 @@ from jaxpl.families._response import LARGEST_ON_A_LINK
 from jaxpl.runtime._steps import either, light_kernel
 from jaxpl.search._cone import Cone
 from jaxpl.search._quasi_newton import Evaluation, Search, Settings, minimise, unevaluated
+from jaxpl.search._root import symmetrising
 from jaxpl.sums._interface import Information, JointSums, Totals
+
+_LARGEST_ROOT = 50.0  # Of a variance on a link's scale. A search that gets so far is following equations with no root.
 
 
 def parameter_cone(structure: Structure) -> Cone:
@@ -47,6 +50,7 @@ class Joint(NamedTuple):
     guiding: Information  # The information that guides the search.
     limits: Vector | float = np.inf  # Of the family's own parameters,
     largest_other: float = LARGEST_ON_A_LINK  # and of the rest.
+    by_association: bool = False  # The variances have equations of their own, so the estimates are a root.
 
     @property
     def cone(self) -> Cone:
@@ -57,7 +61,7 @@ class Joint(NamedTuple):
         structure = self.sums.structure
         largest = np.full(structure.n_parameters, np.inf if structure.has_residual else self.largest_other)
         largest[structure.extras] = np.minimum(largest[structure.extras], self.limits)
-        return largest
+        return np.where(structure.is_component & self.by_association, _LARGEST_ROOT, largest)
 
     def point_of(self, parameters: Vector) -> Vector:
         return parameters
@@ -89,6 +93,14 @@ class Joint(NamedTuple):
 Objective = Profile | Joint
 
 
+_symmetrising = light_kernel(symmetrising)
+
+
+def mixing_of(objective: Objective, information: Square) -> Square | None:
+    """What turns the equations into ones with a symmetric Jacobian. None if they are a gradient, and have one."""
+    return _symmetrising(information, objective.cone) if objective.by_association else None
+
+
 def search(
     objective: Objective,
     start: Vector,
@@ -107,7 +119,10 @@ def search(
 
     settings = settings._replace(largest=objective.largest)
     begun = first or unevaluated(objective.point_of(start), len(start))
-    return minimise(objective.evaluate, curvature, begun, objective.cone, settings, watch, first is not None)
+    seeks_root = objective.by_association
+    return minimise(
+        objective.evaluate, curvature, begun, objective.cone, settings, watch, first is not None, seeks_root
+    )
 
 
 def tolerance_for_all_pairs(tolerance: Scalar | float, population: Scalar) -> Scalar:

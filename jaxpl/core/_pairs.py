@@ -40,7 +40,7 @@ def pairwise_objective(sums: Sums, unused: Vector, limits: Vector | float = np.i
     has_expected = has_expected_information(sums.likelihood)
     guiding: Information = "expected" if has_expected else "outer" if _has_close_outer_product(sums) else "observed"
     largest = sums.likelihood.response.largest if isinstance(sums.likelihood, Integral) else LARGEST_ON_A_LINK
-    return Joint(sums, unused, has_expected, guiding, limits, largest)
+    return Joint(sums, unused, has_expected, guiding, limits, largest, sums.by_association)
 
 
 @dataclass(frozen=True)

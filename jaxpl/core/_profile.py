@@ -91,6 +91,10 @@ class Profile(NamedTuple):
         return True
 
     @property
+    def by_association(self) -> bool:
+        return False
+
+    @property
     def largest(self) -> float:
         return _LARGEST_VARIANCE_RATIO
 

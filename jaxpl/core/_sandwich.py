@@ -1,4 +1,4 @@
-"""The design-based covariance H⁻¹ J H⁻¹."""
+"""The design-based covariance H⁻¹ J H⁻ᵀ."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpl._arrays import Square, Vector, diagonal
+from jaxpl._arrays import Square, Values, Vector, diagonal
 from jaxpl.core._boundary import held_at_boundary
 from jaxpl.core._design import Design
 from jaxpl.core._matrices import inverse
-from jaxpl.core._objective import Objective
+from jaxpl.core._objective import Objective, mixing_of
 from jaxpl.core._small_sample import Shares, jackknife_scores, shares_of_psus, sums_by_psu
 from jaxpl.runtime._steps import light_kernel
 from jaxpl.sums._interface import ByPsu, Information, PsuScores
@@ -37,9 +37,9 @@ def _errors(information: Square, by_psu: PsuScores, design: Design, units: Squar
     covariance = design.strata.variance(influence)
     inverse_information = bread @ units.T
 
-    # What rests wholly on one PSU has no design-based error. A variance of 0 is reported as a missing error.
+    # What rests on one PSU has no design-based error. A variance of 0 is reported as a missing error.
     by_chance = jnp.abs(diagonal(inverse_information)) * by_psu.weights.sum() / design.n_rows
-    is_void = design.is_unsupported & (is_jackknife | (diagonal(covariance) < 1e-9 * by_chance))
+    is_void = design.is_fragile if is_jackknife else design.is_unsupported & (diagonal(covariance) < 1e-9 * by_chance)
     return Errors(jnp.where(is_void[:, None] | is_void[None, :], 0, covariance), inverse_information, influence)
 
 
@@ -49,19 +49,32 @@ def _for_bread(objective: Objective, information: Square, parameters: Vector) ->
     return held_at_boundary(information, parameters, objective.sums.structure)
 
 
+@light_kernel
+def _mixed(mixing: Square, by_psu: PsuScores, informations: tuple) -> tuple[PsuScores, tuple]:
+    mixed = tuple(jnp.einsum("ij,...jk->...ik", mixing, own) for own in informations)
+    return by_psu._replace(scores=by_psu.scores @ mixing.T), mixed
+
+
+def _symmetrised(objective: Objective, by_psu: PsuScores, *informations: Values) -> tuple[PsuScores, tuple]:
+    """The covariance is the same for any mixture of the equations, but the corrections read H as an information."""
+    mixing = mixing_of(objective, informations[0])
+    return (by_psu, informations) if mixing is None else _mixed(mixing, by_psu, informations)
+
+
 def sandwich(
     objective: Objective, parameters: Vector, design: Design, units: Square, kind: Information, small_sample: bool
 ) -> Sandwich:
     """`units` maps the standardised `parameters` to those that are reported."""
     if not small_sample:
         by_psu = objective.sums.psu_scores(parameters, len(design.strata.stratum))
-        information = _for_bread(objective, objective.information(parameters, kind), parameters)
+        by_psu, (information,) = _symmetrised(objective, by_psu, objective.information(parameters, kind))
+        information = _for_bread(objective, information, parameters)
         return Sandwich(_errors(information, by_psu, design, units, False), by_psu, None)
-
     by_psu, whole, matrices = sums_by_psu(objective, parameters, design)
-    information = whole = _for_bread(objective, whole, parameters)
-    if objective.has_expected_information and kind != "expected":
-        information = objective.information(parameters, kind)
+    has_other_bread = objective.has_expected_information and kind != "expected"
+    information = objective.information(parameters, kind) if has_other_bread else whole
+    by_psu, (whole, matrices, information) = _symmetrised(objective, by_psu, whole, matrices, information)
+    whole = _for_bread(objective, whole, parameters)
     shares = shares_of_psus(objective, whole, matrices, by_psu.weights, design)
     corrected = by_psu._replace(scores=jackknife_scores(shares, by_psu.scores, design))
-    return Sandwich(_errors(information, corrected, design, units, True), by_psu, shares)
+    return Sandwich(_errors(information if has_other_bread else whole, corrected, design, units, True), by_psu, shares)

@@ -89,7 +89,7 @@ def _solve_one(whole: Square, removed: Square, score: Vector) -> Vector:
 @light_kernel
 def deletion_changes(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:
     """(H - H_a)⁻¹ T_a: the estimates less those without each PSU."""
-    in_proportion = scores @ shares.inverse / jnp.maximum(1 - shares.fractions, _NO_INFORMATION_LEFT)[:, None]
+    in_proportion = scores @ shares.inverse.T / jnp.maximum(1 - shares.fractions, _NO_INFORMATION_LEFT)[:, None]
     chosen = shares.matrices, take(scores, design.chosen)
     at_a_time = math.gcd(len(design.chosen), _SOLVED_AT_A_TIME)
     in_full = jax.lax.map(lambda own: _solve_one(shares.whole, *own), chosen, batch_size=at_a_time)
@@ -115,7 +115,7 @@ def _lost_in_jackknife(shares: Shares, scores: ByPsu, design: Design) -> tuple[S
 
 @light_kernel
 def _as_scores(changes: ByPsu, whole: Square, scores: ByPsu, deviations: ByPsu) -> ByPsu:
-    return scores - deviations + changes @ whole
+    return scores - deviations + changes @ whole.T
 
 
 def jackknife_scores(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:

@@ -1,10 +1,16 @@
-"""The covariance when the levels of two crossed factors are both samples."""
+"""The covariance when the levels of crossed factors are all samples."""
+
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpl._arrays import Count, Square, diagonal, in_float64, outer
 from jaxpl.search._cone import eigh
+
+Item = TypeVar("Item")
 
 
 def _overlap(both: Square, cells: Square) -> Square:
@@ -37,5 +43,18 @@ def two_way(first: Square, second: Square, cells: Square) -> Square:
 
 
 def combined(covariances: list[Square]) -> Square:
-    """Of the PSUs alone, or of two factors and their cells."""
-    return covariances[0] if len(covariances) == 1 else two_way(*covariances)
+    """Over one set of units; or over a, b, ab, c, ac, bc, abc and so on, where ab are the cells of a and b."""
+    if len(covariances) == 1:
+        return covariances[0]
+    middle = len(covariances) // 2
+    return two_way(combined(covariances[:middle]), covariances[middle], combined(covariances[middle + 1 :]))
+
+
+def signs(count: int) -> np.ndarray:
+    """With which each of those enters, by inclusion and exclusion."""
+    return np.array([1 if place.bit_count() % 2 else -1 for place in range(1, count + 1)])
+
+
+def of_factors(by_partition: Sequence[Item]) -> list[Item]:
+    """Of those, a, b, c and so on, without their cells."""
+    return [own for place, own in enumerate(by_partition, 1) if place.bit_count() == 1]

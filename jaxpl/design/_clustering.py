@@ -1,10 +1,11 @@
-"""Other independent units than the PSUs: clusters of them, or two crossed factors."""
+"""Other independent units than the PSUs: clusters of them, or crossed factors."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from jaxpl import _limits
 from jaxpl._codes import combine, combine_known, compact, is_nested, n_levels, per_level
 from jaxpl._columns import column, label_codes, name_rows
 from jaxpl._errors import DesignError, DesignWarning, either, first_few, option, warn
@@ -40,19 +41,49 @@ def _check_known(sample: Sample, factor: Factor, is_missing: np.ndarray) -> None
         raise DesignError(f"{cluster_option(factor)} is missing in {rows}. Every row needs one.")
 
 
-def _units(sample: Sample, factor: Factor, codes: np.ndarray) -> Psus:
+def _units(sample: Sample, factor: Factor, codes: np.ndarray, rows: np.ndarray) -> Psus:
+    """A row without a label is outside the model, and adds nothing to the unit that it is put in."""
     psus = sample.psus
-    if n_levels(codes) == len(psus) and is_nested(psus.of_row, codes):
+    if codes.min() >= 0 and n_levels(codes) == len(psus) and is_nested(psus.of_row, codes):
         return psus
-    stratum = psus.stratum[psus.of_row]
+    stand_ins = np.where(codes >= 0, np.arange(len(codes)), rows[0])
+    codes, stratum = codes[stand_ins], psus.stratum[psus.of_row[stand_ins]]
     # Strata still apply if each holds several whole units.
-    if not is_nested(codes, stratum) or np.bincount(per_level(codes, stratum)).min() < 2:
+    if not is_nested(codes, stratum) or np.bincount(compact(per_level(codes, stratum))).min() < 2:
         stratum = np.zeros_like(stratum)
     codes = combine(stratum, codes)
     return Psus(codes, compact(per_level(codes, stratum)), "fail", factor)
 
 
-def _one_way(sample: Sample, factor: Factor) -> Sample:
+def _with_units(sample: Sample, first: Psus, others: Sequence[Factor], rows: np.ndarray) -> Sample:
+    """Each further factor adds its levels, and their cells with every set of units before it."""
+    advice = f"Name those that are to count as samples, with {option('cluster')}."
+    _limits.check_limit(1 + len(others), _limits.CROSSED_UNITS, "Too many crossed factors for the errors", advice)
+    partitions = [first]
+    for factor in others:
+        codes = _codes(sample, factor)
+        cells = [(own.columns + factor, combine_known([own.of_row, codes])) for own in partitions]
+        partitions += [_units(sample, *own, rows) for own in [(factor, codes), *cells]]
+    return replace(sample, psus=first, crossed=tuple(partitions[1:]))
+
+
+def with_model_factors(
+    sample: Sample, factors: Sequence[Factor], groups: Sequence[np.ndarray], rows: np.ndarray
+) -> Sample:
+    """The sample with the units that a model calls independent: whatever no other factor, and no PSU, holds whole."""
+    psu = sample.psus.of_row[rows]
+    outermost: dict[Factor, np.ndarray] = {}
+    for factor, codes in sorted(zip(factors, groups, strict=True), key=lambda own: n_levels(own[1])):
+        if n_levels(codes) > 1 and not any(is_nested(codes, other) for other in (psu, *outermost.values())):
+            outermost[factor] = codes
+    holder = next((factor for factor, codes in outermost.items() if is_nested(psu, codes)), None)
+    if not outermost:
+        return sample
+    first = sample.psus if holder is None else _units(sample, holder, _codes(sample, holder), rows)
+    return _with_units(sample, first, [factor for factor in outermost if factor != holder], rows)
+
+
+def _one_way(sample: Sample, factor: Factor, rows: np.ndarray) -> Sample:
     psus = sample.psus
     codes = _codes(sample, factor)
     _check_known(sample, factor, codes < 0)
@@ -63,26 +94,24 @@ def _one_way(sample: Sample, factor: Factor) -> Sample:
             f"{name_rows(sample.frame.index, split)} ({first_few(psus.columns)}). If it is crossed with them, give "
             f"{cluster_option(psus.factor, factor)}."
         )
-    return sample.with_psus(_units(sample, factor, codes))
+    return sample.with_psus(_units(sample, factor, codes, rows))
 
 
-def _two_way(sample: Sample, factors: list[Factor], rows: np.ndarray) -> Sample:
-    if not _holds_whole_psus(sample, _codes(sample, factors[0])):
-        factors = factors[::-1]
-    first, second = (_codes(sample, factor) for factor in factors)
-    is_used = np.bincount(rows, minlength=len(first)) > 0
-    for factor, codes in zip(factors, (first, second), strict=True):
-        _check_known(sample, factor, is_used & (codes < 0))
-        if np.ptp(codes[rows]) == 0:
+def _crossed(sample: Sample, factors: list[Factor], rows: np.ndarray) -> Sample:
+    codes = {factor: _codes(sample, factor) for factor in factors}
+    is_used = np.bincount(rows, minlength=len(sample.weight)) > 0
+    for factor, own in codes.items():
+        _check_known(sample, factor, is_used & (own < 0))
+        if np.ptp(own[rows]) == 0:
             raise DesignError(f"{cluster_option(factor)} has one level in the model's rows, so it gives no variance.")
-    if not _holds_whole_psus(sample, first):
+    holder = next((factor for factor in factors if _holds_whole_psus(sample, codes[factor])), None)
+    if holder is None:
         raise DesignError(
             f"One of {cluster_option(*factors)} must be made of whole PSUs ({first_few(sample.psus.columns)}), and be "
             "known in every row. Otherwise the errors would ignore how the sample was drawn."
         )
-    second = np.maximum(second, 0)  # Rows outside the model add nothing to the level that they are put in.
-    cells = _units(sample, factors[0] + factors[1], combine(first, second))
-    return replace(sample, psus=_units(sample, factors[0], first), crossed=(_units(sample, factors[1], second), cells))
+    others = [factor for factor in factors if factor != holder]
+    return _with_units(sample, _units(sample, holder, codes[holder], rows), others, rows)
 
 
 def _are_crossed(sample: Sample, factors: list[Factor], groups: Collection[Factor]) -> bool:
@@ -110,12 +139,12 @@ def clustered(sample: Sample, cluster: object, groups: Collection[Factor], rows:
     given = list(cluster) if isinstance(cluster, list | tuple) else [cluster]
     factors = [_factor(sample, item) for item in given]
     if not factors or not all(factors):
-        raise DesignError(f"{option('cluster')} must name one factor or two.")
+        raise DesignError(f"{option('cluster')} must name at least one factor.")
     names = sum(factors, ())
     sample = sample.with_columns(names)
     are_names = list(names) == given
     if len(factors) == 2 and (not are_names or _are_crossed(sample, factors, groups)):
-        return _two_way(sample, factors, rows)
+        return _crossed(sample, factors, rows)
     if len(factors) > 2 and not (are_names and _holds_whole_psus(sample, _codes(sample, names))):
-        raise DesignError(f"{option('cluster')} takes at most two crossed factors, not {len(factors)}.")
-    return _one_way(sample, names)
+        return _crossed(sample, factors, rows)
+    return _one_way(sample, names, rows)

@@ -1,5 +1,6 @@
 """Replicate weights made from a design. They are generated on demand, one multiplier per PSU."""
 
+import copy
 from numbers import Integral
 
 import numpy as np
@@ -84,7 +85,10 @@ class DesignReplicates(Replicates):
         psus, own = sample.psus, self
         if not np.array_equal(sample.stages[0].unit, self._psus.of_row):
             raise DesignError("These replicates were made from a design with other rows or PSUs than the fit's.")
-        if sample.is_clustered:  # The same method, on the fit's own independent units.
+        has_other_units = bool(sample.crossed)
+        if sample.is_clustered and self.method in ("brr", "fay") and psus.per_stratum.max() > 2:
+            has_other_units, psus = True, self._psus  # The clusters cannot be halved.
+        elif sample.is_clustered:  # The same method, on the fit's own independent units.
             n, rho = self._count if self.method == "bootstrap" else None, self._rho if self.method == "fay" else None
             own = DesignReplicates(psus, self._weight, self.method, n, None, rho)
             own._entropy = self._entropy
@@ -95,7 +99,12 @@ class DesignReplicates(Replicates):
             ratio = own._psu_ratios(index)[psu]
             return Ratios(ratio, ratio)
 
-        return Replication(self, in_domain * own.scale * own.rscales, ratios)
+        return Replication(self, in_domain * own.scale * own.rscales, ratios, sample.with_psus(psus), has_other_units)
+
+    def for_rows(self, sample: Sample, rows: np.ndarray) -> "DesignReplicates":
+        stored = copy.copy(self)
+        stored._weight = pd.Series([], dtype=float)  # Only `to_frame` reads it.
+        return stored
 
     def to_frame(self) -> pd.DataFrame:
         """The replicate weights in full: one row per row of the data, one column per replicate."""

@@ -1,5 +1,6 @@
 """Replicate weights that came with a survey."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,16 @@ import pandas as pd
 
 from jaxpl import _limits
 from jaxpl._columns import aligned, as_frame
-from jaxpl._errors import DesignError, DesignWarning, InputError, check_choice, either, option, warn
+from jaxpl._errors import DesignError, InputError, check_choice, either, option
 from jaxpl._storage import stored
 from jaxpl.design._read_stages import design_numbers
-from jaxpl.design._replication import Replicates, Replication, check_rho
+from jaxpl.design._replication import Replicates, Replication, check_rho, in_psus_of
 from jaxpl.design._sample import Sample
 
 METHODS = ("fay", "brr", "bootstrap", "sdr", "jk1", "jk2", "jackknife")
 _ROWS_COMPARED = 20_000
+_FEWEST_TO_JUDGE = 8  # Replicates.
+_MOST_MISMATCH = 1.6
 
 
 @stored("replicate weights")
@@ -27,6 +30,10 @@ class ReplicateWeights(Replicates):
     differences, `"sdr"`, (R - 1)/R for the unstratified `"jk1"`, and 1 for the paired `"jk2"`. The stratified
     `"jackknife"` needs `rscales`, (n_h - 1)/n_h for each replicate. An explicit `scale` overrides the method's.
     """
+
+    # Pickles of format 2 lack these.
+    _is_scaled_by_method = False
+    _held: np.ndarray | None = None  # In a pickled fit: which of the design's rows have their weights kept.
 
     def __init__(
         self,
@@ -45,6 +52,7 @@ class ReplicateWeights(Replicates):
         self._index = frame.index if isinstance(table, pd.DataFrame) else None
         self._weights = np.array([design_numbers(frame, name, "The replicate weight", True) for name in frame.columns])
         self.method = method or "supplied"
+        self._is_scaled_by_method = scale is None and rscales is None
         method = "fay" if method is None and rho is not None else method
         default = _method_scale(method, count, rho, scale is not None or rscales is not None)
         try:
@@ -57,34 +65,66 @@ class ReplicateWeights(Replicates):
                 f"{option('scale')} must be positive and {option('rscales')} non-negative, and both finite."
             )
 
-    def _replication(self, sample: Sample, rows: np.ndarray) -> Replication:
+    def _places(self, sample: Sample, rows: np.ndarray) -> np.ndarray:
+        """Where each of the design's rows is among the weights."""
+        if self._held is not None:
+            return np.cumsum(self._held) - 1
         order = np.arange(self._weights.shape[1])
         if len(order) != len(sample.weight):
             raise DesignError(
                 f"The replicate weights have {len(order):,} rows, but the design's data have {len(sample.weight):,}. "
                 "They must cover the whole design, also for a subset, and nothing else."
             )
-        if self._index is not None:
-            order = aligned(pd.Series(order, self._index), sample.frame.index, "the replicate weights").to_numpy()
+        if self._index is None or (
+            sample.held_rows is not None and self._index[rows].equals(sample.at(rows, ()).index)
+        ):
+            return order
+        if sample.held_rows is not None:
+            raise DesignError("A pickled fit needs the replicate weights in the order of the design's rows.")
+        return aligned(pd.Series(order, self._index), sample.frame.index, "the replicate weights").to_numpy()
+
+    def _replication(self, sample: Sample, rows: np.ndarray) -> Replication:
+        places = self._places(sample, rows)
 
         def ratios_in(near: np.ndarray) -> Callable[[int], np.ndarray]:
-            own, weight, step = order[near], sample.weight[near], max(len(near) // _ROWS_COMPARED, 1)
-            _warn_unless_full_weights(self._weights[:, own[::step]] / weight[::step])
+            own, weight = places[near], sample.weight[near]
             return lambda index: self._weights[index, own] / weight
 
         return self._from_row_ratios(sample, rows, ratios_in)
 
+    def for_rows(self, sample: Sample, rows: np.ndarray) -> "ReplicateWeights":
+        stored = copy.copy(self)
+        stored._index, stored._held = None, in_psus_of(sample, rows)
+        stored._weights = self._weights[:, self._places(sample, rows)[stored._held]]
+        return stored
 
-def _warn_unless_full_weights(ratios: np.ndarray) -> None:
-    typical = ratios.mean(0)
-    middle = max(np.median(typical), 1e-300)
-    chance = 1.5 * np.median(ratios.std(0)) / middle / np.sqrt(len(ratios))
-    if np.median(np.abs(typical - middle)) / middle > max(0.05, chance):
-        warn(
-            "The replicate weights do not average to the design's total weights. They must be full weights, "
-            "not multipliers, for the same rows in the same order.",
-            DesignWarning,
-        )
+    def _check(self, sample: Sample, rows: np.ndarray) -> None:
+        near = np.flatnonzero(in_psus_of(sample, rows))
+        near = near[:: 1 + len(near) // _ROWS_COMPARED]
+        ratios = self._weights[:, self._places(sample, rows)[near]] / sample.weight[near]
+        typical = ratios.mean(0)
+        middle = max(np.median(typical), 1e-300)
+        chance = 1.5 * np.median(ratios.std(0)) / middle / np.sqrt(len(ratios))
+        if np.median(np.abs(typical - middle)) / middle > max(0.05, chance):
+            raise DesignError(
+                "The replicate weights do not average to the design's total weights. They must be full weights, not "
+                f"multipliers, for the same rows in the same order. If they are, give {option('allow', 'replicates')}."
+            )
+        if self._is_scaled_by_method:
+            self._check_method(ratios / middle)
+
+    def _check_method(self, ratios: np.ndarray) -> None:
+        """Under any method's own formula, a row's ratio has a variance of 1, unless it was drawn with certainty."""
+        variances = self.scale * self.rscales @ (ratios - ratios.mean(0)) ** 2
+        found = np.median(variances[variances > 0.01 * variances.max()]) if variances.any() else 0
+        if len(ratios) >= _FEWEST_TO_JUDGE and not 1 / _MOST_MISMATCH < found < _MOST_MISMATCH:
+            low, high = np.quantile(ratios, [0.001, 0.999])
+            raise DesignError(
+                f"These replicate weights do not have the pattern of {self.method!r}: they run from {low:.2g} to "
+                f"{high:.2g} times the weights, and its formula would give {found:.2g} times the right variance. "
+                f"Check the method and {option('rho')}, or give the agency's {option('scale')}. If the method is "
+                f"right, give {option('allow', 'replicates')}."
+            )
 
 
 def _method_scale(method: str | None, count: int, rho: float | None, has_factors: bool) -> float:

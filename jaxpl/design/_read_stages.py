@@ -130,9 +130,9 @@ def _includes(weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray) -> bo
 
 
 def _check_plausible(
-    columns: StageColumns, weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray, conditional: bool
+    columns: StageColumns, weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray, conditional: bool | None
 ) -> None:
-    """Warn if a later stage's weights look rescaled, or like totals that were not declared."""
+    """Warn if a later stage's weights look rescaled, and refuse what looks like totals unless told which they are."""
     name = columns.prob if columns.weight is None else columns.weight
     totals = option("conditional", False)
     rows = np.arange(0, len(weight), max(len(weight) // 20_000, 1))  # A sample is enough for a warning.
@@ -141,22 +141,21 @@ def _check_plausible(
         return
     below_one = np.mean(weight[rows] < 0.999)
     if below_one > 0.1:
-        cause = "rescaled" if conditional else f"rescaled, or already conditional (drop {totals})"
+        cause = "rescaled" if conditional is not False else f"rescaled, or already conditional (drop {totals})"
         warn(
             f"{below_one:.0%} of the stage weights from {name!r} are below 1, so they look {cause}. "
             "They are used as given, but pair probabilities need the original, unscaled weights.",
             DesignWarning,
         )
-    elif conditional and _includes(weight[rows], earlier[rows], parent[rows]):
-        warn(
-            f"{name!r} is hardly ever below the weight of the earlier stages, so it looks like a total "
-            f"weight that includes them. If it is, give {totals}.",
-            DesignWarning,
+    elif conditional is None and _includes(weight[rows], earlier[rows], parent[rows]):
+        raise DesignError(
+            f"{name!r} is hardly ever below the weight of the earlier stages, so it looks like a total weight that "
+            f"includes them. If it is, give {totals}, and if not, {option('conditional', True)}."
         )
 
 
 def read_stages(
-    frame: pd.DataFrame, stages: list[StageColumns], conditional: bool
+    frame: pd.DataFrame, stages: list[StageColumns], conditional: bool | None
 ) -> tuple[list[SamplingStage], np.ndarray]:
     """The stages, and each row's total weight."""
     read: list[SamplingStage] = []
@@ -171,7 +170,7 @@ def read_stages(
         row_weight = _given_weights(frame, columns)
         if row_weight is not None:
             source = f"weight {columns.weight}" if columns.prob is None else f"probability {columns.prob}"
-            if index and not conditional:
+            if index and conditional is not None and not conditional:
                 row_weight = np.divide(row_weight, total, out=np.zeros(len(total)), where=total > 0)
                 source = f"total {source}"
             weight, varies = per_unit(unit, row_weight)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpl._errors import DesignError, DesignWarning, InputError, either, option, warn
+from jaxpl._errors import InputError, option
 from jaxpl.design._sample import Sample
 
 _REPLICATES_LOOKED_AT = 20
@@ -27,6 +27,8 @@ class Replication(NamedTuple):
     replicates: "Replicates"
     factors: np.ndarray
     ratios: Callable[[int], Ratios]
+    sample: Sample  # With the units that they vary.
+    is_partial: bool = False  # They hold fixed some of what the model takes to be sampled.
 
 
 class Replicates(metaclass=ABCMeta):  # With ABC as a base, an old pickle's record could not turn into one.
@@ -45,17 +47,21 @@ class Replicates(metaclass=ABCMeta):  # With ABC as a base, an old pickle's reco
     @abstractmethod
     def _replication(self, sample: Sample, rows: np.ndarray) -> Replication: ...
 
+    def _check(self, sample: Sample, rows: np.ndarray) -> None:  # noqa: B027
+        """Refuse weights that cannot be this sample's."""
+
+    def for_rows(self, sample: Sample, rows: np.ndarray) -> "Replicates":
+        """What a stored fit of these rows needs of them."""
+        return self
+
     def _from_row_ratios(
         self, sample: Sample, rows: np.ndarray, ratios_in: Callable[[np.ndarray], Callable[[int], np.ndarray]]
     ) -> Replication:
         """For weights that may vary within PSUs. Only the PSUs that hold one of `rows` are looked at."""
-        if sample.is_clustered:
-            raise DesignError(
-                f"A survey's own replicates vary its PSUs and hold their clusters fixed, so they would undo "
-                f"{option('cluster')}. Keep the sandwich errors, or use replicates made from the design."
-            )
+        has_other_units = sample.is_clustered or bool(sample.crossed)
+        sample = sample.with_design_psus()
         psus = sample.psus
-        near = np.flatnonzero(psus.holding(rows)[psus.of_row] & (sample.weight > 0))
+        near = np.flatnonzero(in_psus_of(sample, rows))
         psu, weight, place, ratio_of = (
             psus.of_row[near],
             sample.weight[near],
@@ -68,42 +74,37 @@ class Replicates(metaclass=ABCMeta):  # With ABC as a base, an old pickle's reco
             ratio = ratio_of(index)
             return Ratios(ratio[place], np.bincount(psu, ratio * weight)[psu[place]] / totals)
 
-        made = Replication(self, self.scale * self.rscales, ratios)
-        _warn_if_psus_are_held_fixed(made, sample, rows)
-        return made
+        made = Replication(self, self.scale * self.rscales, ratios, sample)
+        return made._replace(is_partial=has_other_units or _hold_psus_fixed(made, sample, rows))
 
 
-def _warn_if_psus_are_held_fixed(made: Replication, sample: Sample, rows: np.ndarray) -> None:
+def in_psus_of(sample: Sample, rows: np.ndarray) -> np.ndarray:
+    """Which rows have a weight, and were drawn in one PSU with one of these."""
+    unit = sample.stages[0].unit
+    return np.isin(unit, unit[rows]) & (sample.weight > 0)
+
+
+def _hold_psus_fixed(made: Replication, sample: Sample, rows: np.ndarray) -> bool:
     """Where every school is taken, an agency varies classes or pupils, and each school's total stays as it is."""
     weight = sample.weight[rows]
     count = len(made.factors)
     changes = np.zeros(2)
     for index in range(0, count, 1 + count // _REPLICATES_LOOKED_AT):
         changes += [weight @ (ratios - 1) ** 2 for ratios in made.ratios(index)]
-    if changes[1] < _MOSTLY_BETWEEN_PSUS * changes[0]:
-        warn(
-            f"These replicates mostly vary rows within PSUs ({sample.psus.columns[-1]!r}), and hold the PSUs fixed. "
-            "Their errors are for these PSUs alone, and are too small for a model of how PSUs differ, such as its "
-            f"intercept and their variance. {either('The fit before resample()', '--no-replicates')} gives errors "
-            "that treat the PSUs as a sample.",
-            DesignWarning,
-        )
+    return bool(changes[1] < _MOSTLY_BETWEEN_PSUS * changes[0])
 
 
-def replication(replicates: object, sample: Sample, rows: np.ndarray) -> Replication:
-    """Check replicates against a sample. None means the survey's own."""
+def replication(replicates: object, sample: Sample, rows: np.ndarray, is_checked: bool = False) -> Replication:
+    """Make replicates ready for a sample's rows. None means the survey's own."""
     if replicates is None and sample.replicates is None:
         raise InputError("This design has no replicate weights of its own. Pass design.replicates(...) or your own.")
-    if sample.crossed:
-        raise DesignError(
-            f"Replicates vary one set of units, so they would undo the two-way errors of {option('cluster')}. Keep the "
-            "sandwich errors."
-        )
     replicates = sample.replicates if replicates is None else replicates
     if not isinstance(replicates, Replicates):
         raise InputError(
             f"resample takes design.replicates(...) or ReplicateWeights(...), not {type(replicates).__name__}."
         )
+    if is_checked:
+        replicates._check(sample, rows)
     return replicates._replication(sample, rows)
 
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxpl._codes import per_level
+from jaxpl._columns import column
+from jaxpl._errors import InputError
 from jaxpl._labels import attach_labels, value_labels
 from jaxpl._storage import stored
 from jaxpl.design._psus import Psus
@@ -91,8 +92,12 @@ class Sample:
     replicates: Any = None  # The survey's own, as are the next two.
     plausible_values: Mapping[str, Sequence[str]] = field(default_factory=dict)
     source: ColumnSource | None = None
-    crossed: tuple[Psus, ...] = ()  # For two-way errors: the second factor's levels, and the cells of the two.
+    crossed: tuple[Psus, ...] = ()  # For crossed factors: each one's levels, and their cells with those before.
     panel: Panel | None = None
+    has_assumed_stages: bool = False  # A final weight was split with no `cluster_share`, which most fits do not feel.
+    missing_codes: str | None = None  # A pattern for the agency's.
+    parents: Mapping[str, Sequence[str]] = field(default_factory=dict)  # The columns in which a label restarts.
+    held_rows: np.ndarray | None = None  # In a pickled fit, the only rows that `frame` has.
 
     @property
     def column_names(self) -> _Names:
@@ -112,10 +117,24 @@ class Sample:
         attach_labels(frame, {**value_labels(self.frame), **value_labels(added)})
         return replace(self, frame=frame)
 
+    def at(self, rows: np.ndarray, names: Iterable[Hashable]) -> pd.DataFrame:
+        """Some columns in the rows at these positions."""
+        names = list(dict.fromkeys(names))
+        frame = self.with_columns(names).frame
+        if self.held_rows is not None:
+            rows = np.searchsorted(self.held_rows, rows)
+            for name in (name for name in names if name not in frame.columns):
+                raise InputError(
+                    f"There is no column {name!r}: a pickled fit keeps only those of its model. Refit the model."
+                )
+        return pd.DataFrame({name: column(frame, name).array[rows] for name in names}, frame.index[rows])
+
     def unweighted(self) -> "Sample":
         """The same rows, strata and PSUs, as if every unit had been observed."""
         stages = [replace(stage, weight=1.0 * (stage.weight > 0), population=None) for stage in self.stages]
-        return replace(self, stages=stages, weight=1.0 * (self.weight > 0), joint="independent")
+        return replace(
+            self, stages=stages, weight=1.0 * (self.weight > 0), joint="independent", has_assumed_stages=False
+        )
 
     @property
     def partitions(self) -> tuple[Psus, ...]:
@@ -127,9 +146,19 @@ class Sample:
 
     @property
     def is_clustered(self) -> bool:
-        return len(self.psus) < len(self.stages[0].weight)
+        return not np.array_equal(self.psus.of_row, self.stages[0].unit)
 
-    def psu_labels(self) -> pd.Index:
-        rows = per_level(self.psus.of_row, np.arange(len(self.weight)))
-        labels = [self.frame.index[rows] if name is None else self.frame[name].iloc[rows] for name in self.psus.columns]
-        return pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else pd.Index(labels[0])
+    def with_design_psus(self) -> "Sample":
+        """As they were drawn, before any were taken together."""
+        first = self.stages[0]
+        columns = (first.columns.id,) if first.columns.stratum is None else (first.columns.stratum, first.columns.id)
+        return self.with_psus(Psus(first.unit, first.cell, "adjust", columns) if self.is_clustered else self.psus)
+
+    def psu_labels(self, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+        """The PSUs whose labels are known, and those labels. They are read in one of `rows` where there is one."""
+        known = np.arange(len(self.weight)) if self.held_rows is None else self.held_rows
+        preferred = np.concatenate([rows, known])
+        psus, firsts = np.unique(self.psus.of_row[preferred], return_index=True)
+        frame = self.at(preferred[firsts], self.psus.factor)
+        labels = [frame.index if name is None else frame[name] for name in self.psus.columns]
+        return psus, pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else pd.Index(labels[0])

@@ -77,7 +77,8 @@ class SurveyDesign:
         which means the rows.
     strata: the strata of the leading stages.
     weights, probs, fpc: each stage's weight, its probability, or the size of the population it drew from.
-    conditional: False if each stage's weight or probability includes the earlier stages'.
+    conditional: False if each stage's weight or probability includes the earlier stages'. By default it does not, and
+        weights that look as if it did are refused.
     joint: `"auto"`, `"hajek"` or `"independent"`; or known pair probabilities, as a matrix or as a function
         of two arrays of row positions.
     lonely_psu: for a stratum with one PSU: `"fail"`, `"remove"`, `"certainty"`, `"adjust"` or `"average"`.
@@ -96,7 +97,7 @@ class SurveyDesign:
         weights: Columns = None,
         probs: Columns = None,
         fpc: Columns = None,
-        conditional: bool = True,
+        conditional: bool | None = None,
         joint: Any = "auto",
         lonely_psu: str = "fail",
         waves: Hashable | None = None,
@@ -105,7 +106,7 @@ class SurveyDesign:
         frame, names = _frame_and_ids(data, ids)
         if weights is not None and probs is not None:
             raise DesignError(f"Give {option('weights')} or {option('probs')}, not both.")
-        if not isinstance(conditional, bool | np.bool_):
+        if not isinstance(conditional, bool | np.bool_ | None):
             raise InputError(f"conditional must be True or False, not {conditional!r}.")
         others = {"strata": strata, "weights": weights, "probs": probs, "fpc": fpc}
         listed = [_listed(value, argument, len(names)) for argument, value in others.items()]
@@ -140,24 +141,28 @@ class SurveyDesign:
         ids: Columns,
         weight: Hashable,
         *,
-        cluster_share: float,
+        cluster_share: float | None = None,
         strata: Columns = None,
         lonely_psu: str = "fail",
     ) -> "SurveyDesign":
         """An approximate design for a survey that publishes only final weights.
 
         A cluster (a unit of the first id) gets its mean final weight to the power `cluster_share`. A unit of each
-        later id gets the mean of what is left, and rows get any rest. Pair probabilities are independent. Try several
-        shares from 0 to 1.
+        later id gets the mean of what is left, and rows get any rest. Pair probabilities are independent. The default
+        estimator seldom depends on the share, and a fit that does asks for it. Then try several from 0 to 1.
         """
-        if not isinstance(cluster_share, Real) or not 0 <= float(cluster_share) <= 1:
+        if cluster_share is not None and not (isinstance(cluster_share, Real) and 0 <= float(cluster_share) <= 1):
             raise DesignError(f"{option('cluster_share')} must be a number from 0 to 1, not {cluster_share!r}.")
         frame, names = _frame_and_ids(data, ids)
         final = design_numbers(frame, weight, "The weight")
         first = StageColumns(names[0], _listed(strata, "strata", len(names))[0])
-        stages = split_final_weight(frame, first, names[1:], final, str(weight), float(cluster_share))
-        note = f"An approximation: stage weights are split from final weights with cluster_share={cluster_share:g}."
-        return design_of(replace(sample_from(frame, stages, final, "independent", lonely_psu), notes=(note,)), cls)
+        share = 1.0 if cluster_share is None else float(cluster_share)
+        stages = split_final_weight(frame, first, names[1:], final, str(weight), share)
+        note = f"An approximation: stage weights are split from final weights with cluster_share={share:g}."
+        if cluster_share is None:
+            note = "Only a final weight: a fit that depends on its split between the stages will ask for cluster_share."
+        sample = sample_from(frame, stages, final, "independent", lonely_psu)
+        return design_of(replace(sample, notes=(note,), has_assumed_stages=cluster_share is None), cls)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A SurveyDesign cannot be changed. Make a new one, or use subset().")
@@ -188,7 +193,8 @@ class SurveyDesign:
             named = queried_columns(mask, sample.column_names)
             sample = sample.with_columns(name for name in named if name not in (*sample.frame.index.names, "index"))
             caller = sys._getframe(1)
-            mask = query_rows(mask, sample.frame, sample.domain, caller.f_globals | dict(caller.f_locals)).array
+            variables = caller.f_globals | dict(caller.f_locals)
+            mask = query_rows(mask, sample.frame, sample.domain, variables, sample.missing_codes).array
         elif isinstance(mask, pd.Series):
             mask = aligned(mask, sample.frame.index, "the subset's mask")
         mask = pd.Series(mask if isinstance(mask, pd.Series | pd.api.extensions.ExtensionArray) else np.ravel(mask))

@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxpl._columns import name_rows
 from jaxpl._errors import ConvergenceWarning, DesignWarning, InputError, first_few, option, warn
-from jaxpl.core._two_way import combined
-from jaxpl.estimators._held_fixed import warn_if_levels_are_held_fixed
+from jaxpl.core._two_way import combined, of_factors
 from jaxpl.estimators._inference import Inference, corrected, infer
 from jaxpl.estimators._maximum import Maximum, Problem, is_at_own_limit
 from jaxpl.estimators._standardise import Data
@@ -79,12 +78,12 @@ def _fragile(problems: list[Problem]) -> tuple[str, ...]:
     for number, problem in enumerate(problems):
         model = problem.data.model
         names = [model.parameter_names[place] for place in problem.psus.fragile]
-        unit = f"level of {model.sample.psus.name!r}" if number else "PSU"
+        unit = f"level of {model.sample.psus.name!r}" if number or model.sample.is_clustered else "PSU"
+        outcome = "they have no error, interval or test" if model.options.small_sample else "do not trust their tests"
         if names:
             warn(
                 f"The estimates of {first_few([repr(name) for name in names], 10)} rest on one {unit}, or nearly. The "
-                "design cannot measure their errors, so do not trust their intervals or tests. Merge rare levels, or "
-                "drop the term.",
+                f"design cannot measure their errors, so {outcome}. Merge rare levels, or drop the term.",
                 DesignWarning,
             )
         found += names
@@ -111,7 +110,7 @@ def _culprits(data: Data, maximum: Maximum) -> str:
     variances = shared + (start[structure.components.stop] if structure.has_residual else 0)
     one_pair = functools.partial(family.pair_loglik, **family.parameters)
     is_finite = np.isfinite(jax.vmap(one_pair)((data.y,) * 2, (means,) * 2, (variances,) * 2, 0.9 * shared))
-    rows = name_rows(model.sample.frame.index[data.matrices.rows], ~is_finite)
+    rows = name_rows(model.sample.at(data.matrices.rows, ()).index, ~is_finite)
     return "" if is_finite.all() else f" The family {family.name!r} is not finite in {rows}."
 
 
@@ -124,7 +123,7 @@ def conclude(problem: Problem, maximum: Maximum, tally: Tally) -> Estimate:
         raise InputError(f"The fit failed at its starting values. {_message(data, maximum)}{_culprits(data, maximum)}")
     if maximum.status != Status.CONVERGED:
         warn(f"The fit did not converge. {_message(data, maximum)}", ConvergenceWarning)
-    # For two-way errors the sandwich is made twice more: over the second factor, and over the cells of the two.
+    # With crossed factors the sandwich is made again over each one's levels, and over their cells.
     crossed = [problem.with_psus(psus) for psus in model.sample.crossed]
     inferences = [infer(problem, maximum.objective, at)]
     inferences += [infer(own, own.objective(maximum.summation), at) for own in crossed]
@@ -137,7 +136,6 @@ def conclude(problem: Problem, maximum: Maximum, tally: Tally) -> Estimate:
         effective_by_rows=_effective_number(np.bincount(model.sample.psus.of_row[rows], model.sample.weight[rows])),
     )
     warn_unless_positive_definite(model, parameters[data.structure.extras])
-    warn_if_levels_are_held_fixed(data, parameters, np.diag(covariance))
     return Estimate(
         model=model,
         counts=counts,
@@ -149,7 +147,7 @@ def conclude(problem: Problem, maximum: Maximum, tally: Tally) -> Estimate:
         singular=_is_singular(data, parameters),
         optimiser=_record(problem, maximum, tally.passes),
         summation=maximum.summation,
-        fragile=_fragile([problem, *crossed[:1]]),
+        fragile=_fragile(of_factors([problem, *crossed])),
         correction=correction,
         crossings=tuple(
             Crossing(_influence(own, inference), own.psus.present)

@@ -1,97 +1,23 @@
-"""Warnings about models whose groups do not sit well with the design."""
+"""What a model needs of its design's weights, and where they leave room for doubt."""
 
-import functools
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxpl._codes import combine, compact, count_pairs, is_nested, per_level
-from jaxpl._columns import label_codes
-from jaxpl._errors import DesignWarning, option, warn
-from jaxpl.design._clustering import cluster_option
-from jaxpl.design._sample import Sample
-from jaxpl.formula._contextual import groups_of_means
-from jaxpl.formula._frame import Factor
-from jaxpl.formula._reading import read_formula
+from jaxpl._errors import DesignError, DesignWarning, option, warn
 from jaxpl.pairs._pairing import Pairing
 from jaxpl.results._model import Model
 
 _MUCH_OF_THE_WEIGHT = 0.5
+_SMALL_FRACTION = 1e-3  # Of the PSUs. A smaller one would change nothing more.
+_TAKEN_AS_SMALL = (
+    "The first stage's weights say nothing of the sampling fraction, which matters for groups that span PSUs. It is "
+    "taken to be small."
+)
 
 
-def stage_of_reused_labels(sample: Sample, columns: Sequence[str], codes: np.ndarray, rows: np.ndarray) -> list[str]:
-    """If these columns end in a stage's label, and that is reused for different units: the columns that are needed."""
-    path: list[str] = []
-    if sample.panel is not None and sample.panel.has_movers:
-        return path
-    names = [name.casefold() for name in columns]
-    for stage in sample.stages:
-        path += [str(name) for name in (stage.columns.stratum, stage.columns.id) if name is not None]
-        is_label = str(stage.columns.id).casefold() in names and set(names) <= set(map(str.casefold, path))
-        if is_label and not is_nested(codes, stage.unit[rows]):
-            return path
-    return []
-
-
-def _warn_if_labels_restart(sample: Sample, factor: Factor, codes: np.ndarray, rows: np.ndarray) -> bool:
-    if path := stage_of_reused_labels(sample, factor.columns, codes, rows):
-        warn(
-            f"Some labels of {factor.name!r} span several PSUs or other sampled units, and the model treats each label "
-            f"as one group. If the labels restart, group by {':'.join(path)} instead. If a label does mean one group, "
-            f"the errors hold these groups fixed, unless {option('cluster')} names them too.",
-            DesignWarning,
-        )
-    return bool(path)
-
-
-def _warn_if_means_mix_groups(model: Model) -> None:
-    """As for grouping factors. The model's own nesting can show that labels restart, too."""
-    recipe = model.frame.recipe
-    if "group_" not in recipe.formula:
-        return
-    rows = model.frame.matrices.rows
-    factors = {factor.columns: codes for factor, codes in zip(recipe.factors, model.frame.matrices.groups, strict=True)}
-    reading = read_formula(recipe.formula, model.sample.frame.columns.union(list(model.substitutes)))
-    for columns in sorted(
-        {own for variable in reading.predictors() for own in groups_of_means(variable)} - set(factors)
-    ):
-        codes = functools.reduce(combine, [label_codes(model.sample.frame[name].iloc[rows]) + 1 for name in columns])
-        path = stage_of_reused_labels(model.sample, columns, codes, rows)
-        for whole, own in factors.items():
-            if not path and whole[-len(columns) :] == columns and not is_nested(codes, own):
-                path = list(whole)
-        if path:
-            warn(
-                f"Some labels of {':'.join(columns)!r} span several groups, and the formula takes one mean for each "
-                f"label. If the labels restart, write group_mean(x, {', '.join(path)}), and group_center alike.",
-                DesignWarning,
-            )
-
-
-def _count_within(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """For each row, how many levels of `inner` its level of `outer` has."""
-    return np.bincount(per_level(combine(outer, inner), outer))[outer]
-
-
-def is_made_of_psus(sample: Sample, codes: np.ndarray, rows: np.ndarray) -> bool:
-    psu = sample.psus.of_row[rows]
-    whole = (_count_within(psu, codes) == 1) & (_count_within(codes, psu) > 1)
-    return bool(np.average(whole, weights=sample.weight[rows]) > _MUCH_OF_THE_WEIGHT)
-
-
-def _warn_if_made_of_psus(sample: Sample, factor: Factor, codes: np.ndarray, rows: np.ndarray) -> None:
-    if len(factor.levels) > 1 and is_made_of_psus(sample, codes, rows):
-        is_whole = is_nested(sample.psus.of_row[rows], codes)
-        needed = [factor.columns] if is_whole else [sample.psus.factor, factor.columns]
-        warn(
-            f"The {len(factor.levels):,} groups of {factor.name!r} are made of whole PSUs. The standard errors hold "
-            "these groups fixed, and are too small for whatever varies between them, such as the intercept. To treat "
-            f"them as a sample of groups, give {cluster_option(*needed)}.",
-            DesignWarning,
-        )
-
-
-def _warn_if_one_unit_is_drawn(model: Model) -> None:
+def warn_if_one_unit_is_drawn(model: Model) -> None:
     """If one class is drawn from each school, no pair has two classes."""
     sample = model.sample
     rows = model.frame.matrices.rows
@@ -115,40 +41,57 @@ def _warn_if_one_unit_is_drawn(model: Model) -> None:
             )
 
 
-def warn_about_groups(model: Model) -> None:
-    rows = model.frame.matrices.rows
-    held_fixed = model.held_fixed
-    for place, factor in enumerate(model.frame.recipe.factors):
-        codes = model.frame.matrices.groups[place]
-        is_declared = any(psus.factor == factor.columns for psus in model.sample.crossed)
-        if not is_declared and not _warn_if_labels_restart(model.sample, factor, codes, rows) and place in held_fixed:
-            _warn_if_made_of_psus(model.sample, factor, codes, rows)
-    _warn_if_means_mix_groups(model)
-    _warn_if_one_unit_is_drawn(model)
-
-
-def _mixes_pairs(model: Model, pairing: Pairing, psu: np.ndarray) -> bool:
-    """Whether pairs within a PSU, whose weight has its scale once, are set against pairs that have it twice."""
+def _mixes_pairs(model: Model, pairing: Pairing, unit: np.ndarray) -> bool:
+    """Whether pairs within a unit, whose weight has its scale once, are set against pairs that have it twice."""
     if model.options.pairs == "all":
         return True
     groups = [link.clusters for link in pairing.links]
-    within = [codes for codes in groups if is_nested(codes, psu)]
-    spanning = [combine(codes, psu) for codes in groups if not is_nested(codes, psu)]
+    within = [codes for codes in groups if is_nested(codes, unit)]
+    spanning = [combine(codes, unit) for codes in groups if not is_nested(codes, unit)]
     if model.options.cluster_weighting == "rows":  # Each group's pairs are scaled apart from the smaller groups'.
         return any(count_pairs(cells) and not any(is_nested(cells, codes) for codes in within) for cells in spanning)
     return bool(spanning) and any(count_pairs(codes) for codes in (*within, *spanning))
 
 
-def warn_if_scale_matters(model: Model, pairing: Pairing, rows: np.ndarray) -> None:
-    first = model.sample.stages[0]
+def check_stage_weights(model: Model, pairing: Pairing | None, rows: np.ndarray) -> None:
+    """Refuse a fit that depends on how a final weight is split between the stages, if nobody has said how."""
+    sample = model.sample
+    if not sample.has_assumed_stages or model.method == "naive" or np.ptp(sample.weight[rows]) == 0:
+        return
+    if pairing is None:
+        is_free = model.options.scaling == "gk" and len(model.factor_names) == 1
+    else:
+        is_free = model.options.cluster_weighting == "rows"
+        is_free &= not _mixes_pairs(model, pairing, sample.stages[1].unit[rows])
+    if not is_free:
+        raise DesignError(
+            "This fit needs each stage's weight, and the design has only the final one. Make it from a file that has "
+            f"them, or with {option('cluster_share')}, from 0 to 1, and try several. The default estimator seldom "
+            "needs either."
+        )
+
+
+def with_sampling_fraction(model: Model, pairing: Pairing, rows: np.ndarray) -> Model:
+    """Normalised weights have lost their scale. It matters if some pairs span PSUs and others do not."""
+    sample = model.sample
+    first, *later = sample.stages
     below_one = np.mean(first.weight[first.weight > 0] < 0.999)
-    if below_one > 0.05 and isinstance(model.sample.joint, str) and _mixes_pairs(model, pairing, first.unit[rows]):
+    is_unknown = below_one > 0.05 or sample.has_assumed_stages
+    if not is_unknown or not isinstance(sample.joint, str) or not _mixes_pairs(model, pairing, first.unit[rows]):
+        return model
+    if not model.options.efficient or model.options.cluster_weighting != "rows":
         warn(
             f"{below_one:.0%} of the first stage's weights are below 1, so they look rescaled. Some pairs of this "
-            "model span PSUs, and how much those count then depends on the scale. Use the original weights, which "
-            "add up to the number of units in the population.",
+            "model span PSUs, and how much those count then depends on the scale. Use the original weights, or the "
+            "default estimator.",
             DesignWarning,
         )
+        return model
+    # Each group's pairs are scaled afterwards, so only the ratio of the two kinds changes.
+    scale = 1 / (_SMALL_FRACTION * first.weight[first.weight > 0].mean())
+    stages = [replace(first, weight=scale * first.weight), *later]
+    sample = replace(sample, stages=stages, has_assumed_stages=False)
+    return replace(model, sample=sample, notes=(*model.notes, _TAKEN_AS_SMALL))
 
 
 def warn_if_dominated(row_weights: np.ndarray, clusters: np.ndarray, name: str) -> None:
@@ -160,6 +103,6 @@ def warn_if_dominated(row_weights: np.ndarray, clusters: np.ndarray, name: str) 
     if count >= 5 and share > _MUCH_OF_THE_WEIGHT:
         warn(
             f"About {share:.0%} of the pair weight is in {few} of the {count:,} {name!r} clusters, which dominate the "
-            f"estimates and make the standard errors unreliable. Consider {option('efficient', True)}.",
+            "estimates and make the standard errors unreliable. The default estimator does not let them.",
             DesignWarning,
         )

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from jaxpl._errors import DesignError, DesignWarning, FormulaError, InputError, first_few, option, warn
+from jaxpl._errors import DesignError, DesignWarning, FormulaError, first_few, option, warn
 from jaxpl.core._objective import Objective
 from jaxpl.core._profile import Profile
 from jaxpl.design._sample import Sample
 from jaxpl.estimators._standardise import Data
-from jaxpl.families._family import Family
 
 
 def check_psus(sample: Sample, rows: np.ndarray) -> None:
@@ -29,25 +28,6 @@ def check_psus(sample: Sample, rows: np.ndarray) -> None:
             f"The {present.sum()} PSUs with a row in the likelihood are all in different strata, so there are no "
             "degrees of freedom for intervals and tests. Merge the strata.",
             DesignWarning,
-        )
-
-
-def check_rows_stand_alone(family: Family, start: np.ndarray, data: Data) -> None:
-    """A row's own likelihood is taken from a pair without covariance, which must therefore be independent."""
-    named = dict(zip(family.parameters, start[data.structure.extras], strict=True))
-    low = data.y.min()
-    high = data.y.max()
-    mean = float(np.mean(data.matrices.fixed_part(start[data.structure.fixed])))
-    variance = float(start[data.structure.variances].max())
-    logliks = [
-        float(family.pair_loglik(tuple(np.array(both)), (mean, mean), (variance, variance), 0.0, **named))
-        for both in ((low, low), (high, high), (low, high), (high, low))
-    ]
-    if abs(logliks[0] + logliks[1] - logliks[2] - logliks[3]) > 1e-5 * (1 + np.abs(logliks).max()):
-        raise InputError(
-            f"In the family {family.name!r} two rows without covariance are not independent, so a row has no "
-            "likelihood "
-            f"of its own. Use {option('cluster_weighting', 'units')} or {option('cluster_weighting', 'pairs')}."
         )
 
 

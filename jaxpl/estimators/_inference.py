@@ -7,26 +7,32 @@ import numpy as np
 from jaxpl._arrays import Vector
 from jaxpl._errors import DesignWarning, warn
 from jaxpl.core._bias import bounded, without_bias
+from jaxpl.core._design import Design
 from jaxpl.core._objective import Objective, parameter_cone
 from jaxpl.core._sandwich import Sandwich, sandwich
 from jaxpl.core._small_sample import degrees_of_freedom
+from jaxpl.core._two_way import of_factors, signs
 from jaxpl.estimators._maximum import Problem
 from jaxpl.estimators._standardise import Data
-from jaxpl.results._estimate import Correction
+from jaxpl.results._estimate import Correction, WorkingModel
 from jaxpl.search._quasi_newton import Evaluation
 
 # The correction is a first-order one. It is withheld if it moves a variance by more than both of these: a large
 # sample of small groups can rightly move by many errors.
 _MOST_ERRORS = 3
 _MOST_OF_ITSELF = 0.2
+# A fit keeps the working covariances of so many PSUs, with so many entries in all.
+_MOST_HEAVY = 200
+_MOST_ENTRIES = 2**19
 
 
 class Inference(NamedTuple):
     """Over one set of units."""
 
     sandwich: Sandwich
-    unbounded: Vector | None = None  # These two only for a small sample.
+    unbounded: Vector | None = None  # These only for a small sample.
     df: Vector | None = None
+    design: Design | None = None
 
 
 def infer(problem: Problem, objective: Objective, at: Evaluation) -> Inference:
@@ -37,7 +43,28 @@ def infer(problem: Problem, objective: Objective, at: Evaluation) -> Inference:
     if found.shares is None:
         return Inference(found)
     unbounded = without_bias(objective, at, found.shares, found.by_psu.scores, design)
-    return Inference(found, unbounded, degrees_of_freedom(found.shares, found.by_psu.weights, design, units))
+    return Inference(found, unbounded, degrees_of_freedom(found.shares, found.by_psu.weights, design, units), design)
+
+
+def _working_model(inference: Inference, data: Data) -> WorkingModel:
+    """A unit's influence has the covariance H⁻¹ H_a H⁻ᵀ, times its weight."""
+    shares, design = inference.sandwich.shares, inference.design
+    assert shares is not None and design is not None
+    size = data.model.structure.n_parameters
+    weights = np.array(inference.sandwich.by_psu.weights)[: design.strata.n_psus]
+    weights /= weights.sum()
+    chosen = design.chosen[design.chosen < len(weights)]
+    bread = data.units.matrix[:size] @ np.asarray(shares.inverse)
+    matrices = bread @ np.asarray(shares.matrices)[: len(chosen)] @ bread.T
+    spreads = np.abs(np.einsum("aii->ai", matrices)) * weights[chosen, None]
+    importance = (spreads / np.maximum(spreads.sum(0), 1e-300)).max(1)
+    kept = np.argsort(-importance, kind="stable")[: np.clip(_MOST_ENTRIES // size**2, 8, _MOST_HEAVY)]
+    others = weights.copy()
+    others[chosen[kept]] = 0
+    light = np.asarray(shares.fractions).sum() * bread @ np.asarray(shares.whole) @ bread.T
+    rest = light + np.delete(matrices, kept, 0).sum(0)
+    multipliers = others * weights / max(others.sum(), 1e-300)
+    return WorkingModel(chosen[kept], matrices[kept] * weights[chosen[kept], None, None], rest, multipliers)
 
 
 def _objection(data: Data, maximum: np.ndarray, moved: np.ndarray, covariance: np.ndarray) -> str | None:
@@ -64,7 +91,7 @@ def corrected(
     shares = inferences[0].sandwich.shares
     if shares is None:
         return maximum, None
-    unbounded = np.array([1, 1, -1])[: len(inferences)] @ np.array([own.unbounded for own in inferences])
+    unbounded = signs(len(inferences)) @ np.array([own.unbounded for own in inferences])
     parameters = maximum
     objection = None
     if data.model.is_linear:
@@ -78,6 +105,7 @@ def corrected(
     return parameters, Correction(
         maximum=data.restored(maximum),
         unbounded=np.asarray(data.units.restore(np.asarray(unbounded)))[:size],
-        df=np.min([np.asarray(own.df) for own in inferences[:2]], 0)[:size],
+        df=np.min([np.asarray(own.df) for own in of_factors(inferences)], 0)[:size],
         is_withheld=objection is not None,
+        working=tuple(_working_model(own, data) for own in of_factors(inferences)),
     )

@@ -14,7 +14,7 @@ import numpy as np
 from jaxpl._arrays import Scalar, Square
 from jaxpl._errors import QuadratureWarning, option, warn
 from jaxpl.core._accuracy import information_error, score_error
-from jaxpl.core._objective import Objective
+from jaxpl.core._objective import Objective, mixing_of
 from jaxpl.estimators._layouts import Layouts
 from jaxpl.estimators._maximum import Maximum, is_at_own_limit
 from jaxpl.families._integral import NODES_PER_TERM, Integral
@@ -114,7 +114,7 @@ class IntegralWays(NamedTuple):
             return np.zeros(())
         other = sums.with_likelihood(replace(sums.likelihood, is_check=True))
         n_rows = np.array(len(self.layouts.data.y))
-        return score_error(at, other.gradient(at.parameters), guide, n_rows)
+        return score_error(at, other.gradient(at.parameters), guide, n_rows, mixing_of(objective, guide))
 
     def _doubts_information(self, integral: Integral, parameters: np.ndarray) -> bool:
         """The information takes higher derivatives than the score, and wide effects may leave it too few nodes."""
@@ -134,6 +134,8 @@ class IntegralWays(NamedTuple):
 
     def finer(self, maximum: Maximum) -> Summation | None:
         way, nodes = maximum.summation
+        if maximum.objective.by_association and maximum.status == Status.UNBOUNDED:
+            return None
         has_failed = maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED)
         if way not in ("series", "series and Gauss-Hermite"):
             needed = self._centred(maximum.parameters)

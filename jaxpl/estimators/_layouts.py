@@ -143,6 +143,7 @@ class Layouts:
             mixes_psus=mixes_psus,
             precision=model.options.precision if model.response is None else "float64",
             residuals=model.residuals and model.residuals.covariance,
+            by_association=model.by_association,
         )
         return Tiling(*in_chunks(listing, per_chunk, self.n_padded_rows - 1, (self.room or Room()).blocks), layout)
 

@@ -63,22 +63,34 @@ def _variances_left(data: Data, weight: np.ndarray) -> np.ndarray:
     return _left_of_variances(data, weight, np.arange(len(data.y)))[0]
 
 
-def leverage(data: Data, weight: np.ndarray) -> Leverage:
-    """`weight` is roughly what each row counts for in the likelihood."""
-    psus = data.model.sample.psus
-    fixed = data.model.structure.fixed
-    x = data.x
+def _of_columns(x: np.ndarray, units: np.ndarray, weight: np.ndarray, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Each PSU's trace, and the least that each coefficient keeps without one. `units` maps to the coefficients."""
     psu = data.psu
     values, vectors = np.linalg.eigh(cross_products(x, x, weight))
     root = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))
     whitened = times(x, root)
     lengths = np.einsum("ij,ij->i", whitened, whitened)
-    traces = np.bincount(psu, weight * lengths, len(psus))
-    directions = data.units.matrix[fixed, fixed] @ root
+    traces = np.bincount(psu, weight * lengths, len(data.model.sample.psus))
+    directions = units @ root
     left = np.ones(len(root))
     for heavy in np.flatnonzero(traces > 1 - _LITTLE_LEFT):
         own = whitened[psu == heavy]
         left = np.minimum(left, _share_left(directions, np.eye(len(left)) - (own * weight[psu == heavy, None]).T @ own))
+    return traces, left
+
+
+def leverage(data: Data, weight: np.ndarray) -> Leverage:
+    """`weight` is roughly what each row counts for in the likelihood."""
+    fixed = data.model.structure.fixed
+    traces, left = _of_columns(data.x, data.units.matrix[fixed, fixed], weight, data)
     left = np.append(left, _variances_left(data, weight))
+    if (residuals := data.model.residuals) is not None and (count := residuals.covariance.n_dispersion):
+        # The logarithm of the residual variance is a regression of its own, whose intercept is σ².
+        columns = np.column_stack([np.ones(len(weight)), *data.columns[:count]])
+        own_traces, own_left = _of_columns(
+            columns / np.abs(columns).max(0).clip(1e-300), np.eye(1 + count), weight, data
+        )
+        traces = np.maximum(traces, own_traces)
+        left = np.concatenate([left[:-1], np.minimum(left[-1:], own_left[0]), own_left[1:]])
     fragile, unsupported = (np.flatnonzero(left < limit).tolist() for limit in (_LITTLE_LEFT, 1e-7))
-    return Leverage(np.maximum(traces, np.bincount(psu, weight, len(psus)) / weight.sum()), fragile, unsupported)
+    return Leverage(np.maximum(traces, np.bincount(data.psu, weight, len(traces)) / weight.sum()), fragile, unsupported)

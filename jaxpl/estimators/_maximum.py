@@ -164,6 +164,8 @@ def _climb(
 
 def _is_better(new: Maximum, old: Maximum) -> bool:
     """A search that failed counts too, if it got lower: the other's optimum is then known to be false."""
+    if new.objective.by_association and Status.CONVERGED in (new.status, old.status) and new.status != old.status:
+        return new.status == Status.CONVERGED  # A root is no minimum, so a lower value says nothing against it.
     value, known = (float(own.search.best.value) for own in (new, old))
     margin = _SAME_OPTIMUM * (1 + abs(value))
     if new.status == Status.CONVERGED and old.status != Status.CONVERGED:

@@ -12,9 +12,9 @@ from jaxpl.core._objective import Objective
 from jaxpl.core._pairs import pairwise_objective
 from jaxpl.design._psus import Psus
 from jaxpl.design._replication import Ratios
-from jaxpl.estimators._design_doubts import warn_if_dominated, warn_if_scale_matters
+from jaxpl.estimators._design_doubts import check_stage_weights, warn_if_dominated, with_sampling_fraction
 from jaxpl.estimators._difference_weights import given_differences
-from jaxpl.estimators._estimable import check_psus, check_rows_stand_alone
+from jaxpl.estimators._estimable import check_psus
 from jaxpl.estimators._integral_ways import IntegralWays
 from jaxpl.estimators._layouts import Layouts, Room
 from jaxpl.estimators._linear_ways import TILES, LinearWays
@@ -22,8 +22,7 @@ from jaxpl.estimators._maximum import Maximum
 from jaxpl.estimators._psu_design import PsuDesign, psu_design
 from jaxpl.estimators._standardise import Data, standardise
 from jaxpl.estimators._start import rough_start
-from jaxpl.families._family import Family
-from jaxpl.pairs._pairing import Pairing
+from jaxpl.pairs._pairing import Pairing, find_pairs
 from jaxpl.pairs._scale_bias import unbiasing
 from jaxpl.pairs._weights import counted_by_rows, pair_weights, rough_row_weights
 from jaxpl.results._estimate import Counts, Summation
@@ -139,9 +138,15 @@ def _start(data: Data, ways: LinearWays | IntegralWays) -> tuple[np.ndarray, Sum
         is_dear = summation == TILES and model.residuals is None and ways.layouts.pairing.most_pairs > _FEW_PAIRS
         return (ways.layouts.unweighted_start if is_dear or summation.way == "landmarks" else start), summation
     start = ways.layouts.unweighted_start
-    if isinstance(model.family, Family) and model.options.cluster_weighting == "rows":
-        check_rows_stand_alone(model.family, start, data)
     return start, ways.first(start)
+
+
+def paired(model: Model) -> tuple[Model, Pairing]:
+    """A model's pairs, and the model with what they need of the design settled."""
+    pairing = find_pairs(model.frame, model.sample, model.options)
+    rows = model.frame.matrices.rows[slice(None) if pairing.used is None else pairing.used]
+    check_stage_weights(model, pairing, rows)
+    return with_sampling_fraction(model, pairing, rows), pairing
 
 
 def pair_problem(model: Model, pairing: Pairing, room: Room | None = None, has_leverage: bool = True) -> PairProblem:
@@ -153,7 +158,6 @@ def pair_problem(model: Model, pairing: Pairing, room: Room | None = None, has_l
     if options.pairs == "correlated" and options.cluster_weighting == "pairs" and not options.relmat:
         warn_if_dominated(row_weights, pairing.clusters[0], model.factor_names[pairing.generating[0]])
 
-    warn_if_scale_matters(data.model, pairing, data.matrices.rows)
     layouts = Layouts(data, pairing, weights, room)
     ways = LinearWays(layouts) if model.response is None else IntegralWays(layouts, model.response)
     psus = psu_design(data, row_weights if has_leverage else None)

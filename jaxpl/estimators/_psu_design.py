@@ -64,6 +64,7 @@ def psu_design(data: Data, row_weights: np.ndarray | None) -> PsuDesign:
         chosen_strata=pad_rows(compact(psus.stratum[chosen]), n_slots, n_slots - 1),
         is_unsupported=np.isin(places, lever.unsupported),
         is_component=np.isin(places, places[reported.components]),
+        is_fragile=np.isin(places, lever.fragile),
         n_rows=np.array(len(data.y)),
     )
     return PsuDesign(design, slots, present, lever.fragile)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpl._errors import InputError, already_warned
 from jaxpl.estimators._maximum import Problem, maximise
-from jaxpl.estimators._pair_problem import PairProblem, pair_problem
+from jaxpl.estimators._pair_problem import PairProblem, pair_problem, paired
 from jaxpl.estimators._pairwise import estimate_pairwise, maximise_pairwise
 from jaxpl.estimators._stagewise import cluster_problem, estimate_stagewise
 from jaxpl.pairs._pairing import find_pairs
@@ -42,6 +42,7 @@ def corrected(members: Sequence[Estimate], weighted: bool = True) -> list[Estima
 
 
 def problem_of(model: Model) -> Problem:
+    """Of a model that has been fitted."""
     if model.method == "pairwise":
         return pair_problem(model, find_pairs(model.frame, model.sample, model.options))
     return cluster_problem(model)
@@ -53,7 +54,7 @@ def point_estimates(model: Model) -> tuple[list[str], np.ndarray, bool]:
         found = estimate(model)
         return found.model.parameter_names, found.parameters, found.optimiser.status == "converged"
     with stepping(model.options.devices):
-        problem = problem_of(model)
+        problem = pair_problem(*paired(model)) if model.method == "pairwise" else cluster_problem(model)
         maximum = maximise_pairwise(problem)[1] if isinstance(problem, PairProblem) else maximise(problem)
     data = problem.data
     return data.model.parameter_names, data.restored(maximum.parameters), maximum.status == Status.CONVERGED

@@ -129,17 +129,19 @@ def _in_batches(
 
 
 def resample(
-    members: Sequence[Estimate], replicates: object, about_mean: bool, progress: bool | None
+    members: Sequence[Estimate], replicates: object, about_mean: bool, progress: bool | None, is_checked: bool
 ) -> list[Estimate]:
     shares_sweeps = _can_share_sweeps(members)
     if len(members) > 1 and not shares_sweeps:
-        return [resample([member], replicates, about_mean, progress)[0] for member in members]
+        return [resample([member], replicates, about_mean, progress, is_checked)[0] for member in members]
     model = members[0].model
     summation = max(member.summation for member in members)
     with stepping(model.options.devices, is_built_in=model.is_built_in):
         with already_warned():
             problem = problem_of(members[0].refittable)
-        prepared = replication(replicates, model.sample, problem.data.matrices.rows)
+        prepared = replication(replicates, model.sample, problem.data.matrices.rows, is_checked)
+        if prepared.sample.psus is not model.sample.psus and isinstance(problem, PairProblem):
+            problem = problem.with_psus(prepared.sample.psus)
         datas = [problem.data]
         if shares_sweeps:
             assert isinstance(problem, PairProblem)

@@ -19,6 +19,7 @@ from jaxpl.design._psus import Psus
 from jaxpl.design._replication import Ratios
 from jaxpl.estimators._cluster_weights import ClusterWeights, cluster_weights
 from jaxpl.estimators._conclusion import conclude
+from jaxpl.estimators._design_doubts import check_stage_weights
 from jaxpl.estimators._estimable import check_psus
 from jaxpl.estimators._integral_ways import WARNED_ERROR
 from jaxpl.estimators._maximum import Maximum, maximise
@@ -162,7 +163,7 @@ class ClusterProblem:
         if not isinstance(objective.sums, ClusterIntegrals):
             return np.zeros(())
         finer = self._with_more_nodes(objective.sums)
-        return score_error(at, finer.gradient(at.parameters), guide, np.array(len(self.data.y)))
+        return score_error(at, finer.gradient(at.parameters), guide, np.array(len(self.data.y)), None)
 
     def finer(self, maximum: Maximum) -> Summation | None:
         way, nodes = maximum.summation
@@ -191,6 +192,7 @@ class ClusterProblem:
 
 
 def cluster_problem(model: Model) -> ClusterProblem:
+    check_stage_weights(model, None, model.frame.matrices.rows)
     weights = cluster_weights(model)
     check_psus(model.sample, model.frame.matrices.rows)
     data = standardise(model, None)

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxpl._columns import aligned, column
 from jaxpl._errors import DesignError, InputError
 from jaxpl._labels import value_labels
-from jaxpl.expressions._doubts import warn_if_codes_are_special, warn_if_levels_look_alike
+from jaxpl.expressions._codes import blanked, numbers_named, special_codes
+from jaxpl.expressions._doubts import warn_if_levels_look_alike
 from jaxpl.expressions._evaluate import evaluate
 from jaxpl.expressions._functions import NAMES
 from jaxpl.expressions._operands import operand
@@ -54,19 +55,36 @@ def _variable(name: str, variables: Mapping[str, Any], frame: pd.DataFrame) -> A
     return pd.Timestamp(value) if isinstance(value, datetime.date) else value
 
 
-def query_rows(query: str, frame: pd.DataFrame, domain: np.ndarray, variables: Mapping[str, Any]) -> pd.Series:
-    """True, false or unknown for each row. `variables` are the caller's, which the query names with @."""
+def query_rows(
+    query: str, frame: pd.DataFrame, domain: np.ndarray, variables: Mapping[str, Any], missing_codes: str | None = None
+) -> pd.Series:
+    """True, false or unknown for each row. `variables` are the caller's, which the query names with @.
+
+    A code for no answer is unknown if it fits the agency's pattern, `missing_codes`. Any other must not be let in.
+    """
     try:
         expression, index = parse_expression(query, frame.columns, NAMES), pd.RangeIndex(len(frame))
         columns = {name: operand(_column(frame, name).set_axis(index)) for name in expression.columns}
         outside = {name for name in expression.aliases.values() if name not in columns}
         names = NAMES | {name: _variable(name, variables, frame) for name in outside}
+        named = numbers_named([expression])
+        suspects = []
+        for name, values in columns.items():
+            codes = special_codes(values, value_labels(frame).get(name, {}))
+            codes = codes._replace(values=[code for code in codes.values if code not in named])
+            if known := codes.of_agency(missing_codes):
+                columns[name] = operand(blanked(values, known))
+            suspects.append(codes)
         mask = pd.Series(evaluate(expression, Scope(columns, index, names, codebook_of(frame)), {}).value)
     except Exception as error:  # The query is the user's code, and can fail in any way.
         raise _explained(query, error) from None
     if mask.dtype.kind == "b" and len(mask) == len(frame):
-        for name, values in columns.items():
+        is_inside = domain & mask.to_numpy(bool, na_value=False)
+        for (name, values), codes in zip(columns.items(), suspects, strict=True):
             warn_if_levels_look_alike(values, name)
-            inside = values[domain & mask.to_numpy(bool, na_value=False)]
-            warn_if_codes_are_special(inside, name, value_labels(frame).get(name, {}))
+            if not outside and (count := values[is_inside].isin(codes.values).sum()):
+                raise DesignError(
+                    f"The subset {query!r} takes in {count:,} rows whose {name!r} looks like a code for no answer: "
+                    f"{codes}. {codes.remedy}, or name them in the query, as in {name} != {codes.values[0]:.10g}."
+                )
     return mask

@@ -25,7 +25,8 @@ class Family:
 
     residual_variance: estimate a σ² ≥ 0 and add it to both `variances`.
     parameters: names and starting values of further, unbounded parameters.
-    inverse_link: maps the linear predictor to the mean, for predictions.
+    inverse_link: maps the linear predictor to the mean, for predictions. Without it, that is the mean only if
+        there is a `residual_variance`.
     working_response: maps y roughly to the linear predictor's scale, for starting values.
     expected_loglik: `f(truth, means, variances, covariance, **parameters)`, the log-likelihood's expectation
         when the pair has the moments `truth = (means, variances, covariance, parameters)`.
@@ -64,7 +65,7 @@ class Family:
         log_density: `f(y, eta, **columns, **parameters)`, a JAX function of scalars. It need not be concave.
         parameters: names and starting values of further, unbounded parameters.
         columns: further columns of the data. With `Surv(time, event)` the first one is the event.
-        mean: `f(eta, **parameters)`, for predictions and marginal effects. By default those are on the scale of eta.
+        mean: `f(eta, **parameters)`, for predictions and marginal effects. Without it there are only those of eta.
         latent_variance: the residual variance on that scale, for `icc()`: a number, or `f(**parameters)`.
 
         A pickled fit refers to these functions by name, so they must be importable, and not lambdas.

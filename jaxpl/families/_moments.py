@@ -44,10 +44,14 @@ class Moments(NamedTuple):
     covariance: Cells
     counts: Bool[Array, "tiles left right"]  # False for padding.
     difference_weight: Cells | None
+    association: Cells | None = None  # Each cell's weight in the variances' equations, if that is another.
 
     @property
     def observations(self) -> Observation:
         return Observation(self.y, self.columns, self.rows.own)
+
+    def without_differences(self) -> Moments:
+        return self if self.difference_weight is None else self._replace(difference_weight=0 * self.difference_weight)
 
     def of_left(self, values: Tree) -> Tree:
         """Values by row, in a shape that broadcasts to the cells."""

@@ -33,6 +33,11 @@ class Weibull(Response):
         power = jnp.exp(-parameters[0])
         return jnp.exp(gammaln(1 + power) - power * eta)
 
+    def chance_by(self, eta: Values, parameters_and_time: Vector) -> Values:
+        """Of the event, by that time."""
+        log_shape, time = parameters_and_time
+        return -jnp.expm1(-capped_exp(jnp.exp(log_shape) * jnp.log(time) + eta))
+
     def latent_variance(self, mean: Values, parameters: Vector) -> float:
         """That of the logarithm of the cumulative hazard at the event."""
         return np.pi**2 / 6

@@ -10,16 +10,15 @@ import pandas as pd
 from jaxpl import _limits
 from jaxpl._codes import combine, compact, per_level
 from jaxpl._columns import column, is_missing, label_codes, numbers
-from jaxpl._errors import DataWarning, FormulaError, InputError, first_few, option, warn
+from jaxpl._errors import FormulaError, InputError, first_few, option
 from jaxpl._labels import value_labels
-from jaxpl.expressions._doubts import warn_if_codes_are_special, warn_if_levels_look_alike
 from jaxpl.expressions._operands import is_factor, operand
 from jaxpl.expressions._parse import Expression, of_column
 from jaxpl.expressions._query import codebook_of
 from jaxpl.formula._contextual import averaged_columns
 from jaxpl.formula._contrasts import Coded
 from jaxpl.formula._frame import Factor, Learnt, Matrices, ModelFrame, Recipe, Term, group_labels
-from jaxpl.formula._parts import Part, warn_if_arithmetic_is_bare
+from jaxpl.formula._parts import Part, check_arithmetic
 from jaxpl.formula._reading import Reading, columns_of, part_columns, random_columns, read_formula, total_offset
 from jaxpl.formula._syntax import BarTerm
 from jaxpl.formula._variables import Evaluated, check_finite, check_text, evaluate_variables, needs_other_rows, settle
@@ -85,21 +84,15 @@ def _outcome(variable: Expression, columns: Mapping[str, pd.Series], fitted: Eva
     return pd.Series(np.ravel(value), index, name=variable.name)
 
 
-def _raise_doubts(reading: Reading, frame: pd.DataFrame, fitted: Evaluated, index: pd.Index) -> None:
+def _check_variables(reading: Reading, frame: pd.DataFrame, fitted: Evaluated, index: pd.Index) -> None:
     for part in (reading.fixed, *reading.random):
-        warn_if_arithmetic_is_bare(part)
+        check_arithmetic(part)
         for name in (variable.columns[0] for variable in part.used.values() if variable.is_column):
             if is_factor(fitted.scope.columns[name]) and not is_factor(frame[name]):
                 check_text(fitted.scope.columns[name].set_axis(index), name)
-    variables, labels = [*reading.outcomes, *reading.predictors()], value_labels(frame)
-    as_numbers = columns_of(v for v in variables if not isinstance(fitted.values[v.name], Coded))
-    for name, values in fitted.scope.columns.items():
-        warn_if_levels_look_alike(values, name)
-        if name in as_numbers:
-            warn_if_codes_are_special(values, name, labels.get(name, {}))
 
 
-def _warn_if_events_are_missing(time: Expression, event: Expression, frame: pd.DataFrame, domain: np.ndarray) -> None:
+def _check_events_are_known(time: Expression, event: Expression, frame: pd.DataFrame, domain: np.ndarray) -> None:
     """Files often leave the age at death blank for the living. Dropping those would leave only deaths."""
 
     def are_known(variable: Expression) -> np.ndarray:
@@ -107,10 +100,9 @@ def _warn_if_events_are_missing(time: Expression, event: Expression, frame: pd.D
 
     has_time = are_known(time)
     if (count := (has_time & ~are_known(event)).sum()) > _USUAL_SHARE_MISSING * has_time.sum():
-        warn(
-            f"{count:,} of the {has_time.sum():,} rows with a time are left out, because the event {event.name!r} is "
-            "missing. If they are censored, give them the event 0.",
-            DataWarning,
+        raise FormulaError(
+            f"{count:,} of the {has_time.sum():,} rows with a time would be left out, because the event {event.name!r} "
+            "is missing. If they are censored, give them the event 0. If it is unknown, leave them out with a subset."
         )
 
 
@@ -193,9 +185,9 @@ def build(
         by_trials = weights.copy()
         by_trials[rows] *= np.maximum(numbers(trials, "The number of trials", FormulaError), FEWEST_TRIALS)
         fitted = _evaluated(variables, frame, columns, rows, by_trials)
-    _raise_doubts(reading, frame, fitted, index)
+    _check_variables(reading, frame, fitted, index)
     if reading.event:
-        _warn_if_events_are_missing(reading.outcome, reading.event, frame, domain)
+        _check_events_are_known(reading.outcome, reading.event, frame, domain)
     values = {
         variable.name: _without_rounding_error(settle(fitted.values[variable.name], variable.name, index, None))
         for variable in predictors
@@ -211,8 +203,6 @@ def build(
         Factor(names, group_labels(frame, names, per_level(group, rows)))
         for names, group in zip(group_columns, groups, strict=True)
     ]
-    for name in reading.group_columns:
-        warn_if_levels_look_alike(labels[name].iloc[per_level(compact(codes[name][rows]), rows)], name)
     types = {name: fitted.scope.columns[name].dtype for name in columns_of(predictors)}
     recipe = Recipe(
         formula,

@@ -55,10 +55,32 @@ def _transform(name: str) -> Stateful:
     return Stateful(checked)
 
 
+def _weighted(name: str, default_ddof: int) -> Stateful:
+    """formulaic's own transform, once its state holds the weighted mean and spread."""
+    function = TRANSFORMS[name]
+
+    def transform(
+        values: pd.Series, *arguments: Any, _state: dict, _weights: np.ndarray | None, **keywords: Any
+    ) -> Any:
+        values = values.astype(float)
+        if _weights is not None and not _state:
+            given = dict(zip(("center", "scale", "ddof"), arguments, strict=False)) | keywords
+            centre = given.get("center", True)
+            if centre is True:
+                centre = _state["center"] = np.average(values, weights=_weights)
+            if name != "center" and given.get("scale", given.get("rescale", True)) is True:
+                squares = np.average((values - centre) ** 2, weights=_weights)
+                _state["scale"] = np.sqrt(squares * len(values) / (len(values) - given.get("ddof", default_ddof)))
+        return function(values, *arguments, _state=_state, **keywords)
+
+    return Stateful(transform, weighted=True)
+
+
 FUNCTIONS: dict[str, Any] = (
     TRANSFORMS
     | NAMES
-    | {name: _transform(name) for name in ("center", "scale", "standardize", *_WIDTHS)}
+    | {name: _transform(name) for name in _WIDTHS}
+    | {"center": _weighted("center", 1), "scale": _weighted("scale", 1), "standardize": _weighted("standardize", 0)}
     | dict.fromkeys(("C", "factor"), Stateful(_coded))
     | {function.__name__: Stateful(function, weighted=True) for function in (group_mean, group_center)}
 )

@@ -6,7 +6,7 @@ from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from jaxpl._errors import FormulaError, FormulaWarning, InputError, LimitError, warn
+from jaxpl._errors import FormulaError, InputError, LimitError
 from jaxpl.expressions._parse import Expression, of_column, parse_expression
 from jaxpl.expressions._scope import UnknownRows
 from jaxpl.formula._contrasts import FUNCTIONS, expand, stand_in, with_names
@@ -66,13 +66,12 @@ def read_part(text: str, columns: Container[object]) -> Part:
         return Part(text, skeleton, tuple(variables.values()), expand(skeleton))
 
 
-def warn_if_arithmetic_is_bare(part: Part) -> None:
+def check_arithmetic(part: Part) -> None:
     """Outside I(), ^ and - act on terms, and leave a lone variable as it is."""
     for base, power in _LONE_POWER.findall(part.skeleton):
         name = part.named(base.strip("()` "))
-        warn(
-            f"As in R, {name}^{power} in a formula means just {name}. For the power, write I({name}^{power}).",
-            FormulaWarning,
+        raise FormulaError(
+            f"As in R, {name}^{power} in a formula means just {name}. For the power, write I({name}^{power})."
         )
     terms = signed_terms(part.skeleton)
     for position, (sign, term) in enumerate(terms):
@@ -80,8 +79,7 @@ def warn_if_arithmetic_is_bare(part: Part) -> None:
             before = " ".join(f"{sign} {term}" for sign, term in terms[:position]).removeprefix("+ ") or "1"
             if expand(before) == expand(f"{before} - {term}"):
                 name = part.named(term.replace("`", ""))
-                warn(
+                raise FormulaError(
                     f"- {name} removes nothing, because the model has no such term. For a difference, write "
-                    f"I(a - {name}).",
-                    FormulaWarning,
+                    f"I(a - {name})."
                 )

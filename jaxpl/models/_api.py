@@ -16,7 +16,7 @@ from jaxpl.runtime._progress import progress_bar
 Designs = SurveyDesign | Mapping[Any, SurveyDesign]
 Result = TypeVar("Result")
 
-_EVERY_FIT = "information", "plausible_values", "small_sample", "cluster", "max_evaluations"
+_EVERY_FIT = "information", "plausible_values", "small_sample", "cluster", "allow", "max_evaluations"
 _PAIRS = (
     "efficient",
     "pairs",
@@ -59,7 +59,7 @@ def _fit(method: Method, formula: str, design: Any, options: Options, read: Call
 
 @takes(*_EVERY_FIT, *_PAIRS, "difference_weight", "dispersion", "correlation")
 def lmm(formula: str, design: Designs, options: Options) -> Any:
-    """Fit a linear mixed model by maximising Σ ℓ_jk / π_jk over pairs of rows. Returns a `Fit`.
+    """Fit a linear mixed model by weighted pairwise likelihood. Returns a `Fit`.
 
     formula: as in lme4, for example `"y ~ x + (1 + x | school)"`.
     design: a `SurveyDesign`. A dictionary of them, as from `design.split`, gives a dictionary of fits.

@@ -191,7 +191,9 @@ class Fit(TableColumn):
         """Predictions averaged over the weighted sample and the random effects, as a table that has `plot()`.
 
         at: `{column: value or values}`. Every row is set to each combination in turn. A bare name stands for all of a
-            column's levels, or for a grid over its range.
+            column's levels, or for a grid over its range. A data frame gives one setting in each row. The column of an
+            offset can be set too. A Weibull model gives the chance of the event by the time that is set for its time
+            column, and by default by the longest follow-up.
         by: a column, or several, within whose levels to average.
         contrast: `"difference"` or `"ratio"`, against the first combination in `at`; or if there is only one, against
             the first level of `by`.
@@ -207,7 +209,7 @@ class Fit(TableColumn):
 
         The names of `residual_parameters()` count as terms, and so do `"dispersion"` and `"rho"` for all of theirs.
         """
-        return _hypotheses.wald_test(self._model, of_parameters(self._members), hypothesis, value)
+        return _hypotheses.wald_test(self._members, hypothesis, value)
 
     def ratio_test(self, reduced: Any) -> FTest:
         """The Rao-Scott likelihood-ratio test against the model without the named terms, or a fit of it."""
@@ -219,9 +221,14 @@ class Fit(TableColumn):
             columns = _hypotheses.columns_of_terms(self._model.frame.recipe, names)
         else:
             raise InputError("Give the names of the terms to drop, or a fit without them.")
-        model = self._members[0].refittable.with_options(small_sample=False)
+        full = self._members[0]
+        if self._model.by_association:  # A ratio sets two maxima of one likelihood against each other.
+            full = _refits.refit(replace(full.refittable, by_association=False))
+            if (resampling := self._members[0].resampling) is not None:
+                (full,) = _replicate_fits.resample([full], resampling.replicates, resampling.about_mean, False, False)
+        model = full.refittable.with_options(small_sample=False)
         restricted = _refits.refit(replace(model, frame=model.frame.without_columns(columns)))
-        return _hypotheses.ratio_test(self._members[0], restricted, columns)
+        return _hypotheses.ratio_test(full, restricted, columns)
 
     def design_test(self, terms: str | Sequence[str] | None = None) -> DesignTest:
         """Do the weights change the estimates? An F test against the same estimator without them, with a `table`.
@@ -238,14 +245,21 @@ class Fit(TableColumn):
         return _model_tests.variance_test(_refits.corrected(self._members), group, term)
 
     def resample(
-        self, replicates: Replicates | None = None, *, center: str = "estimate", progress: bool | None = None
+        self,
+        replicates: Replicates | None = None,
+        *,
+        center: str = "estimate",
+        progress: bool | None = None,
+        allow: str | Sequence[str] | None = None,
     ) -> "Fit":
         """The same fit with replicate standard errors, about the `"estimate"` or the replicates' `"mean"`.
 
         replicates: by default the survey's own, for a design from `jaxpl.surveys`.
+        allow: `"replicates"` takes weights whose pattern looks wrong.
         """
         check_choice("center", center, ["estimate", "mean"])
-        return Fit(_replicate_fits.resample(self._members, replicates, center == "mean", progress))
+        is_checked = not self._model.options.allowing(allow).allows("replicates")
+        return Fit(_replicate_fits.resample(self._members, replicates, center == "mean", progress, is_checked))
 
     @property
     def replicate_estimates(self) -> pd.DataFrame | None:
@@ -257,10 +271,10 @@ class Fit(TableColumn):
 
     def influence(self) -> pd.DataFrame:
         """H⁻¹T_a: to first order, how much each PSU's presence adds to each estimate."""
-        labels = self._model.sample.psu_labels()
-        if any(not member.model.sample.psu_labels().equals(labels) for member in self._members[1:]):
+        (psus, labels), *others = (own.model.sample.psu_labels(own.model.frame.matrices.rows) for own in self._members)
+        if any(not theirs.equals(labels) for _, theirs in others):
             raise InputError("The pooled fits have different PSUs.")
-        return pd.DataFrame(np.mean([member.influence for member in self._members], 0), labels, self._names)
+        return pd.DataFrame(np.mean([member.influence[psus] for member in self._members], 0), labels, self._names)
 
     def ranef(self, *, sd: bool = True, parameters: Any = None) -> pd.DataFrame:
         """Predicted group effects with conditional standard deviations, at the estimates or at `parameters`.
@@ -278,7 +292,7 @@ class Fit(TableColumn):
 
         effects: `"conditional"` on predicted group effects (0 for a new group), with all effects `"zero"`,
             or `"marginal"`, averaged over them.
-        se: also give standard errors, which treat predicted group effects as known.
+        se: also give standard errors. A conditional prediction's includes that of its groups' effects.
         """
         return _prediction.predict(self._members, data, effects, scale, se)
 

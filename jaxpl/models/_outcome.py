@@ -8,7 +8,6 @@ import pandas as pd
 from jaxpl._columns import name_rows, numbers
 from jaxpl._errors import DataWarning, FormulaError, either, first_few, option, warn
 from jaxpl._labels import Labels
-from jaxpl.expressions._doubts import warn_if_no_answers_are_ranked
 from jaxpl.expressions._operands import is_factor, operand
 from jaxpl.families._binomial import Binomial
 from jaxpl.families._family import Family
@@ -102,8 +101,6 @@ def _ordered(family: Response, outcome: pd.Series, labels: Labels | None) -> Out
     else:
         distinct, y = np.unique(_numbers(outcome), return_inverse=True)
         names = [f"{value:.12g}" for value in distinct]
-    if is_factor(values) or labels is None:  # Labelled numbers have had their warning.
-        warn_if_no_answers_are_ranked(names, outcome.name)
     if len(names) > _MOST_CATEGORIES:
         raise FormulaError(
             f"{outcome.name!r} has {len(names):,} values, and an ordinal outcome may have {_MOST_CATEGORIES}. "

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpl._arrays import in_float64
 from jaxpl._columns import name_rows
-from jaxpl._errors import DataWarning, InputError, warn
+from jaxpl._errors import InputError, option
 from jaxpl.families._density import Density
 from jaxpl.families._family import Family
 from jaxpl.families._plain_fit import PlainFit, first_guess, plain_fit, row_terms
@@ -72,28 +72,41 @@ def _check_working_response(model: Model, family: Family) -> None:
 
 
 @in_float64
-def _warn_if_variances_are_ignored(model: Model, family: Family) -> None:
-    if model.is_linear or (model.options.cluster_weighting != "rows" and model.options.pairs != "all"):
-        return
-    outcomes = (jnp.asarray(model.y[0]), jnp.asarray(model.y[-1]))
-    means = tuple(map(family.working_response, outcomes))
-    one, other = (
-        family.pair_loglik(outcomes, means, (jnp.asarray(variance),) * 2, jnp.asarray(0.25), **family.parameters)
-        for variance in (0.5, 1.0)
-    )
-    if one == other:
-        warn(
-            f"The family {family.name!r} seems to ignore its variances. This fit also counts single rows, each as a "
-            "pair with covariance 0, so without them the estimates are wrong. Family.from_density is safe.",
-            DataWarning,
-        )
+def _why_rows_lack_a_likelihood(model: Model, family: Family) -> str | None:
+    """A row's own likelihood is taken from a pair without covariance, which must be two independent rows."""
+    low, high = np.quantile(model.y, [0, 1])
+    working = np.asarray(family.working_response(model.y))
+    mean = jnp.asarray(working.mean())
+    spread = working.var() if family.residual_variance else min(working.var(), 1)
+
+    def loglik(outcomes: tuple[float, float], variance: float, covariance: float = 0) -> float:
+        moments = (mean, mean), (jnp.asarray(variance * spread),) * 2, jnp.asarray(covariance * spread)
+        return float(family.pair_loglik(tuple(map(jnp.asarray, outcomes)), *moments, **family.parameters))
+
+    logliks = [loglik(both, 1) for both in ((low, low), (high, high), (low, high), (high, low))]
+    if abs(logliks[0] + logliks[1] - logliks[2] - logliks[3]) > 1e-5 * (1 + np.abs(logliks).max()):
+        return "two rows without covariance are not independent"
+    return "the variances play no part" if loglik((low, high), 0.5, 0.25) == loglik((low, high), 1, 0.25) else None
+
+
+def rows_have_a_likelihood(model: Model) -> bool:
+    """Options that need one are refused if they have none."""
+    family, options = model.family, model.options
+    if model.is_linear or not isinstance(family, Family) or not (why := _why_rows_lack_a_likelihood(model, family)):
+        return True
+    for name, value in (("cluster_weighting", "rows"), ("pairs", "all")):
+        if getattr(options, name) == value:
+            raise InputError(
+                f"In the family {family.name!r} {why}, so a row has no likelihood of its own, which "
+                f"{option(name, value)} needs. Leave that option out, or use Family.from_density."
+            )
+    return False
 
 
 def with_start(model: Model) -> Model:
     """A family without a working response of its own gets one from a fit without random effects."""
     if isinstance(model.family, Family):
         _check_working_response(model, model.family)
-        _warn_if_variances_are_ignored(model, model.family)
     response = model.response
     rows = Observation(model.y, model.row_columns)
     if response is None or response.working_response(rows) is not None:

@@ -13,10 +13,9 @@ from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.estimators._integral_ways import DEFAULT_NODES, IntegralWays
 from jaxpl.estimators._layouts import Room
 from jaxpl.estimators._linear_ways import TILES
-from jaxpl.estimators._pair_problem import PairProblem, pair_problem
+from jaxpl.estimators._pair_problem import PairProblem, pair_problem, paired
 from jaxpl.estimators._pairwise import maximise_pairwise
 from jaxpl.models._specify import specify
-from jaxpl.pairs._pairing import find_pairs
 from jaxpl.results._estimate import Summation
 from jaxpl.runtime._steps import stepping
 from jaxpl.sums._row_sums import Sweeping
@@ -42,7 +41,8 @@ def _with_row_sums(problem: PairProblem) -> tuple[PairProblem, Summation | None]
     )
     needs_nodes = may_interpolate and summation.is_interpolated
     needs_nodes |= isinstance(problem.ways, IntegralWays) and not problem.ways.response.is_concave
-    if needs_nodes or problem.data.has_far_values or problem.data.model.options.difference_weight == "auto":
+    model = problem.data.model
+    if needs_nodes or problem.data.has_far_values or model.by_association or model.options.difference_weight == "auto":
         with already_warned():
             problem, maximum = maximise_pairwise(problem)
         summation = maximum.summation
@@ -105,7 +105,7 @@ def as_pairs(problem: PairProblem, sweeping: Sweeping | None = None, crossings: 
 
 
 @takes(
-    *("family", "link", "offset", "trials", "nodes", "cluster", "dispersion", "correlation"),
+    *("family", "link", "offset", "trials", "nodes", "cluster", "allow", "dispersion", "correlation"),
     *("efficient", "pairs", "cluster_weighting", "difference_weight", "relmat", "compress", "max_pairs"),
 )
 def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArrays:
@@ -116,7 +116,7 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
     """
     model = next(specify("pairwise", formula, sample_of(design), options.replaced(small_sample=False)))
     with stepping(is_built_in=model.is_built_in):
-        problem = pair_problem(model, find_pairs(model.frame, model.sample, model.options), Room())
+        problem = pair_problem(*paired(model), Room())
         problem, summation = _with_row_sums(problem)
         sweeping = None if summation is None else cast(Sweeping, problem.ways.way(summation))
         crossings = tuple(_crossing(problem.with_psus(psus), summation) for psus in model.sample.crossed)

@@ -11,24 +11,30 @@ from jaxpl._columns import as_frame, column
 from jaxpl._errors import FormulaError, InputError, already_warned, check_choice, option
 from jaxpl._labels import value_labels
 from jaxpl._options import Options
-from jaxpl.design._clustering import clustered
+from jaxpl.design._clustering import clustered, with_model_factors
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, sample_of
-from jaxpl.estimators._design_doubts import warn_about_groups
+from jaxpl.estimators._design_doubts import warn_if_one_unit_is_drawn
+from jaxpl.expressions._parse import of_column
 from jaxpl.families._catalogue import RESPONSES
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._response import Response
 from jaxpl.formula._build import build
 from jaxpl.formula._frame import ModelFrame, group_codes
-from jaxpl.formula._reading import columns_used
+from jaxpl.formula._reading import Reading, columns_used, read_formula
 from jaxpl.formula._syntax import check_random_terms, inside, parse
 from jaxpl.formula._variables import complete_rows
+from jaxpl.models._dropout import check_dropout
+from jaxpl.models._labels import check_labels
+from jaxpl.models._no_answers import Use, check_codes, uses, without_agency_codes
 from jaxpl.models._outcome import read_outcome
-from jaxpl.models._own_start import with_start
+from jaxpl.models._own_start import rows_have_a_likelihood, with_start
 from jaxpl.models._plausible import plausible_values_for
-from jaxpl.models._residual_model import residual_request, with_residuals
+from jaxpl.models._residual_model import Request, residual_request, with_residuals
 from jaxpl.results._model import Method, Model
+
+_NO_ROWS = "A row has no likelihood of its own in this family, so pairs count as in Lumley and Huang's estimator."
 
 
 def family_of(options: Options) -> Family | Response:
@@ -75,16 +81,43 @@ def _without_intercept(frame: ModelFrame) -> ModelFrame:
 def _model(method: Method, sample: Sample, frame: ModelFrame, options: Options, substitutes: dict[str, str]) -> Model:
     family = family_of(options)
     labels = value_labels(sample.frame).get(substitutes.get(str(frame.outcome.name), frame.outcome.name))
+    if options.efficient and frame.trials is not None and (frame.trials == 1).all() and options.family == "binomial":
+        frame = replace(frame, trials=None)  # A binary outcome, however it is written.
     family, y, trials, event, columns = read_outcome(frame, family, labels)
     if getattr(family, "outcome", None) == "ordered":
         frame = _without_intercept(frame)
     model = with_start(Model(method, sample, frame, family, options, y, trials, event, substitutes, columns))
-    if options.difference_weight and not model.is_linear and getattr(model.family, "outcome", None) != "binary":
+    kind = getattr(model.family, "outcome", None)
+    has_differences = method == "pairwise" and (model.is_linear or kind == "binary")
+    if options.difference_weight and not has_differences:
         raise InputError(
             f"{option('difference_weight')} applies only to linear models, and to binary outcomes of one trial a row."
         )
-    settled = options.settled(model.is_linear and method == "pairwise", model.has_expected_information)
-    return replace(model, options=settled.replaced(family=None))
+    has_rows = rows_have_a_likelihood(model)
+    settled = options.settled(has_differences, model.has_expected_information, has_rows)
+    notes = [_NO_ROWS] if settled.efficient and not has_rows and options.cluster_weighting is None else []
+    by_rows = method == "pairwise" and settled.efficient and settled.cluster_weighting == "rows"
+    by_association = by_rows and kind in ("binary", "ordered")
+    return replace(model, options=settled.replaced(family=None), by_association=by_association, notes=tuple(notes))
+
+
+def _uses(reading: Reading, residuals: Request, options: Options, plausible: dict[str, list[str]]) -> dict[str, Use]:
+    """The columns in which to look for codes."""
+    if options.allows("codes"):
+        return {}
+    others = [*reading.predictors(), *(residuals.dispersion.used.values() if residuals.dispersion else ())]
+    outcomes = [*reading.outcomes, *([] if options.trials is None else [of_column(options.trials)])]
+    kind = "successes" if options.trials or reading.failures else getattr(family_of(options), "outcome", None)
+    return uses(outcomes, others, kind, plausible)
+
+
+def _with_independent_units(method: Method, sample: Sample, frame: ModelFrame, options: Options) -> Sample:
+    factors = [factor.columns for factor in frame.recipe.factors]
+    if options.cluster is not None:
+        return clustered(sample, options.cluster, factors, frame.matrices.rows)
+    if method == "pairwise" and not options.efficient:  # The paper's sandwich is over the PSUs alone.
+        return sample
+    return with_model_factors(sample, factors, frame.matrices.groups, frame.matrices.rows)
 
 
 def specify(method: Method, formula: str, sample: Sample, options: Options) -> Iterator[Model]:
@@ -111,6 +144,9 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
         if name is not None and name not in plausible
     ]
     sample = sample.with_columns([*others, *sources])
+    reading = read_formula(formula, sample.frame.columns.union(list(plausible), sort=False), options.offset)
+    used = _uses(reading, residuals, options, plausible)
+    sample, notes = without_agency_codes(sample, used)
     domain = sample.domain & complete_rows((column(sample.frame, source) for source in sources), len(sample.frame))
     for number, chosen in enumerate(zip(*plausible.values(), strict=True) if plausible else [()]):
         substitutes, data = dict(zip(plausible, chosen, strict=True)), sample.frame
@@ -123,16 +159,20 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
                 formula,
                 data,
                 domain,
-                sample.weight,
+                None if method == "naive" else sample.weight,
                 options.offset,
                 options.trials,
                 further,
                 residuals.dispersion,
                 residuals.group,
             )
-            if options.cluster is not None and not number:
-                factors = [factor.columns for factor in frame.recipe.factors]
-                sample = clustered(sample, options.cluster, factors, frame.matrices.rows)
+            if not number:
+                check_codes(sample, used, frame.matrices.rows)
+                if not options.allows("labels"):
+                    check_labels(sample, frame, reading, others)
+                sample = _with_independent_units(method, sample, frame, options)
             model = with_residuals(_model(method, sample, frame, options, substitutes), residuals)
-            warn_about_groups(model)
-        yield model
+            if method == "pairwise" and not number and not options.allows("dropout"):
+                check_dropout(model, others)
+            warn_if_one_unit_is_drawn(model)
+        yield replace(model, notes=(*notes, *model.notes))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpl._codes import is_nested
 from jaxpl._columns import name_rows
-from jaxpl._errors import DesignError, DesignWarning, InputError, option, warn
+from jaxpl._errors import DesignError, InputError, option
 from jaxpl._options import Options
 from jaxpl.design._sample import Panel, Sample
 from jaxpl.pairs._pairing import Pairing
@@ -17,8 +17,8 @@ from jaxpl.sums._rows import Waves, Weights
 _USUAL_RATIOS = (0.75, 5)  # Of the first wave's weights to the stages', after nonresponse and calibration.
 
 
-def _baseline(sample: Sample, panel: Panel, rows: np.ndarray) -> np.ndarray:
-    """Each row's person's weight, from the stages."""
+def _baseline(sample: Sample, panel: Panel, rows: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each row's person's weight from the stages, and what brings that to the scale of the wave weights."""
     if not panel.has_stage_weights:
         raise DesignError(
             "The model has groups larger than a person, and a pair of two persons needs the weight of each stage at "
@@ -33,13 +33,9 @@ def _baseline(sample: Sample, panel: Panel, rows: np.ndarray) -> np.ndarray:
     first = rows[is_first := panel.wave[rows] == panel.wave[rows].min()]
     ratio = sample.weight[first].sum() / baseline[is_first].sum()
     has_own_weight = sample.stages[-1].columns.has_weight
-    if ratio < _USUAL_RATIOS[0] or (has_own_weight and ratio > _USUAL_RATIOS[1]):
-        warn(
-            f"The first wave's weights ({panel.columns[1]!r}) are {ratio:.3g} times those that the stages give, so one "
-            "of them looks rescaled. They are used as given, but pairs of two persons need both on one scale.",
-            DesignWarning,
-        )
-    return baseline
+    is_rescaled = ratio < _USUAL_RATIOS[0] or (has_own_weight and ratio > _USUAL_RATIOS[1])
+    # Wave weights are often normalised. What a wave adds to a person's weight is then judged from the first.
+    return baseline, ratio if is_rescaled else 1
 
 
 def with_waves(weights: Weights, sample: Sample, options: Options, pairing: Pairing, rows: np.ndarray) -> Weights:
@@ -48,12 +44,13 @@ def with_waves(weights: Weights, sample: Sample, options: Options, pairing: Pair
     assert panel is not None
     for name, value in (("pairs", "all"), ("cluster_weighting", "units")):
         if getattr(options, name) == value:
-            raise InputError(f"{option(name, value)} cannot use wave weights. Use {option('efficient', True)}.")
+            raise InputError(f"{option(name, value)} cannot use wave weights. Leave that option out.")
     person = sample.stages[-1].unit[rows]
     added = sample.weight[rows]
     if all(is_nested(cluster, person) for cluster in pairing.clusters):
         weights = weights._replace(weight=added, stages=())
     else:
-        added = added / _baseline(sample, panel, rows)
-        weights = weights._replace(weight=weights.weight * added)
+        baseline, scale = _baseline(sample, panel, rows)
+        added = added / (scale * baseline)
+        weights = weights._replace(weight=weights.weight * added * np.sqrt(scale))
     return weights._replace(waves=Waves(person, panel.wave[rows], 1 / added))

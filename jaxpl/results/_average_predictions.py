@@ -1,21 +1,21 @@
 """Predictions on the outcome's scale, averaged over the weighted sample and the random effects, within groups."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from jaxpl._arrays import Values, Vector
+from jaxpl import _limits
 from jaxpl._codes import combine_known, n_levels, per_level
-from jaxpl._columns import column, label_codes
+from jaxpl._columns import label_codes
 from jaxpl._errors import InputError, first_few
-from jaxpl.results._averages import Averaged, RowValues, of_averages
+from jaxpl.formula._frame import Matrices
+from jaxpl.results._averages import Averaged, of_averages
 from jaxpl.results._changes import Change, Ends
 from jaxpl.results._estimate import Estimate
-from jaxpl.results._means import categories_of, mean_function, row_means
+from jaxpl.results._means import ByRow, RowMeans, Slopes, categories_of, mean_function, row_means
 from jaxpl.results._model import Model
 from jaxpl.results._settings import FittedRows
 from jaxpl.results._uncertainty import Members, Uncertain
@@ -28,6 +28,75 @@ class _Groups(NamedTuple):
     codes: np.ndarray  # -1 for a row that is in none.
     labels: pd.DataFrame
 
+    def in_order_of(self, labels: pd.DataFrame) -> "_Groups":
+        """Each imputation may list the levels in an order of its own."""
+        if self.labels.equals(labels):
+            return self
+        places = pd.MultiIndex.from_frame(labels).get_indexer(pd.MultiIndex.from_frame(self.labels))
+        if len(places) != len(labels) or places.min() < 0:
+            raise InputError(f"The pooled fits have different levels of {first_few(list(map(repr, labels)))}.")
+        return _Groups(np.where(self.codes >= 0, places[self.codes], -1), labels)
+
+
+class _Difference(NamedTuple):
+    """(to - origin) / per, row by row."""
+
+    to: RowMeans
+    origin: RowMeans
+    per: np.ndarray | float
+
+    def at(self, parameters: np.ndarray) -> ByRow:
+        return (self.to.at(parameters) - self.origin.at(parameters)) / self.per
+
+    def linearised(self) -> tuple[ByRow, list[Slopes]]:
+        (to, ahead), (origin, behind) = self.to.linearised(), self.origin.linearised()
+        signed = ((sign, own) for sign, slopes in ((1, ahead), (-1, behind)) for own in slopes)
+        return (to - origin) / self.per, [own._replace(by_row=sign * own.by_row / self.per) for sign, own in signed]
+
+
+class Contrast(NamedTuple):
+    """The averages as they are, or each against the first along an axis: 0 for groups, and 1 for changes."""
+
+    kind: str | None = None  # "difference", or "ratio" for its logarithm.
+    axis: int = 0
+    n_categories: int = 1
+
+    def _matrix(self, means: np.ndarray) -> sparse.csr_array:
+        identity = sparse.eye_array(means.size, format="csr")
+        if self.kind is None:
+            return identity
+        first, rest = np.split(np.arange(means.size).reshape(len(means), -1, self.n_categories), [1], self.axis)
+        return identity[rest.ravel()] - identity[np.broadcast_to(first, rest.shape).ravel()]
+
+    def at(self, means: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        matrix = self._matrix(means)
+        if self.kind != "ratio":
+            return matrix @ means.ravel()
+        with np.errstate(all="ignore"):
+            return np.where(matrix @ np.sign(means.ravel()) == 0, matrix @ np.log(np.abs(means.ravel())), np.nan)
+
+    def slopes(self, means: np.ndarray, parameters: np.ndarray) -> tuple[sparse.csr_array, float]:
+        with np.errstate(all="ignore"):
+            return sparse.csr_array(self._matrix(means) * (1 / means.ravel() if self.kind == "ratio" else 1.0)), 0.0
+
+
+def time_column(model: Model) -> str | None:
+    """Of a Weibull model, whose averages are chances of the event by some time."""
+    return str(model.frame.outcome.name) if hasattr(model.family, "chance_by") else None
+
+
+def _averaged_means(member: Estimate, matrices: Matrices, time: float | None) -> RowMeans:
+    model = member.model
+    if time_column(model) is None:
+        return row_means(member, matrices, mean_function(model), marginal=True)
+    means = row_means(member, matrices, getattr(model.family, "chance_by"), marginal=True)  # noqa: B009
+    return means._replace(constants=(model.y.max() if time is None else time,))
+
+
+def check_size(model: Model, n_changes: float, n_groups: int) -> None:
+    count = n_changes * n_groups * (len(categories_of(model)) or 1)
+    _limits.check_limit(int(count), _limits.MARGINS, "Too many margins or effects", "Is a column of by or at an id?")
+
 
 def listed(names: Columns) -> list[str]:
     return [] if names is None else [names] if isinstance(names, str) else list(dict.fromkeys(names))
@@ -37,13 +106,13 @@ def groups_of(model: Model, by: list[str]) -> _Groups:
     """A fitted row whose prediction is unknown is in none."""
     matrices = model.frame.matrices
     aliases = model.frame.recipe.aliases
-    frame = model.sample.with_columns(by).frame
-    columns = {name: column(frame, name).iloc[matrices.rows] for name in by}
+    columns = dict(model.sample.at(matrices.rows, by).items())
     labels = [np.zeros(len(matrices.rows), int) if aliases is None else -1 * aliases.are_broken(matrices)]
     labels += map(label_codes, columns.values())
     codes = combine_known(labels)
     if not len(known := np.flatnonzero(codes >= 0)):
         raise InputError(f"{first_few(list(map(repr, by)))} is missing in every fitted row.")
+    check_size(model, 1, n_levels(codes))
     examples = per_level(codes[known], known)
     table = {name: values.iloc[examples].tolist() for name, values in columns.items()}
     return _Groups(codes, pd.DataFrame(table, range(len(examples))))
@@ -61,29 +130,30 @@ def _lacks_data(model: Model, ends: Ends, groups: _Groups) -> np.ndarray:
 
 
 def averages(
-    members: Members, changes: list[Change], by: list[str], combine: Callable[[Values], Values] = jnp.asarray
+    members: Members, changes: list[Change], by: list[str], contrast: Contrast
 ) -> tuple[Uncertain, np.ndarray]:
     """By group, change and category; and which of the averages need an empty cell."""
     lacking = []
     n_categories = len(categories_of(members[0].model)) or 1
+    labels = groups_of(members[0].model, by).labels
+    check_size(members[0].model, len(changes), len(labels))
 
     def averaged(member: Estimate) -> Averaged:
         model = member.model
-        groups = groups_of(model, by)
+        groups = groups_of(model, by).in_order_of(labels)
         rows = FittedRows(model)
-        means_at = functools.partial(row_means, member, mean=mean_function(model), marginal=True)
 
-        def part(change: Change) -> RowValues:
+        def part(change: Change) -> RowMeans | _Difference:
             ends = change.ends(rows)
             lacking.append(_lacks_data(model, ends, groups))
-            to = means_at(ends.to)
-            origin = ends.origin and means_at(ends.origin)
-            return lambda at: (to(at) - (origin(at) if origin else 0)) / ends.per
+            to = _averaged_means(member, ends.to, ends.time)
+            return (
+                to
+                if ends.origin is None
+                else _Difference(to, _averaged_means(member, ends.origin, ends.time), ends.per)
+            )
 
-        def combined(means: Values, _: Vector) -> Values:
-            return combine(means.reshape(len(means), -1, n_categories)).ravel()
-
-        return Averaged(map(part, changes), groups.codes, combined)
+        return Averaged(map(part, changes), groups.codes, contrast._replace(n_categories=n_categories))
 
     found = of_averages(members, averaged)
     is_lacking = np.transpose(np.reshape(lacking, (len(members), len(changes), -1)).any(0))

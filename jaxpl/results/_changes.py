@@ -27,6 +27,7 @@ class Ends(NamedTuple):
     to: Matrices
     origin: Matrices | None = None
     per: np.ndarray | float = 1.0
+    time: float | None = None  # By which an event is to happen. By default the longest follow-up.
 
 
 class Change(NamedTuple):
@@ -104,7 +105,7 @@ def levels_of(rows: FittedRows, name: str) -> list[Any] | None:
         return list(values.cat.remove_unused_categories().cat.categories)
     distinct = np.sort(values.dropna().unique()).tolist()
     learnt = rows.model.frame.recipe.variables
-    is_coded = any(learnt[variable.name].levels is not None for variable in rows.predictors[name])
+    is_coded = any(learnt[variable.name].levels is not None for variable in rows.predictors.get(name, ()))
     is_compared = any(isinstance(node, _EQUALITIES) for node in rows.nodes(name))
     is_compared |= bool(_called(rows, name) & {"isin", "eq", "ne"})
     if len(distinct) <= (_MOST_CODES if is_compared else 2) or (is_coded and not _is_stepped(rows, name)):

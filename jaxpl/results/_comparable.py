@@ -79,7 +79,7 @@ def have_one_variance(first: Model, other: Model) -> bool:
     if first.family != other.family or first.frame.outcome.name != other.frame.outcome.name:
         return False
     has_same_rows = np.array_equal(first.frame.matrices.rows, other.frame.matrices.rows)
-    if len(first.sample.frame) != len(other.sample.frame):
+    if len(first.sample.weight) != len(other.sample.weight):
         return False
     if not has_same_rows and not np.array_equal(first.sample.domain, other.sample.domain):
         return False

@@ -4,22 +4,27 @@ With b = Λu and u standard normal, the conditional mode of u solves (Λ'Z'WZΛ 
 Sampling weights play no part.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxpl import _limits
-from jaxpl._arrays import in_float64
+from jaxpl._arrays import Values, in_float64
 from jaxpl._errors import InputError
+from jaxpl.families._response import Observation, Response
+from jaxpl.formula._frame import Matrices
 from jaxpl.pairs._relatedness import connected_blocks
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._residual_results import residual_covariance
 
 _ENTRIES_PER_SLICE = 2**23
+_ROWS_AT_ONCE = 2048
 
 
 class Effects(NamedTuple):
@@ -32,7 +37,7 @@ class Effects(NamedTuple):
 def _by_blocks(matrix: sparse.csr_array, function: Callable[[np.ndarray], np.ndarray]) -> sparse.csr_array:
     """Apply a function of dense matrices to each connected block of a sparse symmetric one."""
     largest = np.bincount(csgraph.connected_components(matrix, directed=False)[1]).max()
-    advice = "ranef(sd=False) and predict() have no such limit, except for relatives."
+    advice = "ranef(sd=False) and predict(se=False) have no such limit, except for relatives."
     _limits.check_limit(largest, _limits.LINKED_EFFECTS, "Too many group effects depend on one another", advice)
     order, parts = [], []
     for members, blocks in connected_blocks(matrix):
@@ -57,26 +62,28 @@ def _inverse(blocks: np.ndarray) -> np.ndarray:
     return np.linalg.inv(blocks)
 
 
-def _factor_matrices(
-    estimate: Estimate, parameters: np.ndarray
-) -> tuple[list[sparse.csr_array], list[sparse.csr_array]]:
-    """Each factor's Λ and ZΛ."""
-    structure, frame = estimate.structure, estimate.model.frame
+def _lambdas(estimate: Estimate, parameters: np.ndarray) -> list[sparse.csr_array]:
+    """Each factor's Λ."""
+    structure = estimate.structure
     factor = np.tril(structure.matrix(structure.theta_of(parameters[structure.components])))
-    lambdas, loaded = [], []
-    for index in range(structure.n_factors):
-        codes = frame.matrices.groups[index]
+    lambdas = []
+    for index, own in enumerate(estimate.model.frame.recipe.factors[: structure.n_factors]):
         related = estimate.counts.relatedness[index]
-        columns, n_levels = structure.factor_columns(index), len(frame.recipe.factors[index].levels)
-        q = len(columns)
-        positions = (codes[:, None].astype(np.int64) * q + np.arange(q)).ravel()
-        z = sparse.csr_array(
-            (frame.matrices.z[:, columns].ravel(), positions, np.arange(len(codes) + 1) * q), (len(codes), n_levels * q)
-        )
-        root = sparse.eye_array(n_levels) if related is None else _by_blocks(related, _root)
+        columns = structure.factor_columns(index)
+        root = sparse.eye_array(len(own.levels)) if related is None else _by_blocks(related, _root)
         lambdas.append(sparse.csr_array(sparse.kron(root, factor[np.ix_(columns, columns)])))
-        loaded.append(z @ lambdas[-1])
-    return lambdas, loaded
+    return lambdas
+
+
+def _loaded(estimate: Estimate, lambdas: list[sparse.csr_array], matrices: Matrices) -> sparse.csr_array:
+    """ZΛ for some rows. It has nothing for a group that the fit never saw."""
+    parts = []
+    for index, (own, codes) in enumerate(zip(lambdas, matrices.groups, strict=False)):
+        z = matrices.z[:, estimate.structure.factor_columns(index)] * (codes >= 0)[:, None]
+        q = z.shape[1]
+        positions = (np.maximum(codes, 0)[:, None].astype(np.int64) * q + np.arange(q)).ravel()
+        parts.append(sparse.csr_array((z.ravel(), positions, np.arange(len(z) + 1) * q), (len(z), own.shape[0])) @ own)
+    return sparse.csr_array(sparse.hstack(parts))
 
 
 def _solve(precision: sparse.csr_array, right: np.ndarray) -> np.ndarray:
@@ -86,8 +93,24 @@ def _solve(precision: sparse.csr_array, right: np.ndarray) -> np.ndarray:
     return linalg.spsolve(sparse.csc_array(precision), right) if failed else solution
 
 
-def _mode(estimate: Estimate, parameters: np.ndarray, loaded: sparse.csr_array) -> tuple[np.ndarray, sparse.csr_array]:
-    """The conditional mode of u, and its precision there."""
+def _row_slopes(response: Response, row: Observation, eta: np.ndarray) -> np.ndarray:
+    """A fixed number of rows at a time, so that nothing is compiled for a new number of them."""
+    pieces = []
+    for start in range(0, len(eta), _ROWS_AT_ONCE):
+        rows = np.minimum(start + np.arange(_ROWS_AT_ONCE), len(eta) - 1)
+        pieces.append(_slopes(response, *jax.tree.map(lambda values, rows=rows: values[rows], (row, eta))))
+    return np.hstack(pieces)[:, : len(eta)]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _slopes(response: Response, row: Observation, eta: Values) -> Values:
+    return jnp.stack(response.slopes(row, eta))
+
+
+def _mode(
+    estimate: Estimate, parameters: np.ndarray, loaded: sparse.csr_array
+) -> tuple[np.ndarray, sparse.csr_array, sparse.csr_array]:
+    """The conditional mode of u, its precision there, and Λ'Z'W."""
     model, structure, response = estimate.model, estimate.structure, estimate.model.response
     matrices, identity = model.frame.matrices, sparse.eye_array(loaded.shape[1])
     fixed = matrices.fixed_part(parameters[structure.fixed])
@@ -98,16 +121,17 @@ def _mode(estimate: Estimate, parameters: np.ndarray, loaded: sparse.csr_array) 
         if model.residuals is not None:
             weighted = weighted @ _by_blocks(residual_covariance(model, parameters[structure.extras]), _inverse)
         precision = sparse.csr_array(weighted @ loaded + identity)
-        return _solve(precision, weighted @ (model.y - fixed)), precision
+        return _solve(precision, weighted @ (model.y - fixed)), precision, weighted
     u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.row_columns, parameters[structure.extras])
     for count in range(500):
-        slope, bend = (np.asarray(part) for part in response.slopes(row, jnp.asarray(fixed + loaded @ u)))
-        precision = sparse.csr_array(loaded.T @ (sparse.diags_array(bend) @ loaded) + identity)
+        slope, bend = _row_slopes(response, row, fixed + loaded @ u)
+        weighted = loaded.T @ sparse.diags_array(bend)
+        precision = sparse.csr_array(weighted @ loaded + identity)
         step = _solve(precision, loaded.T @ slope - u)
         move = np.abs(loaded @ step).max() / response.unit
         u += step / max(move * (1 + count / 20), 1)  # Ever shorter steps cannot cycle round a sharp mode.
         if move < 1e-9:
-            return u, precision
+            return u, precision, weighted
     raise InputError("The group effects' conditional modes did not converge.")
 
 
@@ -122,12 +146,13 @@ def _quadratic_diagonal(outer: sparse.csr_array, inner: sparse.csr_array) -> np.
     return np.concatenate([part.multiply(part @ inner).sum(1) for part in slices])
 
 
-def _conditional_variances(precision: sparse.csr_array, lambdas: list[sparse.csr_array]) -> np.ndarray:
-    """diag(Λ precision⁻¹ Λ'). The largest factor's block is easy to invert, which leaves a smaller one."""
+def _conditional_variances(
+    precision: sparse.csr_array, lambdas: list[sparse.csr_array], whole: sparse.csr_array
+) -> np.ndarray:
+    """diag(whole precision⁻¹ whole'). The largest factor's block is easy to invert, which leaves a smaller one."""
     sizes = [matrix.shape[0] for matrix in lambdas]
     largest = np.repeat(np.arange(len(sizes)) == np.argmax(sizes), sizes)
     first, rest = np.flatnonzero(largest), np.flatnonzero(~largest)
-    whole = sparse.csr_array(sparse.block_diag(lambdas, "csr"))
     inverse = _by_blocks(precision[first][:, first], np.linalg.inv)
     variances = _quadratic_diagonal(whole[:, first], inverse)
     if len(rest):
@@ -141,13 +166,38 @@ def _conditional_variances(precision: sparse.csr_array, lambdas: list[sparse.csr
 def predict_effects(estimate: Estimate, parameters: np.ndarray, with_variances: bool) -> Effects:
     if not estimate.structure.sizes:
         raise InputError("The model has no random effects.")
-    lambdas, loaded = _factor_matrices(estimate, parameters)
-    u, precision = _mode(estimate, parameters, sparse.csr_array(sparse.hstack(loaded)))
+    lambdas = _lambdas(estimate, parameters)
+    u, precision, _ = _mode(estimate, parameters, _loaded(estimate, lambdas, estimate.model.frame.matrices))
     stops = np.cumsum([matrix.shape[0] for matrix in lambdas])[:-1]
 
     def split(values: np.ndarray) -> list[np.ndarray]:
         factors = estimate.model.frame.recipe.factors
         return [part.reshape(len(f.levels), -1) for part, f in zip(np.split(values, stops), factors, strict=False)]
 
-    means = split(sparse.block_diag(lambdas, "csr") @ u)
-    return Effects(means, split(_conditional_variances(precision, lambdas)) if with_variances else None)
+    whole = sparse.csr_array(sparse.block_diag(lambdas, "csr"))
+    return Effects(
+        split(whole @ u), split(_conditional_variances(precision, lambdas, whole)) if with_variances else None
+    )
+
+
+class GroupPart(NamedTuple):
+    """z'b for some rows. The other two are for its error."""
+
+    values: np.ndarray
+    variances: np.ndarray | float = 0.0  # Given the parameters. A new group's effect has its whole variance.
+    slopes: np.ndarray | float = 0.0  # In β: the predicted effects make up for part of an error in that.
+
+
+@in_float64
+def group_part(estimate: Estimate, matrices: Matrices, with_error: bool) -> GroupPart:
+    fitted = estimate.model.frame.matrices
+    structure = estimate.structure
+    lambdas = _lambdas(estimate, estimate.parameters)
+    u, precision, weighted = _mode(estimate, estimate.parameters, _loaded(estimate, lambdas, fitted))
+    loaded = _loaded(estimate, lambdas, matrices)
+    if not with_error:
+        return GroupPart(loaded @ u)
+    is_new = (np.array(matrices.groups) < 0)[structure.owners].T
+    of_new = structure.covariance_features(matrices.z, matrices.z) * is_new @ estimate.parameters[structure.components]
+    shifts = np.reshape([_solve(precision, own) for own in (weighted @ fitted.x).T], (-1, len(u)))
+    return GroupPart(loaded @ u, _conditional_variances(precision, lambdas, loaded) + of_new, -loaded @ shifts.T)

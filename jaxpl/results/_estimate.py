@@ -10,7 +10,7 @@ import numpy as np
 from jaxpl._storage import stored
 from jaxpl._structure import Structure
 from jaxpl.core._design import Strata, strata_of
-from jaxpl.core._two_way import combined
+from jaxpl.core._two_way import combined, of_factors
 from jaxpl.design._psus import Psus
 from jaxpl.results._model import Model
 
@@ -93,12 +93,24 @@ class Resampling(NamedTuple):
     factors: np.ndarray  # scale × rscale: 0 for a failed replicate, and raised to make up for it elsewhere.
     about_mean: bool
     replicates: Any = None  # For statistics that also depend on the weights.
+    added: np.ndarray | None = None  # To the parameters' covariance, for what the replicates hold fixed or missed.
 
-    def variance(self, replicates: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-        """The covariance of any statistic, from its value in each replicate."""
+    def variance(self, replicates: np.ndarray, estimate: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """The covariance of any statistic, from its value in each replicate and its derivatives in the parameters."""
         counted = self.factors > 0
         deviations = replicates[counted] - (replicates[counted].mean(0) if self.about_mean else estimate)
-        return (deviations * self.factors[counted, None]).T @ deviations
+        covariance = (deviations * self.factors[counted, None]).T @ deviations
+        return covariance if self.added is None else covariance + jacobian @ self.added @ jacobian.T
+
+
+@stored("working model")
+class WorkingModel(NamedTuple):
+    """The covariance of each unit's influence, up to one factor, if the scores varied as the information does."""
+
+    heavy: np.ndarray  # The units that matter most,
+    matrices: np.ndarray  # and their covariances.
+    rest: np.ndarray  # Any other unit has this matrix,
+    multipliers: np.ndarray  # times its own of these.
 
 
 @stored("correction")
@@ -109,11 +121,12 @@ class Correction(NamedTuple):
     unbounded: np.ndarray  # One step further, with variances free to be negative.
     df: np.ndarray  # Per parameter.
     is_withheld: bool = False  # The variances were left as they were.
+    working: tuple[WorkingModel, ...] = ()  # For the PSUs, and for each crossed factor.
 
 
 @stored("crossing")
 class Crossing(NamedTuple):
-    """For two-way errors: of the second factor's levels, or of the cells of the two."""
+    """Of a crossed factor's levels, or of their cells with other units."""
 
     influence: np.ndarray
     present: np.ndarray
@@ -155,13 +168,14 @@ class Estimate:
         return [self.influence, *(own.influence for own in self.crossings)]
 
     @property
-    def _present(self) -> list[tuple[Psus, np.ndarray]]:
+    def partitions(self) -> list[tuple[Psus, np.ndarray]]:
+        """Each set of units, with those that hold a row of the likelihood."""
         present = [self.counts.present, *(own.present for own in self.crossings)]
         return list(zip(self.model.sample.partitions, present, strict=True))
 
     @property
     def strata(self) -> list[Strata]:
-        return [strata_of(psus.stratum, psus.factors(present), len(psus)) for psus, present in self._present]
+        return [strata_of(psus.stratum, psus.factors(present), len(psus)) for psus, present in self.partitions]
 
     def variance(self, influences: Sequence[np.ndarray]) -> np.ndarray:
         """The covariance of any statistic, from what each unit adds to it."""
@@ -170,8 +184,11 @@ class Estimate:
     @property
     def df(self) -> int:
         """PSUs less strata, of those with a row in the likelihood; but fewer than there are replicates."""
-        df = min(psus.df(present) for psus, present in self._present[:2])
-        return df if self.resampling is None else min(df, int(np.count_nonzero(self.resampling.factors)) - 1)
+        return int(min(self.replicate_df, *(psus.df(present) for psus, present in of_factors(self.partitions))))
+
+    @property
+    def replicate_df(self) -> float:
+        return np.inf if self.resampling is None else np.count_nonzero(self.resampling.factors) - 1
 
     @property
     def parameter_df(self) -> np.ndarray:

@@ -5,19 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxpl._errors import InputError, suggest
 from jaxpl.formula._frame import Recipe
 from jaxpl.results._estimate import Estimate
+from jaxpl.results._joint_tests import f_test, joint_test
 from jaxpl.results._model import Model
-from jaxpl.results._uncertainty import Uncertain, barnard_rubin
+from jaxpl.results._uncertainty import Members, of_parameters
 from jaxpl.results._verdicts import FTest
-
-
-def _f_test(method: str, statistic: float, numerator: float, denominator: float) -> FTest:
-    p_value = special.fdtrc(numerator, denominator, statistic)
-    return FTest(method, float(statistic), float(numerator), float(denominator), float(p_value))
 
 
 def term_names(hypothesis: Any) -> list[str] | None:
@@ -68,28 +63,6 @@ def _contrasts(recipe: Recipe, hypothesis: Any) -> np.ndarray:
     return matrix
 
 
-def joint_test(method: str, tested: Uncertain, value: Any) -> FTest:
-    """(d - q + 1) W / (d q) on q and d - q + 1 degrees of freedom, after Korn and Graubard (1990)."""
-    q, scales = len(tested.estimate), np.sqrt(np.diag(tested.within))
-    if np.shape(value) not in ((), (q,)):
-        raise InputError(f"value must be one number, or {q}: one for each contrast.")
-    df = float(tested.complete_df[0] if np.ptp(tested.complete_df) == 0 else 1 / np.mean(1 / tested.complete_df))
-    if q >= df + 1 or not scales.all() or np.linalg.matrix_rank(tested.within / np.outer(scales, scales), 1e-12) < q:
-        raise InputError(
-            f"The {q} contrasts cannot be tested jointly: they are linearly dependent, rest on one PSU, or are more "
-            f"than the design's {df:.4g} degrees of freedom allow."
-        )
-    within, between = (part / np.outer(scales, scales) for part in (tested.within, tested.between))
-    difference = (tested.estimate - value) / scales
-    statistic, df = difference @ np.linalg.solve(within, difference) / q * (df - q + 1) / df, df - q + 1
-    if tested.n_imputations > 1:
-        # A few imputations cannot estimate a whole matrix, so all contrasts share its average effect.
-        increase = np.trace(np.linalg.solve(within, between)) / q
-        statistic /= 1 + increase
-        df = float(barnard_rubin(increase / (1 + increase), q * (tested.n_imputations - 1), np.array(df)))
-    return _f_test(method, statistic, q, df)
-
-
 def _residual_places(model: Model, name: str) -> list[int]:
     """Of the residuals' parameters that go by this name, or that belong to a term as in dispersion(sex)."""
     if model.residuals is None or name in model.frame.recipe.fixed_names:
@@ -103,7 +76,9 @@ def _residual_places(model: Model, name: str) -> list[int]:
     return [model.structure.extras.start + place for place in places]
 
 
-def wald_test(model: Model, parameters: Uncertain, hypothesis: Any, value: Any) -> FTest:
+def wald_test(members: Members, hypothesis: Any, value: Any) -> FTest:
+    model = members[0].model
+    identity = np.eye(model.structure.n_parameters)
     recipe = model.frame.recipe
     places = {name: _residual_places(model, name) for name in term_names(hypothesis) or ()}
     if any(places.values()):
@@ -113,9 +88,10 @@ def wald_test(model: Model, parameters: Uncertain, hypothesis: Any, value: Any) 
         is_correlation = [model.parameter_names[place].startswith("atanh(") for place in chosen]
         if len(value) == len(chosen):
             value[is_correlation] = np.arctanh(value[is_correlation])
-        return joint_test("Wald test", parameters.part(chosen), value)
-    coefficients = parameters.part(model.structure.fixed)
-    return joint_test("Wald test", coefficients.linear(_contrasts(recipe, hypothesis)), value)
+        contrasts = identity[chosen]
+    else:
+        contrasts = _contrasts(recipe, hypothesis) @ identity[model.structure.fixed]
+    return joint_test("Wald test", of_parameters(members).linear(contrasts), value, members[0], contrasts)
 
 
 def _places(part: np.ndarray, whole: np.ndarray) -> list[int | None]:
@@ -173,4 +149,4 @@ def ratio_test(full: Estimate, restricted: Estimate, columns: list[int]) -> FTes
     effects = np.linalg.solve(full.inverse_information[block] / scales, full.covariance[block] / scales)
     df = np.trace(effects) ** 2 / np.trace(effects @ effects)
     statistic = max(restricted.deviance - full.deviance, 0) / np.trace(effects)
-    return _f_test("Rao-Scott likelihood-ratio test", statistic, df, df * float(full.parameter_df[columns].mean()))
+    return f_test("Rao-Scott likelihood-ratio test", statistic, df, df * float(full.parameter_df[columns].mean()))

@@ -67,5 +67,13 @@ def for_correlation(estimate: np.ndarray, half: np.ndarray) -> Interval:
 
 
 def for_probability(estimate: np.ndarray, half: np.ndarray) -> Interval:
-    """The t interval, cut to [0, 1]."""
-    return np.maximum(estimate - half, 0), np.minimum(estimate + half, 1)
+    """The t interval of the logit."""
+    safe = np.clip(estimate, 1e-300, 1 - 1e-16)
+    low, high = special.expit(symmetric(special.logit(safe), half / (safe * (1 - safe))))
+    return low, high
+
+
+def for_positive(estimate: np.ndarray, half: np.ndarray) -> Interval:
+    """The t interval of the logarithm."""
+    stretch = np.exp(np.minimum(half / np.maximum(estimate, 1e-300), 500))
+    return estimate / stretch, estimate * stretch

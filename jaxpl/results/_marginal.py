@@ -3,7 +3,7 @@
 import pandas as pd
 
 from jaxpl._errors import FormulaWarning, InputError, warn
-from jaxpl.results._average_predictions import Columns, averages, blanked, groups_of, labelled, listed
+from jaxpl.results._average_predictions import Columns, Contrast, averages, blanked, groups_of, labelled, listed
 from jaxpl.results._changes import Change, Ends, changes_of
 from jaxpl.results._means import warn_of_no_data
 from jaxpl.results._settings import FittedRows
@@ -14,7 +14,7 @@ from jaxpl.results._uncertainty import Members
 def _effects_of(members: Members, rows: FittedRows, name: str, by: list[str], level: float) -> pd.DataFrame:
     changes = changes_of(rows, name)
     unchanged = Change("none", lambda own: Ends(own.at({}), own.at({})))
-    effects, is_lacking = averages(members, changes or [unchanged], by)
+    effects, is_lacking = averages(members, changes or [unchanged], by, Contrast())
     if not changes:
         warn(f"No change in {name!r} changes the model's columns, so it has no marginal effect.", FormulaWarning)
     elif is_lacking.any():

@@ -1,19 +1,26 @@
 """Margins: average predictions with some columns set to given values, and contrasts between them."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxpl import _limits
-from jaxpl._arrays import Values
 from jaxpl._errors import DataWarning, InputError, check_choice, first_few, warn
 from jaxpl.expressions._operands import is_factor
 from jaxpl.results import _intervals
-from jaxpl.results._average_predictions import Columns, averages, blanked, groups_of, labelled, listed
+from jaxpl.results._average_predictions import (
+    Columns,
+    Contrast,
+    averages,
+    blanked,
+    check_size,
+    groups_of,
+    labelled,
+    listed,
+    time_column,
+)
 from jaxpl.results._changes import Change, Ends, levels_of
 from jaxpl.results._means import categories_of, warn_of_no_data
 from jaxpl.results._model import Model
@@ -22,7 +29,7 @@ from jaxpl.results._settings import FittedRows, differ
 from jaxpl.results._tables import coefficient_table, interval_table
 from jaxpl.results._uncertainty import Members, Uncertain
 
-At = Mapping[str, Any] | Columns
+At = Mapping[str, Any] | pd.DataFrame | Columns
 _POINTS_ALONG = 25
 
 
@@ -46,8 +53,21 @@ def _usual_values(rows: FittedRows, name: str) -> list[Any]:
     return (low + (high - low) * pd.Series(np.linspace(0, 1, _POINTS_ALONG))).clip(low, high).tolist()
 
 
+def _checked_times(model: Model, given: Any) -> list[Any]:
+    if given is None:
+        return np.linspace(0, model.y.max(), _POINTS_ALONG + 1)[1:].tolist()
+    times = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not times or not all(isinstance(time, int | float | np.number) and 0 < time < np.inf for time in times):
+        raise InputError(f"at needs positive times for {time_column(model)!r}, not {first_few(times)}.")
+    if late := [time for time in times if time > model.y.max()]:
+        warn(f"Follow-up ends at {model.y.max():g}, so the margins at {first_few(late)} are extrapolated.", DataWarning)
+    return times
+
+
 def _checked_values(rows: FittedRows, name: str, given: Any) -> list[Any]:
-    rows.check_predictor(name)
+    if name == time_column(rows.model):
+        return _checked_times(rows.model, given)
+    rows.check_predictor(name, may_be_offset=True)
     if given is None:
         return _usual_values(rows, name)
     values = list(given) if pd.api.types.is_list_like(given) else [given]
@@ -63,7 +83,8 @@ def _checked_values(rows: FittedRows, name: str, given: Any) -> list[Any]:
     elif fitted.dtype.kind in "fiub":
         if not all(isinstance(value, int | float | np.number | np.bool_) and np.isfinite(value) for value in values):
             raise InputError(f"{name!r} is numeric, so at needs finite numbers for it, not {first_few(values)}.")
-        if outside := [value for value in values if not fitted.min() <= value <= fitted.max()]:
+        outside = [value for value in values if not fitted.min() <= value <= fitted.max()]
+        if outside and name in rows.predictors:  # An offset has no coefficient, so any value of it is as sure.
             warn(
                 f"{name!r} runs from {fitted.min():g} to {fitted.max():g} in the fitted rows, so the margins at "
                 f"{first_few(outside)} are extrapolated.",
@@ -79,19 +100,38 @@ def _changes(rows: FittedRows, grid: list[dict[str, Any]]) -> list[Change]:
         values = _usual_values(rows, name)
         return not differ(rows.at({name: values[0]}), rows.at({name: values[-1]}))
 
-    moves_means = {is_only_averaged(name) for name in grid[0] if rows.is_averaged(name)}
+    moves_means = {is_only_averaged(name) for name in grid[0] if name in rows.predictors and rows.is_averaged(name)}
     if len(moves_means) > 1:
         raise InputError("at cannot move one column's group means while it holds another's. Set them one at a time.")
 
     def change(setting: dict[str, Any]) -> Change:
-        return Change("", lambda own: Ends(own.at(setting, any(moves_means))))
+        time = time_column(rows.model)
+        columns = {name: value for name, value in setting.items() if name != time}
+        return Change("", lambda own: Ends(own.at(columns, any(moves_means)), time=setting.get(time or "")))
 
     return list(map(change, grid))
 
 
-def _against_first(values: Values, axis: int) -> tuple[Values, Values]:
-    first, rest = jnp.split(values, [1], axis)
-    return rest, first
+def _limits_of(model: Model) -> Callable[[np.ndarray, np.ndarray], _intervals.Interval]:
+    """They are made on the link's scale, so that they stay within the outcome's range."""
+    kind = getattr(model.response, "outcome", None)
+    if kind in ("binary", "successes", "ordered") or time_column(model):
+        return _intervals.for_probability
+    return _intervals.for_positive if kind in ("count", "positive") else _intervals.symmetric
+
+
+def _grid(rows: FittedRows, at: At, n_groups: int) -> list[dict[str, Any]]:
+    """The rows of a data frame, or else every combination."""
+    if isinstance(at, pd.DataFrame):
+        check_size(rows.model, len(at), n_groups)
+        columns = [_checked_values(rows, name, own.tolist()) for name, own in at.items()]
+        return [dict(zip(at.columns, own, strict=True)) for own in zip(*columns, strict=True)] or [{}]
+    given = dict(at) if isinstance(at, Mapping | pd.Series) else dict.fromkeys(listed(at))
+    sizes = [len(own) for own in given.values() if isinstance(own, Sized) and pd.api.types.is_list_like(own)]
+    check_size(rows.model, np.prod(sizes, dtype=float), n_groups)
+    values = {name: _checked_values(rows, name, own) for name, own in given.items()}
+    check_size(rows.model, np.prod(list(map(len, values.values())), dtype=float), n_groups)
+    return [dict(zip(values, own, strict=True)) for own in itertools.product(*values.values())]
 
 
 def _contrast_table(values: Uncertain, contrast: str, level: float) -> pd.DataFrame:
@@ -100,8 +140,10 @@ def _contrast_table(values: Uncertain, contrast: str, level: float) -> pd.DataFr
     return coefficient_table(values, [""] * len(values.estimate), level, contrast == "ratio").drop(columns="term")
 
 
-def _outcome_name(model: Model) -> str:
+def _outcome_name(model: Model, grid: list[dict[str, Any]]) -> str:
     name = model.frame.outcome.name
+    if time_column(model):
+        return f"P(event by {name})" if name in grid[0] else f"P(event by {name} = {model.y.max():g})"
     if categories_of(model):
         return f"P({name})"
     return str(name) if model.event is None else f"P({name} = {model.event})"
@@ -112,39 +154,28 @@ def margins(members: Members, at: At, by: Columns, contrast: str | None, level: 
         check_choice("contrast", contrast, ["difference", "ratio"])
     model = members[0].model
     rows = FittedRows(model)
-    given = at if isinstance(at, Mapping) else dict.fromkeys(listed(at))
-    values = {name: _checked_values(rows, name, own) for name, own in given.items()}
     groups = groups_of(model, listed(by)).labels
-    count = np.prod([len(groups), len(categories_of(model)) or 1, *map(len, values.values())], dtype=float)
-    _limits.check_limit(int(count), _limits.MARGINS, "Too many margins")
-    grid = [dict(zip(values, own, strict=True)) for own in itertools.product(*values.values())]
+    grid = _grid(rows, at, len(groups))
     settings = pd.DataFrame(grid, range(len(grid)))
     axis = int(len(grid) > 1)
     if contrast and len(grid) == len(groups) == 1:
         raise InputError("A contrast needs two margins: give several values in at, or a column in by.")
 
-    def combine(means: Values) -> Values:
-        if contrast is None:
-            return means
-        rest, first = _against_first(means, axis)
-        return rest - first if contrast == "difference" else jnp.log(rest / first)
-
-    found, is_lacking = averages(members, _changes(rows, grid), listed(by), combine)
+    found, is_lacking = averages(members, _changes(rows, grid), listed(by), Contrast(contrast, axis))
     title = "Average predictions"
     if contrast is None:
-        is_share = model.event is not None or bool(categories_of(model))
-        table = interval_table(found, level, interval=_intervals.for_probability if is_share else _intervals.symmetric)
+        table = interval_table(found, level, interval=_limits_of(model))
     else:
         table = _contrast_table(found, contrast, level)
-        is_lacking = np.logical_or(*_against_first(is_lacking, axis))
+        is_lacking = np.logical_or(*np.split(is_lacking, [1], axis))
         reference = ", ".join(f"{name} = {own.iloc[0]}" for name, own in (groups, settings)[axis].items())
         title = f"{contrast.capitalize()}s against {reference}"
         table["reference"] = reference
         groups, settings = (groups, settings[1:]) if axis else (groups[1:], settings)
     if is_lacking.any():
         warn_of_no_data(
-            model, f"Some predictions along {first_few(list(map(repr, values)))}" if values else "Some margins"
+            model, f"Some predictions along {first_few(list(map(repr, grid[0])))}" if grid[0] else "Some margins"
         )
     result = Margins(labelled(model, blanked(table, is_lacking), settings, groups))
-    result._titles = f"{title}, with {100 * level:g}% intervals", _outcome_name(model)
+    result._titles = f"{title}, with {100 * level:g}% intervals", _outcome_name(model, grid)
     return result

@@ -10,6 +10,7 @@ from jaxpl._codes import is_nested
 from jaxpl._options import Options
 from jaxpl._storage import stored
 from jaxpl._structure import Structure
+from jaxpl.core._two_way import of_factors
 from jaxpl.design._sample import Sample
 from jaxpl.families._density import Density
 from jaxpl.families._family import Family
@@ -65,6 +66,8 @@ class Model:
     columns: tuple[np.ndarray, ...] = ()  # Those that the family or the residuals read.
     plain_fit: PlainFit | None = None
     residuals: ResidualModel | None = None
+    by_association: bool = False  # The variances come from the association within pairs alone.
+    notes: tuple[str, ...] = ()  # What was assumed or left out, for the summary.
 
     @property
     def is_linear(self) -> bool:
@@ -148,7 +151,7 @@ class Model:
     @property
     def row_weights(self) -> np.ndarray:
         """What each row counts for in an average over the population. A binomial row counts by its trials."""
-        weights = self.sample.weight[self.frame.matrices.rows]
+        weights = np.ones(len(self.y)) if self.method == "naive" else self.sample.weight[self.frame.matrices.rows]
         return weights if self.trials is None else weights * np.maximum(self.trials, FEWEST_TRIALS)
 
     @property
@@ -157,6 +160,20 @@ class Model:
         units = [psus.of_row[self.frame.matrices.rows] for psus in self.sample.partitions]
         groups = enumerate(self.frame.matrices.groups)
         return [factor for factor, codes in groups if not any(is_nested(codes, own) for own in units)]
+
+    @property
+    def unit_names(self) -> list[str]:
+        """Of the independent units of the errors."""
+        return [psus.name for psus in of_factors(self.sample.partitions)]
+
+    @property
+    def estimator(self) -> str:
+        """In words, for a pairwise fit."""
+        options = self.options
+        choices = options.cluster_weighting, bool(options.difference_weight)
+        if choices == ("pairs", False):
+            return "Lumley and Huang's"
+        return "efficient" if options.efficient and choices[0] == "rows" else "Lumley and Huang's, with changes"
 
     def with_options(self, **changes: Any) -> "Model":
         return replace(self, options=self.options.replaced(**changes))

@@ -10,8 +10,10 @@ import pandas as pd
 from scipy import special
 
 from jaxpl._errors import InputError, first_few, suggest
+from jaxpl.core._two_way import signs
 from jaxpl.results._estimate import Estimate
-from jaxpl.results._hypotheses import columns_of_terms, joint_test
+from jaxpl.results._hypotheses import columns_of_terms
+from jaxpl.results._joint_tests import joint_test
 from jaxpl.results._model import Model
 from jaxpl.results._shares import variance_loadings
 from jaxpl.results._tables import coefficient_table
@@ -43,10 +45,15 @@ def design_test(
     )
     own, chosen = np.nan_to_num(of_parameters(weighted).se, nan=np.inf), _tested(model, terms)
     # Weights that are equal leave only rounding error to test.
-    tested = differences.linear(np.eye(len(own))[chosen] / own[chosen, None])
+    contrasts = np.eye(len(own))[chosen] / own[chosen, None]
+    tested = differences.linear(contrasts)
     spreads, axes = np.linalg.eigh(tested.within)
     if (varying := spreads > _NO_DIFFERENCE).any():
-        test = joint_test("Design test", tested if varying.all() else tested.linear(axes[:, varying].T), 0)
+        if varying.sum() >= weighted[0].df:  # Then it is the few PSUs that leave some directions without variance.
+            contrasts = contrasts[np.diag(tested.within) > _NO_DIFFERENCE]
+        elif not varying.all():
+            contrasts = axes[:, varying].T @ contrasts
+        test = joint_test("Design test", differences.linear(contrasts), 0, weighted[0], contrasts)
     else:
         test = FTest("Design test", 0.0, len(chosen), float(tested.complete_df.min()), 1.0)
     unchanged = np.diag(differences.within) <= _NO_DIFFERENCE * own**2
@@ -79,7 +86,7 @@ def _direction(member: Estimate, group: str, term: str | None) -> np.ndarray:
 
 def _third_cumulant(members: Members, direction: np.ndarray) -> float:
     cumulant = 0.0
-    for place, (sign, strata) in enumerate(zip((1, 1, -1), members[0].strata, strict=False)):
+    for place, (sign, strata) in enumerate(zip(signs(len(members[0].influences)), members[0].strata, strict=True)):
         influence = np.mean([member.influences[place] for member in members], 0) @ direction.T
         deviations = (influence - np.asarray(strata.means(influence)))[:, 0] * np.sqrt(strata.factors)
         cumulant += sign * (deviations**3).sum()

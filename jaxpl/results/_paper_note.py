@@ -14,6 +14,7 @@ def _estimator(members: Members) -> str:
         "pairs scaled to their rows' weights": options.cluster_weighting == "rows",
         "clusters weighted by their size": options.cluster_weighting == "units",
         "pair differences": members[0].differences is not None,
+        "variances from the association within pairs": model.by_association,
         "all pairs": options.pairs == "all",
     }
     made = [words for words, is_made in choices.items() if is_made and model.method == "pairwise"]
@@ -33,12 +34,12 @@ def _weights(members: Members) -> str:
 
 
 def _errors(members: Members) -> str:
-    sample = members[0].model.sample
+    units = " and ".join(members[0].model.unit_names)
     if (resampling := members[0].resampling) is not None:
         failed = overview(members).n_failed_replicates
         failures = f", of which {failed:,} failed" if failed else ""
-        return f"Standard errors are from {len(resampling.status):,} {resampling.method} replicates{failures}."
-    units = " and ".join(psus.name for psus in sample.partitions[:2])
+        floor = "" if resampling.added is None else f", and are at least the sandwich's, clustered by {units}"
+        return f"Standard errors are from {len(resampling.status):,} {resampling.method} replicates{failures}{floor}."
     corrections = "" if members[0].correction is None else ", with small-sample corrections"
     return f"Standard errors are design-based sandwich estimates, clustered by {units}{corrections}."
 

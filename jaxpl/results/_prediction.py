@@ -3,19 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxpl._arrays import in_float64
 from jaxpl._columns import as_frame, name_rows
 from jaxpl._errors import InputError, check_choice
 from jaxpl.formula._frame import Matrices
 from jaxpl.formula._new_data import matrices_on
-from jaxpl.results._effects import predict_effects
+from jaxpl.results._effects import GroupPart, group_part, predict_effects
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._means import Mean, categories_of, mean_function, row_means, warn_of_no_data
-from jaxpl.results._uncertainty import Members
+from jaxpl.results._uncertainty import Members, of_parameters
 
 
 def _pooled(values: Sequence[pd.DataFrame], variances: Sequence[np.ndarray]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -52,30 +50,26 @@ def effects_table(members: Members, sd: bool, parameters: Any) -> pd.DataFrame:
     return table.assign(sd=spread[0].to_numpy()) if sd else table
 
 
-def _group_part(member: Estimate, matrices: Matrices) -> np.ndarray:
-    """z'b for each row, with b = 0 for a group that the fit never saw."""
-    means = predict_effects(member, member.parameters, with_variances=False).means
-    return np.sum(
-        [
-            (codes >= 0) * (matrices.z[:, member.structure.factor_columns(factor)] * effects[codes]).sum(1)
-            for factor, (codes, effects) in enumerate(zip(matrices.groups, means, strict=False))
-        ],
-        0,
-    )
-
-
-@in_float64
 def _predict_rows(member: Estimate, matrices: Matrices, effects: str, mean: Mean | None, se: bool) -> np.ndarray:
-    """Predictions, and their variance with any group effects held fixed."""
-    shift, fixed = _group_part(member, matrices) if effects == "conditional" else 0.0, member.structure.fixed
-    means = row_means(member, matrices, mean, effects == "marginal", shift)
-    values = np.asarray(means(member.parameters if mean is None else jax.numpy.asarray(member.parameters)))
+    """Predictions, and their variances."""
+    part = group_part(member, matrices, se) if effects == "conditional" else GroupPart(np.zeros(len(matrices.x)))
+    means = row_means(member, matrices, mean, effects == "marginal", part.values)
     if not se:
-        return np.array([values, 0 * values])
-    jacobian, covariance = matrices.x[:, None], member.covariance[fixed, fixed]
-    if mean is not None:
-        jacobian, covariance = np.asarray(jax.jacfwd(means)(member.parameters)), member.covariance
-    return np.array([values, np.abs((jacobian @ covariance * jacobian).sum(-1))])
+        return np.array([values := means.at(member.parameters), 0 * values])
+    values, slopes = means.linearised()
+    slopes[0] = slopes[0]._replace(columns=matrices.x + part.slopes)
+    parameters = of_parameters([member])
+    variances = []
+    for category in range(values.shape[1]):
+        jacobian = np.zeros((len(values), len(member.parameters)))
+        for places, by_row, columns in slopes:
+            jacobian[:, places] = by_row[:, [category]] * (1 if columns is None else columns)
+        own = (
+            np.abs((jacobian @ member.covariance * jacobian).sum(1))
+            + slopes[0].by_row[:, category] ** 2 * part.variances
+        )
+        variances.append(np.where(parameters.rest_on_one_psu(jacobian), np.nan, own))
+    return np.array([values, np.transpose(variances)])
 
 
 def predict(members: Members, data: Any, effects: str, scale: str, se: bool) -> pd.Series | pd.DataFrame:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import column
 from jaxpl._errors import InputError, first_few, suggest
 from jaxpl.expressions._operands import operand
 from jaxpl.expressions._parse import Expression
@@ -27,10 +26,10 @@ class FittedRows:
     @cached_property
     def _data(self) -> pd.DataFrame:
         model = self.model
-        frame = model.sample.frame
-        columns = {name: column(frame, model.substitutes.get(name, name)) for name in model.frame.recipe.column_levels}
-        columns |= {name: frame[name] for factor in model.frame.recipe.factors for name in factor.columns}
-        return pd.DataFrame({name: values.array for name, values in columns.items()}).iloc[model.frame.matrices.rows]
+        sources = {name: model.substitutes.get(name, name) for name in model.frame.recipe.column_levels}
+        sources |= {name: name for factor in model.frame.recipe.factors for name in factor.columns}
+        frame = model.sample.at(model.frame.matrices.rows, sources.values())
+        return pd.DataFrame({name: frame[source].array for name, source in sources.items()}, model.frame.matrices.rows)
 
     @cached_property
     def predictors(self) -> dict[str, list[Expression]]:
@@ -44,14 +43,16 @@ class FittedRows:
             if name not in groups or any(own.is_column and own.columns == (name,) for own in variables)
         }
 
-    def check_predictor(self, name: str) -> None:
-        if name not in self.predictors:
+    def check_predictor(self, name: str, may_be_offset: bool = False) -> None:
+        recipe = self.model.frame.recipe
+        offsets = read_formula(recipe.formula, recipe.column_levels, recipe.offset_column).offsets
+        if name not in self.predictors and not (may_be_offset and name in columns_of(offsets)):
             hint = suggest(name, self.predictors) or f" They are {first_few(self.predictors, 10) or 'none'}."
             raise InputError(f"{name!r} is not a column of the model's fixed part.{hint}")
 
     def nodes(self, name: str) -> list[ast.AST]:
         """Of the expressions that read a column."""
-        return [node for variable in self.predictors[name] for node in ast.walk(variable.tree)]
+        return [node for variable in self.predictors.get(name, ()) for node in ast.walk(variable.tree)]
 
     def is_averaged(self, name: str) -> bool:
         return any(name in averaged_columns(variable) for variable in self.predictors[name])

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import functools
 import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from scipy import sparse
 
-from jaxpl._arrays import Array, Scalar, Values, Vector, in_float64
+from jaxpl._arrays import Scalar, Values, Vector, in_float64, pad_rows
 from jaxpl._errors import FormulaWarning, InputError, warn
 from jaxpl.results import _intervals
 from jaxpl.results._averages import Averaged, of_averages
 from jaxpl.results._estimate import Estimate
-from jaxpl.results._means import variance_features
+from jaxpl.results._means import ByRow, Slopes, variance_features
 from jaxpl.results._model import Model
-from jaxpl.results._residual_results import relative_variances
 from jaxpl.results._tables import interval_table, variance_cap
-from jaxpl.results._uncertainty import Members, of_function, of_parameters
+from jaxpl.results._uncertainty import Members, Uncertain, of_function, of_parameters
 
 _UPPER_QUARTILE = 0.6744897501960817  # Of the standard normal.
+_ROWS_AT_ONCE = 8192
+_Residual = Callable[[Vector, Scalar], Values]  # Of the parameters and the random effects' variance.
 
 
 def _shares_of_weight(member: Estimate) -> np.ndarray:
@@ -43,39 +49,62 @@ def has_residual_variance(member: Estimate) -> bool:
     return response.latent_variance(np.ones(()), member.parameters[member.structure.extras]) is not None
 
 
-def _residual_variance(member: Estimate, parameters: Vector, random: Scalar) -> Values | float:
+def _mean_exponential(member: Estimate, columns: np.ndarray, offset: Any = 0) -> Callable[[Vector], Scalar]:
+    """The population's mean of exp(columns @ coefficients + offset).
+
+    The rows are taken a fixed number at a time, so that nothing is compiled for a new number of them.
+    """
+    size = -(-len(columns) // _ROWS_AT_ONCE) * _ROWS_AT_ONCE
+    arrays = _shares_of_weight(member), columns, offset + np.zeros(len(columns))
+    pieces = list(zip(*(np.split(pad_rows(own, size), size // _ROWS_AT_ONCE) for own in arrays), strict=True))
+    return lambda at: sum((shares @ jnp.exp(own @ at + shift) for shares, own, shift in pieces), jnp.zeros(()))
+
+
+def _residual_variance(member: Estimate) -> _Residual:
     """σ², averaged over the population if it varies; or its counterpart on the scale of η."""
-    structure, response = member.structure, member.model.response
+    model, structure = member.model, member.structure
     if not has_residual_variance(member):
         raise InputError(
             "This family has no residual variance, so its variance cannot be divided up. "
             "See derive(), or give from_density a latent_variance."
         )
-    if response is None:
-        relative = relative_variances(member.model, parameters[structure.extras])
-        return parameters[structure.components.stop] * (_shares_of_weight(member) @ relative)
-    eta = member.model.frame.matrices.fixed_part(parameters[structure.fixed])
-    mean = _shares_of_weight(member) @ jnp.exp(eta + random / 2)
-    return jnp.asarray(response.latent_variance(mean, parameters[structure.extras]))
+    if (response := model.response) is not None:
+        matrices = model.frame.matrices
+        mean = _mean_exponential(member, matrices.x, matrices.fixed_part(np.zeros(structure.n_fixed)))
+
+        def latent(parameters: Vector, random: Scalar) -> Values:
+            count = (
+                mean(parameters[structure.fixed]) * jnp.exp(random / 2) if response.outcome == "count" else jnp.ones(())
+            )
+            return jnp.asarray(response.latent_variance(count, parameters[structure.extras]))
+
+        return latent
+    if not (size := model.residuals.covariance.n_dispersion if model.residuals else 0):
+        return lambda parameters, _: parameters[structure.components.stop]
+    relative = _mean_exponential(member, np.column_stack(model.columns[:size]))
+    return lambda parameters, _: parameters[structure.components.stop] * relative(parameters[structure.extras][:size])
 
 
 def _factor_index(members: Members) -> pd.Index:
     return pd.Index(members[0].model.random_factors, name="group")
 
 
-def icc_table(members: Members, level: float) -> pd.DataFrame:
+def iccs(members: Members) -> Uncertain:
     if not members[0].structure.sizes:
         raise InputError("The model has no random effects, so it has no ICC. See residual_parameters().")
     loadings = variance_loadings(members[0])
+    residual = _residual_variance(members[0])
 
     def shares(parameters: Vector) -> Values:
         variances = loadings @ parameters
-        return variances / (variances.sum() + _residual_variance(members[0], parameters, variances.sum()))
+        return variances / (variances.sum() + residual(parameters, variances.sum()))
 
-    def limits(estimate: np.ndarray, half: np.ndarray) -> _intervals.Interval:
-        return _intervals.for_share(estimate, half, variance_cap(members))
+    return of_function(members, shares)
 
-    return interval_table(of_function(members, shares), level, _factor_index(members), limits)
+
+def icc_table(members: Members, level: float) -> pd.DataFrame:
+    limits = functools.partial(_intervals.for_share, cap=variance_cap(members))
+    return interval_table(iccs(members), level, _factor_index(members), limits)
 
 
 def has_median_ratio(member: Estimate) -> bool:
@@ -112,24 +141,48 @@ def median_odds_ratio_table(members: Members, level: float) -> pd.DataFrame:
     return table.assign(se=table["se"].where(np.isfinite(table["se"])))
 
 
+class _Explained(NamedTuple):
+    """The values whose means R² needs: η, its square, and the random effects' variance."""
+
+    member: Estimate
+    x: np.ndarray  # Centred.
+    features: np.ndarray
+
+    def at(self, parameters: np.ndarray) -> ByRow:
+        eta = self.x @ parameters[self.member.structure.fixed]
+        return np.column_stack([eta, eta**2, self.features @ parameters[self.member.structure.components]])
+
+    def linearised(self) -> tuple[ByRow, list[Slopes]]:
+        structure = self.member.structure
+        values = self.at(self.member.parameters)
+        in_beta = Slopes(structure.fixed, values[:, :1] * [0, 2, 0] + [1, 0, 0], self.x)
+        return values, [in_beta, Slopes(structure.components, np.tile([0.0, 0, 1], (len(values), 1)), self.features)]
+
+
+class _RSquared(NamedTuple):
+    residual: _Residual
+
+    def _shares(self, means: Values, parameters: Vector) -> Values:
+        fixed, random = jnp.maximum(means[0, 1] - means[0, 0] ** 2, 0), means[0, 2]
+        return jnp.stack([fixed, fixed + random]) / (fixed + random + self.residual(parameters, random))
+
+    @in_float64
+    def at(self, means: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return np.asarray(self._shares(means, parameters))
+
+    @in_float64
+    def slopes(self, means: np.ndarray, parameters: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        in_means, in_parameters = jax.jacfwd(self._shares, (0, 1))(means, parameters)
+        return sparse.csr_array(np.asarray(in_means)[:, 0]), np.asarray(in_parameters)
+
+
 def r_squared_table(members: Members, level: float) -> pd.DataFrame:
     """The share of the variance that the fixed effects explain, and that they and the random effects do."""
 
     def averaged(member: Estimate) -> Averaged:
-        structure, matrices = member.structure, member.model.frame.matrices
-        x, features = matrices.x - matrices.x.mean(0), variance_features(member, matrices)
-
-        def per_row(parameters: Vector) -> Float[Array, "rows 3"]:
-            eta = x @ parameters[structure.fixed]
-            return jnp.column_stack([eta, eta**2, features @ parameters[structure.components]])
-
-        def combine(means: Float[Array, "1 3"], parameters: Vector) -> Values:
-            fixed, random = jnp.maximum(means[0, 1] - means[0, 0] ** 2, 0), means[0, 2]
-            return jnp.stack([fixed, fixed + random]) / (
-                fixed + random + _residual_variance(member, parameters, random)
-            )
-
-        return Averaged([per_row], np.zeros(len(x), int), combine)
+        matrices = member.model.frame.matrices
+        explained = _Explained(member, matrices.x - matrices.x.mean(0), variance_features(member, matrices))
+        return Averaged([explained], np.zeros(len(matrices.x), int), _RSquared(_residual_variance(member)))
 
     index = pd.Index(["marginal", "conditional"], name="r_squared")
     return interval_table(of_averages(members, averaged), level, index, _intervals.for_share)

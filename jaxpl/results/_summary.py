@@ -8,6 +8,7 @@ import pandas as pd
 from jaxpl._errors import first_few, option
 from jaxpl.design._description import describe
 from jaxpl.results._means import categories_of
+from jaxpl.results._model import Model
 from jaxpl.results._overview import Overview, overview
 from jaxpl.results._residual_results import is_positive_definite
 from jaxpl.results._tables import component_table, family_table, fixed_table, residual_table, variance_positions
@@ -113,9 +114,11 @@ def _sample_lines(members: Members, fit: Overview) -> list[str]:
         lines.append(f"Pairs: {fit.n_pairs:,}; rows in no pair: {counts.n_unpaired:,}")
     errors = f"sandwich ({model.options.information} information)"
     if sample.crossed:
-        errors = f"two-way {errors}, by {sample.psus.name} and {sample.crossed[0].name}"
+        ways = len(model.unit_names)
+        errors = f"{'two' if ways == 2 else ways}-way {errors}, by {' and '.join(model.unit_names)}"
     if resampling is not None:
-        errors = f"{len(resampling.status):,} {resampling.method} replicates ({fit.n_failed_replicates} failed)"
+        floor = "" if resampling.added is None else f", and no less than the {errors}"
+        errors = f"{len(resampling.status):,} {resampling.method} replicates ({fit.n_failed_replicates} failed){floor}"
     lines.append(f"Standard errors: {errors}, {fit.df:,} degrees of freedom")
     if held := [model.factor_names[factor] for factor in model.held_fixed]:
         lines.append(f"Held fixed by the errors, because they span PSUs: the levels of {', '.join(held)}")
@@ -152,6 +155,8 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
             f"Difference weight: {shown}"
             + (", chosen automatically." if model.options.difference_weight == "auto" else ".")
         )
+    if model.by_association:
+        notices.append("The variances come from the association within pairs alone.")
     if members[0].correction is not None:
         withheld = sum(member.correction.is_withheld for member in members if member.correction)
         corrected = "Variances, errors" if model.is_linear and withheld < len(members) else "Errors"
@@ -164,13 +169,18 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
     if members[0].summation.way == "series":
         notices.append(f"Integrals use a Hermite series of {members[0].summation.nodes} terms.")
     by_pairs, by_rows = counts.effective_clusters, counts.effective_by_rows
-    if weighting == "pairs" and by_pairs and by_rows and by_pairs < _MUCH_PRECISION_LOST * by_rows:
+    if (
+        weighting == "pairs"
+        and not model.options.efficient
+        and by_pairs
+        and by_rows
+        and by_pairs < _MUCH_PRECISION_LOST * by_rows
+    ):
         notices.append(
-            f"The pair weights cost precision: with {option('efficient', True)} there would be "
-            f"{by_rows:,.0f} effective "
-            f"clusters, not {by_pairs:,.0f}."
+            f"The pair weights cost precision: the default estimator has {by_rows:,.0f} effective clusters, not "
+            f"{by_pairs:,.0f}."
         )
-    return notices
+    return [*notices, *dict.fromkeys(note for member in members for note in member.model.notes)]
 
 
 def _doubts(members: Members, fit: Overview) -> list[str]:
@@ -180,7 +190,7 @@ def _doubts(members: Members, fit: Overview) -> list[str]:
     if len({len(member.model.y) for member in members}) > 1:
         notices.append("The imputations have different numbers of rows; the smallest is shown.")
     if members[0].fragile:
-        notices.append(f"Resting on one PSU, so without a reliable error: {first_few(members[0].fragile, 10)}")
+        notices.append(f"Resting on one PSU, so without a design-based error: {first_few(members[0].fragile, 10)}")
     if not all(is_positive_definite(own.model, own.parameters[own.structure.extras]) for own in members):
         notices.append("The residual correlations do not form a positive definite matrix.")
     if fit.singular:
@@ -192,10 +202,23 @@ def _doubts(members: Members, fit: Overview) -> list[str]:
     return notices
 
 
+def _estimator_line(model: Model) -> list[str]:
+    options = model.options
+    if model.method != "pairwise":
+        return []
+    reason = ""
+    if options.pairs == "all":
+        reason = f", because {option('pairs', 'all')} excludes the efficient one"
+    elif not options.efficient:
+        reason = f" ({option('efficient', False)})"
+    return [f"Estimator: {model.estimator}{reason}"]
+
+
 def summarise(members: Members) -> Summary:
     model, fit, with_df = members[0].model, overview(members), members[0].correction is not None
     design = [f"  {line}" for line in describe(model.sample)]
-    head = "\n".join([model.title, f"Formula: {fit.formula}", "Design:", *design, *_sample_lines(members, fit)])
+    opening = [model.title, f"Formula: {fit.formula}", *_estimator_line(model), "Design:"]
+    head = "\n".join([*opening, *design, *_sample_lines(members, fit)])
     blocks: list[str | TextTable] = [head, _random_table(members)]
     tables = {"Fixed effects:": fixed_table(members, 0.95, False), "Family parameters:": family_table(members, 0.95)}
     tables["Residual parameters:"] = residual_table(members, 0.95)

@@ -10,6 +10,7 @@ from jaxpl._arrays import Values, Vector, in_float64
 from jaxpl.results._estimate import Estimate
 
 Members: TypeAlias = Sequence[Estimate]  # One estimate, or one for each imputation.
+_MOST_UNMEASURED = 0.2  # Of a variance.
 
 
 class Uncertain(NamedTuple):
@@ -20,6 +21,7 @@ class Uncertain(NamedTuple):
     between: np.ndarray  # Already multiplied by 1 + 1/m.
     n_imputations: int
     complete_df: np.ndarray
+    inverse_information: np.ndarray | None = None  # Of the parameters themselves.
 
     @property
     def covariance(self) -> np.ndarray:
@@ -53,13 +55,27 @@ class Uncertain(NamedTuple):
         shares = np.nan_to_num(matrix**2 * np.abs(np.diag(self.within)), posinf=1e200) + 1e-300
         return shares.sum(1) / (shares @ (1 / self.complete_df))
 
+    def rest_on_one_psu(self, matrix: np.ndarray) -> np.ndarray:
+        """Which linear combinations owe much to parameters that have no error, and so have none themselves."""
+        is_void = np.diag(self.within) == 0
+        if self.inverse_information is None or not is_void.any():
+            return np.zeros(len(matrix), bool)
+        whole, rest = (((own @ self.inverse_information) * own).sum(1) for own in (matrix, matrix * ~is_void))
+        return np.abs(whole - rest) > _MOST_UNMEASURED * np.abs(whole)
+
+    def without_errors(self, is_void: np.ndarray) -> "Uncertain":
+        is_kept = np.outer(~is_void, ~is_void)
+        return self._replace(within=np.where(is_kept, self.within, 0), between=np.where(is_kept, self.between, 0))
+
     def linear(self, matrix: np.ndarray) -> "Uncertain":
         within, between = (matrix @ part @ matrix.T for part in (self.within, self.between))
-        return Uncertain(matrix @ self.estimate, within, between, self.n_imputations, self.df_of(matrix))
+        found = Uncertain(matrix @ self.estimate, within, between, self.n_imputations, self.df_of(matrix))
+        return found.without_errors(self.rest_on_one_psu(matrix))
 
     def part(self, chosen: slice | list[int]) -> "Uncertain":
         within, between = (part[chosen][:, chosen] for part in (self.within, self.between))
-        return Uncertain(self.estimate[chosen], within, between, self.n_imputations, self.complete_df[chosen])
+        inverse = None if self.inverse_information is None else self.inverse_information[chosen][:, chosen]
+        return Uncertain(self.estimate[chosen], within, between, self.n_imputations, self.complete_df[chosen], inverse)
 
 
 def barnard_rubin(between_share: np.ndarray, between_df: float, complete_df: np.ndarray) -> np.ndarray:
@@ -78,7 +94,10 @@ def by_rubin(values: Sequence[np.ndarray], covariances: Sequence[np.ndarray], df
 
 
 def of_parameters(members: Members) -> Uncertain:
-    return by_rubin([m.parameters for m in members], [m.covariance for m in members], [m.parameter_df for m in members])
+    found = by_rubin(
+        [m.parameters for m in members], [m.covariance for m in members], [m.parameter_df for m in members]
+    )
+    return found._replace(inverse_information=members[0].inverse_information)
 
 
 @in_float64
@@ -87,9 +106,8 @@ def of_function(members: Members, function: Callable[[Vector], Values]) -> Uncer
     parameters = of_parameters(members)
     point = jax.numpy.asarray(parameters.estimate)
     with np.errstate(invalid="ignore"):  # A derivative that does not exist gives NaN, in its own row only.
-        result = parameters.linear(np.asarray(jax.jacfwd(function)(point)))._replace(
-            estimate=np.asarray(function(point))
-        )
+        jacobian = np.asarray(jax.jacfwd(function)(point))
+        result = parameters.linear(jacobian)._replace(estimate=np.asarray(function(point)))
         if members[0].resampling is None:
             return result
         within = []
@@ -97,6 +115,9 @@ def of_function(members: Members, function: Callable[[Vector], Values]) -> Uncer
             assert member.resampling is not None
             points = jax.numpy.asarray(np.vstack([member.parameters, member.resampling.estimates]))
             values = np.asarray(jax.vmap(function)(points))
-            within.append(member.resampling.variance(values[1:], values[0]))
+            within.append(
+                member.resampling.variance(values[1:], values[0], np.nan_to_num(jacobian, posinf=0, neginf=0))
+            )
+        is_void = parameters.rest_on_one_psu(jacobian)
     between = result.between if len(members) > 1 else np.zeros_like(result.between)
-    return result._replace(within=np.mean(within, 0), between=between)
+    return result._replace(within=np.mean(within, 0), between=between).without_errors(is_void)

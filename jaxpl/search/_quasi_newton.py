@@ -17,6 +17,7 @@ from jaxpl._arrays import Count, Scalar, Square, Truth, Vector, choose, outer
 from jaxpl.runtime._steps import either, light_kernel, repeat
 from jaxpl.search._cone import Cone, eigh
 from jaxpl.search._memory import Memory, empty_memory
+from jaxpl.search._root import safe_share, symmetrising
 
 _EVALUATIONS_PER_ROUND = 22
 # In the information's own metric: after a step this long it is computed afresh, and no step is longer than the last.
@@ -78,6 +79,10 @@ class _Round(NamedTuple):
     memory: Memory
     evaluations: Count
     iterations: Count
+    mixing: Square | None  # Only if the "gradient" holds estimating equations, and the curvature is their Jacobian.
+
+    def gradient(self, at: Evaluation) -> Vector:
+        return at.gradient if self.mixing is None else self.mixing @ at.gradient
 
     def whiten(self, step: Vector) -> Vector:
         return (step * self.balance) @ self.root / (self.root * self.root).sum(0)
@@ -93,28 +98,34 @@ class _State(NamedTuple):
 
 
 @light_kernel
-def _new_round(curvature: Square, cone: Cone) -> _Round:
+def _new_round(curvature: Square, cone: Cone, seeks_root: bool) -> _Round:
     is_blind = ~jnp.isfinite(curvature).all()
     curvature = jnp.where(is_blind, np.eye(len(curvature)), curvature)
+    mixing = symmetrising(curvature, cone) if seeks_root else None
+    if mixing is not None:
+        curvature = (mixing @ curvature + curvature.T @ mixing.T) / 2
     balance = cone.balance(curvature)
     values, vectors = eigh(curvature / outer(balance, balance))
     sizes = jnp.abs(values)  # Observed information can be indefinite away from the optimum.
     root = vectors / jnp.sqrt(jnp.maximum(sizes, 1e-14))[None, :]
-    return _Round(balance, root, sizes.min(), is_blind, empty_memory(len(balance)), np.array(0), np.array(0))
+    return _Round(balance, root, sizes.min(), is_blind, empty_memory(len(balance)), np.array(0), np.array(0), mixing)
 
 
-def _is_acceptable(search: Search, new: Evaluation) -> Truth:
+def _is_acceptable(search: Search, current: _Round, new: Evaluation) -> Truth:
     """Armijo's condition, with room for rounding."""
     old = search.best
-    allowed = old.value + 1e-4 * search.step_size * search.slope + old.rounding * (1 + jnp.abs(old.value))
-    return jnp.isfinite(new.value + new.gradient.sum()) & (new.value <= allowed)
+    rise = new.value - old.value
+    if current.mixing is not None:  # Equations have no value, so the trapezoid rule gives its change.
+        rise = (current.gradient(new) + current.gradient(old)) @ (new.point - old.point) / 2
+    allowed = 1e-4 * search.step_size * search.slope + old.rounding * (1 + jnp.abs(old.value))
+    return jnp.isfinite(new.value + new.gradient.sum()) & (rise <= allowed)
 
 
 def _target(best: Evaluation, current: _Round, cone: Cone) -> tuple[Vector, Scalar]:
     """The quadratic model's minimum in the cone, and by how much the best point fails the boundary test."""
     inverse = current.root @ current.memory.inverse_hessian() @ current.root.T
     point = best.point * current.balance
-    gradient = jnp.where(jnp.isfinite(best.gradient), best.gradient / current.balance, 0)
+    gradient = jnp.nan_to_num(current.gradient(best) / current.balance, posinf=0, neginf=0)
     return cone.nearest(point - inverse @ gradient, inverse) / current.balance, cone.violation(point, gradient)
 
 
@@ -141,11 +152,11 @@ def _status(search: Search, current: _Round, is_stuck: Truth, is_stale: Truth, s
 def _advance(search: Search, whole: _Round, new: Evaluation, cone: Cone, settings: Settings) -> _State:
     """Accept or reject the evaluation of `search.trial`, then choose the next trial or stop."""
     is_trial = ~search.is_restarting
-    is_accepted = search.is_restarting | _is_acceptable(search, new)
+    is_accepted = search.is_restarting | _is_acceptable(search, whole, new)
     best = choose(is_accepted, new, search.best)
     current = whole.per_observation(best.observations)
     moved = current.whiten(best.point - search.best.point)
-    change = (best.gradient - search.best.gradient) / current.balance @ current.root
+    change = (current.gradient(best) - current.gradient(search.best)) / current.balance @ current.root
     current = current._replace(
         memory=current.memory.with_step(moved, change),
         evaluations=current.evaluations + is_trial,
@@ -154,7 +165,8 @@ def _advance(search: Search, whole: _Round, new: Evaluation, cone: Cone, setting
 
     target, violation = _target(best, current, cone)
     remaining = jnp.linalg.norm(current.whiten(target - best.point))
-    step_size = jnp.where(is_accepted, jnp.minimum(1, _LONGEST_STEP / remaining), 0.3 * search.step_size)
+    most = 1 if current.mixing is None else safe_share(best.point, target - best.point, cone)
+    step_size = jnp.where(is_accepted, jnp.minimum(most, _LONGEST_STEP / remaining), 0.3 * search.step_size)
     search = search._replace(
         best=best,
         is_new=np.array(False),
@@ -164,7 +176,7 @@ def _advance(search: Search, whole: _Round, new: Evaluation, cone: Cone, setting
         remaining=remaining,
         violation=violation,
         step_size=step_size,
-        slope=jnp.minimum(best.gradient @ (target - best.point), 0),
+        slope=jnp.minimum(current.gradient(best) @ (target - best.point), 0),
     )
 
     is_stuck = ~is_accepted & (step_size * remaining < 1e-3 * jnp.maximum(settings.tolerance, best.rounding))
@@ -191,6 +203,7 @@ def minimise(
     settings: Settings,
     watch: Callable[[Search], None] = lambda search: None,
     is_evaluated: bool = False,
+    seeks_root: bool = False,
 ) -> Search:
     """Minimise over the cone. `curvature` is that of the whole deviance at the best point. `watch` sees every step."""
 
@@ -202,7 +215,7 @@ def minimise(
         return state
 
     def one_round(search: Search) -> Search:
-        begun = _State(search, _new_round(curvature(search), cone), np.array(True))
+        begun = _State(search, _new_round(curvature(search), cone, seeks_root), np.array(True))
         return repeat(lambda state: state.goes_on, one_step, begun).search
 
     first = Search(

@@ -25,4 +25,5 @@ def estimator_of(given: str | Mapping[str, Any], shared: Mapping[str, Any]) -> t
         raise InputError(f"The estimators have no option {unknown!r}.{suggest(unknown, FIELDS)}")
     method, implied = _NAMED[name]
     applicable = {key: value for key, value in shared.items() if method == "pairwise" or key not in _ONLY_FOR_PAIRS}
-    return method, Options(**applicable | implied | own | {"progress": False})
+    published = {"efficient": False}  # Each name stands for an estimator as it was published, with its sandwich.
+    return method, Options(**published | applicable | implied | own | {"progress": False})

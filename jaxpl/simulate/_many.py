@@ -12,7 +12,17 @@ from jaxpl.models._specify import sample_of_groups, specify
 from jaxpl.simulate._estimators import estimator_of
 
 
-@takes("efficient", "cluster_weighting", "difference_weight", "small_sample", "pairs", "relmat", "compress")
+@takes(
+    "efficient",
+    "allow",
+    "cluster_weighting",
+    "difference_weight",
+    "small_sample",
+    "pairs",
+    "relmat",
+    "compress",
+    efficient=False,
+)
 def fit_many(
     formula: str, designs: Iterable[Any], estimators: str | Sequence[str] = "pairwise", pairwise: Options | None = None
 ) -> pd.DataFrame:

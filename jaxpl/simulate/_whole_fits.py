@@ -16,10 +16,9 @@ from jaxpl.core._pairs import Pairs, pairwise_objective
 from jaxpl.core._sandwich import sandwich
 from jaxpl.estimators._layouts import Room
 from jaxpl.estimators._maximum import CHEAP_TOLERANCE
-from jaxpl.estimators._pair_problem import pair_problem
+from jaxpl.estimators._pair_problem import pair_problem, paired
 from jaxpl.estimators._start import other_starts
 from jaxpl.models._research import as_pairs
-from jaxpl.pairs._pairing import find_pairs
 from jaxpl.results._model import Model
 from jaxpl.results._uncertainty import Uncertain, by_rubin
 from jaxpl.runtime._steps import as_kernel, rehearsal, stepping
@@ -93,7 +92,7 @@ class Preparer:
         """None if the sample needs an ordinary fit."""
         if not _is_plain(model):
             return None
-        pairing = find_pairs(model.frame, model.sample, model.options)
+        model, pairing = paired(model)
         if pairing.most_pairs > min(_MOST_PAIRS, model.options.max_pairs):
             return None
         model = model.with_options(compress=False)

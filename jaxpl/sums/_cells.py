@@ -38,6 +38,7 @@ class FirstOrder(NamedTuple):
 class Derivatives(NamedTuple):
     bends: Bends  # Each cell's w I.
     first_order: Callable[[], FirstOrder]  # From the same integrals, if they serve.
+    of_association: Bends | None = None
 
 
 def has_expected_information(likelihood: Likelihood) -> bool:
@@ -92,10 +93,13 @@ def _without_padding(counts: Cells, values: Cells) -> Cells:
     return jnp.where(counts, values, jax.lax.stop_gradient(values.ravel()[jnp.argmax(counts)]))
 
 
+def _is_lone(moments: Moments) -> Cells:
+    return (moments.left == moments.right)[:, None, None] & jnp.eye(moments.covariance.shape[1], dtype=bool)[None]
+
+
 def _with_lone_rows_apart(moments: Moments, values: tuple) -> tuple:
     """A row's own term is that of a pair of independent copies. Just above 0 their covariance has a smooth root."""
-    is_lone = (moments.left == moments.right)[:, None, None] & jnp.eye(values[4].shape[1], dtype=bool)[None]
-    return *values[:4], jnp.where(is_lone, 1e-20 * jax.lax.stop_gradient(values[2]), values[4]), *values[OWN:]
+    return *values[:4], jnp.where(_is_lone(moments), 1e-20 * jax.lax.stop_gradient(values[2]), values[4]), *values[OWN:]
 
 
 def _of_family(family: Family, moments: Moments, values: tuple, truth: tuple | None = None) -> Cells:
@@ -156,6 +160,12 @@ def loglik(likelihood: Likelihood, moments: Moments, weight: Cells) -> Scalar:
 def _slopes(source: Source, moments: Moments, weight: Cells) -> FirstOrder:
     logliks, slopes = _logliks_and_slopes(source, moments, moments.values())
     weighted = tuple(weight * slope for slope in slopes)
+    if moments.association is not None:
+        if moments.difference_weight is not None:
+            slopes = _logliks_and_slopes(source, moments.without_differences(), moments.values())[1]
+        weighted = tuple(
+            moments.association * slopes[place] if place in VARIANCES else own for place, own in enumerate(weighted)
+        )
     return FirstOrder(_weighted_total(moments, weight, logliks), observations(moments, weight), weighted)
 
 
@@ -195,6 +205,8 @@ def _products(weight: Cells, slopes: Slopes) -> Bends:
 
 @kernel
 def _score_products(source: Source, moments: Moments, weight: Cells) -> Bends:
+    # A row's two copies have one score, whose square is then twice the information of two independent rows.
+    weight = jnp.where(_is_lone(moments), weight / 2, weight)
     return _products(weight, _logliks_and_slopes(source, moments, moments.values())[1])
 
 
@@ -262,23 +274,37 @@ def _first_order_part(source: Table | Margins, n_own: int) -> Table | Margins:
     return Margins(shortened(source.together), source.alone[: len(row_derivatives(0, 1))])
 
 
+@kernel
+def _for_association(moments: Moments) -> Moments:
+    return moments.without_differences()
+
+
 def derivatives(likelihood: Likelihood, moments: Moments, weight: Cells, kind: Information) -> Derivatives:
     afresh = functools.partial(slopes, likelihood, moments, weight)
+
+    def found(bends: Callable[[Moments, Cells], Bends], first_order: Callable[[], FirstOrder]) -> Derivatives:
+        if moments.association is None:
+            return Derivatives(bends(moments, weight), first_order)
+        return Derivatives(bends(moments, weight), first_order, bends(_for_association(moments), moments.association))
+
     if kind in ("outer", "working"):
         source = _source(likelihood, moments, 1)
-        bends = (_score_products if kind == "outer" else _working_bends)(source, moments, weight)
-        return Derivatives(bends, lambda: _slopes(source, moments, weight))
+        products = functools.partial(_score_products if kind == "outer" else _working_bends, source)
+        return found(products, lambda: _slopes(source, moments, weight))
     if kind == "expected" and isinstance(likelihood, Integral):
         margins = _binary_source(likelihood, moments, 1)
-        bends = _expected_score_products(margins, moments, weight)
         is_plain = moments.difference_weight is None
-        return Derivatives(bends, afresh if is_plain else lambda: _slopes(margins, moments, weight))
+        products = functools.partial(_expected_score_products, margins)
+        return found(products, afresh if is_plain else lambda: _slopes(margins, moments, weight))
     if kind == "expected" and likelihood == GAUSSIAN:  # Means and variances are orthogonal.
         of_means, of_variances = (expected_bends(likelihood, moments, weight, own) for own in (MEANS, VARIANCES))
         return Derivatives(of_means | of_variances, afresh)
     n_own = len(moments.rows.own)
     source = _source(likelihood, moments, 2)
-    bends = _minus_hessians(source, moments, weight, tuple(range(OWN + 2 * n_own)), kind)
+
+    def hessians(at: Moments, weighted_by: Cells) -> Bends:
+        return _minus_hessians(source, at, weighted_by, tuple(range(OWN + 2 * n_own)), kind)
+
     if not isinstance(source, Table | Margins):
-        return Derivatives(bends, afresh)
-    return Derivatives(bends, lambda: _slopes(_first_order_part(source, n_own), moments, weight))
+        return found(hessians, afresh)
+    return found(hessians, lambda: _slopes(_first_order_part(source, n_own), moments, weight))

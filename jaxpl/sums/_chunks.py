@@ -46,6 +46,7 @@ class Pairing(NamedTuple):
     weight: Cells
     counts: Mask  # False for padding.
     links: tuple[Cells | Mask, ...]  # Per factor: whether the pair shares it, or else its relatedness.
+    association: Cells | None = None  # The weights that give Σ w (ℓ_jk - ℓ_j - ℓ_k), if the variances come from that.
 
     def of_left(self, values: PerRow) -> Values:
         return take(values, self.left)[:, :, None]
@@ -124,12 +125,15 @@ def _pairing(
         weight = jnp.where(again, -weight, weight)
         is_pair &= ~again
         on_itself &= ~again
+    association = None
     if weights.single is not None:  # A block against itself has each row against itself, in a cell to spare.
         is_single = pairs.of_left(is_row) & on_itself & np.eye(size, dtype=bool)[None] & (owner == generating[0])
         weight = jnp.where(is_single, pairs.of_left(weights.single), weight)
         counts |= is_single
+        if weights.target is not None:  # Without its target, a row is left with minus what its pairs gave it.
+            association = jnp.where(is_single, pairs.of_left(weights.single - weights.target / 2), weight)
     links = tuple(is_pair & mask if k is None else is_pair * k for mask, k in zip(shared, related, strict=True))
-    return pairs._replace(weight=weight, counts=counts, links=links)
+    return pairs._replace(weight=weight, counts=counts, links=links, association=association)
 
 
 @kernel
@@ -144,9 +148,14 @@ def _fetched(rows: Rows, weights: Weights, blocks: Int[Array, "blocks block"], t
 
 
 def gather(
-    generating: tuple[int, ...], precision: str, shared: tuple[Rows, Weights, Int[Array, "blocks block"]], tiles: Tiles
+    generating: tuple[int, ...],
+    precision: str,
+    by_association: bool,
+    shared: tuple[Rows, Weights, Int[Array, "blocks block"]],
+    tiles: Tiles,
 ) -> Chunk:
     all_rows, all_weights, blocks = shared
-    all_weights = all_weights._replace(sampling=None, target=None, unbiasing=())  # type: ignore[arg-type]
+    target = all_weights.target if by_association else None
+    all_weights = all_weights._replace(sampling=None, target=target, unbiasing=())  # type: ignore[arg-type]
     rows, weights, tiles, index, is_row = _fetched(all_rows, all_weights, blocks, tiles, precision)
     return Chunk(rows, index, weights.ranks, _pairing(weights, rows.psu, is_row, tiles, generating))

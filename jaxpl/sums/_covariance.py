@@ -111,4 +111,7 @@ class Covariance:
             finest = first_shared([link != 0 for link in pairs.links], self.finest_first)
             by_factor = [jnp.where(finest == t, own, 0) for t, own in enumerate(differences.astype(rows.y.dtype))]
             weight = sum(by_factor[1:], by_factor[0])
-        return Moments(rows.y, rows.columns, blocks.moments, pairs.left, pairs.right, covariance, pairs.counts, weight)
+        sides = pairs.left, pairs.right
+        return Moments(
+            rows.y, rows.columns, blocks.moments, *sides, covariance, pairs.counts, weight, pairs.association
+        )

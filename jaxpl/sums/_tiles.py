@@ -7,13 +7,15 @@ log-likelihood in those, and the derivatives are pulled back to the parameters.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from jaxpl._arrays import Array, Cells, RowCodes, Scalar, Square, Vector, add_at
+from jaxpl._arrays import Array, Cells, RowCodes, Scalar, Square, Values, Vector, add_at
 from jaxpl._structure import Structure
 from jaxpl.families._binary_pairs import Margins, outcome_correlations
 from jaxpl.families._integral import Integral
@@ -42,6 +44,7 @@ class Layout:
     mixes_psus: bool  # Some tile has rows of two PSUs.
     precision: str
     residuals: Residuals | None = None
+    by_association: bool = False  # The variances' scores are those of Σ w (ℓ_jk - ℓ_j - ℓ_k).
 
 
 @kernel
@@ -78,7 +81,7 @@ class Tiling:
         return replace(self, layout=replace(self.layout, likelihood=likelihood))
 
     def chunks(self, rows: Rows, weights: Weights, keep: bool) -> Chunks:
-        make = functools.partial(gather, self.layout.generating, self.layout.precision)
+        make = functools.partial(gather, self.layout.generating, self.layout.precision, self.layout.by_association)
         return Chunks(make, (rows, weights, self.blocks), self.tiles, keep)
 
     def sums(self, rows: Rows, weights: Weights, differences: Differences | None) -> TileSums:
@@ -103,6 +106,23 @@ def _correlations(
     return jnp.array([[jnp.where(finest == t, cells, 0).sum() for t in range(len(pairs.links))] for cells in terms])
 
 
+@kernel
+def _with_variances_rows(information: Values, of_association: Values, structure: Structure) -> Values:
+    is_component = structure.is_component.reshape((1,) * (information.ndim - 2) + (-1, 1))
+    return jnp.where(is_component, of_association, information)
+
+
+@kernel
+def _unlinked(pairs: Pairing) -> Pairing:
+    return pairs._replace(links=tuple(map(jnp.zeros_like, pairs.links)))
+
+
+@kernel
+def _less_in_variances(values: Values, others: Values, structure: Structure, axis: int) -> Values:
+    shape = [-1 if own == values.ndim + axis else 1 for own in range(values.ndim)]
+    return values - others * structure.is_component.reshape(shape)
+
+
 @dataclass(frozen=True)
 class TileSums:
     way: Tiling
@@ -118,6 +138,10 @@ class TileSums:
     @property
     def likelihood(self) -> Likelihood:
         return self.way.layout.likelihood
+
+    @property
+    def by_association(self) -> bool:
+        return self.way.layout.by_association
 
     @functools.cached_property
     def covariance(self) -> Covariance:
@@ -165,7 +189,11 @@ class TileSums:
     def _information(self, chunk: Chunk, parameters: Vector, kind: Information, found: Derivatives) -> Square:
         is_curved = kind == "observed" and self.covariance.residuals is not None
         slopes = found.first_order().slopes if is_curved else None
-        return _pull_back.information(self.covariance, chunk, parameters, found.bends, slopes)
+        whole = _pull_back.information(self.covariance, chunk, parameters, found.bends, slopes)
+        if found.of_association is None:
+            return whole
+        others = _pull_back.information(self.covariance, chunk, parameters, found.of_association, slopes)
+        return _with_variances_rows(whole, others, self.structure)
 
     def information(self, parameters: Vector, kind: Information) -> Square:
         def of_chunk(chunk: Chunk) -> Square:
@@ -186,11 +214,23 @@ class TileSums:
         psus, found = _pull_back.psu_scores(self.covariance, chunk, parameters, first.slopes, mixes_psus)
         return jax.tree.map(lambda values: ByGroup(psus, values, n_psus), found)
 
-    def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
-        def of_chunk(chunk: Chunk) -> PsuScores:
-            return self._psu_scores(chunk, parameters, self._slopes(chunk, parameters), n_psus)
+    def _by_psu(self, of_chunk: Callable[[Chunk], tuple[PsuScores, Any]]) -> tuple[PsuScores, Any]:
+        """A pair that spans two PSUs counts in both, and so must the two rows' terms that its association lacks.
 
-        return total(of_chunk, self.chunks)
+        Those are the same sums for independent pairs. Within a PSU they cancel against the rows' own cells.
+        """
+        by_psu, matrices = total(of_chunk, self.chunks)
+        if not (self.by_association and self.way.spans_psus):
+            return by_psu, matrices
+        apart, theirs = total(lambda chunk: of_chunk(chunk._replace(pairs=_unlinked(chunk.pairs))), self.chunks)
+        by_psu = by_psu._replace(scores=_less_in_variances(by_psu.scores, apart.scores, self.structure, -1))
+        return by_psu, None if matrices is None else _less_in_variances(matrices, theirs, self.structure, -2)
+
+    def psu_scores(self, parameters: Vector, n_psus: int) -> PsuScores:
+        def of_chunk(chunk: Chunk) -> tuple[PsuScores, None]:
+            return self._psu_scores(chunk, parameters, self._slopes(chunk, parameters), n_psus), None
+
+        return self._by_psu(of_chunk)[0]
 
     def psu_sums(self, parameters: Vector, n_psus: int, chosen: Int[Array, " chosen"]) -> tuple[PsuScores, ByChosen]:
         kind: Information = "expected" if _cells.has_expected_information(self.likelihood) else "observed"
@@ -199,10 +239,15 @@ class TileSums:
         def of_chunk(chunk: Chunk) -> tuple[PsuScores, ByGroup]:
             found = self._derivatives(chunk, parameters, kind)
             slots, matrices = _pull_back.psu_information(self.covariance, chunk, parameters, found.bends, mixes_psus)
+            if found.of_association is not None:
+                _, others = _pull_back.psu_information(
+                    self.covariance, chunk, parameters, found.of_association, mixes_psus
+                )
+                matrices = _with_variances_rows(matrices, others, self.structure)
             scores = self._psu_scores(chunk, parameters, found.first_order(), n_psus)
             return scores, ByGroup(slots, matrices, len(chosen))
 
-        return total(of_chunk, self.chunks)
+        return self._by_psu(of_chunk)
 
     def gram(self, parameters: Vector) -> tuple[Gram, Scalar]:
         def of_chunk(chunk: Chunk) -> tuple[Gram, Scalar]:

@@ -29,7 +29,7 @@ def _one_or_each(design_at: Callable[[Any], SurveyDesign], values: Shares) -> An
     return {value: design_at(value) for value in values} if isinstance(values, Sequence) else design_at(values)
 
 
-def _designs(files: Opened, cluster_share: Shares, both_halves: bool = True) -> Any:
+def _designs(files: Opened, cluster_share: Shares, both_halves: bool | None = None) -> Any:
     complete = completion(files, both_halves)
     return _one_or_each(lambda share: complete(staged(files, share)), cluster_share)
 
@@ -43,14 +43,17 @@ def pisa(data: Any, *, cluster_share: Shares = None, **choices: Any) -> Any:
     return _designs(_open(_facts.PISA, data, choices), cluster_share)
 
 
-def timss(data: Any, *, jackknife: str = "both", cluster_share: Shares = None, **choices: Any) -> Any:
+def timss(data: Any, *, jackknife: str | None = None, cluster_share: Shares = None, **choices: Any) -> Any:
     """The design of a TIMSS, PIRLS, ICILS or ICCS student file. Plausible values go by their stem, such as `BSMMAT`.
 
     jackknife: `"both"` halves of every zone make a replicate, as since 2015; or `"one"` half, as until 2011 and in
-        ICILS and ICCS.
+        ICILS and ICCS. By default the study's own, as far as the file's name and columns show it, and else both.
     """
-    check_choice("jackknife", jackknife, ["both", "one"])
-    return _designs(_open(_facts.TIMSS, data, choices), cluster_share, jackknife == "both")
+    if jackknife is not None:
+        check_choice("jackknife", jackknife, ["both", "one"])
+    return _designs(
+        _open(_facts.TIMSS, data, choices), cluster_share, None if jackknife is None else jackknife == "both"
+    )
 
 
 def dhs(
@@ -63,7 +66,9 @@ def dhs(
     alpha: Shares = None,
     **choices: Any,
 ) -> Any:
-    """The design of a DHS women's, men's, couples' or household file. It needs `cluster_share`, or else these:
+    """The design of a DHS women's, men's, couples' or household file.
+
+    A fit that depends on each stage's weight asks for `cluster_share`, or else for these:
 
     frame_counts: a table or a path, with a row for each `stratum`: its census `clusters`, their mean
         `households_per_cluster`, the households `selected_per_cluster`, and perhaps its `completed_clusters`.
@@ -89,6 +94,6 @@ def dhs(
 def nhanes(data: Any, *, weight: str | None = None, cluster_share: Shares = None, **choices: Any) -> Any:
     """The design of an NHANES demographics file, into which `merge=` matches other components by SEQN.
 
-    It needs `cluster_share`, and the `weight` of the smallest subsample that you use, such as `"WTMEC2YR"`.
+    It needs the `weight` of the smallest subsample that you use, such as `"WTMEC2YR"`.
     """
     return _designs(_open(_facts.NHANES, data, choices | {"weight": weight}), cluster_share)

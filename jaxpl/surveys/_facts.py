@@ -34,6 +34,8 @@ class Survey(NamedTuple):
     labels: Names = ()  # Further columns of text that may look like numbers.
     psus: Names = ()  # They may hold several units of the first stage.
     couples: tuple[str, str] | None = None  # A file that has both these weights takes the second.
+    missing_codes: str = ""  # A pattern. They count only where they lie apart from a column's other values.
+    restarting: tuple[tuple[Names, Names], ...] = ()  # Labels that restart in each country, and in these columns.
 
 
 _NUMBER_THEN_STEM = r"PV(?P<number>[0-9]+)(?P<stem>[A-Z]\w*)"
@@ -55,6 +57,7 @@ PISA = Survey(
     fay_rho=0.5,
     plausible_values=(_NUMBER_THEN_STEM,),
     stage_weight_advice="The school weight is usually in the school file: give that as {merge}. ",
+    missing_codes="[789]|9+[5-9]",
 )
 
 # ICILS and ICCS add an S, for students, to most of TIMSS's names.
@@ -74,6 +77,8 @@ TIMSS = Survey(
     merge_keys=(("IDSCHOOL",), ("IDCLASS",), ("IDSTUD",)),
     zones=(("JKZONE", "JKZONES"), ("JKREP", "JKREPS", "JKINDIC")),
     plausible_values=("(?P<stem>[A-Z]{6})0(?P<number>[1-5])", _NUMBER_THEN_STEM),
+    missing_codes="[789]|9+[6-9]",
+    restarting=((("IDSTRATE", "IDSTRATI", "IDCLASS", "IDSTUD"), ()),),
 )
 
 
@@ -93,6 +98,8 @@ DHS = Survey(
     labels=("caseid", "mcaseid", "hhid"),
     couples=("v005", "mv005"),
     stage_weight_advice="For the level weights of Methodological Report 27, give {frame_counts}. ",
+    missing_codes="[789]|9+[7-9]|999[4-6]",  # 95 and 96 are answers, such as "95 or more" and "other".
+    restarting=((_in_each_file("002"), _in_each_file("001")), (_in_each_file("001", "021", "022", "023", "024"), ())),
 )
 
 NHANES = Survey(
@@ -101,4 +108,5 @@ NHANES = Survey(
     strata=("SDMVSTRA",),
     merge_keys=(("SEQN",),),
     weight_choices=r"WT\w+",
+    missing_codes="7+|9+",
 )

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpl._codes import per_level
 from jaxpl._columns import name_rows, numbers
-from jaxpl._errors import DesignError, DesignWarning, InputError, already_warned, either, first_few, option, warn
+from jaxpl._errors import DesignError, InputError, already_warned, either, first_few, option
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.surveys._opened import Opened, listed
@@ -66,18 +67,18 @@ def _total(files: Opened, frame: pd.DataFrame, notes: list[str]) -> str:
     return name
 
 
-def _stage_weights(files: Opened, frame: pd.DataFrame, notes: list[str]) -> list[str]:
+def _lacking_weights(files: Opened) -> str | None:
+    """A note on the stages' weights, unless the file has them all."""
     survey = files.survey
-    factors = [[files.find(names) for names in stage.weights] for stage in survey.stages]
-    if not all(found and all(found) for found in factors):
-        _total_name(files)  # Without that, advice on splitting it would come too early.
-        lacking = [" or ".join(names) for stage in survey.stages for names in stage.weights if not files.find(names)]
-        advice = survey.stage_weight_advice.format(merge=option("merge"), frame_counts=option("frame_counts"))
-        raise DesignError(
-            f"Pairs need each stage's weight, and this {survey.name} file has "
-            f"{f'no {first_few(lacking)}' if lacking else 'only the total'}. {advice}To split the total weight between "
-            f"clusters and rows, give {option('cluster_share')}, from 0 to 1, and try several."
-        )
+    if all(stage.weights and all(map(files.find, stage.weights)) for stage in survey.stages):
+        return None
+    lacking = [" or ".join(names) for stage in survey.stages for names in stage.weights if not files.find(names)]
+    advice = survey.stage_weight_advice.format(merge=option("merge"), frame_counts=option("frame_counts"))
+    return f"The file has {f'no {first_few(lacking)}' if lacking else 'only the total weight'}. {advice}".strip()
+
+
+def _stage_weights(files: Opened, frame: pd.DataFrame, notes: list[str]) -> list[str]:
+    factors = [[files.find(names) for names in stage.weights] for stage in files.survey.stages]
     names = ["*".join(map(str, found)) for found in factors]
     for name, found in zip(names, factors, strict=True):
         values = np.prod([_weight(frame, str(own)) for own in found], 0)
@@ -87,33 +88,45 @@ def _stage_weights(files: Opened, frame: pd.DataFrame, notes: list[str]) -> list
     return names
 
 
-def _check_total(files: Opened, sample: Sample) -> None:
+def _with_the_total(files: Opened, sample: Sample, notes: list[str]) -> Sample:
+    """Agencies trim some total weights, or users rescale them. The last stage takes up the first, and not the second."""
     if (name := files.choices.weight or files.find(files.survey.total)) is None:
-        return
-    differs = ~np.isclose(sample.weight, _weight(files.frame, name), rtol=0.01) & sample.domain
+        return sample
+    total = _weight(files.frame, name)
+    differs = ~np.isclose(sample.weight, total, rtol=0.01) & sample.domain
+    if not differs.any():
+        return sample
     problem = f"The stages' weights do not multiply to {name} in {name_rows(files.frame.index, differs)}."
-    if differs.any() and files.choices.weight:
+    if files.choices.weight or not (total[differs] > 0).all():
         raise DesignError(f"{problem} Give {option('weights')} or {option('cluster_share')}.")
-    if differs.any():
-        warn(f"{problem} They are used as they are; {option('cluster_share')} would use {name}.", DesignWarning)
+    ratios = np.divide(total, sample.weight, out=np.ones(len(total)), where=sample.domain)
+    ratios /= np.median(ratios[sample.domain])
+    *earlier, last = sample.stages
+    notes.append(f"{problem} The last stage's weights are adjusted, so that they do up to one factor.")
+    last = replace(last, weight=last.weight * per_level(last.unit, ratios))
+    return replace(sample, stages=[*earlier, last], weight=sample.weight * ratios)
 
 
 def staged(files: Opened, cluster_share: float | None) -> Sample:
     survey, choices, frame, notes = files.survey, files.choices, files.frame.copy(), list[str]()
     shared: dict[str, Any] = {"strata": _strata(files, frame, notes), "lonely_psu": choices.lonely_psu}
-    stages = survey.stages if cluster_share is None else survey.stages[:1]
+    lacking = None if cluster_share is not None or choices.weights else _lacking_weights(files)
+    is_split = cluster_share is not None or lacking is not None
+    stages = survey.stages[:1] if is_split else survey.stages
     ids = listed(choices.ids) or [stage.ids and files.needed(stage.ids, "ids", "ids") for stage in stages]
-    if cluster_share is not None:
+    if is_split:
         for name in (name for name in ("weights", "joint", "conditional") if getattr(choices, name) is not None):
-            raise InputError(f"{option(name)} does not apply with {option('cluster_share')}.")
+            raise InputError(f"{option(name)} does not apply to a total weight that is split between the stages.")
         total = _total(files, frame, notes)
         design = SurveyDesign.from_final_weights(frame, ids, total, cluster_share=cluster_share, **shared)
-        return replace(sample := sample_of(design), notes=(*sample.notes, *notes))
+        return replace(sample := sample_of(design), notes=(*sample.notes, *filter(None, [lacking]), *notes))
     weights, as_defined = (
         listed(choices.weights) or _stage_weights(files, frame, notes),
         choices.weights is choices.conditional is None,
     )
-    conditional = survey.conditional if choices.conditional is None else choices.conditional
+    conditional = choices.conditional
+    if conditional is None and (as_defined or not survey.conditional):
+        conditional = survey.conditional
     if as_defined and choices.ids is None and len(stages) > 1 and (inner := files.find(stages[1].strata)):
         shared["strata"] = [shared["strata"], inner]
     # Doubts about which weights are totals do not apply to those that the survey defines.
@@ -121,6 +134,5 @@ def staged(files: Opened, cluster_share: float | None) -> Sample:
         design = SurveyDesign(
             frame, ids, weights=weights, conditional=conditional, joint=choices.joint or "auto", **shared
         )
-    if as_defined:
-        _check_total(files, sample_of(design))
-    return replace(sample_of(design), notes=tuple(notes))
+    sample = _with_the_total(files, sample_of(design), notes) if as_defined else sample_of(design)
+    return replace(sample, notes=tuple(notes))

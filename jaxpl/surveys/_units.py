@@ -52,4 +52,4 @@ def under_psus(files: Opened, sample: Sample) -> Sample:
         return sample
     stages = with_stage_above(sample.stages, name, psu)
     regrouped = sample_from(sample.frame, stages, sample.weight, sample.joint, clusters.lonely_psu)
-    return replace(regrouped, notes=sample.notes)
+    return replace(regrouped, notes=sample.notes, has_assumed_stages=sample.has_assumed_stages)

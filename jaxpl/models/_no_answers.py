@@ -1,0 +1,107 @@
+"""Codes for "no answer" in a model's columns: missing where the agency's rule is known, and otherwise refused."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpl._columns import column
+from jaxpl._errors import FormulaError, either, first_few, option
+from jaxpl._labels import value_labels
+from jaxpl.design._sample import Sample
+from jaxpl.expressions._codes import Codes, blanked, means_no_answer, numbers_named, special_codes
+from jaxpl.expressions._operands import is_factor, operand
+from jaxpl.expressions._parse import Expression
+from jaxpl.formula._contextual import groups_of_means
+
+
+class Use(NamedTuple):
+    """How a model reads a column."""
+
+    named: list[float]  # The numbers in the expressions that read it.
+    is_scale: bool  # It holds no counts.
+    is_ranked: bool  # It is an ordinal outcome.
+
+
+def _is_coded(variable: Expression) -> bool:
+    call = variable.tree
+    return (
+        isinstance(call, ast.Call)
+        and getattr(call.func, "id", "") in ("C", "factor")
+        and isinstance(call.args[0], ast.Name)
+    )
+
+
+def uses(
+    outcomes: Sequence[Expression], others: Sequence[Expression], kind: str | None, sources: Mapping[str, Sequence[str]]
+) -> dict[str, Use]:
+    """Of the columns whose values count as numbers or ranks. `sources` are the plausible values behind a name."""
+    found = {}
+    variables = [*outcomes, *others]
+    for variable in variables:
+        is_outcome = any(variable is own for own in outcomes)
+        is_ranked = is_outcome and kind == "ordered" and (variable.is_column or _is_coded(variable))
+        groups = {name for names in groups_of_means(variable) for name in names}
+        for name in variable.columns if is_ranked or not _is_coded(variable) else ():
+            named = numbers_named(own for own in variables if name in own.columns and not _is_coded(own))
+            use = Use(named, not (is_outcome and kind in ("count", "successes", "survival")), is_ranked)
+            found |= {source: use for source in sources.get(name, [name]) if name not in groups and source not in found}
+    return found
+
+
+def _ranked_non_answers(values: pd.Series) -> list[object]:
+    """The very middle of a scale may be meant."""
+    levels = list(values.cat.remove_unused_categories().cat.categories)
+    is_ordered = values.cat.ordered or not values.cat.categories.is_monotonic_increasing
+    return [
+        own
+        for place, own in enumerate(levels)
+        if means_no_answer(own) and not (is_ordered and 2 * place + 1 == len(levels))
+    ]
+
+
+def _codes(values: pd.Series, sample: Sample, use: Use) -> Codes:
+    values = operand(values)
+    if is_factor(values) and use.is_ranked and values.cat.categories.dtype.kind in "iuf":
+        values = values.astype(float)
+    found = special_codes(values, value_labels(sample.frame).get(values.name, {}), use.is_scale)
+    return found._replace(values=[code for code in found.values if code not in use.named])
+
+
+def without_agency_codes(sample: Sample, used: Mapping[str, Use]) -> tuple[Sample, tuple[str, ...]]:
+    """With a note for each column that lost some. The whole file is looked at, so that its domains agree."""
+    changed, notes = {}, []
+    for name, use in used.items() if sample.missing_codes else ():
+        values = column(sample.frame, name, FormulaError)
+        codes = _codes(values, sample, use)
+        codes = codes._replace(values=codes.of_agency(sample.missing_codes))
+        words = _ranked_non_answers(values) if use.is_ranked and is_factor(values) else []
+        if count := int(values[sample.domain].isin([*codes.values, *words]).sum()):
+            changed[name] = blanked(values, [*codes.values, *words])
+            notes.append(
+                f"Missing by the survey's rule: {count:,} values of {name}, coded {first_few(words) or codes}."
+            )
+    if not changed:
+        return sample, ()
+    frame = sample.frame.copy(deep=False)
+    for name, values in changed.items():
+        frame[name] = values.array
+    return replace(sample, frame=frame), tuple(notes)
+
+
+def check_codes(sample: Sample, used: Mapping[str, Use], rows: np.ndarray) -> None:
+    otherwise = f"If they are real values, give {option('allow', 'codes')}."
+    for name, values in sample.at(rows, used).items():
+        if used[name].is_ranked and is_factor(factor := operand(values)) and (words := _ranked_non_answers(factor)):
+            raise FormulaError(
+                f"The ordinal outcome {name!r} would rank {first_few(list(map(repr, words)))} among its categories. "
+                f"To drop them, read the file with {either('missing=', '--missing')}, or use a subset. {otherwise}"
+            )
+        if (codes := _codes(values, sample, used[name])).values:
+            raise FormulaError(
+                f"{name!r} is used as a number, but {values.isin(codes.values).sum():,} of its values look like codes "
+                f"for no answer: {codes}. {codes.remedy}, or set them to missing. {otherwise}"
+            )
