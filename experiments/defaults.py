@@ -39,7 +39,9 @@ def with_outcome(people: pd.DataFrame, model: str, eta: np.ndarray, generator: n
 def draw(model: str, levels: int, number: int) -> jaxpl.SurveyDesign:
     generator = np.random.default_rng([33, SETTINGS.index((model, levels)), number])
     row = np.arange(450 * 100)
-    people = pd.DataFrame({"cluster": row // 100, "group": row // 20, "unit": row, "x": generator.normal(size=len(row))})
+    people = pd.DataFrame(
+        {"cluster": row // 100, "group": row // 20, "unit": row, "x": generator.normal(size=len(row))}
+    )
     g, b = generator.normal(size=(2, 450))[:, people["cluster"]]
     eta = BETA[0] + BETA[1] * people["x"].to_numpy() + BETA[2] * g + np.sqrt(VARIANCES[0]) * b
     if levels == 3:
@@ -52,9 +54,9 @@ def draw(model: str, levels: int, number: int) -> jaxpl.SurveyDesign:
     data["first"] = data["clusters"] / data["N1"]
     data["second"] = data["groups"] / 5
     data = data[generator.random(len(data)) < data["chance"]]
-    # The strata depend on the effects, so they are no part of the model's population, and the errors ignore them.
+    # The errors ignore the strata, whose sizes vary from one population to the next.
     probs = [*["first", "second"][: levels - 1], "chance"]
-    return jaxpl.SurveyDesign(data, [*ids, "unit"], probs=probs)
+    return jaxpl.SurveyDesign(data, [*ids, "unit"], probs=probs, conditional=True)
 
 
 def measures(setting: tuple[str, int], numbers: range) -> pd.DataFrame:

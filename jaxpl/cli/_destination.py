@@ -1,6 +1,8 @@
 """Where a command's results go, checked before any work is done."""
 
 import os
+import re
+import zipfile
 from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,6 +13,11 @@ import click
 from jaxpl.cli import _flags
 
 _PICTURES = (".png", ".svg", ".pdf")
+_DATA = (".dta", ".sav", ".zsav", ".por", ".xpt", ".sas7bdat", ".parquet", ".gz", ".bz2", ".xz", ".zip", ".rds", ".rda")
+_TEXT_DATA = (".csv", ".tsv", ".dat", ".tab")
+_OWN_TEXT = re.compile(
+    rb"(domain,)?(model,)?part,group,|(Linear|Generalised) mixed model|Model 1: |\{\s*\"format_version|% Needs|<table"
+)
 _BINARY = {"docx": "docx", "xlsx": "openpyxl"}  # With the module that writes each.
 
 
@@ -22,9 +29,34 @@ class Destination(NamedTuple):
     along: list[str] | None
 
 
+def _holds_data(path: Path) -> bool:
+    """Whether an existing file is a table that no earlier command wrote."""
+    ending = path.suffix.lower()
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if ending == ".xlsx" and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as book:
+            return "docProps/core.xml" not in book.namelist() or b">jaxpl<" not in book.read("docProps/core.xml")
+    if not start.strip() or _OWN_TEXT.match(start) or ending in (*_PICTURES, ".docx"):
+        return False
+    lines = start.splitlines()[:5]
+    is_regular = any(
+        len({line.count(mark) for line in lines}) == 1 and mark in lines[0] for mark in (b",", b";", b"\t")
+    )
+    return ending in (*_TEXT_DATA, ".xls") or (len(lines) > 1 and is_regular)
+
+
 def _check_path(flag: str, path: Path, inputs: Iterable[Path | str]) -> None:
     if path.exists() and any(Path(other).exists() and path.samefile(other) for other in inputs):
         raise click.UsageError(f"{flag} would overwrite an input file.")
+    if path.suffix.lower() in _DATA:
+        raise click.UsageError(
+            f"{flag} names a data file, {path}. Results end in one of {', '.join(_flags.FORMATS)} or .txt."
+        )
+    if path.is_file() and _holds_data(path):
+        raise click.UsageError(
+            f"{flag} would overwrite {path}, which looks like data. Give another name, or delete it."
+        )
     if not path.exists() and not os.access(path.resolve().parent, os.W_OK):
         raise click.ClickException(f"Cannot write {path}: its folder is missing or read-only.")
 

@@ -53,18 +53,30 @@ def _deliver(make: Callable[[], "Outcome"], to: Destination) -> None:
         except InputError:  # A mistake in a label should not cost the fits.
             click.echo("\n\n".join(str(result.fit.summary()) for result in outcome.named.values()))
             raise
-        if to.output is None:
+        kept = [path for path in (to.output, to.plot) if not outcome.complete and path is not None and path.is_file()]
+        for path in kept:
+            click.echo(
+                f"Error: {path} is left as it was, because a fit failed. Delete it, or give another name.", err=True
+            )
+        if to.output is None or to.output in kept:
+            content = content if to.output is None else render(outcome, "text", to.style)
             encoding = sys.stdout.encoding or "utf-8"
             click.echo(str(content).encode(encoding, "replace").decode(encoding), nl=False)
         else:
             write_whole(to.output, content)
-        if to.plot is not None:
+        if to.plot is not None and to.plot not in kept:
             write_whole(to.plot, draw(outcome, to.along, to.plot.suffix[1:].lower()))
     if not outcome.complete:
         sys.exit(_INCOMPLETE)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+        """On Windows click would expand the ~ of a formula, and the * of a pattern of columns."""
+        return super().main(*arguments, **options | {"windows_expand_args": False})
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="jaxpl")
 def main() -> None:
     """Mixed models for complex survey data, by weighted pairwise likelihood."""

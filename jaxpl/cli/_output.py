@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxpl.documents import _markup, _office
 from jaxpl.documents._table import Table, printable
-from jaxpl.models._compare import compare
-from jaxpl.models._fitted import Fit, members_of
+from jaxpl.models._compare import compare, compared_columns
+from jaxpl.models._fitted import Fit
 from jaxpl.results._export import FORMAT_VERSION, plain
 from jaxpl.results._paper_table import paper_table
 from jaxpl.results._summary import number
@@ -121,8 +121,7 @@ def _shown(extra: Any) -> str:
 
 def _paper_table(outcome: Outcome, style: dict[str, Any]) -> Table:
     fits = {name: result.fit for name, result in outcome.named.items()}
-    compare(fits)  # It warns of coefficients that have one name and differ in meaning.
-    table = paper_table({name: members_of(fit) for name, fit in fits.items()}, **style)
+    table = paper_table(compared_columns(fits), **style)
     failed = f" Not fitted: {', '.join(map(printable, outcome.failures))}." if outcome.failures else ""
     return table._replace(note=table.note + failed)
 

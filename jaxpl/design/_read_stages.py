@@ -1,6 +1,7 @@
 """Read and check the stages of a design: which unit each row is in, and with what probability."""
 
 from collections.abc import Hashable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from jaxpl.expressions._doubts import warn_if_levels_look_alike
 
 _RELATIVE_TOLERANCE = 1e-6
 _UNLIKELY_TO_BE_NONE = 6
+_MANY_WEIGHTS = 5
 
 
 def _labels(frame: pd.DataFrame, name: Hashable, role: str) -> np.ndarray:
@@ -104,15 +106,15 @@ def _varying_weight_error(frame: pd.DataFrame, stages: list[StageColumns], index
     )
 
 
-def _includes(weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray) -> bool:
-    """Whether weights seem to include the earlier stages'. To be larger than those is not enough."""
+def _includes(weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray) -> Literal["no", "perhaps", "clearly"]:
+    """Whether weights include the earlier stages'. To be larger than those is not enough."""
     if np.mean(weight >= 0.999 * earlier) <= 0.98:
-        return False
+        return "no"
     parent = compact(parent)
     own = np.bincount(parent, weight) / np.bincount(parent)
     above = per_level(parent, earlier)
     if np.ptp(np.log(above)) < 1e-3:
-        return False
+        return "no"
     # Had the two nothing to do with each other, so many units would have the smaller weight at the later stage.
     by_chance = np.searchsorted(np.sort(own), 0.999 * above).sum() / len(own)
     is_held_up = by_chance >= max(_UNLIKELY_TO_BE_NONE, 0.06 * len(own))
@@ -126,7 +128,10 @@ def _includes(weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray) -> bo
     is_evened_out = variance > max(0.1, 4 * own_variance) and (own / above).min() < (
         1.5 if own_variance > 1e-6 else 1.02
     )
-    return bool(is_held_up or are_whole or follows or is_evened_out)
+    # With a few kinds of unit, two stages' weights can go together by design.
+    if (is_held_up or are_whole or follows) and len(np.unique(above)) >= _MANY_WEIGHTS:
+        return "clearly"
+    return "perhaps" if is_held_up or are_whole or follows or is_evened_out else "no"
 
 
 def _check_plausible(
@@ -147,11 +152,14 @@ def _check_plausible(
             "They are used as given, but pair probabilities need the original, unscaled weights.",
             DesignWarning,
         )
-    elif conditional is None and _includes(weight[rows], earlier[rows], parent[rows]):
-        raise DesignError(
+    elif conditional is None and (verdict := _includes(weight[rows], earlier[rows], parent[rows])) != "no":
+        message = (
             f"{name!r} is hardly ever below the weight of the earlier stages, so it looks like a total weight that "
             f"includes them. If it is, give {totals}, and if not, {option('conditional', True)}."
         )
+        if verdict == "clearly":
+            raise DesignError(message)
+        warn(message, DesignWarning)
 
 
 def read_stages(

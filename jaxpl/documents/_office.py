@@ -4,7 +4,7 @@ import io
 import math
 from typing import Any
 
-from jaxpl.documents._table import Cell, Table
+from jaxpl.documents._table import MOST_DECIMALS, Cell, Table
 
 _FONT = "Times New Roman"
 _POINTS = 10
@@ -13,6 +13,7 @@ _CELL_MARGINS = 7  # In points, as are the next.
 _PAGE_MARGIN = 72
 _PAGE = (595, 842)
 _WIDEST_LABEL = 32  # Characters. Longer ones wrap.
+_SMALLEST_POINTS = 7
 
 
 def _missing(library: str, purpose: str) -> ImportError:
@@ -48,45 +49,74 @@ def _rule(cells: Any, side: str, eighths: int) -> None:
         cell.get_or_add_tcPr().append(_element("tcBorders", f'<w:{side} w:val="single" w:sz="{eighths}"/>'))
 
 
-def _word_page(document: Any, lengths: list[int]) -> list[int]:
-    """Turn the page and shrink the font as far as the table needs. Gives the columns' widths."""
+def _fitting_points(lengths: list[int], page_width: int) -> float:
+    """The font size at which these columns fill the line."""
+    return (page_width - 2 * _PAGE_MARGIN - _CELL_MARGINS * len(lengths)) / (_CHARACTER_WIDTH * sum(lengths))
+
+
+def _side_by_side(table: Table) -> list[Table]:
+    """The models in as few tables as fit a turned page. Those stay well within Word's 63 columns."""
+    count = len(table.models)
+    for n_tables in range(1, count + 1):
+        size = -(-count // n_tables)
+        tables = [table.of_models(slice(start, start + size)) for start in range(0, count, size)]
+        if all(_fitting_points(_column_lengths(own), _PAGE[1]) >= _SMALLEST_POINTS for own in tables):
+            break
+    return tables
+
+
+def _word_page(document: Any, tables: list[Table]) -> float:
+    """Turn the page and shrink the font as far as the tables need. Gives the font's size."""
     from docx.enum.section import WD_ORIENT
     from docx.shared import Pt
 
-    margins = _CELL_MARGINS * len(lengths)
-    natural = _CHARACTER_WIDTH * _POINTS * sum(lengths)
-    is_wide = 0.8 * natural + margins > _PAGE[0] - 2 * _PAGE_MARGIN
+    def fitting(page_width: int) -> float:
+        return min(_fitting_points(_column_lengths(table), page_width) for table in tables)
+
+    is_wide = fitting(_PAGE[0]) < 0.8 * _POINTS
     width, height = _PAGE[::-1] if is_wide else _PAGE
     section = document.sections[0]
     section.orientation = WD_ORIENT.LANDSCAPE if is_wide else WD_ORIENT.PORTRAIT
     section.page_width = Pt(width)
     section.page_height = Pt(height)
     section.left_margin = section.right_margin = Pt(_PAGE_MARGIN)
-    fitting = _POINTS * (width - 2 * _PAGE_MARGIN - margins) / natural
-    points = max(min(math.floor(2 * fitting) / 2, _POINTS), 6)
+    points = max(min(math.floor(2 * fitting(width)) / 2, _POINTS), _SMALLEST_POINTS)
     style = document.styles["Normal"]
     style.font.name = _FONT
     style.font.size = Pt(points)
     style.paragraph_format.space_before = style.paragraph_format.space_after = Pt(1)
     style.paragraph_format.line_spacing = 1
-    return [Pt(_CHARACTER_WIDTH * points * length + _CELL_MARGINS) for length in lengths]
+    return points
 
 
 def as_word(table: Table) -> bytes:
-    """Stars have columns of their own, so that the decimals line up."""
     try:
         import docx
-        from docx.enum.text import WD_ALIGN_PARAGRAPH as Align
         from docx.shared import Pt
     except ImportError:
         raise _missing("python-docx", "Word tables") from None
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
-    widths = _word_page(document, _column_lengths(table))
+    first, *later = tables = _side_by_side(table)
+    points = _word_page(document, tables)
+    for own in (first, *(own._replace(caption=f"{table.caption or 'Table'} (continued)") for own in later)):
+        _add_word_table(document, own, points, starts_page=own is not first)
+    document.add_paragraph(table.note).paragraph_format.space_before = Pt(4)
+    document.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def _add_word_table(document: Any, table: Table, points: float, starts_page: bool) -> None:
+    """Stars have columns of their own, so that the decimals line up."""
+    from docx.enum.text import WD_ALIGN_PARAGRAPH as Align
+    from docx.shared import Pt
+
+    widths = [Pt(_CHARACTER_WIDTH * points * length + _CELL_MARGINS) for length in _column_lengths(table)]
     if table.caption:
         caption = document.add_paragraph()
         caption.add_run(table.caption).bold = True
         caption.paragraph_format.keep_with_next = True
+        caption.paragraph_format.page_break_before = starts_page
     grid = document.add_table(0, 0)
     grid.autofit = False
     sides = "".join(f'<w:{side} w:w="50" w:type="dxa"/>' for side in ("left", "right"))
@@ -114,12 +144,9 @@ def as_word(table: Table) -> bytes:
                 cells[3 * place + 2].paragraphs[0].paragraph_format.left_indent = Pt(-2)
                 _word_cell(cells[3 * place + 3], spread, Align.RIGHT)
     _rule(grid.rows[-1].cells, "bottom", 10)
-    document.add_paragraph(table.note).paragraph_format.space_before = Pt(4)
-    document.save(content := io.BytesIO())
-    return content.getvalue()
 
 
-def as_workbook(table: Table) -> bytes:
+def as_workbook(table: Table, sheet_name: str = "Models") -> bytes:
     """Numbers keep their full precision, and stars and brackets are part of their format."""
     try:
         import openpyxl
@@ -128,7 +155,8 @@ def as_workbook(table: Table) -> bytes:
         raise _missing("openpyxl", "Excel tables") from None
     book = openpyxl.Workbook()
     sheet = book.active
-    sheet.title = "Models"
+    sheet.title = sheet_name
+    book.properties.creator = "jaxpl"  # So that a later table may replace it.
     heads = [
         table.heads[0],
         *([f"{table.heads[1]}, {end}" for end in ("low", "high")] if table.has_intervals else table.heads[1:]),
@@ -143,12 +171,14 @@ def as_workbook(table: Table) -> bytes:
         return cell
 
     def numbers(row: int, column: int, entry: Cell) -> None:
-        plain = "#,##0" + ("." + "0" * entry.decimals) * bool(entry.decimals)
+        plain = "#,##0" + ("." + "0" * min(entry.decimals, MOST_DECIMALS)) * bool(entry.decimals)
         starred = plain + (f'"{entry.stars}"' if entry.stars else "") + "_*" * (3 - len(entry.stars))
         formats = [starred, *([plain] * 2 if table.has_intervals else [f"({plain})"])]
         for offset, (value, form) in enumerate(zip((entry.estimate, *entry.spread), formats, strict=False)):
             if math.isfinite(value):
-                sheet.cell(row, column + offset, value).number_format = form
+                sheet.cell(row, column + offset, value).number_format = (
+                    form.replace(plain, "0.00E+00") if entry.needs_exponent(value) else form
+                )
 
     def rule(row: int) -> None:
         for column in range(1, last + 1):

@@ -4,6 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
+MOST_DECIMALS = 10
 _NOT_PRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -23,9 +24,11 @@ class Cell(NamedTuple):
     def _shown(self, value: float) -> str:
         if math.isnan(value):
             return "NA"
-        if 1e12 < abs(value) < math.inf:
-            return f"{value:.2e}"
-        return f"{value:z,.{self.decimals}f}".replace("-", "\N{MINUS SIGN}")
+        text = f"{value:.2e}" if self.needs_exponent(value) else f"{value:z,.{min(self.decimals, MOST_DECIMALS)}f}"
+        return text.replace("-", "\N{MINUS SIGN}")
+
+    def needs_exponent(self, value: float) -> bool:
+        return 1e12 < abs(value) < math.inf or (self.decimals > MOST_DECIMALS and 0 < abs(value) < 1e-4)
 
     @property
     def estimate_text(self) -> str:
@@ -55,3 +58,7 @@ class Table(NamedTuple):
     sections: dict[str, list[Row]]
     note: str
     label: str | None = None  # For cross-references in LaTeX.
+
+    def of_models(self, chosen: slice) -> "Table":
+        sections = {title: [Row(row.label, row.cells[chosen]) for row in rows] for title, rows in self.sections.items()}
+        return self._replace(models=self.models[chosen], sections=sections)

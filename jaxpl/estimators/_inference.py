@@ -47,7 +47,6 @@ def infer(problem: Problem, objective: Objective, at: Evaluation) -> Inference:
 
 
 def _working_model(inference: Inference, data: Data) -> WorkingModel:
-    """A unit's influence has the covariance H⁻¹ H_a H⁻ᵀ, times its weight."""
     shares, design = inference.sandwich.shares, inference.design
     assert shares is not None and design is not None
     size = data.model.structure.n_parameters
@@ -59,12 +58,9 @@ def _working_model(inference: Inference, data: Data) -> WorkingModel:
     spreads = np.abs(np.einsum("aii->ai", matrices)) * weights[chosen, None]
     importance = (spreads / np.maximum(spreads.sum(0), 1e-300)).max(1)
     kept = np.argsort(-importance, kind="stable")[: np.clip(_MOST_ENTRIES // size**2, 8, _MOST_HEAVY)]
-    others = weights.copy()
-    others[chosen[kept]] = 0
     light = np.asarray(shares.fractions).sum() * bread @ np.asarray(shares.whole) @ bread.T
     rest = light + np.delete(matrices, kept, 0).sum(0)
-    multipliers = others * weights / max(others.sum(), 1e-300)
-    return WorkingModel(chosen[kept], matrices[kept] * weights[chosen[kept], None, None], rest, multipliers)
+    return WorkingModel(weights, chosen[kept], matrices[kept], rest)
 
 
 def _objection(data: Data, maximum: np.ndarray, moved: np.ndarray, covariance: np.ndarray) -> str | None:

@@ -1,29 +1,21 @@
 """Several fits side by side."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
 import pandas as pd
 
-from jaxpl._errors import InputError
+from jaxpl._errors import DataWarning, InputError, warn
+from jaxpl._storage import stored
 from jaxpl.documents import _markup, _office
 from jaxpl.documents._files import write_whole
-from jaxpl.documents._table import Table
-from jaxpl.models._fitted import Fit
-from jaxpl.results._comparable import warn_if_contrasts_differ
+from jaxpl.models._fitted import Fit, members_of
+from jaxpl.results._comparable import codings_of, contrasts_that_differ
 from jaxpl.results._paper_table import Style, paper_table
 from jaxpl.results._plot import forest
-from jaxpl.results._publication import baseline_of, paper_rows_of_each, parameter_rows
-from jaxpl.results._table_column import TableColumn
-from jaxpl.results._uncertainty import Members, of_parameters
-
-_PANDAS_OPTIONS = {
-    name
-    for method in (pd.DataFrame.to_latex, pd.DataFrame.to_html, pd.DataFrame.to_excel)
-    for name in inspect.signature(method).parameters
-} - Style.__optional_keys__
+from jaxpl.results._publication import PARAMETERS, Column, columns_of
+from jaxpl.results._table_column import ComparedColumn
 
 
 def _write(target: Any, content: str | bytes) -> None:
@@ -33,21 +25,37 @@ def _write(target: Any, content: str | bytes) -> None:
         write_whole(Path(target).expanduser(), content)
 
 
-class Comparison(pd.DataFrame):
-    """What `compare` returns: a data frame that can also lay its fits out in other ways."""
+def _side_by_side(tables: Mapping[Any, pd.DataFrame], order: Sequence[str]) -> pd.DataFrame:
+    return pd.concat(tables, axis=1).reindex(list(dict.fromkeys(order))).rename_axis("parameter")
 
-    _metadata = ["_fits"]  # noqa: RUF012
-    _fits: dict[Any, Members]
+
+@stored("comparison", columns="_columns")
+class Comparison(pd.DataFrame):
+    """What `compare` returns: a data frame that can also lay its fits out in other ways. It holds no rows."""
+
+    _metadata = ["_columns"]  # noqa: RUF012
+    _columns: dict[Any, Column]
+
+    def __init__(self, columns: dict[Any, Column]) -> None:
+        fixed = [name for column in columns.values() for name in column.parts["fixed"].index]
+        tables = {label: column.searched for label, column in columns.items()}
+        super().__init__(_side_by_side(tables, [*fixed, *(name for own in tables.values() for name in own.index)]))
+        self._columns = columns
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each fit and parameter, with its interval, and the fit's rows and convergence."""
         tables = [
             rows.rename_axis("parameter")
             .reset_index()
-            .assign(fit=[label] * len(rows), part=part, n_obs=len(members[0].model.y), converged=Fit(members).converged)
-            for label, members in self._fits.items()
-            for part, rows in parameter_rows(members, level, exponentiate).items()
-            if len(rows)
+            .assign(
+                fit=[label] * len(rows),
+                part=part,
+                n_obs=int(column.parts["counts"].iloc[0, 0]),
+                converged=column.converged,
+            )
+            for label, column in self._columns.items()
+            for part in PARAMETERS
+            if len(rows := column.rows(part, level, exponentiate))
         ]
         table = pd.concat(tables, ignore_index=True)
         return table[["fit", "part", *table.columns.drop(["fit", "part"])]]
@@ -58,30 +66,12 @@ class Comparison(pd.DataFrame):
         Below the coefficients are the variances, ICC, median odds ratio, the change in variance from the first fit
         if that has the same rows, outcome and link, and the numbers of rows and groups.
         """
-        parts = paper_rows_of_each(self._fits, level, exponentiate)
+        parts = {label: column.tables(level, exponentiate) for label, column in self._columns.items()}
         order = [name for part in next(iter(parts.values())) for own in parts.values() for name in own[part].index]
         tables = {label: pd.concat([rows for rows in own.values() if len(rows)]) for label, own in parts.items()}
         return _side_by_side(tables, order)
 
-    def _wants_frame(self, target: Any, arguments: tuple, options: Mapping[str, Any]) -> bool:
-        """pandas' own arguments still give pandas' result. So does a part of a comparison, which has other rows."""
-        if arguments or isinstance(target, pd.ExcelWriter) or options.keys() & _PANDAS_OPTIONS:
-            return True
-        whole = _estimates(self._fits) if hasattr(self, "_fits") else None
-        return whole is None or not whole.equals(pd.DataFrame(self))
-
-    def _written(self, name: str, render: Callable[[Table], Any], target: Any, arguments: tuple, style: Any) -> Any:
-        if self._wants_frame(target, arguments, style):
-            return getattr(pd.DataFrame(self), name)(
-                *[target][: target is not None or bool(arguments)], *arguments, **style
-            )
-        content = render(paper_table(self._fits, **style))
-        if target is None:
-            return content
-        _write(target, content)
-        return None
-
-    def to_latex(self, path: Any = None, *arguments: Any, **style: Unpack[Style]) -> str | None:
+    def to_latex(self, path: Any = None, **style: Unpack[Style]) -> str | None:
         """The table for a paper, as text or written to `path`. It needs the packages booktabs and graphicx.
 
         labels: `{name: text}` for rows, variables, levels, grouping factors and models.
@@ -93,25 +83,25 @@ class Comparison(pd.DataFrame):
         caption, note: the text above the table, and below it. The note by default names the method.
         label: LaTeX's key for cross-references.
         """
-        return self._written("to_latex", _markup.as_latex, path, arguments, style)
+        return _text_or_file(_markup.as_latex(paper_table(self._columns, **style)), path)
 
-    def to_html(self, path: Any = None, *arguments: Any, **style: Unpack[Style]) -> str | None:
+    def to_html(self, path: Any = None, **style: Unpack[Style]) -> str | None:
         """The table of `to_latex`, with its options, as HTML."""
-        return self._written("to_html", _markup.as_html, path, arguments, style)
+        return _text_or_file(_markup.as_html(paper_table(self._columns, **style)), path)
 
     def to_docx(self, path: Any, **style: Unpack[Style]) -> None:
         """The table of `to_latex`, with its options, as a Word document. It needs the `tables` extra."""
-        _write(path, _office.as_word(paper_table(self._fits, **style)))
+        _write(path, _office.as_word(paper_table(self._columns, **style)))
 
-    def to_excel(self, path: Any = None, *arguments: Any, **style: Unpack[Style]) -> None:
+    def to_excel(self, path: Any, *, sheet_name: str = "Models", **style: Unpack[Style]) -> None:
         """The table of `to_latex`, with its options, as a workbook. It needs the `tables` extra."""
-        if path is None and "excel_writer" not in style:
-            raise TypeError("to_excel needs a path.")
-        self._written("to_excel", _office.as_workbook, path, arguments, style)
+        if isinstance(path, pd.ExcelWriter):
+            raise InputError("to_excel writes a whole workbook. To add a sheet to one, use table().to_excel(writer).")
+        _write(path, _office.as_workbook(paper_table(self._columns, **style), sheet_name))
 
-    def for_maketables(self, *, exponentiate: bool = False) -> list[TableColumn]:
-        """That table's columns, for `maketables.ETable`, which writes LaTeX, Word and HTML."""
-        return [TableColumn(own, baseline_of(self._fits, own), exponentiate) for own in self._fits.values()]
+    def for_maketables(self, *, exponentiate: bool = False, latex: bool = True) -> list[ComparedColumn]:
+        """That table's columns, for `maketables.ETable`. Names are escaped for LaTeX, unless `latex=False`."""
+        return [ComparedColumn(column, exponentiate, latex) for column in self._columns.values()]
 
     def forest(self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> Any:
         """A forest plot, with a line for each fit. By default there is a panel for each parameter."""
@@ -119,22 +109,19 @@ class Comparison(pd.DataFrame):
         chosen = [parameters] if isinstance(parameters, str) else list(parameters or table["parameter"].unique())
         return forest(table, chosen)
 
-    def __reduce_ex__(self, _protocol: object) -> tuple[Callable[..., "Comparison"], tuple[dict[Any, Fit]]]:
-        return compare, ({label: Fit(members) for label, members in self._fits.items()},)
+
+def _text_or_file(text: str, path: Any) -> str | None:
+    if path is None:
+        return text
+    _write(path, text)
+    return None
 
 
-def _side_by_side(tables: Mapping[Any, pd.DataFrame], order: Sequence[str]) -> pd.DataFrame:
-    return pd.concat(tables, axis=1).reindex(list(dict.fromkeys(order))).rename_axis("parameter")
-
-
-def _estimates(fits: Mapping[Any, Members]) -> pd.DataFrame:
-    tables = {}
-    fixed: list[str] = []
-    for label, members in fits.items():
-        values = of_parameters(members)
-        tables[label] = pd.DataFrame({"estimate": values.estimate, "se": values.se}, members[0].model.parameter_names)
-        fixed += members[0].model.frame.recipe.fixed_names
-    return _side_by_side(tables, [*fixed, *(name for table in tables.values() for name in table.index)])
+def compared_columns(fits: Mapping[Any, Fit]) -> dict[Any, Column]:
+    members = {label: members_of(fit) for label, fit in fits.items()}
+    if problem := contrasts_that_differ({label: codings_of(own[0].model) for label, own in members.items()}):
+        warn(f"{problem} The table gives them rows of their own.", DataWarning)
+    return columns_of(members)
 
 
 def compare(*fits: Any, **named: Fit) -> Comparison:
@@ -148,11 +135,4 @@ def compare(*fits: Any, **named: Fit) -> Comparison:
     labelled |= named
     if not labelled or not all(isinstance(fit, Fit) for fit in labelled.values()):
         raise InputError("compare takes fits, as in compare(pairwise=first, stagewise=second).")
-    warn_if_contrasts_differ({label: fit._model for label, fit in labelled.items()})
-    members = {label: fit._members for label, fit in labelled.items()}
-    comparison = Comparison(_estimates(members))
-    comparison._fits = members
-    return comparison
-
-
-compare.__module__ = "jaxpl"  # A pickled comparison then has its public name.
+    return Comparison(compared_columns(labelled))

@@ -12,6 +12,7 @@ from jaxpl._errors import InputError, check_choice
 from jaxpl._storage import stored
 from jaxpl.design._replication import Replicates
 from jaxpl.estimators import _refits, _replicate_fits
+from jaxpl.models._stored import with_only_their_rows
 from jaxpl.results import (
     _export,
     _hypotheses,
@@ -27,19 +28,27 @@ from jaxpl.results import (
 from jaxpl.results._estimate import OptimiserRecord
 from jaxpl.results._intervals import DEFAULT_VARIANCE_INTERVAL
 from jaxpl.results._overview import Overview, overview
+from jaxpl.results._publication import Column, columns_of
 from jaxpl.results._table_column import TableColumn
 from jaxpl.results._uncertainty import Members, Uncertain, of_parameters
 from jaxpl.results._verdicts import DesignTest, FTest
 
 
-@stored("fit", members="_members")
+@stored("fit", members="_stored_members")
 class Fit(TableColumn):
     """A fitted model. Estimators, `resample` and `pool` make these; the constructor is not public."""
 
     def __init__(self, members: Members) -> None:
-        super().__init__(members)
         self._members = tuple(members)
         self._model, self._names = members[0].model, members[0].model.parameter_names
+
+    @property
+    def _stored_members(self) -> Members:
+        return with_only_their_rows(self._members)
+
+    @cached_property
+    def _column(self) -> Column:
+        return columns_of({"": self._members})[""]
 
     @cached_property
     def _overview(self) -> Overview:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from jaxpl._errors import InputError, first_few
 from jaxpl.models._fitted import Fit
-from jaxpl.results._comparable import warn_if_contrasts_differ, warn_if_outcomes_differ
+from jaxpl.results._comparable import codings_of, contrasts_that_differ, warn_if_outcomes_differ
 from jaxpl.results._estimate import Estimate
 
 
@@ -38,6 +38,7 @@ def pool(fits: Iterable[Fit]) -> Fit:
         raise InputError("pool takes a list of at least two fits, none of them pooled already.")
     fit = pooled([fit._members[0] for fit in fits])
     models = {f"fit {number}": member.model for number, member in enumerate(fit._members, 1)}
-    warn_if_contrasts_differ(models)
+    if problem := contrasts_that_differ({label: codings_of(model) for label, model in models.items()}):
+        raise InputError(problem)
     warn_if_outcomes_differ(models)
     return fit

@@ -10,8 +10,10 @@ import numpy as np
 from jaxpl._errors import DataWarning, first_few, warn
 from jaxpl.results._model import Model
 
+Codings = dict[str, tuple[str, set[str]]]
 
-def _codings(model: Model) -> dict[str, tuple[str, set[str]]]:
+
+def codings_of(model: Model) -> Codings:
     """For each factor, what its coefficients are measured from, and their names."""
     recipe = model.frame.recipe
     names = [*recipe.fixed_columns, *(name for term in recipe.terms for name in term.names)]
@@ -30,21 +32,22 @@ def _codings(model: Model) -> dict[str, tuple[str, set[str]]]:
     return found
 
 
-def warn_if_contrasts_differ(models: Mapping[Any, Model]) -> None:
+def contrasts_that_differ(codings: Mapping[Any, Codings]) -> str:
     """As when a domain lacks the reference level, so that a coefficient keeps its name and changes its meaning."""
-    codings = {label: _codings(model) for label, model in models.items()}
-    warned: set[str] = set()
-    for (one, first), (other, second) in itertools.combinations(codings.items(), 2):
-        for variable in sorted(first.keys() & second.keys() - warned):
+    first_seen: dict[tuple[str, str], tuple[Any, Codings]] = {}
+    for other, second in codings.items():
+        for variable, (theirs, _) in second.items():
+            first_seen.setdefault((variable, theirs), (other, second))
+    for ((variable, _), (one, first)), ((same, _), (other, second)) in itertools.combinations(first_seen.items(), 2):
+        if variable == same:
             (ours, our_columns), (theirs, their_columns) = first[variable], second[variable]
             if ours != theirs and (shared := sorted(our_columns & their_columns)):
-                warned.add(variable)
-                warn(
+                return (
                     f"{variable!r} has {ours} in {one!r}, but {theirs} in {other!r}. So the intercept and "
                     f"{first_few(shared, 3)} are different contrasts in the two. Code it alike in every fit, with a "
-                    "reference level that all of them have.",
-                    DataWarning,
+                    "reference level that all of them have."
                 )
+    return ""
 
 
 def _outcome_name(model: Model) -> str:
@@ -74,24 +77,19 @@ def warn_if_outcomes_differ(models: Mapping[Any, Model]) -> None:
             return
 
 
+def have_other_rows(first: Model, other: Model) -> bool:
+    """Whether only missing values keep two models of one outcome and domain from being compared."""
+    is_alike = first.family == other.family and first.frame.outcome.name == other.frame.outcome.name
+    has_same_rows = np.array_equal(first.frame.matrices.rows, other.frame.matrices.rows)
+    return is_alike and not has_same_rows and np.array_equal(first.sample.domain, other.sample.domain)
+
+
 def have_one_variance(first: Model, other: Model) -> bool:
     """Whether both divide up the same variance, so that its change says what the covariates explain."""
     if first.family != other.family or first.frame.outcome.name != other.frame.outcome.name:
         return False
-    has_same_rows = np.array_equal(first.frame.matrices.rows, other.frame.matrices.rows)
     if len(first.sample.weight) != len(other.sample.weight):
         return False
-    if not has_same_rows and not np.array_equal(first.sample.domain, other.sample.domain):
-        return False
-    if not has_same_rows:
-        warn(
-            f"The change in variance is left out: missing values leave the fits different rows ({len(first.y):,} "
-            f"and {len(other.y):,}). Fit every model to the subset that has all their variables.",
-            DataWarning,
-        )
-        return False
     shares = [own.sample.weight / own.sample.weight.sum() for own in (first, other)]
-    has_same_weights = np.allclose(shares[0], shares[1], atol=0)
-    return (
-        has_same_weights and np.array_equal(first.y, other.y) and np.array_equal(first.row_columns, other.row_columns)
-    )
+    inputs = [(own.frame.matrices.rows, own.y, own.row_columns) for own in (first, other)]
+    return np.allclose(shares[0], shares[1], atol=0) and all(map(np.array_equal, *inputs))

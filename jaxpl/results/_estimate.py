@@ -105,12 +105,12 @@ class Resampling(NamedTuple):
 
 @stored("working model")
 class WorkingModel(NamedTuple):
-    """The covariance of each unit's influence, up to one factor, if the scores varied as the information does."""
+    """Each unit's H⁻¹ H_a H⁻ᵀ. Times its weight, that is its influence's covariance up to one factor."""
 
+    weights: np.ndarray
     heavy: np.ndarray  # The units that matter most,
-    matrices: np.ndarray  # and their covariances.
-    rest: np.ndarray  # Any other unit has this matrix,
-    multipliers: np.ndarray  # times its own of these.
+    matrices: np.ndarray  # and their own matrices.
+    rest: np.ndarray  # The others share this one by their weights.
 
 
 @stored("correction")

@@ -10,7 +10,7 @@ from jaxpl._errors import InputError, suggest
 from jaxpl.formula._frame import Recipe
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._joint_tests import f_test, joint_test
-from jaxpl.results._model import Model
+from jaxpl.results._model import Model, apart_from
 from jaxpl.results._uncertainty import Members, of_parameters
 from jaxpl.results._verdicts import FTest
 
@@ -67,6 +67,9 @@ def _residual_places(model: Model, name: str) -> list[int]:
     """Of the residuals' parameters that go by this name, or that belong to a term as in dispersion(sex)."""
     if model.residuals is None or name in model.frame.recipe.fixed_names:
         return []
+    name = dict(
+        zip(apart_from(model.frame.recipe.fixed_names, model.residuals.names), model.residuals.names, strict=True)
+    ).get(name, name)
     stems = [f"{name}(", f"{name.removesuffix(')')}["]
     places = [i for i, own in enumerate(model.residuals.names) if own == name or own.startswith(tuple(stems))]
     if any(model.residuals.scales[place] in ("log", "logit") for place in places):
@@ -85,7 +88,10 @@ def wald_test(members: Members, hypothesis: Any, value: Any) -> FTest:
         chosen = columns_of_terms(recipe, [name for name, own in places.items() if not own])
         chosen += sorted({place for own in places.values() for place in own})
         value = np.broadcast_to(value, len(chosen)).astype(float) if np.ndim(value) == 0 else np.array(value, float)
-        is_correlation = [model.parameter_names[place].startswith("atanh(") for place in chosen]
+        is_correlation = [
+            place >= model.structure.extras.start and model.parameter_names[place].startswith("atanh(")
+            for place in chosen
+        ]
         if len(value) == len(chosen):
             value[is_correlation] = np.arctanh(value[is_correlation])
         contrasts = identity[chosen]

@@ -22,6 +22,7 @@ class _Units(NamedTuple):
     """Those whose influences are drawn."""
 
     roots: np.ndarray  # Of each one's covariance.
+    leverages: np.ndarray  # H⁻¹ H_a, among the contrasts.
     stratum: np.ndarray
     factors: np.ndarray
 
@@ -37,40 +38,48 @@ def _roots(matrices: np.ndarray) -> np.ndarray:
 
 
 def _units(working: WorkingModel, stratum: np.ndarray, factors: np.ndarray, contrasts: np.ndarray) -> _Units:
-    heavy = _roots(contrasts @ working.matrices @ contrasts.T)
-    rest = _roots(contrasts @ working.rest @ contrasts.T)
-    counted = np.flatnonzero(factors > 0)
-    if len(counted) > _MOST_UNITS:
-        pools = np.bincount(counted % (_MOST_UNITS - len(heavy)), working.multipliers[counted])
-        roots = np.concatenate([heavy, np.sqrt(pools)[:, None, None] * rest])
-        return _Units(roots, np.zeros(len(roots), int), np.full(len(roots), len(roots) / (len(roots) - 1)))
-    roots = np.sqrt(working.multipliers[counted])[:, None, None] * rest
-    is_counted = factors[working.heavy] > 0
-    roots[np.searchsorted(counted, working.heavy[is_counted])] = heavy[is_counted]
-    return _Units(roots, compact(stratum[counted]), factors[counted])
+    shares = working.weights.copy()
+    shares[working.heavy] = 0
+    shares /= max(shares.sum(), 1e-300)
+    light = np.setdiff1d(np.flatnonzero(factors > 0), working.heavy)
+    units = np.append(working.heavy, light)
+    shares, spreads = shares[light], (shares * working.weights)[light]
+    stratum, factors = compact(stratum[units]), factors[units]
+    if len(units) > _MOST_UNITS:
+        pools = np.arange(len(light)) % (_MOST_UNITS - len(working.heavy))
+        shares, spreads = np.bincount(pools, shares), np.bincount(pools, spreads)
+        stratum, factors = np.zeros(_MOST_UNITS, int), np.full(_MOST_UNITS, _MOST_UNITS / (_MOST_UNITS - 1))
+    heavy, rest = (contrasts @ own @ contrasts.T for own in (working.matrices, working.rest))
+    informations = np.concatenate([heavy, shares[:, None, None] * rest])
+    covariances = np.concatenate([heavy * working.weights[working.heavy, None, None], spreads[:, None, None] * rest])
+    return _Units(_roots(covariances), informations @ np.linalg.inv(informations.sum(0)), stratum, factors)
 
 
 def _drawn_statistics(units: _Units, most_df: int) -> np.ndarray:
-    """Wald's statistic over q, if the hypothesis is true. A few replicates see only so many dimensions."""
+    """Wald's statistic over q if the hypothesis is true, with the jackknife's covariance as a fit would find it."""
     count, q, _ = units.roots.shape
     members = np.equal.outer(units.stratum, units.stratum)
     sizes = members.sum(1, keepdims=True)
-    deviations = (np.eye(count) - members / sizes * (sizes > 1)) * np.sqrt(units.factors)[:, None]
-    if most_df < count - units.stratum.max() - 1:
+    centring = np.eye(count) - members / sizes * (sizes > 1)
+    lost = np.tensordot(centring * sizes / np.maximum(sizes - 1, 1), units.leverages, 1)
+    deletions = np.linalg.pinv(np.eye(q) - lost, 1e-6)
+    deviations = centring * np.sqrt(units.factors)[:, None]
+    generator = np.random.default_rng(0)
+    if most_df < count - units.stratum.max() - 1:  # A few replicates see only so many of their dimensions.
         values, vectors = np.linalg.eigh(deviations.T @ deviations)
         independent = (vectors * np.sqrt(np.abs(values))).T[values > 1e-9]
-        rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((len(independent), most_df)))[0]
-        deviations = rotation.T @ independent * np.sqrt(len(independent) / most_df)
-    generator = np.random.default_rng(0)
+        rotation = np.linalg.qr(generator.standard_normal((len(independent), most_df)))[0]
+        deviations = rotation.T @ independent * np.sqrt(len(independent) / rotation.shape[1])
     size = max(_VALUES_AT_ONCE // (max(count, q) * q), 1)
     found = []
     for start in range(0, _DRAWS, size):
         influences = units.roots @ generator.standard_normal((count, q, min(size, _DRAWS - start)))
-        centred = np.tensordot(deviations, influences, 1).transpose(2, 1, 0)
-        totals = influences.sum(0).T[..., None]
+        totals = influences.sum(0)
+        residuals = np.tensordot(centring, influences - units.leverages @ totals, 1)
+        centred = np.tensordot(deviations, deletions @ residuals, 1).transpose(2, 1, 0)
         covariances = centred @ centred.swapaxes(1, 2)
         covariances += 1e-12 * np.einsum("rii->r", covariances)[:, None, None] * np.eye(q)
-        found.append((totals * np.linalg.solve(covariances, totals)).sum((1, 2)) / q)
+        found.append((totals.T * np.linalg.solve(covariances, totals.T[..., None])[..., 0]).sum(1) / q)
     return np.concatenate(found)
 
 

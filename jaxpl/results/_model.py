@@ -1,6 +1,6 @@
 """What is to be fitted, and the names of its parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -39,6 +39,11 @@ class Component(NamedTuple):
         if self.term1 == self.term2:
             return f"var({self.term1} | {self.group})"
         return f"cov({self.term1}, {self.term2} | {self.group})"
+
+
+def apart_from(coefficients: Container[str], names: Iterable[str]) -> list[str]:
+    """Where they stand in one list, a coefficient keeps its name, and anything else of that name is marked."""
+    return [f"{name} (not the covariate)" if name in coefficients else name for name in names]
 
 
 @stored("residual model")
@@ -141,7 +146,8 @@ class Model:
 
     @property
     def parameter_names(self) -> list[str]:
-        return [*self.frame.recipe.fixed_names, *(component.name for component in self.components), *self.extra_names]
+        fixed = self.frame.recipe.fixed_names
+        return [*fixed, *(component.name for component in self.components), *apart_from(fixed, self.extra_names)]
 
     @property
     def row_columns(self) -> tuple[np.ndarray, ...]:

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 
 from jaxpl._errors import InputError, suggest
 from jaxpl.results._model import Component
+from jaxpl.results._publication import Factors
 
-_COLON_OUTSIDE_BRACKETS = re.compile(r"((?:\[[^]]*\]|\([^)]*\)|[^:])+)")
-_LEVEL = re.compile(r"(.+?)\[(?:T\.)?(.*)\]", re.DOTALL)
 _CONTEXTUAL = re.compile(r"group_(mean|center)\(([^,()]+), *([^,()]+)\)")
 _CODED = re.compile(r"C\(([^,()]+)[,)].*")
 
@@ -18,26 +17,27 @@ class Labels:
     """A user's label can be for a whole row, a variable, one of its levels or a grouping factor."""
 
     given: Mapping[str, str]
+    factors: Mapping[str, Factors]
     _seen: set[str] = field(default_factory=set)
 
     def _label(self, name: str, otherwise: str) -> str:
         self._seen.add(name)
         return str(self.given.get(name, otherwise))
 
-    def _variable(self, name: str) -> str:
+    def _variable(self, name: str, level: str | None) -> str:
         if match := _CONTEXTUAL.fullmatch(name):
             variable, group = (self._label(own, own) for own in match.groups()[1:])
             return self._label(
                 name, f"{variable}, {group} mean" if match[1] == "mean" else f"{variable}, within {group}"
             )
-        if (match := _LEVEL.fullmatch(name)) is None:
+        if level is None:
             return self._label(name, name)
-        variable, level = match.groups()
-        column = _CODED.sub(r"\1", variable)
-        return self._label(name, f"{self._label(variable, self._label(column, column))}: {level}")
+        column = _CODED.sub(r"\1", name)
+        plain = f"{self._label(name, self._label(column, column))}: {level}"
+        return self._label(f"{name}[T.{level}]", self._label(f"{name}[{level}]", plain))
 
     def of_term(self, name: str) -> str:
-        variables = map(self._variable, _COLON_OUTSIDE_BRACKETS.findall(name))
+        variables = (self._variable(*own) for own in self.factors.get(name, [(name, None)]))
         return self._label(name, " \N{MULTIPLICATION SIGN} ".join(variables))
 
     def of_component(self, component: Component) -> str:

@@ -1,6 +1,6 @@
 """The note under a paper's table: the estimator, the weights and the kind of errors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from jaxpl.results._model import Model
 from jaxpl.results._overview import overview
@@ -56,14 +56,17 @@ def _doubts(members: Members) -> str:
     return "A variance is 0, or random effects are perfectly correlated." if fit.singular else ""
 
 
-def _sentences(fits: Mapping[str, Members], describe: Callable[[Members], str]) -> list[str]:
-    """With the models' names, unless it holds for all."""
-    names: dict[str, list[str]] = {}
-    for name, members in fits.items():
-        names.setdefault(describe(members), []).append(name)
-    return [text if len(names) == 1 else f"{', '.join(own)}: {text}" for text, own in names.items() if text]
+def sentences(members: Members) -> list[str]:
+    """One for each topic, perhaps empty."""
+    return [describe(members) for describe in (_estimator, _weights, _errors, _pooling, _doubts)]
 
 
-def paper_note(fits: Mapping[str, Members]) -> str:
-    topics = _estimator, _weights, _errors, _pooling, _doubts
-    return " ".join(sentence for describe in topics for sentence in _sentences(fits, describe))
+def paper_note(by_model: Mapping[str, list[str]]) -> str:
+    """Each sentence has its models' names, unless it holds for all."""
+    said = []
+    for topic in zip(*by_model.values(), strict=True):
+        names: dict[str, list[str]] = {}
+        for name, text in zip(by_model, topic, strict=True):
+            names.setdefault(text, []).append(name)
+        said += [text if len(names) == 1 else f"{', '.join(own)}: {text}" for text, own in names.items() if text]
+    return " ".join(said)

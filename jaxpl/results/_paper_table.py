@@ -7,14 +7,13 @@ from typing import Any, TypedDict, Unpack
 import pandas as pd
 
 from jaxpl._errors import InputError, option, suggest
-from jaxpl.documents._table import Cell, Row, Table, printable
+from jaxpl.documents._table import MOST_DECIMALS, Cell, Row, Table, printable
+from jaxpl.results._model import Component
 from jaxpl.results._paper_labels import Labels
 from jaxpl.results._paper_note import paper_note
-from jaxpl.results._publication import paper_rows_of_each
-from jaxpl.results._uncertainty import Members
+from jaxpl.results._publication import Column, Factors
 
 _USUAL_STARS = (0.05, 0.01, 0.001)
-_MOST_DECIMALS = 10
 _SECTIONS = {
     "fixed": "Fixed effects",
     "family": "Family parameters",
@@ -48,60 +47,63 @@ def _thresholds(stars: Any) -> list[float]:
     return sorted(given, reverse=True)
 
 
-def _decimals(errors: Iterable[float]) -> int:
-    """Two, or enough to show two digits of the row's smallest error."""
-    smallest = min((error for error in errors if 0 < error < math.inf), default=1)
-    return min(max(2, 1 - math.floor(math.log10(smallest))), _MOST_DECIMALS)
+def _decimals(entries: Iterable[pd.Series]) -> int:
+    """Two, or enough to show two digits of the row's smallest error; or of its estimate, if it has no error."""
+    sizes = (abs(own["estimate"]) if math.isnan(own["se"]) else own["se"] for own in entries)
+    return max(2, 1 - math.floor(math.log10(min((size for size in sizes if 0 < size < math.inf), default=1))))
 
 
-def _places(names: Sequence[str], order: Sequence[str]) -> dict[str, int]:
+def _places(names: Sequence[str], order: Sequence[str], factors: Mapping[str, Factors]) -> dict[str, int]:
     """A variable stands for all its levels."""
     places: dict[str, int] = {}
     for place, wanted in enumerate([order] if isinstance(order, str) else order):
-        found = [name for name in names if name == wanted or (name.startswith(f"{wanted}[") and "]:" not in name)]
+        found = [name for name in names if name == wanted or [own for own, _ in factors.get(name, ())] == [wanted]]
         if not found:
             raise InputError(f"{option('order')} has {wanted!r}, which is not in the table.{suggest(wanted, names)}")
         places = dict.fromkeys(found, place) | places
     return places
 
 
-def _row_labels(fits: Mapping[str, Members], parts: Mapping[str, list[str]], labels: Labels) -> dict[str, str]:
-    models = [members[0].model for members in fits.values()]
-    components = {component.name: component for model in models for component in model.components}
-    factors = {name for model in models for name in model.factor_names}
-    found = {name: labels.of_term(name) for name in parts["fixed"]}
-    found |= {name: labels.of_component(components[name]) for name in parts["random"]}
-    return found | {
-        name: labels.of_statistic(name, factors) for own in parts.values() for name in own if name not in found
-    }
+def row_labels(columns: Iterable[Column], labels: Labels) -> dict[str, str]:
+    found = {}
+    for column in columns:
+        for part, table in column.parts.items():
+            for name in (name for name in table.index if name not in found):
+                if part == "fixed":
+                    found[name] = labels.of_term(name)
+                elif name in column.components:
+                    found[name] = labels.of_component(Component(*column.components[name]))
+                else:
+                    found[name] = labels.of_statistic(name, column.groups)
+    return found
 
 
-def _ratio_name(fits: Mapping[str, Members]) -> str:
-    names = {getattr(members[0].model.response, "ratio_name", None) or "ratio" for members in fits.values()}
+def _ratio_name(columns: Iterable[Column]) -> str:
+    names = {column.ratio_name or "ratio" for column in columns}
     return names.pop() if len(names) == 1 else "ratio"
 
 
-def paper_table(given: Mapping[Any, Members], **style: Unpack[Style]) -> Table:
+def paper_table(columns: Mapping[Any, Column], **style: Unpack[Style]) -> Table:
     for name in style.keys() - Style.__optional_keys__:
         raise TypeError(f"A table has no option {name!r}.{suggest(name, Style.__optional_keys__)}")
     digits = style.get("digits")
-    if digits is not None and digits not in range(_MOST_DECIMALS + 1):
-        raise InputError(f"{option('digits')} must be a whole number from 0 to {_MOST_DECIMALS}, not {digits!r}.")
+    if digits is not None and digits not in range(MOST_DECIMALS + 1):
+        raise InputError(f"{option('digits')} must be a whole number from 0 to {MOST_DECIMALS}, not {digits!r}.")
     level = style.get("level", 0.95)
     exponentiate = style.get("exponentiate", False)
     has_intervals = exponentiate if style.get("intervals") is None else bool(style["intervals"])
     thresholds = _thresholds(style.get("stars", True))
-    labels = Labels(style.get("labels") or {})
-    fits = {str(name): members for name, members in given.items()}
-    tables = list(paper_rows_of_each(given, level, exponentiate).values())
+    factors = {name: own for column in reversed(list(columns.values())) for name, own in column.factors.items()}
+    labels = Labels(style.get("labels") or {}, factors)
+    tables = [column.tables(level, exponentiate) for column in columns.values()]
     parts = {part: list(dict.fromkeys(name for own in tables for name in own[part].index)) for part in _SECTIONS}
-    row_labels = _row_labels(fits, parts, labels)
-    names = [printable(labels.of_statistic(name, ())) for name in fits]
+    shown = row_labels(columns.values(), labels)
+    names = [printable(labels.of_statistic(str(name), ())) for name in columns]
     labels.check_all_used()
-    places = _places(list(row_labels), style.get("order") or ())
+    places = _places(list(shown), style.get("order") or (), factors)
 
     def cell(part: str, name: str, values: pd.Series, decimals: int) -> Cell:
-        if part == "counts" or name.startswith("Change in variance, %"):
+        if part == "counts" or (part == "derived" and name.startswith("Change in variance, %")):
             return Cell(float(values["estimate"]), (), "", int(part != "counts"))
         spread = values[["ci_low", "ci_high"] if has_intervals else ["se"]]
         stars = sum(values["p_value"] < threshold for threshold in thresholds) if part in ("fixed", "residual") else 0
@@ -109,20 +111,21 @@ def paper_table(given: Mapping[Any, Members], **style: Unpack[Style]) -> Table:
 
     def row(part: str, name: str) -> Row:
         found = [own[part].loc[name] if name in own[part].index else None for own in tables]
-        decimals = _decimals(own["se"] for own in found if own is not None) if digits is None else int(digits)
-        return Row(
-            printable(row_labels[name]), [None if own is None else cell(part, name, own, decimals) for own in found]
-        )
+        decimals = _decimals(own for own in found if own is not None) if digits is None else int(digits)
+        return Row(printable(shown[name]), [None if own is None else cell(part, name, own, decimals) for own in found])
 
     titles = _SECTIONS | (
-        {"fixed": f"Fixed effects ({_ratio_name(fits).replace('ratio', 'ratios', 1)})"} if exponentiate else {}
+        {"fixed": f"Fixed effects ({_ratio_name(columns.values()).replace('ratio', 'ratios', 1)})"}
+        if exponentiate
+        else {}
     )
     in_order = {
         part: sorted(own, key=lambda name: (places.get(name, math.inf), name == "var(Residual)"))
         for part, own in parts.items()
     }
     legend = ", ".join(f"{'*' * count} p < {threshold:g}" for count, threshold in enumerate(thresholds, 1))
-    note = f"{paper_note(dict(zip(names, fits.values(), strict=True)))} {legend}{'.' if legend else ''}".strip()
+    method = paper_note({name: column.sentences for name, column in zip(names, columns.values(), strict=True)})
+    note = f"{method} {legend}{'.' if legend else ''}".strip()
     return Table(
         caption=printable(style["caption"]) if style.get("caption") else None,
         models=names,

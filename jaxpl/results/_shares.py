@@ -119,6 +119,10 @@ def warn_unless_ratios(model: Model) -> None:
         warn("With the probit link exp(β) is no odds ratio. Use the logit link, or marginal effects.", FormulaWarning)
 
 
+def median_ratio(variances: np.ndarray) -> np.ndarray:
+    return np.exp(np.sqrt(2 * variances) * _UPPER_QUARTILE)
+
+
 def median_odds_ratio_table(members: Members, level: float) -> pd.DataFrame:
     """exp(√(2v) Φ⁻¹(3/4)): the median ratio between like rows of two groups, the larger over the smaller."""
     if not has_median_ratio(members[0]):
@@ -127,17 +131,18 @@ def median_odds_ratio_table(members: Members, level: float) -> pd.DataFrame:
         )
     loadings = variance_loadings(members[0])
 
-    def ratio(variances: Values) -> Values:
-        return jnp.exp(jnp.sqrt(2 * jnp.abs(variances)) * _UPPER_QUARTILE)
-
     def limits(estimate: np.ndarray, half: np.ndarray) -> _intervals.Interval:
         return _intervals.for_variance(estimate, half, cap=variance_cap(members))
 
     variances = interval_table(of_parameters(members).linear(loadings), level, interval=limits)[["ci_low", "ci_high"]]
     table = interval_table(
-        of_function(members, lambda parameters: ratio(loadings @ parameters)), level, _factor_index(members)
+        of_function(
+            members, lambda parameters: jnp.exp(jnp.sqrt(2 * jnp.abs(loadings @ parameters)) * _UPPER_QUARTILE)
+        ),
+        level,
+        _factor_index(members),
     )
-    table[["ci_low", "ci_high"]] = np.exp(np.sqrt(2 * variances.to_numpy()) * _UPPER_QUARTILE)
+    table[["ci_low", "ci_high"]] = median_ratio(variances.to_numpy())
     return table.assign(se=table["se"].where(np.isfinite(table["se"])))
 
 

@@ -1,74 +1,69 @@
 """A model as a column of a table, through maketables' plug-in hooks."""
 
 import re
-import sys
+from collections.abc import Callable
 from functools import cached_property
 
 import pandas as pd
 
 from jaxpl.documents._markup import latex_text
-from jaxpl.results._publication import paper_rows
-from jaxpl.results._uncertainty import Members, of_parameters
+from jaxpl.results._publication import Column
 
-# maketables escapes nothing, but it translates a table of symbols for each format. So what LaTeX would take for
-# markup gets an invisible mark, and the marked characters are added to that table. Other tables never have them.
-_MARK = "\u2063"
-_MARKUP = "%_&#${}|<>\\^~"
+_MARKUP = re.compile(r"[%_&#${}<>\\^~]")
 _LEVEL = re.compile(r"\[[^]]*\]")
-
-
-def _as_text(label: str) -> str:
-    symbols = getattr(sys.modules.get("maketables.symbols"), "SYMBOLS", None)
-    if symbols is None:
-        return label
-    for character in _MARKUP:
-        symbols[_MARK + character] = {"tex": latex_text(character)}
-    symbols[_MARK] = dict.fromkeys(("tex", "typst", "html", "docx", "plain"), "")
-    return "".join(_MARK + character if character in _MARKUP else character for character in label)
 
 
 class _Labels(dict[str, str]):
     """maketables asks the first model for the labels of all models' statistics. Ours all have brackets."""
 
+    def __init__(self, as_text: Callable[[str], str]) -> None:
+        super().__init__(N="Rows")
+        self._as_text = as_text
+
     def __contains__(self, key: object) -> bool:
         return super().__contains__(key) or "(" in str(key)
 
     def __missing__(self, key: str) -> str:
-        return _as_text(key)
+        return self._as_text(key.replace("variance, %", "variance, per cent").replace(" | ", ", by "))
 
 
 class TableColumn:
-    """One model's column in a `maketables.ETable`. maketables finds these attributes without being imported."""
+    """One model's column in a `maketables.ETable`. maketables finds these attributes without being imported.
 
-    def __init__(self, members: Members, first: Members | None = None, exponentiate: bool = False) -> None:
-        self._members, self._baseline, self._exponentiate = members, first, exponentiate
+    It escapes nothing, and does not say which format it is making. So by default names are escaped for LaTeX.
+    """
+
+    _exponentiate = False
+    _is_for_latex = True
+
+    @property
+    def _column(self) -> Column:
+        raise NotImplementedError
+
+    def _as_text(self, label: str) -> str:
+        return _MARKUP.sub(lambda found: latex_text(found.group()), label) if self._is_for_latex else label
 
     @cached_property
     def _paper_rows(self) -> dict[str, pd.DataFrame]:
-        return paper_rows(self._members, self._baseline, 0.95, self._exponentiate)
+        return self._column.tables(0.95, self._exponentiate)
 
     @cached_property
     def _statistics(self) -> dict[str, float | int]:
         values = pd.concat([self._paper_rows[part]["estimate"] for part in ("random", "derived")]).to_dict()
-        counts = {name: int(count) for name, count in self._paper_rows["counts"]["estimate"].items()}
-        return values | {"N" if name == "Rows" else name: count for name, count in counts.items()}
+        (_, rows), *groups = self._paper_rows["counts"]["estimate"].astype(int).items()
+        return values | {"N": rows} | dict(groups)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = pd.concat([self._paper_rows["fixed"], self._paper_rows["family"], self._paper_rows["residual"]]).astype(
-            float
-        )
+        parts = "fixed", "family", "residual"
+        table = pd.concat([self._paper_rows[part] for part in parts]).astype(float)
         table = table.set_axis(["b", "se", "ci95l", "ci95u", "p"], axis=1).rename_axis("Coefficient")
-        plain = of_parameters(self._members)
-        statistics = pd.Series(plain.estimate / plain.se, self._members[0].model.parameter_names)
-        table = table.assign(t=statistics.reindex(table.index))
-        return table.rename(index=lambda name: _LEVEL.sub(lambda level: _as_text(level.group()), name))
+        basis = pd.concat([self._column.parts[part] for part in parts])
+        table["t"] = (basis["centre"] / basis["spread"]).where(basis["p_value"].notna()).to_numpy()
+        return table.rename(index=lambda name: _LEVEL.sub(lambda level: self._as_text(level.group()), name))
 
     def __maketables_stat__(self, key: str) -> float | int | str | None:
-        resampling = self._members[0].resampling
-        return (
-            ("sandwich" if resampling is None else resampling.method) if key == "se_type" else self._statistics.get(key)
-        )
+        return self._column.errors[0] if key == "se_type" else self._statistics.get(key)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -76,7 +71,9 @@ class TableColumn:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return _Labels({key: "Rows" if key == "N" else _as_text(key) for key in self._statistics})
+        labels = _Labels(self._as_text)
+        labels.update({key: labels[key] for key in self._statistics})
+        return labels
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
@@ -84,13 +81,21 @@ class TableColumn:
         names = [self.__maketables_depvar__, *self.__maketables_coef_table__.index]
         parts = [part for name in names for part in (name, *name.split(":"))]
         variables = {own for part in parts for own in (part.split("[")[0], *re.findall(r"^C\(([^,)]+)", part))}
-        return {own: _as_text(own) for own in variables if _as_text(own) != own}
+        return {own: self._as_text(own) for own in variables if self._as_text(own) != own}
 
     @property
     def __maketables_depvar__(self) -> str:
-        return str(self._members[0].model.frame.outcome.name)
+        return self._column.outcome
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, object]:
-        psus = self._members[0].model.sample.psus
-        return {"vcov_type": self.__maketables_stat__("se_type"), "clustervar": str(psus.columns[-1])}
+        return dict(zip(("vcov_type", "clustervar"), self._column.errors, strict=True))
+
+
+class ComparedColumn(TableColumn):
+    def __init__(self, column: Column, exponentiate: bool, is_for_latex: bool) -> None:
+        self._own, self._exponentiate, self._is_for_latex = column, exponentiate, is_for_latex
+
+    @property
+    def _column(self) -> Column:
+        return self._own

@@ -13,7 +13,7 @@ from jaxpl._errors import InputError, check_choice, suggest
 from jaxpl._structure import Structure
 from jaxpl.results import _intervals
 from jaxpl.results._estimate import Estimate
-from jaxpl.results._model import Component
+from jaxpl.results._model import Component, Model, apart_from
 from jaxpl.results._overview import theta_of
 from jaxpl.results._residual_results import as_reported
 from jaxpl.results._uncertainty import Members, Uncertain, of_function, of_parameters
@@ -52,14 +52,23 @@ def fixed_table(members: Members, level: float, exponentiate: bool) -> pd.DataFr
     return coefficient_table(fixed, members[0].model.frame.recipe.fixed_names, level, exponentiate)
 
 
-def family_table(members: Members, level: float) -> pd.DataFrame:
-    """A built-in family's parameter that is searched as log(name) is reported as name, without a test of name = 1."""
-    model = members[0].model
+def own_parameters(model: Model) -> tuple[list[str], list[str]]:
+    """The family's or the residuals' parameters as they are reported, and the scale on which each is searched."""
+    if model.residuals is not None:
+        return list(model.residuals.names), list(model.residuals.scales)
     names = list(model.family.parameters)
+    if model.is_built_in and all(name.startswith("log(") for name in names):
+        return [name[4:-1] for name in names], ["log"] * len(names)
+    return names, [""] * len(names)
+
+
+def family_table(members: Members, level: float) -> pd.DataFrame:
+    """A positive parameter has no test."""
+    model = members[0].model
+    names, scales = own_parameters(model) if model.residuals is None else ([], [])
     own = of_parameters(members).part(model.structure.extras if names else [])
-    if not model.is_built_in or not names or not all(name.startswith("log(") for name in names):
-        return coefficient_table(own, names, level, False)
-    return coefficient_table(own, [name[4:-1] for name in names], level, True).assign(statistic=np.nan, p_value=np.nan)
+    table = coefficient_table(own, names, level, exponentiate=any(scales))
+    return table.assign(statistic=np.nan, p_value=np.nan) if any(scales) else table
 
 
 @in_float64
@@ -138,7 +147,7 @@ def parameter_intervals(members: Members, level: float) -> tuple[list[str], np.n
     if structure.n_extra:
         own = (family_table if members[0].model.residuals is None else residual_table)(members, level)
         table[structure.extras] = own[["estimate", "se", "ci_low", "ci_high", "df"]]
-        names[structure.extras] = own["term"]
+        names[structure.extras] = apart_from(names[structure.fixed], own["term"])
     return names, table
 
 
@@ -151,11 +160,13 @@ class Parameters:
 
     def __init__(self, vector: Vector, estimate: Estimate) -> None:
         model, structure = estimate.model, estimate.structure
-        names = [*model.frame.recipe.fixed_names, *model.extra_names]
+        fixed = model.frame.recipe.fixed_names
+        names = [*fixed, *apart_from(fixed, model.extra_names)]
         self.vector = vector
         self.coef = _Named(zip(names, [*vector[structure.fixed], *vector[structure.extras]], strict=True))
         if model.residuals is not None:
-            self.coef.update(zip(model.residuals.names, as_reported(model, vector[structure.extras]), strict=True))
+            reported = as_reported(model, vector[structure.extras])
+            self.coef.update(zip(apart_from(fixed, model.residuals.names), reported, strict=True))
         self._components = _Named(zip([c.name for c in model.components], vector[structure.variances], strict=True))
 
     @property

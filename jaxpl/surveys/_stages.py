@@ -89,7 +89,7 @@ def _stage_weights(files: Opened, frame: pd.DataFrame, notes: list[str]) -> list
 
 
 def _with_the_total(files: Opened, sample: Sample, notes: list[str]) -> Sample:
-    """Agencies trim some total weights, or users rescale them. The last stage takes up the first, and not the second."""
+    """The last stage takes up any trimming of the total weights, but not a rescaling of them all."""
     if (name := files.choices.weight or files.find(files.survey.total)) is None:
         return sample
     total = _weight(files.frame, name)
