@@ -1,8 +1,8 @@
 """Bias and coverage of `lmm` and `glmm` with no option, in 150 informatively sampled clusters.
 
 The linear predictor is -0.5 + 0.5 x + 0.3 g + b, where g is a property of clusters and var(b) = 0.64. With three levels
-each cluster has five subgroups, whose effects have a variance of 0.36. Of 450 clusters, 100 are drawn from those with
-b > 0 and 50 from the others; then three subgroups, or two if b < 0; and then about 14 rows a cluster, with twice the
+each cluster has five subgroups, whose effects have a variance of 0.36. Of 450 clusters about 150 are drawn, with
+twice the chance if b > 0; then three subgroups, or two if b < 0; and then about 14 rows a cluster, with twice the
 chance for a high outcome.
 """
 
@@ -46,15 +46,17 @@ def draw(model: str, levels: int, number: int) -> jaxpl.SurveyDesign:
     eta = BETA[0] + BETA[1] * people["x"].to_numpy() + BETA[2] * g + np.sqrt(VARIANCES[0]) * b
     if levels == 3:
         eta += np.sqrt(VARIANCES[1]) * generator.normal(size=450 * 5)[people["group"]]
-    people = with_outcome(people.assign(g=g, above=b > 0), model, eta, generator)
-    people = people.assign(clusters=np.where(b > 0, 100, 50), groups=np.where(b > 0, 3, 2))
+    people = with_outcome(people.assign(g=g), model, eta, generator)
+    people["first"] = np.where(b > 0, 4, 2) / 9
+    people["second"] = np.where(b > 0, 3, 2) / 5 if levels == 3 else 1.0
+    people["chance"] = (1 + people["high"]) * (0.1 if levels == 2 else 0.2)
+    # Subgroups have no order, so the first of each cluster are a random sample of them.
+    data = people[
+        (generator.random(450)[people["cluster"]] < people["first"])
+        & (people["group"] % 5 < np.round(5 * people["second"]))
+        & (generator.random(len(people)) < people["chance"])
+    ]
     ids = ["cluster", "group"][: levels - 1]
-    drawn = simulate.sample(people, ids, ["clusters", "groups"][: levels - 1], strata="above", seed=generator)
-    data = drawn.data.assign(chance=lambda d: (1 + d["high"]) * (0.1 if levels == 2 else 0.2))
-    data["first"] = data["clusters"] / data["N1"]
-    data["second"] = data["groups"] / 5
-    data = data[generator.random(len(data)) < data["chance"]]
-    # The errors ignore the strata, whose sizes vary from one population to the next.
     probs = [*["first", "second"][: levels - 1], "chance"]
     return jaxpl.SurveyDesign(data, [*ids, "unit"], probs=probs, conditional=True)
 

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxpl import _migration
+from jaxpl import _forks, _migration  # noqa: F401
 from jaxpl._errors import (
     CollinearityWarning,
     ConvergenceWarning,

@@ -1,7 +1,8 @@
 """Array conventions shared by the numerical code."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxpl._errors import InputError
+from jaxpl._forks import check_not_forked
 
 Array: TypeAlias = np.ndarray | jax.Array
 
@@ -74,12 +76,30 @@ def solve(matrix: Square, columns: Float[Array, "parameters columns"]) -> Float[
     return jax.lax.linalg.triangular_solve(triangle, orthogonal.T @ columns, left_side=True)
 
 
+@contextmanager
+def own_settings(is_traced: bool = False) -> Iterator[None]:
+    """Those of JAX that jaxpl needs, whatever the host program has chosen. A trace keeps the mesh that it began in."""
+    check_not_forked()
+    has_mesh = not is_traced and not jax.sharding.get_abstract_mesh().empty
+    with (
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.set_mesh(None) if has_mesh else nullcontext(),
+    ):
+        yield
+
+
+def _is_traced(arguments: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+
+
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run with 64-bit JAX, leaving the caller's setting alone."""
+    """Run with 64-bit JAX, leaving the caller's settings alone."""
 
     @functools.wraps(function)
     def scoped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.enable_x64(True):
+        with own_settings(not jax.sharding.get_abstract_mesh().empty and _is_traced((args, kwargs))):
             return function(*args, **kwargs)
 
     return scoped
@@ -90,8 +110,7 @@ def transformable(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
-        if traced and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        if _is_traced((args, kwargs)) and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
             raise InputError(
                 "jit, vmap and grad have already rounded these arguments to 32 bits. "
                 "Call the transformed function inside `with jax.enable_x64():`."

@@ -17,7 +17,7 @@ from jaxpl.formula._reading import columns_used
 from jaxpl.io._missing import MissingCodes
 from jaxpl.io._read import make_request, read_request
 from jaxpl.io._request import folded, spellings
-from jaxpl.models._plausible import warn_if_incomplete
+from jaxpl.models._plausible import check_complete
 from jaxpl.models._residual_model import residual_request
 from jaxpl.surveys import _agencies
 
@@ -69,7 +69,7 @@ def matching(patterns: Sequence[str], header: Iterable[str]) -> list[str]:
         matches = spellings(pattern, names) or fnmatch.filter(names, pattern)
         found += matches or [name for name in names if fnmatch.fnmatchcase(folded(name), folded(pattern))] or [pattern]
     if len(found) > len(patterns):
-        warn_if_incomplete(found, names, f"The pattern {','.join(patterns)}")
+        check_complete(found, names, f"The pattern {','.join(patterns)}")
     return found
 
 

@@ -132,10 +132,9 @@ def run_fit(file: Path, flags: Flags) -> Outcome:
     refuse(["same_rows"] if flags["same_rows"] and len(formulas) == 1 else [], "to one formula")
     options, resampling = given(flags, _flags.ESTIMATOR), given(flags, _flags.RESAMPLING)
     estimator, center = _estimator(options), {"center": resampling.pop("center")} if "center" in resampling else {}
-    turned_off = resampling.pop("no_replicates", False) or resampling.get("replicates") == "none"
+    turned_off = resampling.pop("no_replicates", False)
     if turned_off:
-        refuse([name for name, value in resampling.items() if value != "none"], "with --no-replicates")
-        resampling.clear()
+        refuse(resampling, "with --no-replicates")
     imputed = {name: split(text) for name, text in options.get("plausible_values", {}).items()}
     labels = [name for formula in formulas for name in columns_used(formula, ())[1]]
     labels += [name for own in options.get("cluster", ()) for name in own.split(":")]

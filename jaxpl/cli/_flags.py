@@ -93,7 +93,7 @@ ESTIMATOR = [
     *(_of_option(name, field.metadata["rule"], field.metadata["help"]) for name, field in FIELDS.items()),
 ]
 RESAMPLING = [
-    _choice("replicates", "jackknife bootstrap brr fay sdr jk1 jk2 none", "Replicate standard errors by this method."),
+    _choice("replicates", "jackknife bootstrap brr fay sdr jk1 jk2", "Replicate standard errors by this method."),
     _flag("no_replicates", "Keep the sandwich, although the survey has replicates.", bool, is_flag=True),
     _list("replicate_weights", "The survey's own columns, or a pattern such as 'W_FSTURWT*'."),
     _flag("n_replicates", "For replicates made from the design.", type=int),
@@ -119,7 +119,7 @@ READING = [
         multiple=True,
         metavar="[COLUMN=]X,Y",
     ),
-    _flag("encoding", "Of a text file, such as cp1250."),
+    _flag("encoding", "If it is not UTF-8: cp1252 or utf-16, for example."),
     _flag("delimiter", "Of a text file; 'tab' for a tab.", metavar="CHARACTER"),
     _choice("decimal", ". ,", "The decimal mark of a text file."),
     _flag("sheet", "Of a workbook."),

@@ -71,9 +71,10 @@ def _deliver(make: Callable[[], "Outcome"], to: Destination) -> None:
 
 
 class _Commands(click.Group):
-    def main(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+    def main(self, *arguments: Any, **options: Any) -> Any:
         """On Windows click would expand the ~ of a formula, and the * of a pattern of columns."""
-        return super().main(*arguments, **options | {"windows_expand_args": False})
+        options["windows_expand_args"] = False
+        return super().main(*arguments, **options)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

@@ -58,3 +58,4 @@ class Design(NamedTuple):
     is_component: Bool[Array, " parameters"]
     is_fragile: Bool[Array, " parameters"]  # It rests on one PSU, or nearly.
     n_rows: Count
+    n_crossed: Count | None = None  # How many of these units have rows, if they are crossed with others.

@@ -51,7 +51,7 @@ def _per_unit(pairs: Pairs) -> Float[Array, "standardised parameters"]:
 
 
 def _kinds_of_information(pairs: Pairs) -> list[Information]:
-    return ["expected", "observed"] if has_expected_information(pairs.model.likelihood) else ["observed"]
+    return ["expected", "observed"] if has_expected_information(pairs.likelihood) else ["observed"]
 
 
 @transformable
@@ -61,7 +61,7 @@ def with_outcome(pairs: Pairs, y: PerRow) -> Pairs:
     n_rows = pairs.model.n_rows
     y = _vector(y, n_rows, "y")
     units = pairs.rows.units
-    if pairs.model.likelihood == GAUSSIAN:
+    if pairs.likelihood == GAUSSIAN:
         # X is orthonormal on average. The estimates do not depend on the standardising, so nor do their derivatives.
         x = pairs.rows.data.x[:n_rows]
         y = y if pairs.rows.linear_offset is None else y - pairs.rows.linear_offset
@@ -107,7 +107,7 @@ def loglik(pairs: Pairs, parameters: Vector) -> Scalar:
 @jax.jit
 def profile_deviance(pairs: Pairs, theta: Entries) -> Scalar:
     """d(θ) = 2N log(2πσ²(θ)) + Σ w log|Ξ| for a linear model, with β and σ² profiled out."""
-    if pairs.model.likelihood != GAUSSIAN:
+    if pairs.likelihood != GAUSSIAN:
         raise InputError("Only a linear model has a profile deviance; use loglik for other families.")
     structure = pairs.structure
     if structure.n_extra:

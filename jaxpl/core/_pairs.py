@@ -7,9 +7,8 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
-from jaxpl._arrays import Array, PerRow, RowCodes, Vector
+from jaxpl._arrays import Count, PerRow, RowCodes, Vector
 from jaxpl._errors import LimitError
 from jaxpl._structure import Structure
 from jaxpl.core._design import Design
@@ -20,11 +19,10 @@ from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._integral import Integral
 from jaxpl.families._response import LARGEST_ON_A_LINK
 from jaxpl.sums._cells import Likelihood, has_expected_information
-from jaxpl.sums._chunks import Tiles
 from jaxpl.sums._interface import Information, LinearSums, Sums
 from jaxpl.sums._row_sums import Sweeping
 from jaxpl.sums._rows import Rows, Weights
-from jaxpl.sums._tiles import Layout, TileSums, Tiling
+from jaxpl.sums._tiles import TileSums, Tiling
 from jaxpl.sums._ways import Differences
 
 
@@ -48,14 +46,9 @@ class Description:
     """What is fixed at compile time. The sizes are those without padding."""
 
     structure: Structure
-    layout: Layout | None
     n_rows: int
     n_psus: int
     has_all_pairs: bool
-
-    @property
-    def likelihood(self) -> Likelihood:
-        return GAUSSIAN if self.layout is None else self.layout.likelihood
 
 
 class Crossing(NamedTuple):
@@ -78,6 +71,7 @@ class Prepared(NamedTuple):
     unused: Vector
     start: Vector
     linear_offset: PerRow | None  # It has been taken out of the outcome.
+    meaning: Count  # A checksum of the parameters' names and reference levels.
     crossings: tuple[Crossing, ...] = ()
 
 
@@ -86,10 +80,8 @@ class Prepared(NamedTuple):
 class Pairs:
     """A model's data as padded arrays: a pytree that passes through `jit`, `vmap` and `grad`."""
 
-    # The constructor was released with these arguments.
     rows: Prepared
-    blocks: Int[Array, "blocks block"] | None  # This and the tiles are None if there are too many pairs to visit.
-    tiles: Tiles | None
+    tiled: Tiling | None  # None if there are too many pairs to visit.
     model: Description = field(metadata={"static": True})
     differences: Differences | None = None
 
@@ -103,9 +95,13 @@ class Pairs:
 
     @property
     def tiling(self) -> Tiling:
-        if self.blocks is None or self.tiles is None or self.model.layout is None:
+        if self.tiled is None:
             raise LimitError("There are too many pairs to visit one by one. Raise max_pairs in pair_arrays.")
-        return Tiling(self.blocks, self.tiles, self.model.layout)
+        return self.tiled
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return GAUSSIAN if self.tiled is None else self.tiled.layout.likelihood
 
     @property
     def quickest(self) -> Sweeping | Tiling:
@@ -115,7 +111,7 @@ class Pairs:
     def exact(self) -> Sweeping | Tiling:
         """Interpolation is vouched for only near the optimum, so elsewhere tiles serve if there are any."""
         is_interpolated = self.rows.sweeping is not None and self.rows.sweeping.is_interpolated
-        return self.tiling if is_interpolated and self.tiles is not None else self.quickest
+        return self.tiling if is_interpolated and self.tiled is not None else self.quickest
 
     def with_rows(self, **changes: Any) -> Pairs:
         return replace(self, rows=self.rows._replace(**changes))

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpl._arrays import Square, Values, Vector, diagonal
+from jaxpl._arrays import Count, Square, Values, Vector, diagonal
 from jaxpl.core._boundary import held_at_boundary
 from jaxpl.core._design import Design
 from jaxpl.core._matrices import inverse
 from jaxpl.core._objective import Objective, mixing_of
 from jaxpl.core._small_sample import Shares, jackknife_scores, shares_of_psus, sums_by_psu
 from jaxpl.runtime._steps import light_kernel
-from jaxpl.sums._interface import ByPsu, Information, PsuScores
+from jaxpl.sums._interface import ByChosen, ByPsu, Information, PsuScores
 
 
 class Errors(NamedTuple):
@@ -61,11 +61,21 @@ def _symmetrised(objective: Objective, by_psu: PsuScores, *informations: Values)
     return (by_psu, informations) if mixing is None else _mixed(mixing, by_psu, informations)
 
 
+@light_kernel
+def _without_overlap(by_psu: PsuScores, whole: Square, matrices: ByChosen, n_units: Count) -> PsuScores:
+    """A pair that spans two of m units is in the scores of both, so their deviations shrink by (m - 2)/(m - 1).
+
+    How much of the likelihood does that shows in the excess of the units' informations over the whole.
+    """
+    shrunk = whole - (matrices.sum(0) - whole) / (n_units - 1)
+    return by_psu._replace(scores=by_psu.scores @ (whole @ inverse(shrunk)).T)
+
+
 def sandwich(
     objective: Objective, parameters: Vector, design: Design, units: Square, kind: Information, small_sample: bool
 ) -> Sandwich:
     """`units` maps the standardised `parameters` to those that are reported."""
-    if not small_sample:
+    if not small_sample and design.n_crossed is None:
         by_psu = objective.sums.psu_scores(parameters, len(design.strata.stratum))
         by_psu, (information,) = _symmetrised(objective, by_psu, objective.information(parameters, kind))
         information = _for_bread(objective, information, parameters)
@@ -74,7 +84,11 @@ def sandwich(
     has_other_bread = objective.has_expected_information and kind != "expected"
     information = objective.information(parameters, kind) if has_other_bread else whole
     by_psu, (whole, matrices, information) = _symmetrised(objective, by_psu, whole, matrices, information)
+    scores = by_psu if design.n_crossed is None else _without_overlap(by_psu, whole, matrices, design.n_crossed)
     whole = _for_bread(objective, whole, parameters)
-    shares = shares_of_psus(objective, whole, matrices, by_psu.weights, design)
-    corrected = by_psu._replace(scores=jackknife_scores(shares, by_psu.scores, design))
-    return Sandwich(_errors(information if has_other_bread else whole, corrected, design, units, True), by_psu, shares)
+    shares = shares_of_psus(objective, whole, matrices, by_psu.weights, design) if small_sample else None
+    if shares is not None:
+        scores = scores._replace(scores=jackknife_scores(shares, scores.scores, design))
+    return Sandwich(
+        _errors(information if has_other_bread else whole, scores, design, units, small_sample), by_psu, shares
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpl._errors import InputError
 from jaxpl.core._design import Design
-from jaxpl.core._pairs import Description, Pairs
+from jaxpl.core._pairs import Pairs
 from jaxpl.sums._chunks import NO_OWNER, Tiles
 
 
@@ -47,15 +47,21 @@ def _grown(pairs: Pairs, shapes: Pairs) -> Pairs:
     blocks = np.where(tiling.blocks == len(rows.data.y) - 1, np.int32(last_row), tiling.blocks)
     rows = _like(rows, shapes.rows)._replace(design=_design(rows.design, shapes.rows.design))
     tiles = _tiles(tiling.tiles, shapes.tiling.tiles)
-    return replace(pairs, rows=rows, blocks=_like(blocks, shapes.blocks, last_row), tiles=tiles)
+    return replace(
+        pairs, rows=rows, tiled=replace(tiling, blocks=_like(blocks, shapes.tiling.blocks, last_row), tiles=tiles)
+    )
 
 
-def _described(samples: list[Pairs]) -> list[Description]:
+def _alike(samples: list[Pairs]) -> list[Pairs]:
     """With the sizes and the ways to add by PSU that suit them all."""
     layouts = [own.tiling.layout for own in samples]
     shared: dict[str, Any] = {name: any(getattr(own, name) for own in layouts) for name in ("spans_psus", "mixes_psus")}
     sizes: dict[str, Any] = {name: max(getattr(own.model, name) for own in samples) for name in ("n_rows", "n_psus")}
-    return [replace(own.model, layout=replace(own.tiling.layout, **shared), **sizes) for own in samples]
+    tilings = [replace(own.tiling, layout=replace(own.tiling.layout, **shared)) for own in samples]
+    return [
+        replace(own.with_rows(sweeping=None), tiled=tiling, model=replace(own.model, **sizes))
+        for own, tiling in zip(samples, tilings, strict=True)
+    ]
 
 
 def stack(list_of_pairs: Iterable[Pairs]) -> Pairs:
@@ -69,11 +75,9 @@ def stack(list_of_pairs: Iterable[Pairs]) -> Pairs:
         raise InputError("stack takes a list of Pairs, such as [pair_arrays(formula, design).pairs, ...].")
     if any(own.rows.crossings for own in given):
         raise InputError("Samples with two-way errors cannot be stacked. Use simulate.study.")
-    samples = [
-        replace(own.with_rows(sweeping=None), model=model) for own, model in zip(given, _described(given), strict=True)
-    ]
+    samples = _alike(given)
     for number, own in enumerate(samples):
-        if own.structure != samples[0].structure:
+        if own.structure != samples[0].structure or own.rows.meaning != samples[0].rows.meaning:
             raise InputError(f"Samples 0 and {number} have different parameters, as when a level is absent from one.")
         if len({jax.tree.structure(own), jax.tree.structure(samples[0])}) > 1:
             raise InputError(f"Samples 0 and {number} differ in their family, options, stages or nesting.")

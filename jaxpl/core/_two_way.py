@@ -42,7 +42,7 @@ def two_way(first: Square, second: Square, cells: Square) -> Square:
     return jnp.where(is_void[:, None] | is_void[None, :], 0, covariance)
 
 
-def combined(covariances: list[Square]) -> Square:
+def combined(covariances: Sequence[Square]) -> Square:
     """Over one set of units; or over a, b, ab, c, ac, bc, abc and so on, where ab are the cells of a and b."""
     if len(covariances) == 1:
         return covariances[0]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpl import _limits
 from jaxpl._codes import combine, combine_known, compact, is_nested, n_levels, per_level
 from jaxpl._columns import column, label_codes, name_rows
-from jaxpl._errors import DesignError, DesignWarning, either, first_few, option, warn
+from jaxpl._errors import DesignError, either, first_few, option
 from jaxpl.design._psus import Psus
 from jaxpl.design._sample import Sample
 
@@ -62,6 +62,12 @@ def _with_units(sample: Sample, first: Psus, others: Sequence[Factor], rows: np.
     partitions = [first]
     for factor in others:
         codes = _codes(sample, factor)
+        if n_levels(compact(codes[rows])) == 2 and not is_nested(sample.psus.of_row[rows], codes[rows]):
+            raise DesignError(
+                f"{':'.join(map(str, factor))!r} has two levels, which are crossed with the PSUs. The errors can count "
+                "three or more as a sample. Make it a fixed effect, or hold it fixed with "
+                f"{cluster_option(first.factor)}."
+            )
         cells = [(own.columns + factor, combine_known([own.of_row, codes])) for own in partitions]
         partitions += [_units(sample, *own, rows) for own in [(factor, codes), *cells]]
     return replace(sample, psus=first, crossed=tuple(partitions[1:]))
@@ -114,26 +120,6 @@ def _crossed(sample: Sample, factors: list[Factor], rows: np.ndarray) -> Sample:
     return _with_units(sample, _units(sample, holder, codes[holder], rows), others, rows)
 
 
-def _are_crossed(sample: Sample, factors: list[Factor], groups: Collection[Factor]) -> bool:
-    """Two names have always been allowed to spell one factor of whole PSUs, such as regions within countries."""
-    first, second = (_codes(sample, factor) for factor in factors)
-    if not (_holds_whole_psus(sample, first) and _holds_whole_psus(sample, second)):
-        return True
-    names = factors[0] + factors[1]
-    if set(names) <= set(sample.psus.columns):
-        return False
-    is_meant = all(factor in groups for factor in factors) or n_levels(combine(first, second)) == len(sample.psus)
-    if is_meant and not is_nested(first, second) and not is_nested(second, first):
-        return True
-    two_way = either(f"cluster={[list(factor) for factor in factors]}", "make both grouping factors of the model")
-    warn(
-        f"{cluster_option(*factors)} is read as one factor, their combinations, because both are made of whole PSUs. "
-        f"To say so, give {cluster_option(names)}. For two-way errors, {either('give ', '')}{two_way}.",
-        DesignWarning,
-    )
-    return False
-
-
 def clustered(sample: Sample, cluster: object, groups: Collection[Factor], rows: np.ndarray) -> Sample:
     """The sample with the units that the option names. `groups` and `rows` are the model's."""
     given = list(cluster) if isinstance(cluster, list | tuple) else [cluster]
@@ -142,9 +128,13 @@ def clustered(sample: Sample, cluster: object, groups: Collection[Factor], rows:
         raise DesignError(f"{option('cluster')} must name at least one factor.")
     names = sum(factors, ())
     sample = sample.with_columns(names)
-    are_names = list(names) == given
-    if len(factors) == 2 and (not are_names or _are_crossed(sample, factors, groups)):
-        return _crossed(sample, factors, rows)
-    if len(factors) > 2 and not (are_names and _holds_whole_psus(sample, _codes(sample, names))):
-        return _crossed(sample, factors, rows)
-    return _one_way(sample, names, rows)
+    if len(factors) == 1:
+        return _one_way(sample, names, rows)
+    are_whole = all(_holds_whole_psus(sample, _codes(sample, factor)) for factor in factors)
+    if list(names) == given and are_whole and not set(factors) <= set(groups):
+        crossed = either(f"cluster={[list(factor) for factor in factors]}", "them as grouping factors of the model")
+        raise DesignError(
+            f"{cluster_option(*factors)} may mean one factor or several, because each is made of whole PSUs. For their "
+            f"combinations give {cluster_option(names)}, and for crossed factors give {crossed}."
+        )
+    return _crossed(sample, factors, rows)

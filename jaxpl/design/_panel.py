@@ -7,12 +7,14 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxpl._codes import combine, compact, n_levels
+from jaxpl._codes import combine, compact, n_levels, per_level
 from jaxpl._columns import column, label_codes, name_rows, numbers
 from jaxpl._errors import DesignError, DesignWarning, first_few, option, warn
+from jaxpl._labels import value_labels
 from jaxpl.design._sample import Panel, StageColumns
 
 _SHARE_OF_LABELS_REUSED = 0.1
+_SHARE_OF_LABELS_RETURNING = 0.3
 
 
 def read_wave_weights(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
@@ -36,7 +38,7 @@ def _text_in_order(labels: pd.Series) -> pd.Series:
     if not is_alike or not all(len(own) == 1 or (own and len(own[0]) == 4) for own in digits):
         raise DesignError(
             f"The waves in {labels.name!r} are text without a clear order ({first_few(levels)}). Give numbers or "
-            "dates, or a pandas category with the waves in order."
+            "dates, or an ordered pandas category."
         )
     order = sorted(levels, key=lambda level: list(map(int, re.findall("[0-9]+", str(level)))))
     return labels.astype(pd.CategoricalDtype(order))
@@ -45,6 +47,9 @@ def _text_in_order(labels: pd.Series) -> pd.Series:
 def _waves(frame: pd.DataFrame, name: Hashable, is_seen: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Each row's wave in order, or -1 if nobody was seen at it; and the waves' names."""
     labels = column(frame, name, DesignError)
+    if isinstance(labels.dtype, pd.CategoricalDtype) and not labels.cat.ordered and name not in value_labels(frame):
+        is_chosen = not labels.cat.categories.is_monotonic_increasing  # Alphabetical order is pandas' own.
+        labels = labels if is_chosen else labels.astype(object).infer_objects()
     if not isinstance(labels.dtype, pd.CategoricalDtype) and pd.api.types.infer_dtype(labels) == "string":
         labels = _text_in_order(labels)
     codes = label_codes(labels)
@@ -60,16 +65,27 @@ def _repeats(persons: np.ndarray, wave: np.ndarray, is_seen: np.ndarray) -> np.n
     return is_seen & (np.bincount(both, is_seen)[both] > 1)
 
 
+def _returns(labels: np.ndarray, units: np.ndarray, wave: np.ndarray) -> np.ndarray:
+    """For each label, whether it comes back to a unit that it had left, as it does if it stands for several persons."""
+    order = np.lexsort((wave, labels))
+    stays = np.bincount(labels[order], np.append(True, np.diff(units[order]) != 0))
+    return stays > np.bincount(per_level(units, labels), minlength=len(stays))
+
+
 def _persons(frame: pd.DataFrame, stages: Sequence[StageColumns], wave: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
-    """A label is a person, who may move, unless many labels are used twice at one wave, and so restart."""
+    """A label is a person, who may move, unless many labels are in two places over the same time, and so restart."""
     name = stages[-1].id
     labels = label_codes(column(frame, name, DesignError))
     if (labels < 0).any():
         raise DesignError(f"The id {name!r} is missing in {name_rows(frame.index, labels < 0)}. Every row needs one.")
-    persons = labels
-    if np.mean(np.bincount(labels, _repeats(labels, wave, is_seen)) > 0) > _SHARE_OF_LABELS_REUSED:
-        path = [own for stage in stages for own in (stage.stratum, stage.id) if own is not None]
-        persons = functools.reduce(combine, [label_codes(column(frame, own, DesignError)) + 1 for own in path])
+    path = [own for stage in stages for own in (stage.stratum, stage.id) if own is not None]
+    persons = functools.reduce(combine, [label_codes(column(frame, own, DesignError)) + 1 for own in path])
+    shares = (
+        np.bincount(labels, _repeats(labels, wave, is_seen)) > 0,
+        _returns(labels[is_seen], compact(persons[is_seen]), wave[is_seen]),
+    )
+    if np.mean(shares[0]) <= _SHARE_OF_LABELS_REUSED and np.mean(shares[1]) <= _SHARE_OF_LABELS_RETURNING:
+        persons = labels
     if (twice := _repeats(persons, wave, is_seen)).any():
         raise DesignError(
             f"A wave occurs twice for one person, in {name_rows(frame.index, twice)} ({name} = "
@@ -119,6 +135,19 @@ def _warn_unless_only_leaving(persons: np.ndarray, wave: np.ndarray) -> None:
         )
 
 
+def _check_first_rows_have_weights(
+    frame: pd.DataFrame, dates: Hashable, weights: Hashable, persons: np.ndarray, is_seen: np.ndarray
+) -> None:
+    codes = label_codes(column(frame, dates, DesignError))
+    first = np.full(n_levels(persons), codes.max())
+    np.minimum.at(first, persons[codes >= 0], codes[codes >= 0])
+    if not is_seen[codes == first[persons]].any():
+        raise DesignError(
+            f"No person's first row in {dates!r} has a weight in {weights!r}, so that whole wave would be left out. "
+            "Give those rows the baseline's weight, or drop them."
+        )
+
+
 def read_panel(
     frame: pd.DataFrame, stages: Sequence[StageColumns], waves: Hashable, weight_name: Hashable, weight: np.ndarray
 ) -> tuple[Panel, pd.DataFrame]:
@@ -133,7 +162,9 @@ def read_panel(
     drawn, has_movers = _as_drawn(frame, stages, first_rows)
     most_rows = int(np.bincount(persons, is_seen).max())
     has_own_dates = len(names) > 4 * most_rows  # The values then only put each person's rows in order.
-    if not has_own_dates:
+    if has_own_dates:
+        _check_first_rows_have_weights(frame, waves, weight_name, persons, is_seen)
+    else:
         _warn_unless_only_leaving(persons[is_seen], wave[is_seen])
     panel = Panel(
         columns=(waves, weight_name),

@@ -4,7 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
-MOST_DECIMALS = 10
+MOST_DECIMALS = 20
 _NOT_PRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 

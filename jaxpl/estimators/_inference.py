@@ -60,7 +60,7 @@ def _working_model(inference: Inference, data: Data) -> WorkingModel:
     kept = np.argsort(-importance, kind="stable")[: np.clip(_MOST_ENTRIES // size**2, 8, _MOST_HEAVY)]
     light = np.asarray(shares.fractions).sum() * bread @ np.asarray(shares.whole) @ bread.T
     rest = light + np.delete(matrices, kept, 0).sum(0)
-    return WorkingModel(weights, chosen[kept], matrices[kept], rest)
+    return WorkingModel(weights, np.asarray(chosen[kept]), np.asarray(matrices[kept]), np.asarray(rest))
 
 
 def _objection(data: Data, maximum: np.ndarray, moved: np.ndarray, covariance: np.ndarray) -> str | None:

@@ -82,7 +82,7 @@ def _of_columns(x: np.ndarray, units: np.ndarray, weight: np.ndarray, data: Data
 def leverage(data: Data, weight: np.ndarray) -> Leverage:
     """`weight` is roughly what each row counts for in the likelihood."""
     fixed = data.model.structure.fixed
-    traces, left = _of_columns(data.x, data.units.matrix[fixed, fixed], weight, data)
+    traces, left = _of_columns(data.x, np.asarray(data.units.matrix)[fixed, fixed], weight, data)
     left = np.append(left, _variances_left(data, weight))
     if (residuals := data.model.residuals) is not None and (count := residuals.covariance.n_dispersion):
         # The logarithm of the residual variance is a regression of its own, whose intercept is σ².

@@ -81,7 +81,7 @@ class PairProblem:
     def with_psus(self, psus: Psus) -> PairProblem:
         old = self.ways.layouts
         data = self.data.with_psus(psus)
-        design = psu_design(data, rough_row_weights(old.weights, old.pairing))
+        design = psu_design(data, rough_row_weights(old.weights, old.pairing), bool(self.data.model.sample.crossed))
         psu = pad_rows(data.psu, len(self.rows.y), data.psu[-1])
         rows = self.rows._replace(psu=placed(psu), slot=placed(design.slots[psu]))
         ways = self.ways._replace(layouts=Layouts(data, old.pairing, old.weights, old.room))

@@ -67,7 +67,7 @@ def estimate_pairwise(model: Model) -> Estimate:
     model, pairing = paired(model)
     with (
         progress_bar(f"Fitting {pairing.most_pairs:,} pairs", options.progress) as tally,
-        stepping(options.devices, tally, model.is_built_in),
+        stepping(options.devices, tally),
     ):
         problem = pair_problem(model, pairing)
         rehearse(problem)

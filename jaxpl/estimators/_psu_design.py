@@ -40,7 +40,7 @@ def _n_slots(n_chosen: int, n_parameters: int) -> int:
     return min(round_up(n_chosen + 1, _FEWEST_PSUS), (most // step + 1) * step)
 
 
-def psu_design(data: Data, row_weights: np.ndarray | None) -> PsuDesign:
+def psu_design(data: Data, row_weights: np.ndarray | None, is_crossed: bool = False) -> PsuDesign:
     """`row_weights` is roughly what each row counts for in the likelihood.
 
     Without them no PSU's leverage is known, so any parameter may rest on one, and a small sample cannot be corrected.
@@ -66,5 +66,6 @@ def psu_design(data: Data, row_weights: np.ndarray | None) -> PsuDesign:
         is_component=np.isin(places, places[reported.components]),
         is_fragile=np.isin(places, lever.fragile),
         n_rows=np.array(len(data.y)),
+        n_crossed=np.array(present.sum()) if (is_crossed or data.model.sample.crossed) and present.sum() > 2 else None,
     )
     return PsuDesign(design, slots, present, lever.fragile)

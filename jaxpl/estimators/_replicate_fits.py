@@ -136,7 +136,7 @@ def resample(
         return [resample([member], replicates, about_mean, progress, is_checked)[0] for member in members]
     model = members[0].model
     summation = max(member.summation for member in members)
-    with stepping(model.options.devices, is_built_in=model.is_built_in):
+    with stepping(model.options.devices):
         with already_warned():
             problem = problem_of(members[0].refittable)
         prepared = replication(replicates, model.sample, problem.data.matrices.rows, is_checked)

@@ -188,7 +188,9 @@ class ClusterProblem:
 
     def with_psus(self, psus: Psus) -> ClusterProblem:
         data = self.data.with_psus(psus)
-        return replace(self, data=data, psus=psu_design(data, self.weights.of_rows()))
+        return replace(
+            self, data=data, psus=psu_design(data, self.weights.of_rows(), bool(self.data.model.sample.crossed))
+        )
 
 
 def cluster_problem(model: Model) -> ClusterProblem:

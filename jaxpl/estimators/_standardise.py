@@ -70,6 +70,8 @@ class Data:
     def has_wide_effects(self, parameters: np.ndarray) -> bool:
         """On a link's scale. With narrower ones, a quadrature that gives the estimates gives the information too."""
         assert self.model.response is not None
+        if not self.model.response.is_concave:  # Its higher derivatives may be sharp at any variance.
+            return True
         return self.effect_variance(parameters, 0.9) > _WIDE_VARIANCE * self.model.response.unit**2
 
     def with_psus(self, psus: Psus) -> "Data":

@@ -162,7 +162,15 @@ def unweighted_start(data: Data) -> np.ndarray:
 
 
 def other_starts(data: Data) -> Iterator[np.ndarray]:
-    """If Z has far values: with slope variances that suit the bulk of the rows, the farthest row, and those between."""
+    """If Z has far values: with slope variances that suit the bulk of the rows, the farthest row, and those between.
+
+    For an ar1 with long lags: with the other sign.
+    """
+    if data.model.residuals is not None and data.model.residuals.has_long_lags:
+        for sign in (1, -1):  # A search that goes on from an earlier one may be on either side.
+            start = rough_start(data)
+            start[-1] *= sign
+            yield start
     if not data.has_far_values:
         return
     structure = data.structure

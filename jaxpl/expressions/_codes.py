@@ -123,7 +123,7 @@ def special_codes(values: pd.Series, labels: Labels, is_scale: bool = True) -> C
 def numbers_named(expressions: Iterable[Expression]) -> list[float]:
     """An expression that names a code, as x == 99 does, has dealt with it."""
     constants = (node.value for own in expressions for node in ast.walk(own.tree) if isinstance(node, ast.Constant))
-    return [sign * value for value in constants if type(value) in (int, float) for sign in (1, -1)]
+    return [sign * value for value in constants if isinstance(value, int | float) for sign in (1, -1)]
 
 
 def blanked(values: pd.Series, codes: Sequence[object]) -> pd.Series:

@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jaxpl._arrays import PerRow, Values, Vector
 from jaxpl._errors import InputError
 from jaxpl._storage import stored
 from jaxpl.families._response import Function, Observation, Outcome, Response
+from jaxpl.families._snapshot import snapshot
 
 
 def _call(function: Function, arguments: tuple, available: Mapping[str, Values]) -> Values:
@@ -65,6 +67,14 @@ class Density(Response):
     @property
     def is_concave(self) -> bool:
         return self.has_one_mode
+
+    def frozen(self) -> "Density":
+        mean: Any = self.mean_function
+        return replace(
+            self,
+            function=snapshot(self.function, (0, 0), self.columns + self.parameters),
+            mean_function=snapshot(mean, (0,), self.parameters, lambda eta, **named: _call(mean, (eta,), named)),
+        )
 
     def start(self, y: PerRow, weight: PerRow) -> Vector:
         return np.array([value for _, value in self.starts], float)

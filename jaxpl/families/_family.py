@@ -1,13 +1,14 @@
 """What a family of pair likelihoods is."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 from jaxpl._arrays import Scalar, Values
 from jaxpl._errors import InputError
 from jaxpl._storage import stored
 from jaxpl.families._density import density_family
 from jaxpl.families._response import Response
+from jaxpl.families._snapshot import snapshot
 
 
 def identity(values: Values) -> Values:
@@ -71,3 +72,17 @@ class Family:
         A pickled fit refers to these functions by name, so they must be importable, and not lambdas.
         """
         return density_family(name, log_density, parameters, columns, mean, latent_variance)
+
+
+def frozen(family: Family | Response) -> Family | Response:
+    """With a `Snapshot` in place of each function that a user wrote."""
+    if isinstance(family, Response):
+        return family.frozen()
+    moments = (0, 0), (0, 0), 0
+    truth = *moments, dict.fromkeys(family.parameters, 0)
+    return replace(
+        family,
+        pair_loglik=snapshot(family.pair_loglik, ((0, 0), *moments), family.parameters),
+        expected_loglik=snapshot(family.expected_loglik, (truth, *moments), family.parameters),
+        inverse_link=identity if family.inverse_link is identity else snapshot(family.inverse_link, (0,)),
+    )

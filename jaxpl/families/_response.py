@@ -100,6 +100,10 @@ class Response(ABC):
     def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
         """log f(y | η + step), less `log_base(row, η)`."""
 
+    def frozen(self) -> Response:
+        """With a `Snapshot` in place of each function that a user wrote."""
+        return self
+
     def log_base(self, row: Observation, eta: Values) -> Values:
         return jnp.zeros_like(eta)
 

@@ -13,6 +13,7 @@ from jaxpl.io._request import Request
 
 # Marks that readers put on a cell: it was in quotes, or a workbook stored it as a number.
 QUOTED, STORED_NUMBER = "\ue000", "\ue001"
+UNCALCULATED = "\ue002"  # In place of a workbook's formula that has no value.
 
 _MISSING = {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "#NULL!", "<NA>"}
 _QUOTED_NA = f"NA{QUOTED}"

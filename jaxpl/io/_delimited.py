@@ -1,6 +1,5 @@
 """CSV and TSV files as people save them."""
 
-import codecs
 import csv
 import itertools
 import re
@@ -10,31 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpl._errors import FileWarning, option, warn
 from jaxpl.io._cells import QUOTED
 from jaxpl.io._grid import ROWS_INSPECTED, Rows, read_grid
 from jaxpl.io._request import Request
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _QUOTED_NA = re.compile('(?<!")"NA"(?!")')
 # Commas come last: in a tie they are decimal commas.
 _DELIMITERS = "\t;|,"
-
-
-def _evident_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if start[offset::2].count(0) > len(start) / 4:
-            return encoding
-    return None
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
@@ -71,6 +52,8 @@ def _rows(lines: Iterable[str], delimiter: str, skipped: int, request: Request) 
 
 def _prepared(line: str) -> str:
     """The csv module forgets quotes, but R writes Namibia as "NA" and a missing value as NA."""
+    if "\x00" in line:  # As UTF-16 has, which may pass for UTF-8.
+        raise UnicodeError
     line = line.replace("\ufeff", "").replace("\x1a", "")
     return _QUOTED_NA.sub(f'"NA{QUOTED}"', line) if '"NA"' in line else line
 
@@ -90,21 +73,9 @@ def _read(request: Request, encoding: str) -> pd.DataFrame:
 
 
 def read_delimited(request: Request) -> pd.DataFrame:
-    with request.path.open("rb") as file:
-        known = request.encoding or _evident_encoding(file.read(1024))
-    for encoding in [known] if known else ["utf-8", "cp1252"]:
-        try:
-            frame = _read(request, encoding)
-        except LookupError:
-            raise request.error(f"there is no encoding {encoding!r}.") from None
-        except UnicodeError:
-            continue
-        if not known and encoding != "utf-8":
-            warn(
-                f"{request.name} is not UTF-8, and was read as Windows-1252. Numbers are not affected; "
-                f"if accented labels look wrong, give {option('encoding')}.",
-                FileWarning,
-            )
-        return frame
-    example = option("encoding", "cp1250")
-    raise request.error(f"the text is not {known or 'UTF-8 or Windows-1252'}. Give its encoding, such as {example}.")
+    try:
+        return _read(request, request.encoding or "utf-8")
+    except LookupError:
+        raise request.error(f"there is no encoding {request.encoding!r}.") from None
+    except UnicodeError:
+        raise request.not_text() from None

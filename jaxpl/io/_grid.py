@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from jaxpl._errors import FileWarning, option, warn
-from jaxpl.io._cells import QUOTED, STORED_NUMBER, typed_frame
+from jaxpl._errors import FileWarning, warn
+from jaxpl.io._cells import QUOTED, STORED_NUMBER, UNCALCULATED, typed_frame
 from jaxpl.io._request import Request
 
 Rows = Iterator[tuple[int, Sequence[str]]]
@@ -45,8 +45,6 @@ def header_of(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, lis
     ]
     while not header[-1]:
         header.pop()
-    if "\x00" in "".join(header):
-        raise request.error(f"this is not a text table. If it is, give {option('encoding')}.")
     return position, header
 
 
@@ -72,6 +70,12 @@ def read_grid(rows: Rows, place: str, request: Request, usual_marks: set[str]) -
             )
         kept.append([cells[index] for index in indices])
         places.append(number)
+        if UNCALCULATED in kept[-1]:
+            column = list(wanted)[kept[-1].index(UNCALCULATED)]
+            raise request.error(
+                f"{place} {number} has a formula with no stored value in column {column!r}. "
+                "Open the workbook in a spreadsheet program and save it, so that its formulas are calculated."
+            )
     if not kept:
         raise request.error("there are no rows of data below the header.")
     if notes:

@@ -119,7 +119,8 @@ def read_table(
     text: columns that hold ids or labels. They are kept exactly, and may mix numbers with words.
     missing: `{column: codes}`, or one list of codes for every column. Blanks, `NA`, `.` and the codes that the
         file declares are missing, but in a `text` column of codes in capitals `NA` is one of them.
-    encoding, delimiter, decimal: for text files; detected unless the file is ambiguous.
+    encoding: by default UTF-8, or what a Stata, SPSS or SAS file declares.
+    delimiter, decimal: for text files; detected unless the file is ambiguous.
     sheet: needed if a workbook has tables in more than one.
     labels: turn Stata and SPSS columns whose every value has a label into factors.
     """

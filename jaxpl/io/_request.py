@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxpl._errors import FileError, first_few, suggest
+from jaxpl._errors import FileError, first_few, option, suggest
 from jaxpl.io._missing import MissingCodes
 
 Columns = Sequence[str] | Callable[[list[str]], Sequence[str]] | None
@@ -37,6 +37,13 @@ class Request:
 
     def error(self, problem: str) -> FileError:
         return FileError(f"{self.name}: {problem}")
+
+    def not_text(self) -> FileError:
+        return self.error(
+            f"its text is not {self.encoding or 'UTF-8'}. Give its encoding: {option('encoding', 'cp1252')} for most "
+            f"CSV files from Windows, or {option('encoding', 'utf-16')} for Excel's Unicode text. If it is packed or "
+            "is no text, give it the ending of its format; an old Excel workbook must be saved as .xlsx."
+        )
 
     def is_text(self, name: str) -> bool:
         return folded(name) in map(folded, self.text)

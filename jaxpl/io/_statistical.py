@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
-from jaxpl._errors import FileWarning, option, warn
+from jaxpl._errors import option
 from jaxpl._labels import Labels
 from jaxpl.io._request import Request
 
@@ -49,15 +49,12 @@ def _read(kind: str, request: Request, **options: Any) -> tuple[pd.DataFrame, An
     try:
         return reader(str(request.path), encoding=request.encoding, **options)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
-        if request.encoding or not (isinstance(error, UnicodeError) or "encoding" in str(error)):
+        if not (isinstance(error, UnicodeError) or "encoding" in str(error)):
             raise
-    if kind != "xpt" and not options.get("metadataonly"):  # An XPT file has no way to declare its encoding.
-        warn(
-            f"{request.name} is not in the encoding that it declares, and was read as Latin-1. Numbers are not "
-            f"affected; if accented labels look wrong, give {option('encoding')}.",
-            FileWarning,
-        )
-    return reader(str(request.path), encoding="ISO-8859-1", **options)
+        assumed = request.encoding or "the encoding that it declares, or else UTF-8"
+        raise request.error(
+            f"its text is not in {assumed}. Give its encoding, such as {option('encoding', 'cp1252')}."
+        ) from None
 
 
 def read_statistical(kind: str, request: Request) -> tuple[pd.DataFrame, dict[Hashable, Labels]]:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxpl._errors import FileError, option
-from jaxpl.io._cells import STORED_NUMBER
+from jaxpl.io._cells import STORED_NUMBER, UNCALCULATED
 from jaxpl.io._grid import ROWS_INSPECTED, filled, header_of, read_grid
 from jaxpl.io._request import Request
 
@@ -25,6 +25,16 @@ def _cell_text(value: object) -> str:
 def _rows(sheet: Any) -> Any:
     sheet.reset_dimensions()  # Programs that write workbooks often record too small a range.
     return ([_cell_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
+
+
+def _with_uncalculated(sheet: Any, as_written: Any) -> Any:
+    """openpyxl gives values or formulas, never both. A formula that came out as empty text has the type of text."""
+    as_written.reset_dimensions()
+    for cells, written in zip(sheet.iter_rows(), as_written.iter_rows(), strict=True):
+        yield [
+            UNCALCULATED if (cell.value, cell.data_type, own.data_type) == (None, "n", "f") else _cell_text(cell.value)
+            for cell, own in zip(cells, written, strict=True)
+        ]
 
 
 def _has_columns(rows: list[list[str]], request: Request) -> bool:
@@ -59,5 +69,6 @@ def read_workbook(request: Request) -> pd.DataFrame:
     except ImportError:
         raise request.needs("openpyxl", "excel") from None
     with request.path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        return read_grid(enumerate(_rows(book[_choose_sheet(book, request)]), 1), "row", request, {"."})
+        values, formulas = (openpyxl.load_workbook(file, read_only=True, data_only=own) for own in (True, False))
+        name = _choose_sheet(values, request)
+        return read_grid(enumerate(_with_uncalculated(values[name], formulas[name]), 1), "row", request, {"."})

@@ -39,7 +39,7 @@ def uses(
     outcomes: Sequence[Expression], others: Sequence[Expression], kind: str | None, sources: Mapping[str, Sequence[str]]
 ) -> dict[str, Use]:
     """Of the columns whose values count as numbers or ranks. `sources` are the plausible values behind a name."""
-    found = {}
+    found: dict[str, Use] = {}
     variables = [*outcomes, *others]
     for variable in variables:
         is_outcome = any(variable is own for own in outcomes)

@@ -111,7 +111,7 @@ def with_start(model: Model) -> Model:
     rows = Observation(model.y, model.row_columns)
     if response is None or response.working_response(rows) is not None:
         return model
-    with stepping(model.options.devices, is_built_in=model.is_built_in), np.errstate(all="ignore"):
+    with stepping(model.options.devices), np.errstate(all="ignore"):
         fit = _fitted(model, response, rows)
         family = _as_found(response, rows, fit) if isinstance(response, Density) else response
     return replace(model, family=family, plain_fit=fit)

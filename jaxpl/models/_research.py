@@ -1,5 +1,6 @@
 """The door to `jaxpl.core`: padded pair arrays from a formula and a design."""
 
+import zlib
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -15,7 +16,9 @@ from jaxpl.estimators._layouts import Room
 from jaxpl.estimators._linear_ways import TILES
 from jaxpl.estimators._pair_problem import PairProblem, pair_problem, paired
 from jaxpl.estimators._pairwise import maximise_pairwise
+from jaxpl.estimators._start import other_starts
 from jaxpl.models._specify import specify
+from jaxpl.results._comparable import codings_of
 from jaxpl.results._estimate import Summation
 from jaxpl.runtime._steps import stepping
 from jaxpl.sums._row_sums import Sweeping
@@ -42,12 +45,13 @@ def _with_row_sums(problem: PairProblem) -> tuple[PairProblem, Summation | None]
     needs_nodes = may_interpolate and summation.is_interpolated
     needs_nodes |= isinstance(problem.ways, IntegralWays) and not problem.ways.response.is_concave
     model = problem.data.model
-    if needs_nodes or problem.data.has_far_values or model.by_association or model.options.difference_weight == "auto":
+    has_other_starts = any(True for _ in other_starts(problem.data))
+    if needs_nodes or has_other_starts or model.by_association or model.options.difference_weight == "auto":
         with already_warned():
             problem, maximum = maximise_pairwise(problem)
         summation = maximum.summation
         problem = replace(problem, summation=summation)
-        if problem.data.has_far_values:
+        if has_other_starts:
             problem = replace(problem, start=maximum.parameters)
     if not summation.follows_rows or (summation.is_interpolated and not may_interpolate):
         return problem, None
@@ -82,9 +86,9 @@ def _linear_offset(problem: PairProblem) -> np.ndarray | None:
 def as_pairs(problem: PairProblem, sweeping: Sweeping | None = None, crossings: tuple[Crossing, ...] = ()) -> Pairs:
     data = problem.data
     tiling = _tiling(problem) if sweeping is None or problem.ways.layouts.are_visitable else None
+    references = [coding for coding, _ in codings_of(data.model).values()]
     description = Description(
         structure=data.model.structure,
-        layout=None if tiling is None else tiling.layout,
         n_rows=len(data.y),
         n_psus=len(data.model.sample.psus),
         has_all_pairs=data.model.options.pairs == "all",
@@ -98,10 +102,10 @@ def as_pairs(problem: PairProblem, sweeping: Sweeping | None = None, crossings: 
         unused=data.unused,
         start=problem.start,
         linear_offset=_linear_offset(problem),
+        meaning=np.array(zlib.crc32(repr((data.model.parameter_names, references)).encode())),
         crossings=crossings,
     )
-    blocks, tiles = (None, None) if tiling is None else (tiling.blocks, tiling.tiles)
-    return Pairs(prepared, blocks, tiles, description, problem.differences)
+    return Pairs(prepared, tiling, description, problem.differences)
 
 
 @takes(
@@ -115,7 +119,7 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
     interpolate. Pairs that are too sharp for the Hermite series get 64 quadrature nodes; with `nodes`, all get so many.
     """
     model = next(specify("pairwise", formula, sample_of(design), options.replaced(small_sample=False)))
-    with stepping(is_built_in=model.is_built_in):
+    with stepping():
         problem = pair_problem(*paired(model), Room())
         problem, summation = _with_row_sums(problem)
         sweeping = None if summation is None else cast(Sweeping, problem.ways.way(summation))

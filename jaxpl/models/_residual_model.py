@@ -6,24 +6,27 @@ from collections.abc import Container
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxpl import _limits
+from jaxpl._arrays import own_settings
 from jaxpl._codes import combine, n_levels, per_level
-from jaxpl._columns import column, is_missing, label_codes, name_rows, numbers
+from jaxpl._columns import column, is_missing, label_codes, name_rows
 from jaxpl._errors import FormulaError, InputError, option
+from jaxpl._labels import value_labels
 from jaxpl._options import Options
 from jaxpl.families._correlation import Correlation
 from jaxpl.formula._parts import Part
 from jaxpl.formula._reading import columns_of, read_dispersion
 from jaxpl.formula._syntax import parse_correlation
+from jaxpl.models._lags import in_steps, positions
 from jaxpl.results._model import Model, ResidualModel
 from jaxpl.sums._residuals import Residuals
 
 _FIRST_CORRELATION = 0.3  # Of neighbours.
 _MOST_DEVIATIONS_FROM_ZERO = 12
+_FEW_SINGLE_STEPS = 0.3  # As a share of the neighbours.
 
 
 class Request(NamedTuple):
@@ -69,19 +72,6 @@ def _known(model: Model, name: str) -> pd.Series:
     return values
 
 
-def _positions(values: pd.Series) -> np.ndarray:
-    """Dates count in days, and a category's levels by their places."""
-    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.categories.dtype.kind not in "iuf":
-        return values.cat.codes.to_numpy(float)
-    if values.dtype.kind in "mM" or pd.api.types.infer_dtype(values) == "date":
-        dates = values if values.dtype.kind in "mM" else pd.to_datetime(values)
-        return ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float)
-    found = numbers(values, "The correlation's variable", FormulaError)
-    if np.isinf(found).any():
-        raise FormulaError(f"{values.name!r} is infinite in {name_rows(values.index, np.isinf(found))}.")
-    return found
-
-
 def _neighbours(group: np.ndarray, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The rows that follow each other within a group, in the columns' order."""
     order = np.lexsort((*columns[::-1], group))
@@ -99,21 +89,20 @@ def _check_distinct(model: Model, request: Request, group: np.ndarray, columns: 
         )
 
 
-def _by_distance(kind: str, distances: np.ndarray) -> tuple[str, str, str, float]:
+def _by_distance(kind: str, distances: np.ndarray, are_steps: bool) -> tuple[str, str, str, float]:
     """The kind, and its parameter's name, scale and start."""
     typical = float(np.median(distances))
     if kind == "exponential":
         return kind, "range", "log", float(np.log(-typical / np.log(_FIRST_CORRELATION)))
     log_rho = np.log(_FIRST_CORRELATION) / typical
-    # Only odd whole lags can show a negative correlation.
-    if (distances % 1 == 0).all() and (distances % 2 == 1).any():
+    if are_steps:  # Only whole lags can show a negative correlation.
         return kind, "rho", "atanh", float(np.arctanh(np.exp(log_rho)))
     return "positive ar1", "rho", "logit", float(log_rho - np.log(-np.expm1(log_rho)))
 
 
 def _check_own(covariance: Residuals, first: list[np.ndarray], second: list[np.ndarray], starts: list[float]) -> None:
     own = replace(covariance, n_dispersion=0)
-    with jax.enable_x64(True):
+    with own_settings():
         forward, backward = (
             np.asarray(own.correlations(*both, np.ones(len(first[0]), bool), np.array(starts)))
             for both in ((first, second), (second, first))
@@ -136,12 +125,19 @@ def with_residuals(model: Model, request: Request) -> Model:
     if model.factor_names[factor] in (model.options.relmat or {}):
         raise InputError(f"The group of the {option('correlation')} cannot also have a {option('relmat')}.")
     group = model.frame.matrices.groups[factor]
+    labels = value_labels(model.sample.frame)
     given = [_known(model, name) for name in request.columns]
-    own = [label_codes(given[0]).astype(float)] if request.kind == "unstructured" else list(map(_positions, given))
-    first, second = ([values[rows] for values in own] for rows in _neighbours(group, own))
+    own = (
+        [label_codes(given[0]).astype(float)]
+        if request.kind == "unstructured"
+        else [positions(values, labels.get(values.name, {})) for values in given]
+    )
+    neighbours = _neighbours(group, own)
+    first, second = ([values[rows] for values in own] for rows in neighbours)
     if np.bincount(group).max() < 2:
         raise FormulaError(f"No two rows share a level of {model.factor_names[factor]!r}, so there is no correlation.")
     covariance = replace(found.covariance, kind=request.kind, factor=factor)  # type: ignore[arg-type]
+    has_long_lags = False
     if request.kind == "own":
         correlation = model.options.correlation
         real_pair = tuple(tuple(float(values[0]) for values in side) for side in (first, second))
@@ -159,10 +155,17 @@ def with_residuals(model: Model, request: Request) -> Model:
         added = [(f"rho({j}, {k})", "atanh", _FIRST_CORRELATION) for j, k in itertools.combinations(levels, 2)]
     else:
         _check_distinct(model, request, group, own)
-        kind, *parameter = _by_distance(request.kind, np.linalg.norm(np.subtract(first, second), axis=0))
+        distances = np.linalg.norm(np.subtract(first, second), axis=0)
+        if grid := in_steps(given[0], own[0], *neighbours) if request.kind == "ar1" else None:
+            own = [grid[0]]
+            distances = grid[0][neighbours[1]] - grid[0][neighbours[0]]
+            has_long_lags = bool(np.mean(distances == 1) < _FEW_SINGLE_STEPS)
+            model = replace(model, notes=(*model.notes, *[f"rho is for a lag of {grid[1]}."] * (grid[1] != "1")))
+        kind, *parameter = _by_distance(request.kind, distances, grid is not None)
         covariance = replace(covariance, kind=kind)  # type: ignore[arg-type]
         added = [tuple(parameter)]  # type: ignore[list-item]
-    names, scales, starts = (
-        zip(*zip(*found[1:], strict=True), *added, strict=True) if added or found.names else ((),) * 3
+    parameters = [*zip(found.names, found.scales, found.starts, strict=True), *added]
+    names, scales, starts = zip(*parameters, strict=True) if parameters else ((),) * 3
+    return replace(
+        model, columns=(*columns, *own), residuals=ResidualModel(covariance, names, scales, starts, has_long_lags)
     )
-    return replace(model, columns=(*columns, *own), residuals=ResidualModel(covariance, names, scales, starts))

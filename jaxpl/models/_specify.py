@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpl._columns import as_frame, column
-from jaxpl._errors import FormulaError, InputError, already_warned, check_choice, option
+from jaxpl._errors import DesignError, FormulaError, InputError, already_warned, check_choice, first_few, option
 from jaxpl._labels import value_labels
 from jaxpl._options import Options
 from jaxpl.design._clustering import clustered, with_model_factors
@@ -111,6 +111,21 @@ def _uses(reading: Reading, residuals: Request, options: Options, plausible: dic
     return uses(outcomes, others, kind, plausible)
 
 
+def _check_every_wave_has_weights(sample: Sample, columns_read: list[str]) -> None:
+    if sample.panel is None or len(sample.panel.names) > sample.panel.n_waves:  # Persons' own dates are no waves.
+        return
+    if not (is_left_out := sample.panel.wave < 0).any():
+        return
+    waves, weights = sample.panel.columns
+    columns = (column(sample.frame, name, FormulaError) for name in (waves, *columns_read))
+    if (is_lost := is_left_out & complete_rows(columns, len(sample.frame))).any():
+        raise DesignError(
+            f"No row of {waves} = {first_few(sample.frame[waves][is_lost].unique())} has a weight in {weights!r}, so "
+            "that whole wave would be left out. Agencies often publish longitudinal weights from the second wave on: "
+            "give the first wave the baseline's weight. To leave a wave out, drop its rows."
+        )
+
+
 def _with_independent_units(method: Method, sample: Sample, frame: ModelFrame, options: Options) -> Sample:
     factors = [factor.columns for factor in frame.recipe.factors]
     if options.cluster is not None:
@@ -144,6 +159,7 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
         if name is not None and name not in plausible
     ]
     sample = sample.with_columns([*others, *sources])
+    _check_every_wave_has_weights(sample, [*others, *sources])
     reading = read_formula(formula, sample.frame.columns.union(list(plausible), sort=False), options.offset)
     used = _uses(reading, residuals, options, plausible)
     sample, notes = without_agency_codes(sample, used)

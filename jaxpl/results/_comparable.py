@@ -2,7 +2,8 @@
 
 import itertools
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,20 @@ def contrasts_that_differ(codings: Mapping[Any, Codings]) -> str:
                     "reference level that all of them have."
                 )
     return ""
+
+
+def unusual_codings(codings: Sequence[Codings | None]) -> list[str]:
+    """For each of many samples of one model: how its contrasts differ from those of most, or nothing."""
+    counts = Counter((name, own[0]) for coding in codings for name, own in (coding or {}).items())
+    usual = {name: coding for (name, coding), _ in reversed(counts.most_common())}
+    return [
+        " ".join(
+            f"{name!r} has {own[0]} here, and {usual[name]} in most samples."
+            for name, own in (coding or {}).items()
+            if own[0] != usual[name]
+        )
+        for coding in codings
+    ]
 
 
 def _outcome_name(model: Model) -> str:

@@ -21,7 +21,7 @@ from jaxpl.families._response import Observation, Response
 from jaxpl.formula._frame import Matrices
 from jaxpl.pairs._relatedness import connected_blocks
 from jaxpl.results._estimate import Estimate
-from jaxpl.results._residual_results import residual_covariance
+from jaxpl.results._residual_results import over_residual_covariance
 
 _ENTRIES_PER_SLICE = 2**23
 _ROWS_AT_ONCE = 2048
@@ -51,15 +51,6 @@ def _by_blocks(matrix: sparse.csr_array, function: Callable[[np.ndarray], np.nda
 def _root(blocks: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(blocks)
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-
-
-def _inverse(blocks: np.ndarray) -> np.ndarray:
-    if not (np.linalg.eigvalsh(blocks)[..., 0] > 0).all():
-        raise InputError(
-            "The residuals' estimated covariance is not positive definite, so group effects cannot be predicted. "
-            "Predict with effects='zero'."
-        )
-    return np.linalg.inv(blocks)
 
 
 def _lambdas(estimate: Estimate, parameters: np.ndarray) -> list[sparse.csr_array]:
@@ -117,9 +108,10 @@ def _mode(
     if response is None:
         if not structure.has_residual:
             raise InputError("This family gives only pair likelihoods, so group effects cannot be predicted.")
-        weighted = loaded.T / parameters[structure.components.stop]
-        if model.residuals is not None:
-            weighted = weighted @ _by_blocks(residual_covariance(model, parameters[structure.extras]), _inverse)
+        weighted = (
+            over_residual_covariance(model, parameters[structure.extras], loaded).T
+            / parameters[structure.components.stop]
+        )
         precision = sparse.csr_array(weighted @ loaded + identity)
         return _solve(precision, weighted @ (model.y - fixed)), precision, weighted
     u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.row_columns, parameters[structure.extras])

@@ -188,7 +188,7 @@ class Estimate:
 
     @property
     def replicate_df(self) -> float:
-        return np.inf if self.resampling is None else np.count_nonzero(self.resampling.factors) - 1
+        return np.inf if self.resampling is None else int(np.count_nonzero(self.resampling.factors)) - 1
 
     @property
     def parameter_df(self) -> np.ndarray:

@@ -72,9 +72,10 @@ def _residual_places(model: Model, name: str) -> list[int]:
     ).get(name, name)
     stems = [f"{name}(", f"{name.removesuffix(')')}["]
     places = [i for i, own in enumerate(model.residuals.names) if own == name or own.startswith(tuple(stems))]
-    if any(model.residuals.scales[place] in ("log", "logit") for place in places):
+    if not model.residuals.have_tests[places].all():
         raise InputError(
-            f"{name!r} is positive here, so 0 is at its boundary. See its interval in residual_parameters()."
+            f"{name!r} has no Wald test here: 0 is at its boundary, or is too flat a point at such long lags. See its "
+            "interval in residual_parameters()."
         )
     return [model.structure.extras.start + place for place in places]
 

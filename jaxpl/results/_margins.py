@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sized
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from jaxpl.results._settings import FittedRows, differ
 from jaxpl.results._tables import coefficient_table, interval_table
 from jaxpl.results._uncertainty import Members, Uncertain
 
-At = Mapping[str, Any] | pd.DataFrame | Columns
+At: TypeAlias = Mapping[str, Any] | pd.DataFrame | Columns
 _POINTS_ALONG = 25
 
 

@@ -12,8 +12,7 @@ from jaxpl._storage import stored
 from jaxpl._structure import Structure
 from jaxpl.core._two_way import of_factors
 from jaxpl.design._sample import Sample
-from jaxpl.families._density import Density
-from jaxpl.families._family import Family
+from jaxpl.families._family import Family, frozen
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._plain_fit import PlainFit
 from jaxpl.families._response import Response
@@ -54,6 +53,13 @@ class ResidualModel(NamedTuple):
     names: tuple[str, ...]
     scales: tuple[str, ...]
     starts: tuple[float, ...]
+    # Few neighbours of an ar1 are one step apart. Then ρ may have an optimum of each sign, and 0 has no Wald test.
+    has_long_lags: bool = False
+
+    @property
+    def have_tests(self) -> np.ndarray:
+        """Of the value 0, which is at the boundary for a positive parameter."""
+        return ~np.isin(self.scales, ["log", "logit", *["atanh"] * self.has_long_lags])
 
 
 @stored("model")
@@ -74,6 +80,14 @@ class Model:
     by_association: bool = False  # The variances come from the association within pairs alone.
     notes: tuple[str, ...] = ()  # What was assumed or left out, for the summary.
 
+    def __post_init__(self) -> None:
+        if not self.is_linear:
+            object.__setattr__(self, "family", frozen(self.family))
+        if self.residuals is not None:
+            object.__setattr__(
+                self, "residuals", self.residuals._replace(covariance=self.residuals.covariance.frozen())
+            )
+
     @property
     def is_linear(self) -> bool:
         return self.family == GAUSSIAN
@@ -87,12 +101,6 @@ class Model:
     def response(self) -> Response | None:
         """The family, if it is given by a row's density."""
         return self.family if isinstance(self.family, Response) else None
-
-    @property
-    def is_built_in(self) -> bool:
-        if self.is_linear:
-            return self.residuals is None or self.residuals.covariance.own is None
-        return not isinstance(self.family, Family | Density)
 
     @property
     def has_expected_information(self) -> bool:

@@ -7,12 +7,13 @@ from typing import Any, TypedDict, Unpack
 import pandas as pd
 
 from jaxpl._errors import InputError, option, suggest
-from jaxpl.documents._table import MOST_DECIMALS, Cell, Row, Table, printable
+from jaxpl.documents._table import Cell, Row, Table, printable
 from jaxpl.results._model import Component
 from jaxpl.results._paper_labels import Labels
 from jaxpl.results._paper_note import paper_note
 from jaxpl.results._publication import Column, Factors
 
+_MOST_DIGITS = 10
 _USUAL_STARS = (0.05, 0.01, 0.001)
 _SECTIONS = {
     "fixed": "Fixed effects",
@@ -87,8 +88,8 @@ def paper_table(columns: Mapping[Any, Column], **style: Unpack[Style]) -> Table:
     for name in style.keys() - Style.__optional_keys__:
         raise TypeError(f"A table has no option {name!r}.{suggest(name, Style.__optional_keys__)}")
     digits = style.get("digits")
-    if digits is not None and digits not in range(MOST_DECIMALS + 1):
-        raise InputError(f"{option('digits')} must be a whole number from 0 to {MOST_DECIMALS}, not {digits!r}.")
+    if digits is not None and digits not in range(_MOST_DIGITS + 1):
+        raise InputError(f"{option('digits')} must be a whole number from 0 to {_MOST_DIGITS}, not {digits!r}.")
     level = style.get("level", 0.95)
     exponentiate = style.get("exponentiate", False)
     has_intervals = exponentiate if style.get("intervals") is None else bool(style["intervals"])

@@ -11,6 +11,8 @@ from scipy import special
 from jaxpl._arrays import Scalar, Values, Vector, in_float64
 from jaxpl._errors import InputError, check_choice, suggest
 from jaxpl._structure import Structure
+from jaxpl.families._density import Density
+from jaxpl.families._family import Family
 from jaxpl.results import _intervals
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._model import Component, Model, apart_from
@@ -57,7 +59,7 @@ def own_parameters(model: Model) -> tuple[list[str], list[str]]:
     if model.residuals is not None:
         return list(model.residuals.names), list(model.residuals.scales)
     names = list(model.family.parameters)
-    if model.is_built_in and all(name.startswith("log(") for name in names):
+    if not isinstance(model.family, Family | Density) and all(name.startswith("log(") for name in names):
         return [name[4:-1] for name in names], ["log"] * len(names)
     return names, [""] * len(names)
 
@@ -85,7 +87,7 @@ def residual_table(members: Members, level: float) -> pd.DataFrame:
     limits = ["estimate", "ci_low", "ci_high"]
     table[limits] = np.array(as_reported(model, table[limits].to_numpy()))
     table["se"] = reported.se
-    table.loc[np.isin(model.residuals.scales, ("log", "logit")), ["statistic", "p_value"]] = np.nan
+    table.loc[~model.residuals.have_tests, ["statistic", "p_value"]] = np.nan
     return table
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import re
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
@@ -65,7 +64,6 @@ class Signature(NamedTuple):
     tree: Any
     leaves: tuple[Hashable, ...]
     device: Any
-    is_built_in: bool  # Only such code is kept on disk: a user's own function may change and keep its name.
 
 
 def split(arguments: tuple) -> tuple[list[Any], Any, tuple[Hashable, ...]]:
@@ -94,7 +92,7 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def _lower(signature: Signature) -> jax.stages.Lowered:
-    kernel, tree, leaves, device, _ = signature
+    kernel, tree, leaves, device = signature
 
     def of_arrays(*arrays: Any) -> Any:
         given = iter(arrays)
@@ -132,8 +130,7 @@ class Program:
     def __init__(self, signature: Signature) -> None:
         self._signature = signature
         self._lock = threading.Lock()
-        name = re.sub(" at 0x[0-9a-fA-F]+", "", repr((signature.kernel.function.__module__, signature)))
-        self._path = _disk_cache.path_of(name, signature.device) if signature.is_built_in else None
+        self._path = _disk_cache.path_of(signature[:-1], signature.device)
         self._code: Any = self._path and _disk_cache.load(self._path, signature.device)
         self._lowered = _lower(signature) if self._code is None else None
         traced: Any = self._lowered or self._code

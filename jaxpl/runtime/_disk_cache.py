@@ -3,13 +3,19 @@
 JAX's own cache cannot serve: it is one setting for the whole process, and it finds an entry only after tracing. If the
 host has switched it on, this one stands aside, because code that came from it cannot be stored again.
 
+An entry is named by everything that decides its code: the kernel and its fixed arguments, all of jaxpl's source, the
+libraries' versions, the settings and the processor. Whatever cannot be named in full, as a user's function cannot, is
+not kept.
+
 Loading an entry runs code, so the folder must be the user's alone. Nothing here can make a fit fail: an entry that is
 missing, damaged or cannot be written is compiled again.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import platform
@@ -17,12 +23,17 @@ import re
 import sys
 import uuid
 import zlib
+from collections.abc import Iterator
+from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 import optax
+import scipy
 from jax.experimental import serialize_executable
 
 MOST_BYTES = 256 * 2**20
@@ -50,26 +61,53 @@ def _processor() -> str:
     return platform.processor() + platform.node()
 
 
-@functools.cache
-def _surroundings() -> str:
-    """Everything beside a function and its arguments that decides what is compiled."""
-    package = Path(__file__).parent.parent
-    sources = [
-        *package.glob("_*.py"),
-        *(f for part in ("runtime", "families", "search", "sums", "core") for f in package.glob(f"{part}/*.py")),
-    ]
-    code = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
-    versions = jax.__version__, jaxlib.__version__, optax.__version__, sys.version
-    return repr((code, versions, platform.machine(), _processor()))
+def _sources(folder: Traversable) -> Iterator[bytes]:
+    for entry in sorted(folder.iterdir(), key=lambda own: own.name):
+        if entry.is_dir() and entry.name != "__pycache__":
+            yield from _sources(entry)
+        elif entry.name.endswith(".py"):
+            yield entry.read_bytes()
 
 
-def path_of(description: str, device: Any) -> Path | None:
-    """Where the code belongs under the present settings. None if there is no cache."""
+def _surroundings() -> str | None:
+    """None without the source, as in a frozen program."""
     with contextlib.suppress(Exception):
-        if folder := _folder():
+        if code := b"".join(_sources(resources.files("jaxpl"))):
+            versions = [library.__version__ for library in (jax, jaxlib, optax, np, scipy)]
+            return repr((hashlib.sha256(code).hexdigest(), versions, sys.version, platform.machine(), _processor()))
+    return None
+
+
+_SURROUNDINGS = _surroundings()  # At once: later, the files may no longer be those that were imported.
+
+
+def _named(value: Any) -> Any:
+    """Plain data that say all about a value. It raises for any kind that it does not know."""
+    if value is None or type(value) in (bool, int, float, str) or isinstance(value, np.dtype | np.generic):
+        return repr(value)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _named((value.node_data(), value.children()))
+    if isinstance(value, tuple | list):
+        return [type(value).__name__, *map(_named, value)]
+    if isinstance(value, dict):
+        return _named(list(value.items()))
+    if isinstance(value, type):
+        return value.__module__, value.__qualname__
+    if value.__module__.startswith("jaxpl."):
+        if dataclasses.is_dataclass(value):
+            return _named([type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))])
+        if inspect.isfunction(value) and value.__closure__ is None:
+            return value.__module__, value.__qualname__
+    raise TypeError(type(value))
+
+
+def path_of(signature: tuple, device: Any) -> Path | None:
+    """Where the code belongs under the present settings. None if it is not to be kept."""
+    with contextlib.suppress(Exception):
+        if _SURROUNDINGS and (folder := _folder()):
             settings = os.environ.get("XLA_FLAGS"), jax.default_matmul_precision.value
             about_device = device.platform, device.id, device.device_kind, device.client.platform_version
-            key = repr((description, _surroundings(), settings, about_device))
+            key = repr((_named(signature), _SURROUNDINGS, settings, about_device))
             return folder / (hashlib.sha256(key.encode()).hexdigest()[:40] + _ENDING)
     return None
 

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 
-from jaxpl._arrays import Truth
+from jaxpl._arrays import Truth, own_settings
+from jaxpl._forks import check_not_forked
 from jaxpl.runtime._compile import Effort, Kernel, Signature, program, save_compiled, split
 from jaxpl.runtime._devices import device_list
 from jaxpl.runtime._progress import Tally
@@ -28,7 +29,6 @@ class Driver(NamedTuple):
     device: Any  # Where kernels run now.
     devices: Sequence[Any]  # Chunks are shared among these.
     tally: Tally
-    is_built_in: bool
     compiling: Jobs | None = None  # Only in a rehearsal.
     has_few_chunks: bool = False  # Only within a sum.
 
@@ -47,12 +47,13 @@ def driven_by(chosen: Driver | None) -> Iterator[None]:
 
 
 @contextmanager
-def stepping(devices: object = None, tally: Tally | None = None, is_built_in: bool = True) -> Iterator[Tally]:
+def stepping(devices: object = None, tally: Tally | None = None) -> Iterator[Tally]:
     """Run kernels one at a time, in float64. The tally counts the passes."""
+    check_not_forked()
     listed = device_list(devices)
     own = next((device for device in listed if device.process_index == jax.process_index()), jax.local_devices()[0])
     tally = tally or Tally()
-    with jax.enable_x64(True), jax.disable_jit(False), driven_by(Driver(own, listed, tally, is_built_in)):
+    with own_settings(), driven_by(Driver(own, listed, tally)):
         yield tally
 
 
@@ -81,7 +82,7 @@ def as_kernel(function: Function, *, effort: Effort = "usual", updates_first: bo
             return function(*arguments)
         arrays, tree, leaves = split(arguments)
         with driven_by(None):  # A kernel that is traced inside this one is part of it.
-            found = program(Signature(described, tree, leaves, current.device, current.is_built_in))
+            found = program(Signature(described, tree, leaves, current.device))
         if current.compiling is not None:
             if not found.is_compiled:
                 current.compiling.start(found.compile)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-import jax
+from jaxpl._arrays import own_settings
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -27,7 +27,7 @@ def _submit(function: Callable[[Task], Result], task: Task) -> Future[Result]:
     """Run in the caller's context. The future may never start, so whoever needs it must be ready to cancel it."""
 
     def call() -> Result:
-        with jax.enable_x64(True), jax.disable_jit(False):
+        with own_settings():
             return function(task)
 
     try:

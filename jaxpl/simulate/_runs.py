@@ -11,6 +11,7 @@ from jaxpl._options import Options
 from jaxpl.estimators._refits import estimate
 from jaxpl.models._fitted import Fit, members_of
 from jaxpl.models._specify import sample_of_groups, specify
+from jaxpl.results._comparable import Codings, codings_of
 from jaxpl.results._model import Method, Model
 from jaxpl.results._tables import interval_array, parameter_intervals
 from jaxpl.runtime._steps import stepping
@@ -28,6 +29,7 @@ class Result(NamedTuple):
     names: list[str]
     values: np.ndarray
     failure: str = ""
+    codings: Codings | None = None
 
 
 Begun = Result | Waiting
@@ -46,7 +48,9 @@ class Runner(NamedTuple):
             further = self.also(fit)
             names += map(str, further.index)
             values = np.vstack([values, further.reindex(columns=VALUES).to_numpy(float)])
-        return Result(names, values, "" if fit.converged else fit.optimiser.message)
+        return Result(
+            names, values, "" if fit.converged else fit.optimiser.message, codings_of(members_of(fit)[0].model)
+        )
 
     def _fitted(self, models: list[Model]) -> Result:
         return self._result(Fit([estimate(model) for model in models]))
@@ -67,7 +71,8 @@ class Runner(NamedTuple):
             return begun
         if (values := begun.fitted()) is None:
             return _or_failure(self._fitted, [begun.model])
-        return Result(begun.model.parameter_names, interval_array(values, begun.pairs.structure, self.level))
+        table = interval_array(values, begun.pairs.structure, self.level)
+        return Result(begun.model.parameter_names, table, codings=codings_of(begun.model))
 
 
 def started(begun: Begun) -> Begun:

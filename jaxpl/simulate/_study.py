@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxpl._errors import InputError, first_few, suggest
 from jaxpl.design._survey_design import sample_of
+from jaxpl.results._comparable import unusual_codings
 from jaxpl.results._intervals import half_width
 from jaxpl.runtime._progress import counted
 from jaxpl.runtime._threads import Jobs, in_order
@@ -58,6 +59,10 @@ def _results(runners: list[Runner], designs: Iterable[Any]) -> Iterator[list[Res
 def _table(label: Any, results: list[Result], names: list[str]) -> pd.DataFrame:
     """A fit that was refused has a row for each parameter too."""
     unfitted = np.full((len(names), len(VALUES)), np.nan)
+    problems = unusual_codings([own.codings for own in results])
+    results = [
+        Result([], unfitted, problem) if problem else own for own, problem in zip(results, problems, strict=True)
+    ]
     results = [own if own.names else own._replace(names=names, values=unfitted) for own in results]
     counts = [len(own.names) for own in results]
     labels = {

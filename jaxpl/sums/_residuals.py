@@ -6,15 +6,17 @@ A pair needs only two variances and a covariance, so no matrix is ever inverted.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpl._arrays import Values, Vector
 from jaxpl._storage import stored
 from jaxpl.families._correlation import Correlation
+from jaxpl.families._snapshot import snapshot
 
 Kind = Literal["ar1", "positive ar1", "exponential", "unstructured", "own"]
 Columns = Sequence[Values]
@@ -22,11 +24,12 @@ Columns = Sequence[Values]
 BOUNDED: dict[str, Callable[[Values], Values]] = {"atanh": jnp.tanh, "logit": jax.nn.sigmoid, "log": jnp.exp}
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Row:
     """One row's columns, by name or by position."""
 
-    names: Sequence[str]
+    names: Sequence[str] = field(metadata={"static": True})
     values: Columns
 
     def __getitem__(self, key: str | int) -> Values:
@@ -50,6 +53,15 @@ class Residuals:
     n_levels: int = 0  # Of an unstructured correlation.
     own: Correlation | None = None
     real_pair: tuple[tuple[float, ...], ...] = ()  # An own function meets it in place of cells that are no pairs.
+
+    def frozen(self) -> Residuals:
+        """With a `Snapshot` in place of a function that a user wrote."""
+        if self.own is None:
+            return self
+        row = _Row(self.own.columns, (np.zeros(()),) * len(self.own.columns))
+        return replace(
+            self, own=replace(self.own, function=snapshot(self.own.function, (row, row), self.own.parameters))
+        )
 
     def deviations(self, columns: Columns, parameters: Vector) -> Values | float:
         """exp(d'γ/2)."""

@@ -64,10 +64,12 @@ PISA = Survey(
 _IEA_SCHOOLS = Stage(("IDSCHOOL",), (("WGTFAC1",), ("WGTADJ1", "WGTADJ1S")))
 # Classes are drawn with equal probability, so two base weights in one school mean two strata of classes.
 _IEA_CLASSES = Stage(("IDCLASS",), (("WGTFAC2", "WGTFAC2S"), ("WGTADJ2", "WGTADJ2S")), strata=("WGTFAC2", "WGTFAC2S"))
+_IEA_PUPILS = Stage(None, (("WGTFAC3", "WGTFAC3S"), ("WGTADJ3", "WGTADJ3S")))
 TIMSS = Survey(
     "TIMSS or PIRLS",
-    (_IEA_SCHOOLS, _IEA_CLASSES, Stage(None, (("WGTFAC3", "WGTFAC3S"), ("WGTADJ3", "WGTADJ3S")))),
+    (_IEA_SCHOOLS, _IEA_CLASSES, _IEA_PUPILS),
     other_stages=(
+        (_IEA_SCHOOLS, _IEA_CLASSES._replace(weights=_IEA_CLASSES.weights[:1]), _IEA_PUPILS),  # In early cycles.
         (_IEA_SCHOOLS, _IEA_CLASSES, Stage(None, (("WGTADJ3S",),))),  # Whole classes, as in ICCS.
         (_IEA_SCHOOLS, Stage(None, (("WGTFAC3S",), ("WGTADJ3S",)))),  # Pupils straight from schools, as in ICILS.
     ),
