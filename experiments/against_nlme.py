@@ -90,7 +90,7 @@ def ours(name: str) -> dict:
     else:
         design = jaxpl.SurveyDesign(data, "g")
     # The corrections for few PSUs would move the variances towards REML's.
-    efficient = {} if name == "clusters of two" else {"efficient": True, "small_sample": name == "20,000 persons"}
+    efficient = {"efficient": False} if name == "clusters of two" else {"small_sample": name == "20,000 persons"}
     fit = jaxpl.lmm(f"{fixed} + {random}", design, **options, **efficient)
     table = pd.concat({"fixed": fit.tidy(), "variances": fit.varcomp(), "residuals": fit.residual_parameters()})
     assert fit.converged

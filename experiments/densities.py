@@ -3,7 +3,7 @@
 The linear predictor is -0.5 + 0.5 x + b, with var(b) = 0.64, and for the logistic model 1. Informative samples have
 6 or 12 of a cluster's 20 rows, by the sign of b; for the logistic model, 25 rows on average of 100, with twice the
 chance for an event. x varies within and between clusters. A third of the Weibull times are censored.
-Every pairwise fit has `efficient=True`.
+Every pairwise fit is by the default estimator.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ FAMILIES = {
     "weibull": ("Surv(y, event)", {"family": "weibull"}, [SHAPE]),
     "cloglog": ("y", {"family": "binomial", "link": "cloglog"}, []),
 }
-LOGISTIC = {"naive": "naive", "efficient": {}, "with differences": {"difference_weight": "auto"}}
+LOGISTIC = {"naive": "naive", "without differences": {"difference_weight": 0}, "default": {}}
 
 
 def predictors(size: int, deviation: float, generator: np.random.Generator) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Analysts' everyday models with `efficient=True`, beside unweighted lme4 or glmmTMB if R has them.
+"""Analysts' everyday models with no option, beside unweighted lme4 or glmmTMB if R has them.
 
 Each measurement is a new process with nothing cached. "first" runs from the data frame to all standard errors, with
 compilation. "next" is the following model of an analysis: one more covariate, whose missing values drop 3% of the rows.
@@ -79,9 +79,9 @@ def seconds(job: Job, data: pd.DataFrame, more: str = "") -> float:
     start = time.perf_counter()
     design = SurveyDesign(data, ["g", "id"], weights=["w1", "w2"])
     if job.family == "gaussian":
-        fit = lmm(job.formula(more), design, efficient=True)
+        fit = lmm(job.formula(more), design)
     else:
-        fit = glmm(job.formula(more), design, family=job.family, efficient=True)
+        fit = glmm(job.formula(more), design, family=job.family)
     if job.replicates:
         fit = fit.resample(design.replicates("bootstrap", n=job.replicates, seed=1))
     assert fit.converged and np.isfinite(fit.varcomp()["se"]).all()

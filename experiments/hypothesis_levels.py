@@ -24,7 +24,7 @@ def draw(clusters: int, number: int) -> jaxpl.SurveyDesign:
 
 
 def p_values(clusters: int, number: int) -> pd.DataFrame:
-    fit = jaxpl.lmm(FORMULA, draw(clusters, number))
+    fit = jaxpl.lmm(FORMULA, draw(clusters, number), efficient=False)
     return pd.DataFrame(
         {"hypothesis": name, "test": test.__name__, "p": test(terms).p_value}
         for name, terms in HYPOTHESES.items()

@@ -37,7 +37,7 @@ def p_value(setting: tuple[str, str], number: int) -> float:
     people["half"] = np.where(generator.random(3000) < leaning, people["error"] > 0, generator.random(3000) < 0.5)
     people["drawn"] = np.where(many, 5, 2) + 2 * people["half"]
     design = simulate.sample(people, ["cluster", "unit"], [None, "drawn"], strata=["stratum", "half"], seed=generator)
-    fit = jaxpl.lmm(formula, design, efficient=True)
+    fit = jaxpl.lmm(formula, design)
     if setting[0] == "design_test":
         return fit.design_test().p_value
     return fit.variance_test("cluster", "z" if formula == SLOPES else None).p_value
@@ -49,7 +49,7 @@ def p_values(setting: tuple[str, str], replicates: range) -> pd.DataFrame:
 
 
 def wald_p_values(replicates: range) -> pd.DataFrame:
-    fits = (jaxpl.lmm(hypothesis_levels.FORMULA, hypothesis_levels.draw(150, n), small_sample=True) for n in replicates)
+    fits = (jaxpl.lmm(hypothesis_levels.FORMULA, hypothesis_levels.draw(150, n)) for n in replicates)
     return pd.DataFrame(
         {"test": f"wald_test, {name}", "hypothesis": "holds", "p": fit.wald_test(terms).p_value}
         for fit in fits

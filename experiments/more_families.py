@@ -1,7 +1,7 @@
 """Bias and coverage for ordinal, negative binomial and grouped binomial outcomes, and for marginal effects.
 
 The linear predictor is -0.5 + 0.5 x + b, with var(b) = 0.64. From each of 500 clusters of ten, two rows are drawn
-if b is below its median and four if not. Every fit has `efficient=True`.
+if b is below its median and four if not. Every fit is by the default estimator.
 """
 
 import numpy as np

@@ -27,11 +27,11 @@ def one_table(table: int, n_replicates: int) -> pd.DataFrame:
     stages = {"ids": ["SCHOOLID", "STIDSTD"], "strata": "STRATUM3", "weights": ["W_FSCHWT", "condwt"]}
     design = jaxpl.SurveyDesign(jaxpl.datasets.pisa_nz(), **stages, joint="independent")
     formula, options = ("PV1MATH" + MODEL, {}) if table == 10 else ("SCORE" + MODEL, {"plausible_values": VALUES})
-    pairwise = jaxpl.lmm(formula, design, **options)
+    pairwise = jaxpl.lmm(formula, design, efficient=False, **options)
     fits = jaxpl.compare(
         pairwise=pairwise,
         bootstrap=pairwise.resample(design.replicates("bootstrap", n=n_replicates, seed=2012)),
-        stagewise=jaxpl.stagewise(formula, design, scaling="gk", **options),
+        stagewise=jaxpl.stagewise(formula, design, scaling="gk", small_sample=False, **options),
     )
     columns = {
         "stagewise": fits["stagewise", "estimate"],

@@ -46,11 +46,14 @@ def discrete_sample(seed: int) -> jaxpl.SurveyDesign:
 
 def generalised(name: str, family: object) -> tuple:
     formula = f"{name} ~ x + (1 | cluster)"
-    return discrete_sample, lambda design: jaxpl.glmm(formula, design, family=family, efficient=True)
+    return discrete_sample, lambda design: jaxpl.glmm(formula, design, family=family)
 
 
 JOBS = {
-    "loop": lambda: (small_samples, lambda designs: [jaxpl.lmm(LINEAR, own).varcomp() for own in designs]),
+    "loop": lambda: (
+        small_samples,
+        lambda designs: [jaxpl.lmm(LINEAR, own, efficient=False).varcomp() for own in designs],
+    ),
     "study": lambda: (small_samples, lambda designs: simulate.study(LINEAR, designs, truth={"x": 5})),
     **{name: lambda name=name: generalised(name, name) for name in DENSITIES},
     **{

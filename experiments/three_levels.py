@@ -42,7 +42,7 @@ def ours(name: str, formula: str) -> dict:
     found = {}
     for label, rows in {"first": data, "next": data[school != school.iloc[0]]}.items():
         start = time.perf_counter()
-        fit = naive_ml(formula, rows)
+        fit = naive_ml(formula, rows, small_sample=False)
         found.setdefault("table", pd.concat([fit.tidy(), fit.varcomp()])[["estimate", "se"]].to_dict("list"))
         found[label] = time.perf_counter() - start
         assert fit.converged

@@ -1,7 +1,7 @@
 """Coverage of 95% intervals when interviewers are crossed with the sampled clusters.
 
 Each of the 6 rows of 80 clusters has a random interviewer. `x` varies by row, `g` by cluster and `trained` by
-interviewer. Every sample has new interviewers, and every fit has `efficient=True`.
+interviewer. Every sample has new interviewers, and every fit is by the default estimator.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxpl import simulate
 
 FORMULA = "y ~ x + g + trained + (1 | cluster) + (1 | interviewer)"
 TRUTH = [0, 1, 0.5, 0.5, 0.49, 0.25, 1]
-ERRORS = {"one-way": {}, "two-way": {"cluster": ["cluster", "interviewer"]}}
+ERRORS = {"one-way": {"cluster": "cluster"}, "two-way": {}}
 
 
 def draw(interviewers: int, number: int) -> jaxpl.SurveyDesign:

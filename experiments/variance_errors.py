@@ -60,11 +60,11 @@ def errors(setting: Setting, numbers: range) -> pd.DataFrame:
     seeds = itertools.count()
 
     def jackknife(formula: str, design: jaxpl.SurveyDesign) -> jaxpl.Fit:
-        return jaxpl.lmm(formula, design).resample(design.replicates("jackknife"))
+        return jaxpl.lmm(formula, design, efficient=False).resample(design.replicates("jackknife"))
 
     def bootstrap(formula: str, design: jaxpl.SurveyDesign) -> jaxpl.Fit:
         replicates = design.replicates("bootstrap", n=BOOTSTRAP_REPLICATES, seed=next(seeds))
-        return jaxpl.lmm(formula, design).resample(replicates)
+        return jaxpl.lmm(formula, design, efficient=False).resample(replicates)
 
     studies = [
         ({kind: {"information": kind} for kind in ("expected", "observed")}, numbers),

@@ -14,15 +14,16 @@ from experiments import baselines, made_up_pisa
 
 FIXED = ["z", *(f"x{i}" for i in range(6))]
 SLOPED = ("slopes", "efficient", "tiles", "ragged", "logistic slopes")
+PAPERS = functools.partial(jaxpl.lmm, efficient=False)
 DISCRETE = {
-    "logistic": functools.partial(jaxpl.glmm, family="binomial"),
-    "logistic slopes": functools.partial(jaxpl.glmm, family="binomial"),
-    "ordinal": functools.partial(jaxpl.glmm, family="ordinal"),
-    "stagewise logistic": functools.partial(jaxpl.stagewise, family="binomial", scaling="size"),
+    "logistic": functools.partial(jaxpl.glmm, family="binomial", efficient=False),
+    "logistic slopes": functools.partial(jaxpl.glmm, family="binomial", efficient=False),
+    "ordinal": functools.partial(jaxpl.glmm, family="ordinal", efficient=False),
+    "stagewise logistic": functools.partial(jaxpl.stagewise, family="binomial", scaling="size", small_sample=False),
 }
 ESTIMATORS = DISCRETE | {
     "efficient": functools.partial(jaxpl.lmm, efficient=True),
-    "tiles": functools.partial(jaxpl.lmm, compress=False),
+    "tiles": functools.partial(PAPERS, compress=False),
 }
 
 
@@ -72,7 +73,7 @@ def simulated(workload: str, pairs: int, size: int, with_baseline: bool) -> dict
     formula = f"y ~ {' + '.join(FIXED)} + {random_part(workload)}"
 
     def ours(data: pd.DataFrame) -> jaxpl.Fit:
-        fit = ESTIMATORS.get(workload, jaxpl.lmm)(formula, jaxpl.SurveyDesign(data, ["g", "id"], weights=["w1", "w2"]))
+        fit = ESTIMATORS.get(workload, PAPERS)(formula, jaxpl.SurveyDesign(data, ["g", "id"], weights=["w1", "w2"]))
         assert fit.converged and np.isfinite(fit.varcomp()["se"]).all()
         return fit
 
@@ -96,7 +97,7 @@ def pisa_job(rows: int) -> dict:
     def job() -> jaxpl.Fit:
         stages = {"strata": "STRATUM", "weights": ["W_SCHGRNRABWT", "W_FSTUWT"], "conditional": False}
         design, scores = jaxpl.SurveyDesign(data, ["CNTSCHID", "CNTSTUID"], **stages), list(data.filter(like="MATH"))
-        fit = jaxpl.lmm("MATH ~ ESCS + GIRL + (1 + ESCS | CNTSCHID)", design, plausible_values={"MATH": scores})
+        fit = PAPERS("MATH ~ ESCS + GIRL + (1 + ESCS | CNTSCHID)", design, plausible_values={"MATH": scores})
         return fit.resample(jaxpl.ReplicateWeights(data.filter(like="W_FSTURWT"), method="fay", rho=0.5))
 
     fit, first = timed(job)
@@ -109,7 +110,7 @@ def pisa_file(path: str) -> dict:
 
     def job() -> list[jaxpl.Fit]:
         countries = jaxpl.surveys.pisa(path).split("CNT")
-        fits = jaxpl.lmm("PV1MATH ~ ESCS + GIRL + (1 | CNTSCHID)", countries, efficient=True)
+        fits = jaxpl.lmm("PV1MATH ~ ESCS + GIRL + (1 | CNTSCHID)", countries)
         assert len(fits) == len(countries)
         return [fit.resample() for fit in fits.values()]
 
