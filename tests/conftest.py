@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
 
 import jaxpl
-from tests import samples
+from tests import paper, samples
 from tests.surveys import files
 
 matplotlib.use("agg")
@@ -59,7 +59,7 @@ def pisa():
 
 @pytest.fixture(scope="session")
 def pisa_fit(pisa):
-    return jaxpl.lmm("PV1MATH ~ ST04Q01 + MATHEFF + (1 | SCHOOLID)", pisa)
+    return paper.lmm("PV1MATH ~ ST04Q01 + MATHEFF + (1 | SCHOOLID)", pisa)
 
 
 @pytest.fixture
@@ -69,4 +69,4 @@ def data():
 
 @pytest.fixture(scope="session")
 def slopes_fit():
-    return jaxpl.lmm(samples.SLOPES, samples.design(samples.schools()))
+    return paper.lmm(samples.SLOPES, samples.design(samples.schools()))

@@ -4,7 +4,7 @@ import pytest
 
 import jaxpl
 from jaxpl import simulate
-from tests import samples
+from tests import paper, samples
 
 FORMULA = "y ~ x + z + (1 + z | cluster)"
 
@@ -44,11 +44,11 @@ def test_batched_fits_equal_single_ones():
     assert table.pop("converged").all()
     for number, design in enumerate(designs):
         np.testing.assert_allclose(
-            table.loc[number, "pairwise"], samples.estimates(jaxpl.lmm(FORMULA, design)), atol=1e-6
+            table.loc[number, "pairwise"], samples.estimates(paper.lmm(FORMULA, design)), atol=1e-6
         )
         np.testing.assert_allclose(
             table.loc[number, "stagewise_gk"],
-            samples.estimates(jaxpl.stagewise(FORMULA, design, scaling="gk")),
+            samples.estimates(paper.stagewise(FORMULA, design, scaling="gk")),
             atol=1e-6,
         )
 
@@ -62,10 +62,10 @@ def small(seed):
 def test_a_study_gives_what_a_loop_over_fits_gives():
     formula = "y ~ x + (1 | cluster)"
     designs = [*map(small, range(6)), small(6).subset(np.arange(len(small(6).weights)) == 0)]
-    estimators = {"batched": "pairwise", "one by one": jaxpl.lmm, "efficient": {"efficient": True}}
+    estimators = {"batched": "pairwise", "one by one": paper.lmm, "efficient": {"efficient": True}}
     found = simulate.study(formula, iter(designs), estimators, truth={"x": 5})
     np.testing.assert_allclose(found.loc["batched"], found.loc["one by one"], rtol=1e-4, atol=1e-7)
-    fits = pd.concat(jaxpl.lmm(formula, design, efficient=True).tidy()[1:] for design in designs[:-1])
+    fits = pd.concat(paper.lmm(formula, design, efficient=True).tidy()[1:] for design in designs[:-1])
     expected = {
         "bias": fits["estimate"].mean() - 5,
         "bias_mcse": fits["estimate"].std() / 6**0.5,
@@ -84,7 +84,7 @@ def test_a_study_gives_what_a_loop_over_fits_gives():
 def test_a_study_of_samples_whose_pairs_fill_several_chunks(information):
     design = samples.design(samples.schools(1, [2, 3, 4] * 1000))
     found = simulate.study(samples.SLOPES, [design], truth={}, information=information).estimates
-    fit = jaxpl.lmm(samples.SLOPES, design, information=information)
+    fit = paper.lmm(samples.SLOPES, design, information=information)
     np.testing.assert_allclose(found["estimate"], samples.estimates(fit), rtol=1e-5)
     np.testing.assert_allclose(found["se"], samples.errors(fit), rtol=1e-5)
 

@@ -8,11 +8,12 @@ import numpy as np
 from jaxpl import _limits
 from jaxpl._codes import combine, combine_known, compact, is_nested, n_levels, per_level
 from jaxpl._columns import column, label_codes, name_rows
-from jaxpl._errors import DesignError, either, first_few, option
+from jaxpl._errors import DesignError, DesignWarning, either, first_few, option, warn
 from jaxpl.design._psus import Psus
 from jaxpl.design._sample import Sample
 
 Factor = tuple[Hashable, ...]  # The columns whose combinations are its levels.
+_FEW_UNITS = 10
 
 
 def cluster_option(*factors: Factor) -> str:
@@ -86,6 +87,13 @@ def with_model_factors(
     if not outermost:
         return sample
     first = sample.psus if holder is None else _units(sample, holder, _codes(sample, holder), rows)
+    if holder is not None and (count := n_levels(outermost[holder])) < _FEW_UNITS:
+        warn(
+            f"The errors rest on the {count} levels of {':'.join(map(str, holder))!r}, which the model takes for a "
+            "sample, and not on the PSUs within them. If they are all that there are, make them a fixed effect, or "
+            f"hold them fixed with {cluster_option(sample.psus.factor)}.",
+            DesignWarning,
+        )
     return _with_units(sample, first, [factor for factor in outermost if factor != holder], rows)
 
 

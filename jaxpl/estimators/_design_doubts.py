@@ -48,8 +48,11 @@ def _mixes_pairs(model: Model, pairing: Pairing, unit: np.ndarray) -> bool:
     groups = [link.clusters for link in pairing.links]
     within = [codes for codes in groups if is_nested(codes, unit)]
     spanning = [combine(codes, unit) for codes in groups if not is_nested(codes, unit)]
-    if model.options.cluster_weighting == "rows":  # Each group's pairs are scaled apart from the smaller groups'.
-        return any(count_pairs(cells) and not any(is_nested(cells, codes) for codes in within) for cells in spanning)
+    if model.options.cluster_weighting == "rows":  # A group's pairs are scaled apart from those of groups nested in it.
+        return any(
+            count_pairs(cells) and not any(is_nested(cells, codes) and is_nested(codes, cells) for codes in within)
+            for cells in spanning
+        )
     return bool(spanning) and any(count_pairs(codes) for codes in (*within, *spanning))
 
 

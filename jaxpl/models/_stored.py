@@ -27,7 +27,7 @@ def _without_other_rows(members: Members, rows: np.ndarray) -> Sample:
         # These count a group's members in the whole sample. Other rows keep their labels, and nothing else.
         held = np.arange(len(sample.weight))
         frame = frame.iloc[np.searchsorted(rows, held).clip(max=len(rows) - 1)].set_axis(sample.frame.index)
-        frame[labels := list(dict.fromkeys(labels))] = sample.frame[labels]
+        frame = frame.assign(**{name: sample.frame[name].array for name in labels})
     for name in set(frame.columns) - set(predictors):
         if isinstance(frame[name].dtype, pd.CategoricalDtype):
             frame[name] = frame[name].cat.remove_unused_categories()

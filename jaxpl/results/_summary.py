@@ -143,7 +143,7 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
     if weighting == "units":
         notices.append("Clusters are weighted by their size, not by their number of pairs.")
     if weighting == "rows":
-        notices.append(f"Every row counts by its own weight, in a pair or not ({option('cluster_weighting', 'rows')}).")
+        notices.append("Every row counts by its own weight, in a pair or not.")
     if members[0].differences is not None:
         weights = fit.difference_weight
         shown = (

@@ -37,11 +37,13 @@ def assert_reports(result, fit):
     np.testing.assert_allclose(rows[["estimate", "se"]].T, [samples.estimates(fit), samples.errors(fit)], rtol=1e-9)
 
 
-def test_text_json_and_csv(run, slopes_fit):
-    assert run().stdout == f"{slopes_fit.summary()}\n"
-    assert_reports(run(f"{DESIGN} --format json", sep=";", decimal=",", encoding="utf-16"), slopes_fit)
+def test_text_json_and_csv(run, data, slopes_fit):
+    fit = jaxpl.lmm(samples.SLOPES, samples.design(data))
+    assert run().stdout == f"{fit.summary()}\n"
+    assert_reports(run(f"{DESIGN} --format json --encoding utf-16", sep=";", decimal=",", encoding="utf-16"), fit)
+    assert_reports(run(f"{DESIGN} --format json --no-efficient"), slopes_fit)
     table = pd.read_csv(io.StringIO(run(f"{DESIGN} --format csv").stdout))
-    np.testing.assert_allclose(table["se"], samples.errors(slopes_fit), rtol=1e-12)
+    np.testing.assert_allclose(table["se"], samples.errors(fit), rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -136,6 +138,23 @@ def test_an_output_file_is_written_whole_or_not_at_all(run, tmp_path, monkeypatc
     assert "No space left" in run(f"{DESIGN} --format json --output out.txt").stderr
     assert (tmp_path / "out.txt").read_text(encoding="utf-8") == before
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data.csv", "out.txt"]
+
+
+@pytest.mark.parametrize("name", ["other.csv", "other.dta", "other.xlsx", "other.txt"])
+def test_an_output_never_replaces_data(run, data, tmp_path, name):
+    write = {"dta": data.to_stata, "xlsx": data.to_excel}.get(name.split(".")[1], data.to_csv)
+    write(path := tmp_path / name)
+    before = path.read_bytes()
+    result = run(f"{DESIGN} --output {name}")
+    assert result.exit_code == 2 and "data" in result.stderr and path.read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.xlsx", "out.json", "out.tex"])
+def test_an_output_replaces_an_earlier_result_unless_the_fit_failed(run, tmp_path, name):
+    assert [run(f"{DESIGN} --output {name}").exit_code for _ in range(2)] == [0, 0]
+    before = (tmp_path / name).read_bytes()
+    assert "left as it was" in run(f"{DESIGN} --output {name} --max-evaluations 2").stderr
+    assert (tmp_path / name).read_bytes() == before
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["fit", "--help"]])

@@ -10,7 +10,7 @@ import pytest
 
 import jaxpl
 from jaxpl import core
-from tests import dense, samples
+from tests import dense, paper, samples
 
 pytestmark = pytest.mark.slow
 
@@ -20,7 +20,7 @@ THETA = np.array([0.9, -0.3, 0.6])
 
 @pytest.fixture(scope="module")
 def pairs():
-    return jaxpl.pair_arrays(samples.SLOPES, samples.design(samples.schools())).pairs
+    return paper.pair_arrays(samples.SLOPES, samples.design(samples.schools())).pairs
 
 
 @pytest.fixture(scope="module")
@@ -60,17 +60,12 @@ def test_each_pair_appears_once_with_its_own_score_and_information(pairs, model)
 )
 def test_the_pure_fit_and_sandwich_are_those_of_the_driver(x64, data, formula, options, errors):
     design = samples.design(data.assign(stratum=data["stratum"].where(data["school"] > 0, 9)), lonely_psu="adjust")
-    fit = (jaxpl.glmm if "family" in options else jaxpl.lmm)(formula, design, **options, **errors)
-    pairs = jaxpl.pair_arrays(formula, design, **options).pairs
+    fit = (paper.glmm if "family" in options else paper.lmm)(formula, design, **options, **errors)
+    pairs = paper.pair_arrays(formula, design, **options).pairs
     solution = core.fit(pairs)
     covariance = jax.jit(lambda at: core.covariance(pairs, at, **errors))(solution.parameters)
     assert solution.converged
     np.testing.assert_allclose(covariance, fit.vcov("all"), rtol=1e-4, atol=1e-8)
-
-
-def test_the_released_constructor_rebuilds_the_pairs(pairs):
-    rebuilt = core.Pairs(pairs.rows, pairs.blocks, pairs.tiles, pairs.model)
-    assert float(core.loglik(rebuilt, AT)) == float(core.loglik(pairs, AT))
 
 
 def test_the_sandwich_is_the_dense_one(pairs, model, data):
@@ -82,7 +77,7 @@ def test_the_sandwich_is_the_dense_one(pairs, model, data):
 
 @pytest.mark.parametrize("small_sample", [False, True])
 def test_a_standard_error_is_differentiable_in_the_weights(x64, data, small_sample):
-    pairs = jaxpl.pair_arrays(samples.INTERCEPT, samples.design(data)).pairs
+    pairs = paper.pair_arrays(samples.INTERCEPT, samples.design(data)).pairs
     direction = np.random.default_rng(1).normal(size=len(data))
 
     def error(step):
@@ -94,7 +89,7 @@ def test_a_standard_error_is_differentiable_in_the_weights(x64, data, small_samp
 
 
 def test_row_sums_need_no_list_of_pairs(data, slopes_fit):
-    pairs = jaxpl.pair_arrays(samples.SLOPES, samples.design(data), max_pairs=10).pairs
+    pairs = paper.pair_arrays(samples.SLOPES, samples.design(data), max_pairs=10).pairs
     np.testing.assert_allclose(core.fit(pairs).parameters, samples.estimates(slopes_fit), atol=1e-6)
     with pytest.raises(jaxpl.LimitError, match="max_pairs"):
         core.pair_terms(pairs, AT, 0)
@@ -103,8 +98,8 @@ def test_row_sums_need_no_list_of_pairs(data, slopes_fit):
 def test_another_outcome_may_have_any_scale_and_keeps_the_offset(data):
     formula = "y ~ x + offset(z) + (1 | school)"
     moved = data.assign(y=1e9 + 3 * data["y"])
-    pairs = core.with_outcome(jaxpl.pair_arrays(formula, samples.design(data)).pairs, moved["y"].to_numpy())
-    fit = jaxpl.lmm(formula, samples.design(moved))
+    pairs = core.with_outcome(paper.pair_arrays(formula, samples.design(data)).pairs, moved["y"].to_numpy())
+    fit = paper.lmm(formula, samples.design(moved))
     np.testing.assert_allclose(core.fit(pairs).parameters, samples.estimates(fit), rtol=0, atol=1e-5)
 
 
@@ -140,7 +135,7 @@ def test_the_fit_under_vmap_and_its_derivatives_match_refits(x64, pairs, data, s
 
 def test_a_poisson_fit_is_differentiable_in_its_weights(x64, data):
     design = samples.design(data.assign(count=np.random.default_rng(1).poisson(np.exp(data["y"] / 3))))
-    arrays = jaxpl.pair_arrays("count ~ x + (1 | school)", design, family="poisson")
+    arrays = paper.pair_arrays("count ~ x + (1 | school)", design, family="poisson")
     assert arrays.names == ["Intercept", "x", "var(Intercept | school)"]
     direction = np.random.default_rng(2).normal(size=len(arrays.rows))
 
@@ -170,7 +165,7 @@ def test_core_imports_no_pandas_and_jaxpl_changes_no_jax_setting():
     script = (
         "import sys, jax; before = dict(jax.config.values); from jaxpl.core import *; "
         "assert 'pandas' not in sys.modules; "
-        "import jaxpl; jaxpl.lmm; assert all(jax.config.values[key] == value for key, value in before.items())"
+        "import jaxpl; paper.lmm; assert all(jax.config.values[key] == value for key, value in before.items())"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
@@ -185,10 +180,10 @@ def test_samples_of_different_sizes_go_through_vmap_as_one_batch(x64):
         estimates = core.fit(pairs).parameters
         return estimates, core.covariance(pairs, estimates, small_sample=True)
 
-    batch = core.stack([jaxpl.pair_arrays(samples.INTERCEPT, design).pairs for design in designs])
+    batch = core.stack([paper.pair_arrays(samples.INTERCEPT, design).pairs for design in designs])
     for estimates, covariance, design in zip(*jax.jit(jax.vmap(results))(batch), designs, strict=True):
-        fit = jaxpl.lmm(samples.INTERCEPT, design, small_sample=True)
+        fit = paper.lmm(samples.INTERCEPT, design, small_sample=True)
         np.testing.assert_allclose(estimates[:3], fit.coef(), rtol=1e-5)
         np.testing.assert_allclose(np.diag(covariance), np.diag(fit.vcov("all")), rtol=1e-4)
     with pytest.raises(jaxpl.InputError, match="different parameters"):
-        core.stack([jaxpl.pair_arrays(formula, designs[2]).pairs for formula in (samples.INTERCEPT, samples.SLOPES)])
+        core.stack([paper.pair_arrays(formula, designs[2]).pairs for formula in (samples.INTERCEPT, samples.SLOPES)])

@@ -71,13 +71,25 @@ def test_cluster_makes_whole_psus_one_unit(estimator, data):
         estimator(samples.INTERCEPT, samples.design(data), cluster="area")
 
 
-def test_groups_made_of_psus_get_a_warning_that_offers_cluster(data):
+def test_groups_made_of_psus_are_the_independent_units(data):
     data["region"] = data["school"] // 4
     design = samples.design(data.assign(y=data["y"] + 9 * np.sin(data["region"])), strata="region")
-    with pytest.warns(jaxpl.DesignWarning, match="cluster='region'"):
-        fixed = jaxpl.lmm("y ~ (1 | region) + (1 | school)", design, efficient=True)
-    sampled = jaxpl.lmm("y ~ (1 | region) + (1 | school)", design, efficient=True, cluster="region")
-    assert sampled.se().item() > 2 * fixed.se().item()
+    model = "y ~ (1 | region) + (1 | school)"
+    sampled, named, fixed = (jaxpl.lmm(model, design, cluster=cluster) for cluster in (None, "region", "school"))
+    samples.assert_same_fit(sampled, named)
+    assert sampled.df == 9 and sampled.se().item() > 2 * fixed.se().item()
+    with pytest.warns(jaxpl.DesignWarning, match="rest on the 4 levels of 'stratum'.*cluster="):
+        assert jaxpl.naive_ml("y ~ (1 | stratum/school)", samples.design(data)).df == 3
+
+
+def test_what_rests_on_one_psu_has_no_error_and_no_stars(data):
+    design = samples.design(data.assign(alone=1.0 * (data["school"] == 3)))
+    with pytest.warns(jaxpl.DesignWarning, match="'alone'.*one PSU"):
+        fit = jaxpl.lmm("y ~ x + alone + (1 | school)", design)
+    assert fit.se().isna().tolist() == fit.tidy()["p_value"].isna().tolist() == [False, False, True]
+    assert fit.marginal_effects(["x", "alone"])["se"].isna().tolist() == [False, True]
+    with pytest.raises(jaxpl.InputError, match="one PSU"):
+        fit.wald_test(["x", "alone"])
 
 
 def test_one_class_drawn_from_each_school(data):

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpl
+from tests import paper
 
 
 def test_pair_probabilities_match_full_enumeration_of_a_three_stage_population():
@@ -31,7 +32,7 @@ def test_pair_probabilities_match_full_enumeration_of_a_three_stage_population()
     design = jaxpl.SurveyDesign(
         sample.assign(y=sample.index), ["district", "school", "pupil"], strata="stratum", fpc=["N1", "N2", "N3"]
     )
-    terms = jaxpl.core.pair_terms(jaxpl.pair_arrays("y ~ (1 | everyone)", design).pairs, np.ones(3), 0)
+    terms = jaxpl.core.pair_terms(paper.pair_arrays("y ~ (1 | everyone)", design).pairs, np.ones(3), 0)
     first, second, weight = (np.asarray(part)[np.asarray(terms.weight) > 0] for part in terms[:3])
     assert len(weight) == 16 * 15 // 2
     expected = [

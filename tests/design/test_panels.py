@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import jaxpl
 from jaxpl import core
 from jaxpl.cli import main
-from tests import samples
+from tests import paper, samples
 
 GROWTH = "y ~ t + x + (1 | person)"
 
@@ -27,13 +27,13 @@ def design(data, **options):
 
 @pytest.fixture(scope="module")
 def fit(panel):
-    return jaxpl.lmm(GROWTH, design(panel), efficient=True)
+    return paper.lmm(GROWTH, design(panel), efficient=True)
 
 
 def test_pairs_take_the_later_weight_or_the_baselines_times_what_the_waves_add(panel):
     data = panel[panel["psu"] < 7]
     drawn = design(data, weights=["w1", "w2"], joint="independent")
-    pairs, _, rows = jaxpl.pair_arrays("y ~ (1 | psu) + (1 | person)", drawn)
+    pairs, _, rows = paper.pair_arrays("y ~ (1 | psu) + (1 | person)", drawn)
     terms = [core.pair_terms(pairs, np.ones(4), chunk) for chunk in range(pairs.n_chunks)]
     found = {
         frozenset(rows[[j, k]]): weight
@@ -56,7 +56,7 @@ def test_the_summary_counts_the_persons_of_each_wave(panel, fit):
 
 def test_every_person_has_the_scale_of_one_seen_at_all_waves(panel):
     data = panel[panel["psu"] < 7]
-    pairs, _, rows = jaxpl.pair_arrays(GROWTH, design(data), cluster_weighting="rows")
+    pairs, _, rows = paper.pair_arrays(GROWTH, design(data), cluster_weighting="rows")
     terms = core.pair_terms(pairs, np.ones(5), 0)
     first, second, weight = (np.asarray(part)[np.asarray(terms.weight) != 0] for part in terms[:3])
     weights = data["weight"].to_numpy()[rows]
@@ -85,18 +85,18 @@ def with_leavers(data):
     ids=["shuffled", "dates", "categories", "text", "own_dates", "no_weight", "weight_0"],
 )
 def test_the_same_panel_in_other_forms(panel, fit, change):
-    samples.assert_same_fit(jaxpl.lmm(GROWTH, design(change(panel)), efficient=True), fit)
+    samples.assert_same_fit(paper.lmm(GROWTH, design(change(panel)), efficient=True), fit)
 
 
 def test_labels_may_restart_in_each_psu(panel, fit):
     restarted = panel.assign(person=panel.groupby("psu")["person"].rank("dense"))
-    samples.assert_same_fit(jaxpl.lmm(GROWTH.replace("person", "psu:person"), design(restarted), efficient=True), fit)
+    samples.assert_same_fit(paper.lmm(GROWTH.replace("person", "psu:person"), design(restarted), efficient=True), fit)
 
 
 def test_someone_who_moves_stays_in_the_psu_of_the_first_wave(panel, fit):
     moved = panel.assign(psu=panel["psu"].mask((panel["wave"] > 2) & (panel["person"] % 4 == 0), 3))
     with pytest.warns(jaxpl.DesignWarning, match="change between waves"):
-        samples.assert_same_fit(jaxpl.lmm(GROWTH, design(moved), efficient=True), fit)
+        samples.assert_same_fit(paper.lmm(GROWTH, design(moved), efficient=True), fit)
 
 
 @pytest.mark.parametrize(("wave", "message"), [(0, "enter after the first wave"), (1, "miss a wave and return")])
@@ -113,9 +113,9 @@ def test_what_is_assumed_of_other_patterns_than_dropout(panel, wave, message):
         (lambda d: design(d.assign(wave=np.array(list("abcde"))[d["wave"]])), "without a clear order"),
         (lambda d: design(d.assign(weight=-9.0)), "negative"),
         (lambda d: jaxpl.SurveyDesign(d, "person", waves="wave"), "needs both"),
-        (lambda d: jaxpl.lmm("y ~ (1 | psu) + (1 | person)", design(d)), "weight of each stage"),
-        (lambda d: jaxpl.stagewise(GROWTH, design(d), scaling="size"), "cannot use wave_weights"),
-        (lambda d: jaxpl.lmm(GROWTH, design(d), pairs="all"), "cannot use wave weights"),
+        (lambda d: paper.lmm("y ~ (1 | psu) + (1 | person)", design(d)), "weight of each stage"),
+        (lambda d: paper.stagewise(GROWTH, design(d), scaling="size"), "cannot use wave_weights"),
+        (lambda d: paper.lmm(GROWTH, design(d), pairs="all"), "cannot use wave weights"),
     ],
 )
 def test_refusals(panel, action, message):
@@ -127,9 +127,8 @@ def test_refusals(panel, action, message):
 def test_replicate_weights_act_on_the_later_wave(panel):
     ratios = np.random.default_rng(0).uniform(0.5, 1.5, (len(panel), 2))
     published = jaxpl.ReplicateWeights(panel[["weight"]].to_numpy() * ratios, method="bootstrap")
-    refit = jaxpl.lmm(GROWTH, design(panel.assign(weight=panel["weight"] * ratios[:, 0])))
-    with pytest.warns(jaxpl.DesignWarning):  # Such noise is no good set of replicates.
-        found = jaxpl.lmm(GROWTH, design(panel)).resample(published).replicate_estimates
+    refit = paper.lmm(GROWTH, design(panel.assign(weight=panel["weight"] * ratios[:, 0])))
+    found = paper.lmm(GROWTH, design(panel)).resample(published, allow="replicates").replicate_estimates
     np.testing.assert_allclose(found.iloc[0], samples.estimates(refit), rtol=1e-5)
 
 
@@ -137,7 +136,7 @@ def test_replicate_weights_act_on_the_later_wave(panel):
 def test_persons_in_schools_with_a_domain_and_plausible_values(panel):
     data = panel.assign(y1=panel["y"] + np.sin(panel["psu"]), y2=lambda d: d["y1"] + np.cos(d.index) / 10)
     domain = design(data, weights=["w1", "w2"]).subset("wave < 4")
-    fit = jaxpl.lmm("Y ~ t + (1 | psu/person)", domain, efficient=True, plausible_values={"Y": ["y1", "y2"]})
+    fit = paper.lmm("Y ~ t + (1 | psu/person)", domain, efficient=True, plausible_values={"Y": ["y1", "y2"]})
     resampled = fit.resample(domain.replicates("jackknife"))
     assert fit.converged and 0.2 < fit.varcomp()["estimate"][0] < 1.2
     np.testing.assert_allclose(resampled.se(), fit.se(), rtol=0.1)
@@ -149,5 +148,5 @@ def test_the_command_line(panel, tmp_path):
     flags = ["--ids", "psu,person", "--waves", "wave", "--wave-weights", "weight", "--dispersion", "~ x"]
     flags += ["--formula", "y ~ t", "--correlation", "ar1(wave | person)", "--format", "csv"]
     result = CliRunner().invoke(main, ["fit", str(tmp_path / "panel.csv"), *flags])
-    expected = jaxpl.lmm("y ~ t", design(panel), dispersion="~ x", correlation="ar1(wave | person)")
+    expected = paper.lmm("y ~ t", design(panel), dispersion="~ x", correlation="ar1(wave | person)")
     assert f"residual,,rho,,{expected.residual_parameters()['estimate'][1]:.9f}"[:-3] in result.stdout

@@ -17,7 +17,7 @@ R = json.loads((samples.DATA / "r_values.json").read_text())
 
 def variance_of_total(design, replicates):
     values = (design.weights * design.data["PV1MATH"]).to_numpy()
-    _, factors, ratios = replication(replicates, sample_of(design), np.arange(len(values)))
+    _, factors, ratios, *_ = replication(replicates, sample_of(design), np.arange(len(values)))
     return factors @ np.square([ratios(index).row @ values - values.sum() for index in range(len(factors))])
 
 
@@ -70,8 +70,7 @@ def test_replicates_follow_the_lonely_psu_rule(pisa, rule):
 def test_supplied_weights_that_vary_within_psus(pisa, name, options):
     table = (1 + 0.5 * np.sin(np.outer(np.arange(1, 4292), np.arange(1, 21)))) * pisa.weights.to_numpy()[:, None]
     for form in (table, pd.DataFrame(table)[::-1]):
-        with pytest.warns(jaxpl.DesignWarning, match="hold the PSUs fixed"):
-            found = variance_of_total(pisa, jaxpl.ReplicateWeights(form, **options))
+        found = variance_of_total(pisa, jaxpl.ReplicateWeights(form, **options))
         assert found == pytest.approx(R["supplied"][name], rel=1e-10)
 
 
@@ -120,7 +119,15 @@ def test_bad_supplied_weights(pisa, pisa_fit, data):
         pisa_fit.resample(jaxpl.ReplicateWeights(table.to_numpy()[:100], method="brr"))
     with pytest.raises(jaxpl.DesignError, match="other rows or PSUs"):
         pisa_fit.resample(samples.design(data).replicates("jackknife"))
-    with pytest.warns(jaxpl.DesignWarning, match="not multipliers"):
-        variance_of_total(
-            pisa, jaxpl.ReplicateWeights(np.random.default_rng(0).choice([0.5, 1.5], (4291, 80)), rho=0.5)
-        )
+
+
+def test_supplied_weights_must_be_this_samples_and_have_their_methods_pattern(pisa, pisa_fit):
+    table = pisa.replicates("bootstrap", n=30, seed=1).to_frame().to_numpy()
+    weights = pisa.weights.to_numpy()[:, None]
+    for wrong in (table / weights, table[::-1]):
+        with pytest.raises(jaxpl.DesignError, match="not multipliers, for the same rows"):
+            pisa_fit.resample(jaxpl.ReplicateWeights(wrong, method="bootstrap"))
+    fay = jaxpl.ReplicateWeights((table + weights) / 2, method="brr")
+    with pytest.raises(jaxpl.DesignError, match="pattern of 'brr'"):
+        pisa_fit.resample(fay)
+    assert pisa_fit.resample(fay, allow="replicates").n_failed_replicates == 0

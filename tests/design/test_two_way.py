@@ -8,7 +8,7 @@ import pytest
 import jaxpl
 from jaxpl import core
 from jaxpl.core._two_way import two_way
-from tests import samples
+from tests import paper, samples
 
 CROSSED = "y ~ x + hard + (1 | school) + (1 | item)"
 BOTH = ["school", "item"]
@@ -26,12 +26,12 @@ def design(data):
 
 @pytest.fixture(scope="module")
 def fit(items):
-    return jaxpl.lmm(CROSSED, design(items), cluster=BOTH, efficient=True)
+    return jaxpl.lmm(CROSSED, design(items))
 
 
-def test_levels_that_are_held_fixed_get_a_warning_and_a_line_in_the_summary(items, fit):
-    with pytest.warns(jaxpl.DesignWarning, match=r"'hard'.*cluster=\['school', 'item'\]"):
-        fixed = jaxpl.lmm(CROSSED, design(items), efficient=True)
+def test_a_crossed_factor_is_sampled_unless_it_is_held_fixed(items, fit):
+    samples.assert_same_fit(fit, jaxpl.lmm(CROSSED, design(items), cluster=BOTH))
+    fixed = jaxpl.lmm(CROSSED, design(items), cluster="school")
     assert "Held fixed by the errors, because they span PSUs: the levels of item" in fixed.summary()
     assert "Held fixed" not in fit.summary() and "two-way" in fit.summary()
     assert fit.se()["hard"] > 3 * fixed.se()["hard"] and fit.df == 7
@@ -62,15 +62,28 @@ def test_what_is_derived_from_the_fit_has_two_way_errors_too(fit):
     assert fit.wald_test("hard").p_value == pytest.approx(fit.tidy()["p_value"][2])
     assert fit.variance_test("item").df_denominator <= 7
     assert pickle.loads(pickle.dumps(fit)).r_squared().equals(fit.r_squared())
-    with pytest.raises(jaxpl.DesignError, match="two-way"):
-        fit.resample(design(fit._model.sample.frame).replicates("jackknife"))
+
+
+def test_replicates_of_psus_do_not_hide_the_crossed_factor(items, fit):
+    resampled = fit.resample(design(items).replicates("jackknife"))
+    assert resampled.se()["hard"] == pytest.approx(fit.se()["hard"], rel=0.05)
+    assert "no less than the two-way" in resampled.summary()
+
+
+@pytest.mark.slow
+def test_three_crossed_factors(items):
+    data = items.assign(rater=np.random.default_rng(0).integers(9, size=len(items)))
+    data = data.assign(strict=data["rater"] % 2, y=data["y"] + 2 * np.sin(3 * data["rater"]))
+    model = f"{CROSSED} + strict + (1 | rater)"
+    three, two = (jaxpl.lmm(model, design(data), cluster=cluster) for cluster in (None, BOTH))
+    assert "3-way" in three.summary() and three.se()["strict"] > 2 * two.se()["strict"]
 
 
 @pytest.mark.slow
 def test_tiles_and_the_pure_functions_agree_with_row_sums(items, fit):
-    samples.assert_same_fit(jaxpl.lmm(CROSSED, design(items), cluster=BOTH[::-1], efficient=True, compress=False), fit)
-    plain = jaxpl.lmm(CROSSED, design(items), cluster=BOTH)
-    pairs = jaxpl.pair_arrays(CROSSED, design(items), cluster=BOTH).pairs
+    samples.assert_same_fit(jaxpl.lmm(CROSSED, design(items), cluster=BOTH[::-1], compress=False), fit)
+    plain = paper.lmm(CROSSED, design(items), cluster=BOTH)
+    pairs = paper.pair_arrays(CROSSED, design(items), cluster=BOTH).pairs
     np.testing.assert_allclose(
         core.covariance(pairs, samples.estimates(plain)), plain.vcov("all"), rtol=1e-5, atol=1e-9
     )
@@ -85,20 +98,20 @@ def test_binary_plausible_values(items, estimator, options):
     assert two.se()["hard"] > 1.5 * one.se()["hard"] and two.df == 7
 
 
-def test_two_names_of_whole_psus_still_spell_one_factor(items):
+def test_two_names_of_whole_psus_must_say_whether_they_are_one_factor(items):
     data = items.assign(region=items["school"] // 2 % 5, area=items["school"] // 2)
-    with pytest.warns(jaxpl.DesignWarning, match="read as one factor"):
-        listed = jaxpl.lmm(samples.INTERCEPT, design(data), cluster=["stratum", "region"])
-    for cluster in ("area", "stratum:region"):
-        samples.assert_same_fit(listed, jaxpl.lmm(samples.INTERCEPT, design(data), cluster=cluster))
+    with pytest.raises(jaxpl.DesignError, match="one factor or several"):
+        jaxpl.lmm(samples.INTERCEPT, design(data), cluster=["stratum", "region"])
+    samples.assert_same_fit(
+        *(jaxpl.lmm(samples.INTERCEPT, design(data), cluster=c) for c in ("area", "stratum:region"))
+    )
     assert jaxpl.lmm(samples.INTERCEPT, design(data), cluster=[["stratum"], ["region"]]).df == 3
 
 
 @pytest.mark.parametrize(
     ("cluster", "message"),
-    [(["item", "kind"], "whole PSUs"), ([*BOTH, "kind"], "at most two"), (["school", "w"], "one")],
+    [(["item", "kind"], "whole PSUs"), (["school", "hard"], "two levels"), (["school", "w"], "one")],
 )
-@pytest.mark.filterwarnings("ignore:.*read as one factor")
 def test_refusals(items, cluster, message):
     with pytest.raises(jaxpl.DesignError, match=message):
         jaxpl.lmm(samples.INTERCEPT, design(items), cluster=[[name] for name in cluster])
@@ -107,8 +120,14 @@ def test_refusals(items, cluster, message):
 def test_the_scale_of_the_first_weights_gets_a_warning_only_where_it_matters(items):
     scaled = design(items.assign(w=items["w1"] / items["w1"].mean()))
     with pytest.warns(jaxpl.DesignWarning, match="depends on the scale"):
-        jaxpl.lmm(CROSSED, scaled, cluster=BOTH)
-    fits = [
-        jaxpl.lmm(CROSSED, own, cluster=BOTH, efficient=True) for own in (scaled, design(items.assign(w=items["w1"])))
-    ]
+        paper.lmm("y ~ x + (1 | school) + (1 | area)", scaled)
+    fits = [jaxpl.lmm(CROSSED, own, cluster=BOTH) for own in (scaled, design(items.assign(w=items["w1"])))]
     samples.assert_same_fit(*fits)
+
+
+def test_normalised_weights_mean_a_small_sampling_fraction(items):
+    """Some pairs of an area are in one school. The weights' scale sets how much those count."""
+    model = "y ~ x + (1 | school) + (1 | area)"
+    real, normalised = (jaxpl.lmm(model, design(items.assign(w=items["w1"] * scale))) for scale in (1e3, 1e-3))
+    samples.assert_same_fit(real, normalised, 0.01)
+    assert "taken to be small" in normalised.summary()

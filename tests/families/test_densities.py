@@ -11,7 +11,7 @@ from jax.scipy import stats
 
 import jaxpl
 from jaxpl import core
-from tests import samples
+from tests import paper, samples
 
 pytestmark = pytest.mark.slow
 # From listed pairs and a fixed grid, by a program that shares no code with jaxpl.
@@ -51,7 +51,7 @@ def design(data):
 def test_reference_values(outcomes, name):
     case = EXPECTED[name]
     family = case["options"]["family"]
-    fit = jaxpl.glmm(case["formula"], design(outcomes), **case["options"] | {"family": OWN.get(family, family)})
+    fit = paper.glmm(case["formula"], design(outcomes), **case["options"] | {"family": OWN.get(family, family)})
     fit = pickle.loads(pickle.dumps(fit))
     own = fit.family_parameters()
     np.testing.assert_allclose(np.append(samples.estimates(fit), own["estimate"]), case["estimates"], atol=1e-4)
@@ -60,10 +60,10 @@ def test_reference_values(outcomes, name):
 
 def test_an_own_density_does_what_the_built_in_one_does(outcomes):
     def results(family):
-        fit = jaxpl.glmm(
+        fit = paper.glmm(
             "event ~ x + (1 | g)", design(outcomes), family=family, efficient=True, difference_weight="auto"
         )
-        other = jaxpl.stagewise("event ~ x + (1 | g)", design(outcomes), family=family, scaling="size")
+        other = paper.stagewise("event ~ x + (1 | g)", design(outcomes), family=family, scaling="size")
         resampled = fit.resample(design(outcomes).replicates("bootstrap", n=4, seed=1))
         tables = fit.predict(outcomes.head()), fit.ranef()["estimate"], fit.marginal_effects()["se"]
         return np.hstack([fit.difference_weight, *tables, *map(samples.errors, (fit, other, resampled))])
@@ -75,7 +75,7 @@ def test_an_own_density_does_what_the_built_in_one_does(outcomes):
 def test_a_normal_density_is_the_linear_model_in_any_units(data, unit):
     family = jaxpl.Family.from_density("normal", normal, parameters={"log_sd": 0.0})
     drawn = samples.design(data.assign(y=unit * (data["y"] + 30)))
-    for estimator in (jaxpl.glmm, jaxpl.naive_ml):
+    for estimator in (paper.glmm, paper.naive_ml):
         own = estimator(samples.INTERCEPT, drawn, family=family)
         linear = estimator(samples.INTERCEPT, drawn, family="gaussian", information="observed")
         assert own.converged
@@ -84,14 +84,14 @@ def test_a_normal_density_is_the_linear_model_in_any_units(data, unit):
 
 
 def test_the_pure_functions_take_a_density_that_is_not_concave(outcomes):
-    pairs = jaxpl.pair_arrays("visits ~ x + (1 | g)", design(outcomes), family=OWN["own:inflated"]).pairs
+    pairs = paper.pair_arrays("visits ~ x + (1 | g)", design(outcomes), family=OWN["own:inflated"]).pairs
     np.testing.assert_allclose(core.fit(pairs).parameters, EXPECTED["inflated"]["estimates"], atol=1e-4)
 
 
 def test_the_expected_information_with_differences_is_near_the_observed(outcomes):
     options = {"family": "binomial", "difference_weight": 3}
     fits = [
-        jaxpl.glmm("event ~ x + (1 | g)", design(outcomes), information=own, **options)
+        paper.glmm("event ~ x + (1 | g)", design(outcomes), information=own, **options)
         for own in ("expected", "observed")
     ]
     np.testing.assert_allclose(*map(samples.errors, fits), rtol=0.15)
@@ -100,11 +100,11 @@ def test_the_expected_information_with_differences_is_near_the_observed(outcomes
 def test_events_that_are_blank_for_the_censored_get_a_warning(outcomes):
     data = outcomes.assign(died_at=outcomes["time"].where(outcomes["event"] == 1))
     with pytest.warns(jaxpl.DataWarning, match=f"{(data['event'] == 0).sum():,} of the .* give them the event 0"):
-        jaxpl.glmm("Surv(time, died_at < 60) ~ x + (1 | g)", design(data), family="weibull", information="observed")
+        paper.glmm("Surv(time, died_at < 60) ~ x + (1 | g)", design(data), family="weibull", information="observed")
 
 
 def test_hazard_ratios(outcomes):
-    fit = jaxpl.glmm("Surv(time, event) ~ x + (1 | g)", design(outcomes), family="weibull", information="observed")
+    fit = paper.glmm("Surv(time, event) ~ x + (1 | g)", design(outcomes), family="weibull", information="observed")
     table = jaxpl.compare(weibull=fit).table(exponentiate=True)["weibull", "estimate"]
     assert table["x"] == pytest.approx(np.exp(fit.coef()["x"])) and table["Median hazard ratio (g)"] > 1
 
@@ -124,7 +124,7 @@ def test_hazard_ratios(outcomes):
 )
 def test_refusals(outcomes, formula, family, message):
     with pytest.raises(jaxpl.InputError, match=message):
-        jaxpl.glmm(f"{formula} + (1 | g)", design(outcomes), family=family)
+        paper.glmm(f"{formula} + (1 | g)", design(outcomes), family=family)
 
 
 def test_a_density_must_take_its_columns_and_parameters():
@@ -148,12 +148,12 @@ def test_padding_never_reaches_a_pair_likelihood():
     pairwise = jaxpl.Family("pairs", exponential_pair, working_response=jnp.log)
     by_rows = jaxpl.Family.from_density("rows", lambda y, eta: -eta - y * jnp.exp(-eta))
     samples.assert_same_fit(
-        *(jaxpl.glmm(samples.INTERCEPT, samples.design(data), family=own) for own in (pairwise, by_rows)), 1e-3
+        *(paper.glmm(samples.INTERCEPT, samples.design(data), family=own) for own in (pairwise, by_rows)), 1e-3
     )
     data.loc[5, "y"] = 0
     for family in (pairwise, jaxpl.Family("pairs", exponential_pair, working_response=jnp.log1p)):
         with pytest.raises(jaxpl.InputError, match="not finite in row 5"):
-            jaxpl.glmm(samples.INTERCEPT, samples.design(data), family=family)
+            paper.glmm(samples.INTERCEPT, samples.design(data), family=family)
 
 
 def exponential_with_own_effects(outcomes, means, variances, covariance):
@@ -170,7 +170,7 @@ def test_a_pair_likelihood_with_a_root_of_the_covariance_takes_lone_rows():
     design = samples.design(samples.schools(0, [1, 4, 5, 6] * 10).assign(y=lambda own: np.exp(own["y"] / 2)))
 
     def fit(family):
-        return jaxpl.glmm(samples.INTERCEPT, design, family=family, cluster_weighting="rows")
+        return paper.glmm(samples.INTERCEPT, design, family=family, cluster_weighting="rows")
 
     by_rows = jaxpl.Family.from_density("rows", lambda y, eta: -eta - y * jnp.exp(-eta))
     samples.assert_same_fit(

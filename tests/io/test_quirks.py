@@ -66,7 +66,7 @@ def test_labelled_columns_in_subsets_and_models(survey_files):
         assert jaxpl.lmm("mv133 ~ (1 | mv001)", design.subset(query)).n_obs == urban
     with pytest.raises(jaxpl.InputError, match=r"urban.*rural"):
         design.subset("mv025 != 'town'")
-    with pytest.warns(jaxpl.DataWarning, match="98.*don't know"):
+    with pytest.raises(jaxpl.FormulaError, match="98.*don't know"):
         jaxpl.lmm("mv133 ~ mv201 + (1 | mv001)", design)
 
 
@@ -94,6 +94,16 @@ def test_a_workbook_with_a_read_me_a_stale_dimension_and_typed_commas(tmp_path):
         for name in source.namelist():
             target.writestr(name, re.sub(rb"<dimension [^>]*/>", b'<dimension ref="A1:B5"/>', source.read(name)))
     np.testing.assert_array_equal(jaxpl.read_table(tmp_path / "a.xlsx")["y"], np.arange(21) + 0.5)
+
+
+def test_a_formula_without_a_stored_value_is_no_missing_value(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("id", "y"), (1, 2.5), (2, "=B2*2"), (3, 4.5)]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(jaxpl.FileError, match="row 3 has a formula.*'y'"):
+        jaxpl.read_table(tmp_path / "a.xlsx")
+    assert jaxpl.read_table(tmp_path / "a.xlsx", ["id"])["id"].tolist() == [1, 2, 3]
 
 
 def test_an_xpt_file_that_ends_in_blank_text(tmp_path):
@@ -131,7 +141,7 @@ def test_value_labels_come_through_parquet(tmp_path, data):
     data["years"] = np.where(data["pupil"] % 30, 12 + data["pupil"] % 9, 98).astype("int8")
     data.to_stata(tmp_path / "a.dta", value_labels={"years": {98: "don't know"}})
     jaxpl.read_table(tmp_path / "a.dta").to_parquet(tmp_path / "a.parquet")
-    with pytest.warns(jaxpl.DataWarning, match="don't know"):
+    with pytest.raises(jaxpl.FormulaError, match="don't know"):
         jaxpl.lmm("y ~ years + (1 | school)", samples.design(jaxpl.read_table(tmp_path / "a.parquet")))
     assert jaxpl.read_table(tmp_path / "a.parquet", missing={"years": "don't know"})["years"].max() == 20
 

@@ -31,9 +31,6 @@ def read(tmp_path):
 SAVED = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
-    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
-    "gzip": gzip.compress(CLEAN.encode()),
     "decomposed accents": CLEAN.replace("é", "e\u0301").replace("ô", "o\u0302"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -55,9 +52,20 @@ def test_text_files_as_people_save_them(read, form):
     pd.testing.assert_frame_equal(read(SAVED[form]), EXPECTED)
 
 
-def test_a_code_page_is_assumed_aloud_or_given(read):
-    with pytest.warns(jaxpl.FileWarning, match="Windows-1252"):
-        pd.testing.assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be", "utf-16-le", "mac_roman"])
+def test_another_encoding_is_never_guessed(read, encoding):
+    with pytest.raises(jaxpl.FileError, match="encoding"):
+        read(CLEAN.encode(encoding))
+    pd.testing.assert_frame_equal(read(CLEAN.encode(encoding), encoding=encoding), EXPECTED)
+
+
+def test_packing_goes_by_the_ending(read):
+    pd.testing.assert_frame_equal(read(gzip.compress(CLEAN.encode()), name="data.csv.gz"), EXPECTED)
+    with pytest.raises(jaxpl.FileError, match="ending"):
+        read(gzip.compress(CLEAN.encode()))
+
+
+def test_a_code_page_is_given(read):
     assert read("a,b\nŁódź,1\n".encode("cp1250"), encoding="cp1250")["a"].item() == "Łódź"
 
 
@@ -82,7 +90,7 @@ def test_a_closing_note_is_skipped_aloud(read):
         ("id,b\n1.23457E+17,1\n", {"text": ["id"]}, "rounded this id"),
         (CLEAN, {"columns": ["region"]}, "Did you mean 'région'"),
         (b"a,b\n\x81\x8d,1\n", {}, "Give its encoding"),
-        (b"PK\x03\x04", {}, "zip archive"),
+        (b"PK\x03\x04", {"name": "data.zip"}, "zip"),
         (b"not really", {"name": "data.dta"}, "data.dta: cannot be read"),
     ],
 )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import jaxpl
-from tests import dense, samples
+from tests import dense, paper, samples
 from tests.dense import Dense, columns, same
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*of the pair weight")
@@ -44,7 +44,7 @@ def check(fit, model, data, kind="expected", psu="school"):
 def test_random_slopes(data, joint, kind, equal_within):
     if equal_within:
         data["w2"] = data.groupby("school")["w2"].transform("first")
-    fit = jaxpl.lmm(samples.SLOPES, samples.design(data, joint=joint), information=kind)
+    fit = paper.lmm(samples.SLOPES, samples.design(data, joint=joint), information=kind)
     check(fit, dense.of_schools(data, joint), data, kind)
 
 
@@ -52,7 +52,7 @@ def test_random_slopes(data, joint, kind, equal_within):
 @few
 @pytest.mark.slow
 def test_several_terms_on_one_factor(data):
-    fit = jaxpl.lmm("y ~ x + (1 + z | school) + (0 + x | school)", samples.design(data))
+    fit = paper.lmm("y ~ x + (1 + z | school) + (0 + x | school)", samples.design(data))
     terms = [(same(data["school"]), columns(data, 1, "z")), (same(data["school"]), columns(data, "x"))]
     check(fit, Dense(data["y"], columns(data, 1, "x"), terms, weights(data)), data)
 
@@ -61,7 +61,7 @@ def test_several_terms_on_one_factor(data):
 @few
 @pytest.mark.slow
 def test_crossed_factors_whose_groups_span_psus_and_strata(data, joint):
-    fit = jaxpl.lmm("y ~ x + (1 | area) + (1 + z | school)", samples.design(data, joint=joint))
+    fit = paper.lmm("y ~ x + (1 | area) + (1 + z | school)", samples.design(data, joint=joint))
     terms = [(same(data["area"]), columns(data, 1)), (same(data["school"]), columns(data, 1, "z"))]
     check(fit, Dense(data["y"], columns(data, 1, "x"), terms, weights(data, joint)), data)
 
@@ -76,7 +76,7 @@ def test_three_stages_with_strata_at_the_last(data, group):
         "strata": ["stratum", "stratum", "half"],
         "weights": ["w0", "w1", "w2"],
     }
-    fit = jaxpl.lmm(f"y ~ x + (1 | {group})", jaxpl.SurveyDesign(data, **stages))
+    fit = paper.lmm(f"y ~ x + (1 | {group})", jaxpl.SurveyDesign(data, **stages))
     terms = [(same(data[name]), columns(data, 1)) for name in group.split("/")]
     check(
         fit,
@@ -100,7 +100,7 @@ def test_relatedness(data, form):
         "labelled": pd.DataFrame(related),
         "shuffled": pd.DataFrame(related).iloc[order, order[::-1]],
     }[form]
-    fit = jaxpl.lmm("y ~ x + (1 | school) + (1 + z | area)", samples.design(data), relmat={"area": matrix})
+    fit = paper.lmm("y ~ x + (1 | school) + (1 + z | area)", samples.design(data), relmat={"area": matrix})
     terms = [
         (same(data["school"]), columns(data, 1)),
         (related[np.ix_(data["area"], data["area"])], columns(data, 1, "z")),
@@ -114,7 +114,7 @@ def test_relatedness(data, form):
 def test_known_pair_probabilities_follow_rows_past_missing_values(data, form):
     chances = np.random.default_rng(len(data)).uniform(0.05, 0.5, (len(data),) * 2)
     chances, keep = chances + chances.T, np.arange(len(data)) % 11 != 3
-    fit = jaxpl.lmm(samples.SLOPES, samples.design(data.assign(x=data["x"].where(keep)), joint=form(chances)))
+    fit = paper.lmm(samples.SLOPES, samples.design(data.assign(x=data["x"].where(keep)), joint=form(chances)))
     used = data[keep]
     model = Dense(
         used["y"],
@@ -131,7 +131,7 @@ def test_known_pair_probabilities_follow_rows_past_missing_values(data, form):
 def test_clusters_weighted_by_units(data, known_sizes):
     data["size"] = 40 + data["school"] if known_sizes else data.groupby("school")["w2"].transform("sum")
     design = samples.design(data, fpc=[None, "size"] if known_sizes else None)
-    fit, model = jaxpl.lmm(samples.SLOPES, design, cluster_weighting="units"), dense.of_schools(data)
+    fit, model = paper.lmm(samples.SLOPES, design, cluster_weighting="units"), dense.of_schools(data)
     model.w = model.w / (data["size"].to_numpy()[model.pairs[:, 0]] - 1)
     check(fit, model, data)
 
@@ -143,7 +143,7 @@ def test_all_pairs_equal_the_explicit_sum_over_n_squared_pairs(seed, size):
     """Under simple random sampling of rows, Σ_k w_jk is exactly (N - 1) w_j."""
     data = samples.schools(seed, [1, 1, 2, 7, size] * 6).assign(w=3.0, stratum=0)
     with pytest.warns(jaxpl.DesignWarning, match="made of whole PSUs"):
-        fit = jaxpl.lmm(samples.SLOPES, jaxpl.SurveyDesign(data, "pupil", weights="w"), pairs="all")
+        fit = paper.lmm(samples.SLOPES, jaxpl.SurveyDesign(data, "pupil", weights="w"), pairs="all")
     weight, terms = (
         1 / dense.pair_probabilities(data, ["pupil"], ["w"]),
         [(same(data["school"]), columns(data, 1, "z"))],
@@ -165,7 +165,7 @@ def test_all_pairs_equal_the_explicit_sum_over_n_squared_pairs(seed, size):
 @pytest.mark.slow
 def test_all_pairs_by_subtraction_under_any_design(data, scale):
     data["w1"] *= scale
-    fit, correlated = jaxpl.lmm(samples.SLOPES, samples.design(data), pairs="all"), dense.of_schools(data)
+    fit, correlated = paper.lmm(samples.SLOPES, samples.design(data), pairs="all"), dense.of_schools(data)
     at, x, z, w = (
         samples.estimates(fit),
         columns(data, 1, "x", "z"),
@@ -190,4 +190,4 @@ def test_all_pairs_by_subtraction_under_any_design(data, scale):
 @pytest.mark.slow
 def test_large_clusters_cut_into_many_tiles():
     data = samples.schools(3, [150, 70, 90, 33, 2, 1, 65, 17, 40, 100, 3, 64])
-    check(jaxpl.lmm(samples.SLOPES, samples.design(data)), dense.of_schools(data), data)
+    check(paper.lmm(samples.SLOPES, samples.design(data)), dense.of_schools(data), data)

@@ -4,12 +4,11 @@ import jax
 import numpy as np
 import pytest
 
-import jaxpl
 from jaxpl.estimators import _pairwise
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._moments import Moments, RowMoments
 from jaxpl.sums import _cells
-from tests import samples
+from tests import paper, samples
 
 
 @pytest.mark.usefixtures("x64")
@@ -32,8 +31,8 @@ def test_the_approach_saves_passes_and_changes_no_estimate(monkeypatch):
     generator = np.random.default_rng(2)
     means = np.exp(0.3 + 0.3 * data["x"] + 0.4 * generator.normal(size=60)[data["school"]])
     design = samples.design(data.assign(y=generator.poisson(generator.gamma(0.7, means / 0.7))))
-    near = jaxpl.glmm("y ~ x + (1 | school)", design, family="poisson")
+    near = paper.glmm("y ~ x + (1 | school)", design, family="poisson")
     monkeypatch.setattr(_pairwise, "approached", lambda problem: problem)
-    far = jaxpl.glmm("y ~ x + (1 | school)", design, family="poisson")
+    far = paper.glmm("y ~ x + (1 | school)", design, family="poisson")
     samples.assert_same_fit(near, far, 1e-3)
     assert near.optimiser.passes < far.optimiser.passes

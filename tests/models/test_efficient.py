@@ -8,7 +8,7 @@ from scipy import stats
 import jaxpl
 from jaxpl import simulate
 from jaxpl.core import _bias
-from tests import dense, samples
+from tests import dense, paper, samples
 
 UNCORRECTED = {"efficient": True, "small_sample": False}
 
@@ -33,7 +33,7 @@ def slopes_of_composite(data, parameters, c):
 @pytest.mark.parametrize("c", [0, 2.5])
 def test_the_fit_is_a_stationary_point_of_the_documented_sum(c, compress):
     data = samples.schools(3, [1, 4, 7, 9] * 10)
-    fit = jaxpl.lmm(
+    fit = paper.lmm(
         samples.SLOPES, samples.design(data), cluster_weighting="rows", difference_weight=c, compress=compress
     )
     assert (fit.difference_weight, fit.singular) == (c, False)
@@ -48,11 +48,11 @@ def with_context(count, size):
 
 def test_with_equal_clusters_the_right_weight_gives_maximum_likelihood():
     people, formula = with_context(60, 12), "y ~ x + (1 | cluster)"
-    design, exact = jaxpl.SurveyDesign(people, "cluster"), jaxpl.naive_ml(formula, people)
+    design, exact = jaxpl.SurveyDesign(people, "cluster"), paper.naive_ml(formula, people)
     rho = exact.icc()["estimate"].item()
-    fit = jaxpl.lmm(formula, design, cluster_weighting="rows", difference_weight=2 * rho * 10 / (1 + rho))
+    fit = paper.lmm(formula, design, cluster_weighting="rows", difference_weight=2 * rho * 10 / (1 + rho))
     np.testing.assert_allclose(samples.estimates(fit), samples.estimates(exact), rtol=1e-5)
-    automatic, papers = (jaxpl.lmm(formula, design, efficient=efficient) for efficient in (True, False))
+    automatic, papers = (paper.lmm(formula, design, efficient=efficient) for efficient in (True, False))
     distances = [abs(own.coef()["x"] - exact.coef()["x"]) / exact.se()["x"] for own in (automatic, papers)]
     assert distances[0] < 0.3 and distances[1] > 3
 
@@ -62,7 +62,7 @@ def test_three_levels_come_near_generalised_least_squares():
     shift = np.random.default_rng(1).normal(size=30)[people["top"]]
     people = people.assign(x=people["x"] + shift, y=people["y"] + 7 * shift)
     design, x = jaxpl.SurveyDesign(people, "top"), dense.columns(people, 1, "x")
-    fit, papers = (jaxpl.lmm("y ~ x + (1 | top) + (1 | cluster)", design, **options) for options in (UNCORRECTED, {}))
+    fit, papers = (paper.lmm("y ~ x + (1 | top) + (1 | cluster)", design, **options) for options in (UNCORRECTED, {}))
     variances = fit.varcomp().set_index("group")["estimate"]
     shared = sum(variances[name] * dense.same(people[name]) for name in ("top", "cluster"))
     solved = np.linalg.solve(shared + fit.sigma2 * np.eye(720), x)
@@ -75,11 +75,11 @@ def test_three_levels_come_near_generalised_least_squares():
 def test_the_scale_of_the_weights_does_not_matter(data):
     rescaled = samples.design(data.assign(w1=data["w1"] * 1e-4), joint="independent")
     samples.assert_same_fit(
-        *(jaxpl.lmm(samples.SLOPES, d, efficient=True) for d in (rescaled, samples.design(data, joint="independent")))
+        *(paper.lmm(samples.SLOPES, d, efficient=True) for d in (rescaled, samples.design(data, joint="independent")))
     )
 
 
-@pytest.mark.parametrize("estimator", [jaxpl.lmm, jaxpl.naive_ml])
+@pytest.mark.parametrize("estimator", [paper.lmm, paper.naive_ml])
 def test_corrected_errors_are_near_the_jackknifes(data, estimator):
     design = samples.design(data)
     plain, corrected = (estimator(samples.INTERCEPT, design, small_sample=choice) for choice in (False, True))
@@ -91,23 +91,23 @@ def test_corrected_errors_are_near_the_jackknifes(data, estimator):
 def test_the_corrected_variance_is_near_remls_for_balanced_data():
     people = simulate.population(20, 8, sd=(1, 0, 1), beta=(0, 0, 0), seed=2)
     groups = people.groupby("cluster")["y"]
-    fit = jaxpl.naive_ml("y ~ (1 | cluster)", people, small_sample=True)
+    fit = paper.naive_ml("y ~ (1 | cluster)", people, small_sample=True)
     assert fit.varcomp()["estimate"][0] == pytest.approx(groups.mean().var() - groups.var().mean() / 8, rel=1e-5)
 
 
 def test_the_summary_says_what_was_used_or_points_to_it():
     design = samples.design(samples.schools(1, [40, 3, 3, 3, 3] * 16))
-    assert "efficient=True" in jaxpl.lmm(samples.INTERCEPT, design).summary()
-    shown = str(jaxpl.lmm(samples.INTERCEPT, design, efficient=True).summary())
+    assert "efficient=True" in paper.lmm(samples.INTERCEPT, design).summary()
+    shown = str(paper.lmm(samples.INTERCEPT, design, efficient=True).summary())
     assert all(word in shown for word in ("'rows'", "Difference weight", "small-sample"))
 
 
 @pytest.mark.slow
 def test_the_research_layer_and_fit_many_agree_with_lmm(data):
     design = samples.design(data)
-    expected = samples.estimates(jaxpl.lmm(samples.SLOPES, design, **UNCORRECTED))
+    expected = samples.estimates(paper.lmm(samples.SLOPES, design, **UNCORRECTED))
     with jax.enable_x64():
-        solution = jaxpl.core.fit(jaxpl.pair_arrays(samples.SLOPES, design, efficient=True).pairs)
+        solution = jaxpl.core.fit(paper.pair_arrays(samples.SLOPES, design, efficient=True).pairs)
     np.testing.assert_allclose(solution.parameters, expected, rtol=1e-5)
     np.testing.assert_allclose(
         simulate.fit_many(samples.SLOPES, [design], **UNCORRECTED).iloc[0, :-1].astype(float), expected
@@ -116,7 +116,7 @@ def test_the_research_layer_and_fit_many_agree_with_lmm(data):
 
 def test_relatedness_of_one_changes_nothing(data):
     fits = (
-        jaxpl.lmm(samples.INTERCEPT, samples.design(data), efficient=True, relmat=k)
+        paper.lmm(samples.INTERCEPT, samples.design(data), efficient=True, relmat=k)
         for k in (None, {"school": np.eye(40)})
     )
     samples.assert_same_fit(*fits)
@@ -137,7 +137,7 @@ def two_stages(people, **options):
 def test_the_correction_removes_most_of_the_bias_of_small_clusters_scales(terms):
     people = drawn_by_size_of_error(6000, 3).assign(top=lambda d: d["cluster"] // 3)
     fits = [
-        jaxpl.lmm(f"y ~ z + x + {terms}", two_stages(people), efficient=True, small_sample=choice, cluster="top")
+        paper.lmm(f"y ~ z + x + {terms}", two_stages(people), efficient=True, small_sample=choice, cluster="top")
         for choice in (False, True)
     ]
     plain, corrected = (fit.sigma2 - 1 for fit in fits)
@@ -149,7 +149,7 @@ def test_tiles_make_the_same_correction():
     people = drawn_by_size_of_error(150, 4).assign(top=lambda d: d["cluster"] // 3, y=lambda d: d["y"] + d["top"] % 3)
     formula = "y ~ z + x + (1 | top) + (1 | cluster)"
     samples.assert_same_fit(
-        *(jaxpl.lmm(formula, two_stages(people), efficient=True, cluster="top", compress=c) for c in (True, False))
+        *(paper.lmm(formula, two_stages(people), efficient=True, cluster="top", compress=c) for c in (True, False))
     )
 
 
@@ -157,7 +157,7 @@ def test_weights_that_differ_only_between_declared_strata_need_no_such_correctio
     people = drawn_by_size_of_error(2000, 5).assign(everywhere=1)
     design = two_stages(people, strata=["everywhere", "p2"])
     plain, corrected = (
-        jaxpl.lmm("y ~ z + x + (1 | cluster)", design, efficient=True, small_sample=choice) for choice in (False, True)
+        paper.lmm("y ~ z + x + (1 | cluster)", design, efficient=True, small_sample=choice) for choice in (False, True)
     )
     assert corrected.sigma2 == pytest.approx(plain.sigma2, rel=1e-3)
 
@@ -167,9 +167,9 @@ def test_weights_that_differ_only_between_declared_strata_need_no_such_correctio
     [(-1, -1e12, "residual variance to 0"), (-2, 2e4, "several standard errors"), (-1, np.nan, "cannot be computed")],
 )
 def test_a_correction_that_cannot_be_trusted_is_withheld(data, monkeypatch, place, size, reason):
-    plain = jaxpl.lmm(samples.INTERCEPT, samples.design(data))
+    plain = paper.lmm(samples.INTERCEPT, samples.design(data))
     monkeypatch.setattr(_bias, "_unbiased_scores", lambda _, at, changes: size * np.eye(len(at.scores))[place])
     with pytest.warns(jaxpl.DesignWarning, match=f"{reason}.*left uncorrected"):
-        fit = jaxpl.lmm(samples.INTERCEPT, samples.design(data), small_sample=True)
+        fit = paper.lmm(samples.INTERCEPT, samples.design(data), small_sample=True)
     np.testing.assert_allclose(fit.varcomp()["estimate"], plain.varcomp()["estimate"])
     assert "correction for bias was withheld" in fit.summary()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxpl
-from tests import samples
+from tests import paper, samples
 from tests.surveys.files import R
 
 slow = pytest.mark.slow
@@ -39,7 +39,7 @@ def every_estimate(fit):
     ],
 )
 def test_unweighted_fits_match_glmer_and_clmm_with_25_nodes(men, name, outcome, options):
-    fit = jaxpl.naive_ml(f"{outcome} ~ age + (1 | mv001)", men, **options)
+    fit = paper.naive_ml(f"{outcome} ~ age + (1 | mv001)", men, **options)
     np.testing.assert_allclose(every_estimate(fit), np.hstack(list(R[name].values())), atol=2e-4)
 
 
@@ -48,8 +48,8 @@ def test_a_stagewise_weight_of_two_is_a_repeated_row(men):
     twice, formula = men["mv012"] % 2 == 0, "mv714 ~ age + (age | mv001)"
     weighted = jaxpl.SurveyDesign(men.assign(one=1, two=1 + twice), ["mv001", None], weights=["one", "two"])
     fits = (
-        jaxpl.stagewise(formula, weighted, scaling="none", family="binomial"),
-        jaxpl.naive_ml(formula, pd.concat([men, men[twice]]), family="binomial"),
+        paper.stagewise(formula, weighted, scaling="none", family="binomial"),
+        paper.naive_ml(formula, pd.concat([men, men[twice]]), family="binomial"),
     )
     samples.assert_same_fit(*fits, 1e-3)
 
@@ -57,10 +57,10 @@ def test_a_stagewise_weight_of_two_is_a_repeated_row(men):
 @slow
 def test_two_categories_and_one_trial_are_the_binary_model(men):
     formula, options = "mv714 ~ age + (1 | mv001)", {"efficient": True, "information": "observed"}
-    binary = jaxpl.glmm(formula, design(men), family="binomial", **options)
-    ordinal = jaxpl.glmm(formula, design(men), family="ordinal", **options)
+    binary = paper.glmm(formula, design(men), family="binomial", **options)
+    ordinal = paper.glmm(formula, design(men), family="ordinal", **options)
     np.testing.assert_allclose(every_estimate(ordinal), every_estimate(binary)[[1, 2, 0]] * [1, 1, -1], rtol=2e-3)
-    grouped = jaxpl.glmm(formula, design(men.assign(one=1)), family="binomial", trials="one", **options)
+    grouped = paper.glmm(formula, design(men.assign(one=1)), family="binomial", trials="one", **options)
     np.testing.assert_allclose(every_estimate(grouped), every_estimate(binary), rtol=2e-3)
     assert binary.to_dict()["event"] == "1"
 
@@ -76,7 +76,7 @@ def test_two_categories_and_one_trial_are_the_binary_model(men):
 )
 def test_each_family_resamples_tests_and_predicts(men, outcome, options):
     sample = design(men.assign(wide=np.random.default_rng(0).negative_binomial(2, 2 / (2.5 + men["mv133"]))))
-    fit = jaxpl.glmm(f"{outcome} ~ age + (1 | mv001)", sample, efficient=True, **options)
+    fit = paper.glmm(f"{outcome} ~ age + (1 | mv001)", sample, efficient=True, **options)
     assert fit.converged
     np.testing.assert_allclose(
         samples.errors(fit.resample(sample.replicates("jackknife"))), samples.errors(fit), rtol=0.1
@@ -98,14 +98,14 @@ def test_each_family_resamples_tests_and_predicts(men, outcome, options):
 def test_outcomes_that_do_not_suit(men, outcome, options, message):
     men = men.assign(word=np.array(["none", "some", "more", "most"])[men["mv106"]])
     with pytest.raises(jaxpl.InputError, match=message):
-        jaxpl.glmm(f"{outcome} ~ mv025 + (1 | mv001)", design(men), **options)
+        paper.glmm(f"{outcome} ~ mv025 + (1 | mv001)", design(men), **options)
 
 
 @slow
 def test_an_empty_category_is_named_and_left_out(men):
     gapped = men.assign(level=pd.Categorical.from_codes(men["mv106"] + (men["mv106"] > 1), list("abcde"), ordered=True))
     with pytest.warns(jaxpl.DataWarning, match="'c' of 'level' are empty"):
-        fit = jaxpl.naive_ml("level ~ age + (1 | mv001)", gapped, family="ordinal")
+        fit = paper.naive_ml("level ~ age + (1 | mv001)", gapped, family="ordinal")
     assert list(fit.predict()) == list("abde")
 
 
@@ -113,6 +113,6 @@ def test_an_empty_category_is_named_and_left_out(men):
 def test_a_dispersion_that_runs_to_the_poisson_limit(men):
     even = men.assign(wide=np.random.default_rng(0).binomial(4, 0.5, len(men)))
     with pytest.warns(jaxpl.ConvergenceWarning, match="Use the poisson family"):
-        assert not jaxpl.glmm(
+        assert not paper.glmm(
             "wide ~ age + (1 | mv001)", design(even), family="negative_binomial", efficient=True
         ).converged

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxpl
-from tests import dense, samples
+from tests import dense, paper, samples
 
 pytestmark = pytest.mark.slow
 
@@ -53,7 +53,7 @@ def test_the_optimum_and_the_sandwich_match_a_direct_evaluation(link, random):
         else (data["y"] + 2 * generator.normal(size=len(data)) > 1) * 1
     )
     family = "poisson" if link == "log" else "binomial"
-    fit = jaxpl.glmm(f"y ~ x + {random}", samples.design(data), family=family, link=link, information="observed")
+    fit = paper.glmm(f"y ~ x + {random}", samples.design(data), family=family, link=link, information="observed")
     density = {
         "logit": lambda y, eta: special.expit((2 * y - 1) * eta),
         "probit": lambda y, eta: special.ndtr((2 * y - 1) * eta),
@@ -81,10 +81,10 @@ def test_the_optimum_and_the_sandwich_match_a_direct_evaluation(link, random):
 
 @pytest.mark.xdist_group("binary")
 def test_binary_outcomes_in_any_form(binary):
-    expected = jaxpl.glmm(FORMULA, samples.design(binary), family="binomial")
+    expected = paper.glmm(FORMULA, samples.design(binary), family="binomial")
     words = binary["y"].map({True: "yes", False: "no"})
     for outcome in (binary["y"] * 1.0, words, pd.Categorical(words.replace("yes", "a"), ["no", "a", "unused"])):
-        found = jaxpl.glmm(FORMULA, samples.design(binary.assign(y=outcome)), family="binomial")
+        found = paper.glmm(FORMULA, samples.design(binary.assign(y=outcome)), family="binomial")
         samples.assert_same_fit(found, expected)
     assert "The modelled event is y = a." in found.summary()
 
@@ -92,7 +92,7 @@ def test_binary_outcomes_in_any_form(binary):
 @pytest.mark.xdist_group("binary")
 def test_a_logistic_fits_results(binary):
     design = samples.design(binary)
-    fit = pickle.loads(pickle.dumps(jaxpl.glmm(FORMULA, design, family="binomial")))
+    fit = pickle.loads(pickle.dumps(paper.glmm(FORMULA, design, family="binomial")))
     variance, eta = fit.varcomp()["estimate"].item(), fit.predict(effects="zero", scale="link").to_numpy()
     assert fit.sigma2 is None
     assert fit.icc()["estimate"].item() == pytest.approx(variance / (variance + np.pi**2 / 3))
@@ -108,8 +108,8 @@ def test_a_logistic_fits_results(binary):
 
 @pytest.mark.xdist_group("counts")
 def test_a_poisson_offset_and_marginal_predictions(counts):
-    fit = jaxpl.glmm(FORMULA + " + offset(log(time))", samples.design(counts), family="poisson")
-    shifted = jaxpl.glmm(
+    fit = paper.glmm(FORMULA + " + offset(log(time))", samples.design(counts), family="poisson")
+    shifted = paper.glmm(
         FORMULA, samples.design(counts.assign(o=np.log(counts["time"]) + 2)), family="poisson", offset="o"
     )
     np.testing.assert_allclose(samples.estimates(fit) - samples.estimates(shifted), [2, 0, 0], atol=1e-5)
@@ -121,7 +121,7 @@ def test_a_poisson_offset_and_marginal_predictions(counts):
 
 @pytest.mark.xdist_group("counts")
 def test_a_variance_of_zero_has_a_standard_error(counts):
-    fit = jaxpl.glmm(
+    fit = paper.glmm(
         FORMULA + " + offset(0 * time)", samples.design(counts.assign(y=2 + counts["pupil"] % 2)), family="poisson"
     )
     assert fit.converged
@@ -132,7 +132,7 @@ def test_a_variance_of_zero_has_a_standard_error(counts):
 def test_large_counts_with_a_large_variance():
     data = samples.schools(1, sd=(0, 0))
     eta = 6 + 0.3 * data["x"] + np.random.default_rng(1).normal(0, 2, 40)[data["school"]]
-    fit = jaxpl.glmm(
+    fit = paper.glmm(
         FORMULA, samples.design(data.assign(y=np.random.default_rng(2).poisson(np.exp(eta)))), family="poisson"
     )
     assert fit.converged
@@ -142,13 +142,13 @@ def test_large_counts_with_a_large_variance():
 def test_outcomes_that_always_agree_within_groups_are_reported(binary):
     design = samples.design(binary.assign(y=binary["school"] % 2))
     with pytest.warns(jaxpl.JaxplWarning) as caught:
-        assert jaxpl.glmm(FORMULA, design, family="binomial", nodes=256).optimiser.status == "unbounded"
+        assert paper.glmm(FORMULA, design, family="binomial", nodes=256).optimiser.status == "unbounded"
     assert "always agree" in str(caught[0].message)
 
 
 def test_too_few_nodes_give_a_warning(counts):
     with pytest.warns(jaxpl.JaxplWarning) as caught:
-        jaxpl.glmm(FORMULA, samples.design(counts), family="poisson", nodes=10, max_evaluations=30)
+        paper.glmm(FORMULA, samples.design(counts), family="poisson", nodes=10, max_evaluations=30)
     assert jaxpl.QuadratureWarning in {warning.category for warning in caught}
 
 
@@ -156,7 +156,7 @@ def test_too_few_nodes_give_a_warning(counts):
 def test_separation_names_the_predictor(binary, family):
     data = binary.assign(rare=~binary["y"] & (binary["pupil"] % 4 == 0))
     with pytest.raises(jaxpl.SeparationError, match=r"Separation: rare can predict 'y' perfectly"):
-        jaxpl.glmm("y ~ rare + (1 | school)", samples.design(data), family=family)
+        paper.glmm("y ~ rare + (1 | school)", samples.design(data), family=family)
 
 
 @pytest.mark.parametrize(
@@ -172,15 +172,15 @@ def test_separation_names_the_predictor(binary, family):
 )
 def test_bad_outcomes_and_options(binary, outcome, options, message):
     with pytest.raises(jaxpl.InputError, match=message):
-        jaxpl.glmm(f"{outcome} ~ x + (1 | school)", samples.design(binary), **options)
+        paper.glmm(f"{outcome} ~ x + (1 | school)", samples.design(binary), **options)
 
 
 def test_a_custom_gaussian_family_reproduces_lmm(data):
     family = jaxpl.Family("mine", jaxpl.core.gaussian_loglik, residual_variance=True)
     design = samples.design(data.assign(y=100 * data["y"] + 500))
     found, expected = (
-        jaxpl.glmm(samples.SLOPES, design, family=family),
-        jaxpl.lmm(samples.SLOPES, design, information="observed"),
+        paper.glmm(samples.SLOPES, design, family=family),
+        paper.lmm(samples.SLOPES, design, information="observed"),
     )
     samples.assert_same_fit(found, expected, 1e-4)
 
@@ -188,7 +188,7 @@ def test_a_custom_gaussian_family_reproduces_lmm(data):
 def test_all_pairs_and_relatedness_with_a_binary_outcome(binary):
     design = jaxpl.SurveyDesign(binary.assign(w=2.0), "pupil", weights="w")
     related = 0.5 * dense.same(binary["school"]) + 0.5 * np.eye(230)
-    pairs = jaxpl.pair_arrays(
+    pairs = paper.pair_arrays(
         "y ~ (1 | pupil)", design, family="binomial", link="probit", relmat={"pupil": related}, pairs="all"
     ).pairs
     y, mean, variance = binary["y"].to_numpy(), 0.3, 1.5

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import jaxpl
-from tests import dense, samples
+from tests import dense, paper, samples
 
 
 @pytest.mark.parametrize("first", range(0, 300, 100))
@@ -17,7 +17,7 @@ def test_no_fit_ends_above_the_best_of_several_unbounded_starts(first):
         generator = np.random.default_rng(seed)
         data = samples.schools(seed, [3, 4, 5, 4] * 4, sd=generator.choice([0, 0, 0.05, 0.3], 2))
         formula = [samples.SLOPES, "y ~ x + z + (1 + z || school)", samples.INTERCEPT][seed % 3]
-        fit, model = jaxpl.lmm(formula, samples.design(data)), dense.of_schools(data)
+        fit, model = paper.lmm(formula, samples.design(data)), dense.of_schools(data)
         free = [[0, 1, 2], [0, 2], [0]][seed % 3]
 
         def deviance(theta, model=model, free=free):
@@ -32,14 +32,14 @@ def test_no_fit_ends_above_the_best_of_several_unbounded_starts(first):
 
 def test_clusters_of_two_with_equal_weights_give_maximum_likelihood():
     design = jaxpl.SurveyDesign(samples.schools(1, [2] * 120), "school")
-    samples.assert_same_fit(jaxpl.lmm(samples.SLOPES, design), jaxpl.naive_ml(samples.SLOPES, design))
+    samples.assert_same_fit(paper.lmm(samples.SLOPES, design), paper.naive_ml(samples.SLOPES, design))
 
 
 @pytest.mark.parametrize("formula", [samples.SLOPES, samples.INTERCEPT])
 @pytest.mark.parametrize("size", [30, 500])
 def test_variances_far_above_the_residual(formula, size):
     data = samples.schools(2, sd=(size, size * (formula == samples.SLOPES)))
-    fit = jaxpl.lmm(formula, samples.design(data))
+    fit = paper.lmm(formula, samples.design(data))
     assert fit.converged
     assert fit.theta[0] > size / 10
     model = dense.of_schools(data)
@@ -49,7 +49,7 @@ def test_variances_far_above_the_residual(formula, size):
 
 def test_a_fit_that_runs_out_of_evaluations_says_so(data):
     with pytest.warns(jaxpl.ConvergenceWarning, match="max_evaluations"):
-        fit = jaxpl.lmm(samples.SLOPES, samples.design(data), max_evaluations=2)
+        fit = paper.lmm(samples.SLOPES, samples.design(data), max_evaluations=2)
     assert not fit.converged
     assert fit.optimiser.status == "evaluation_limit"
     assert "NOT CONVERGED" in fit.summary()
@@ -58,13 +58,13 @@ def test_a_fit_that_runs_out_of_evaluations_says_so(data):
 def test_an_outcome_that_is_constant_within_groups_is_reported(data):
     data["y"] = data.groupby("school")["y"].transform("mean")
     with pytest.warns(jaxpl.ConvergenceWarning, match="residual variance"):
-        assert not jaxpl.lmm(samples.INTERCEPT, samples.design(data)).converged
+        assert not paper.lmm(samples.INTERCEPT, samples.design(data)).converged
 
 
 def test_a_nested_factor_starts_near_its_variance_when_only_the_outer_one_has_a_slope():
     data = samples.schools(2, [24] * 200, sd=(0.7, 0.5)).assign(home=lambda d: d["pupil"] // 3)
     data["y"] += 0.6 * np.random.default_rng(0).normal(size=1600)[data["home"]]
-    fit = jaxpl.lmm("y ~ x + z + (z | school) + (1 | home)", samples.design(data), compress=False)
+    fit = paper.lmm("y ~ x + z + (z | school) + (1 | home)", samples.design(data), compress=False)
     first, *_, last = fit.optimiser.deviances
     pairs = np.sum(data.groupby("school").apply(lambda d: d["w1"].iloc[0] * d["w2"].sum() ** 2, include_groups=False))
     assert first - last < 1e-3 * pairs
@@ -89,7 +89,7 @@ def test_the_next_model_of_an_analysis_compiles_nothing(monkeypatch, outcome, op
     monkeypatch.setenv("JAXPL_NO_CACHE", "1")
     data = samples.schools(1, [14, 15, 16, 16] * 10, sd=(0.4, 0.2))
     design = samples.design(data.assign(more=np.sin(data["pupil"]).where(data["pupil"] % 29 > 0)))
-    estimator = jaxpl.glmm if "family" in options else jaxpl.lmm
+    estimator = paper.glmm if "family" in options else paper.lmm
 
     def listen(event, *_, **__):
         compilations.extend([event] * event.endswith("backend_compile_duration"))

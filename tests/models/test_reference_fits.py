@@ -5,7 +5,7 @@ import json
 import pytest
 
 import jaxpl
-from tests import samples
+from tests import paper, samples
 
 CASES = json.loads((samples.DATA / "reference_fits.json").read_text())
 
@@ -17,7 +17,7 @@ def test_reference_fit(case):
     design = jaxpl.SurveyDesign(
         getattr(jaxpl.datasets, name)() if name in jaxpl.datasets.__all__ else samples.read(name), **case["design"]
     )
-    fit = getattr(jaxpl, case["call"])(case["formula"], design, **case["options"])
+    fit = getattr(paper, case["call"])(case["formula"], design, **case["options"])
     if "resample" in case:
         fit = fit.resample(design.replicates(case["resample"]))
     table = fit.varcomp()

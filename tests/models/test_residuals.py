@@ -9,7 +9,7 @@ import pytest
 
 import jaxpl
 from jaxpl import core
-from tests import samples
+from tests import paper, samples
 
 # From listed pairs, by a program that shares no code with jaxpl.
 EXPECTED = json.loads((samples.DATA / "panel_values.json").read_text())
@@ -28,7 +28,7 @@ def design(data):
 
 @pytest.fixture(scope="module")
 def fit(panel):
-    return jaxpl.lmm(MODEL, design(panel), **STRUCTURE)
+    return paper.lmm(MODEL, design(panel), **STRUCTURE)
 
 
 @pytest.mark.slow
@@ -36,7 +36,7 @@ def fit(panel):
 def test_reference_values(name):
     case = EXPECTED[name]
     drawn = jaxpl.SurveyDesign(samples.read(case["data"]), **case["design"])
-    fit = pickle.loads(pickle.dumps(getattr(jaxpl, case["call"])(case["formula"], drawn, **case["options"])))
+    fit = pickle.loads(pickle.dumps(getattr(paper, case["call"])(case["formula"], drawn, **case["options"])))
     own = fit.residual_parameters()
     np.testing.assert_allclose(np.append(samples.estimates(fit), own["estimate"]), case["estimates"], atol=2e-4)
     np.testing.assert_allclose(np.append(samples.errors(fit), own["se"]), case["errors"], rtol=2e-3)
@@ -69,10 +69,10 @@ def test_the_icc_and_the_group_effects_allow_for_them(panel, fit):
 @pytest.mark.slow
 def test_replicates_and_the_pure_functions(panel, fit):
     resampled = fit.resample(design(panel).replicates("jackknife"))
-    without_first = jaxpl.lmm(MODEL, design(panel[panel["psu"] > panel["psu"].min()]), **STRUCTURE)
+    without_first = paper.lmm(MODEL, design(panel[panel["psu"] > panel["psu"].min()]), **STRUCTURE)
     gamma, rho = without_first.residual_parameters()["estimate"]
     np.testing.assert_allclose(resampled.replicate_estimates.iloc[0, -2:], [gamma, np.arctanh(rho)], atol=1e-5)
-    pairs = jaxpl.pair_arrays(MODEL, design(panel), **STRUCTURE).pairs
+    pairs = paper.pair_arrays(MODEL, design(panel), **STRUCTURE).pairs
     np.testing.assert_allclose(
         core.covariance(pairs, core.fit(pairs).parameters), fit.vcov("all"), rtol=1e-4, atol=1e-9
     )
@@ -87,7 +87,7 @@ def test_one_structure_written_in_four_ways(panel):
     own = jaxpl.Correlation("own", decaying, columns=["wave"], group="person", parameters={"log_range": 0.0})
     data = panel.assign(years=panel["wave"] / 12)
     correlations = "ar1(wave | person)", "ar1(years | person)", "exponential(wave | person)", own
-    first, *others = (jaxpl.lmm("y ~ wave", design(data), correlation=one, efficient=True) for one in correlations)
+    first, *others = (paper.lmm("y ~ wave", design(data), correlation=one, efficient=True) for one in correlations)
     rho = first.residual_parameters()["estimate"][0]
     for other, expected in zip(others, [rho**12, -1 / np.log(rho), np.log(-1 / np.log(rho))], strict=True):
         samples.assert_same_fit(other, first, 1e-3)
@@ -100,7 +100,7 @@ def test_one_structure_written_in_four_ways(panel):
 
 def test_a_negative_correlation(panel):
     data = panel.assign(y=(panel["y"] - panel.groupby("wave")["y"].transform("mean")) * (-1.0) ** panel["wave"])
-    assert jaxpl.lmm("y ~ 1", design(data), correlation="ar1(wave | person)").residual_parameters()["ci_high"][0] < -0.4
+    assert paper.lmm("y ~ 1", design(data), correlation="ar1(wave | person)").residual_parameters()["ci_high"][0] < -0.4
 
 
 @pytest.mark.parametrize(
@@ -117,4 +117,4 @@ def test_a_negative_correlation(panel):
 )
 def test_refusals(panel, options, message):
     with pytest.raises(jaxpl.InputError, match=message):
-        jaxpl.lmm(MODEL, design(panel.assign(age=panel["wave"].mask(panel.index == 3))), **options)
+        paper.lmm(MODEL, design(panel.assign(age=panel["wave"].mask(panel.index == 3))), **options)

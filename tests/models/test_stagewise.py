@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 import jaxpl
-from tests import dense, samples
+from tests import dense, paper, samples
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +32,7 @@ def cluster_logliks(parameters, data, scaling):
 @pytest.mark.parametrize("scaling", ["none", "size", "effective", "gk"])
 def test_the_optimum_and_the_stratified_sandwich_match_a_direct_evaluation(scaling):
     data = samples.schools(2, [1, 2, 6, 9] * 6)
-    fit = jaxpl.stagewise(samples.SLOPES, samples.design(data), scaling=scaling, information="observed")
+    fit = paper.stagewise(samples.SLOPES, samples.design(data), scaling=scaling, information="observed")
     at, steps = samples.estimates(fit), 1e-4 * np.eye(7)
 
     def scores(point):
@@ -61,23 +61,23 @@ def count(data, scaling):
 
 def test_naive_ml_takes_a_plain_frame(data):
     samples.assert_same_fit(
-        jaxpl.naive_ml(samples.SLOPES, data), jaxpl.naive_ml(samples.SLOPES, samples.design(data, strata=None))
+        paper.naive_ml(samples.SLOPES, data), paper.naive_ml(samples.SLOPES, samples.design(data, strata=None))
     )
     holes = data.assign(school=data["school"].mask(data.index < 2))
-    assert "228 used, 2 dropped" in jaxpl.naive_ml(samples.SLOPES, holes).summary()
+    assert "228 used, 2 dropped" in paper.naive_ml(samples.SLOPES, holes).summary()
 
 
 @pytest.mark.filterwarnings("ignore:These replicates mostly vary rows")
 def test_a_replicate_is_a_refit_with_its_weights(data):
     design, ratios = samples.design(data), np.random.default_rng(0).uniform(0.7, 1.3, (230, 2))
     table = ratios * design.weights.to_numpy()[:, None]
-    found = jaxpl.stagewise(samples.SLOPES, design, scaling="none").resample(
+    found = paper.stagewise(samples.SLOPES, design, scaling="none").resample(
         jaxpl.ReplicateWeights(table, method="brr")
     )
     mean = (data["w2"] * ratios[:, 0]).groupby(data["school"]).transform("sum") / data.groupby("school")[
         "w2"
     ].transform("sum")
-    refit = jaxpl.stagewise(
+    refit = paper.stagewise(
         samples.SLOPES,
         samples.design(data.assign(w1=data["w1"] * mean, w2=data["w2"] * ratios[:, 0] / mean)),
         scaling="none",
@@ -97,10 +97,10 @@ def test_a_replicate_is_a_refit_with_its_weights(data):
 )
 def test_models_that_it_cannot_fit_are_refused_with_the_reason(data, random, message):
     with pytest.raises(jaxpl.InputError, match=message):
-        jaxpl.stagewise(f"y ~ x + {random}", samples.design(data), scaling="size")
+        paper.stagewise(f"y ~ x + {random}", samples.design(data), scaling="size")
 
 
 def test_compare_lines_fits_up_by_parameter(data, slopes_fit):
-    table = jaxpl.compare(pairwise=slopes_fit, naive=jaxpl.naive_ml("y ~ x + z + (1 | school)", data))
+    table = jaxpl.compare(pairwise=slopes_fit, naive=paper.naive_ml("y ~ x + z + (1 | school)", data))
     np.testing.assert_array_equal(table["pairwise", "se"], samples.errors(slopes_fit))
     assert list(table.index[table["naive", "estimate"].isna()]) == ["cov(Intercept, z | school)", "var(z | school)"]

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxpl
-from tests import samples
+from tests import paper, samples
 
 LINEAR = "y ~ x + (1 + x | school) + (1 | room)"
 BINARY = "yes ~ x + (1 | school/room)"
@@ -74,7 +74,7 @@ def differences(function, point, step=1e-3):
     ids=["linear", "logistic"],
 )
 def test_the_optimum_and_the_sandwich(rooms, formula, options, logliks):
-    fit = pickle.loads(pickle.dumps(jaxpl.stagewise(formula, design(rooms), scaling="none", **options)))
+    fit = pickle.loads(pickle.dumps(paper.stagewise(formula, design(rooms), scaling="none", **options)))
     point = samples.estimates(fit)
 
     def scores(at):
@@ -88,18 +88,18 @@ def test_the_optimum_and_the_sandwich(rooms, formula, options, logliks):
 
 @pytest.mark.slow
 def test_a_replicate_is_a_refit_and_the_order_of_the_terms_does_not_matter(rooms):
-    fit = jaxpl.stagewise(LINEAR, design(rooms), scaling="gk", small_sample=False)
+    fit = paper.stagewise(LINEAR, design(rooms), scaling="gk", small_sample=False)
     found = fit.resample(design(rooms).replicates("jackknife")).replicate_estimates.iloc[0]
-    refit = jaxpl.stagewise("y ~ x + (1 | room) + (1 + x | school)", design(rooms.query("school > 0")), scaling="gk")
+    refit = paper.stagewise("y ~ x + (1 | room) + (1 + x | school)", design(rooms.query("school > 0")), scaling="gk")
     np.testing.assert_allclose(found[refit.vcov("all").index], samples.estimates(refit), atol=1e-5)
 
 
 @pytest.mark.slow
 def test_a_plain_frame_with_two_way_errors_and_few_psus(rooms):
-    plain = jaxpl.naive_ml(LINEAR, rooms)
+    plain = paper.naive_ml(LINEAR, rooms)
     assert plain.df == 23
-    two_way = jaxpl.naive_ml(LINEAR, rooms, cluster=["school", "item"])
+    two_way = paper.naive_ml(LINEAR, rooms, cluster=["school", "item"])
     np.testing.assert_allclose(samples.estimates(two_way), samples.estimates(plain), atol=1e-6)
     assert (samples.errors(two_way) >= samples.errors(plain) * (1 - 1e-6)).all()
     jackknife = plain.resample(jaxpl.SurveyDesign(rooms, "school").replicates("jackknife"))
-    np.testing.assert_allclose(jaxpl.naive_ml(LINEAR, rooms, small_sample=True).se(), jackknife.se(), rtol=0.03)
+    np.testing.assert_allclose(paper.naive_ml(LINEAR, rooms, small_sample=True).se(), jackknife.se(), rtol=0.03)

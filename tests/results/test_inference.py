@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxpl
-from tests import dense, samples
+from tests import dense, paper, samples
 
 
 def test_fixed_effects_use_t_on_the_design_degrees_of_freedom(pisa_fit):
@@ -19,7 +19,7 @@ def test_fixed_effects_use_t_on_the_design_degrees_of_freedom(pisa_fit):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.slow
 def test_intervals_stay_in_range_for_singular_fits_too(seed):
-    fit = jaxpl.lmm(samples.SLOPES, samples.design(samples.schools(seed, sd=(0.1 * (seed % 2), 0))))
+    fit = paper.lmm(samples.SLOPES, samples.design(samples.schools(seed, sd=(0.1 * (seed % 2), 0))))
     for interval in ("capped-log", "log", "sd", "wald"):
         variances = fit.varcomp(interval=interval).iloc[[0, 2, 3]]
         assert (variances["se"] > 0).all()
@@ -60,7 +60,7 @@ def test_the_icc(pisa_fit, slopes_fit, data):
 
 @pytest.mark.slow
 def test_theta_has_no_standard_error_at_zero():
-    fit = jaxpl.lmm(
+    fit = paper.lmm(
         "y ~ x + (1 | g)", jaxpl.SurveyDesign(samples.read("zero_variance"), ["g", "id"], weights=["w1", "w2"])
     )
     assert list(np.isnan(np.diag(fit.vcov("theta")))) == [False, False, True, False]
@@ -85,14 +85,14 @@ def test_the_wald_test(slopes_fit):
 
 def test_the_ratio_test_is_near_the_wald_test_and_ignores_the_weights_scale(data):
     full, reduced = "y ~ x + z + kind + (1 + z | school)", samples.SLOPES
-    fit, scaled = (jaxpl.lmm(full, samples.design(data.assign(w1=data["w1"] * scale))) for scale in (1, 1000))
+    fit, scaled = (paper.lmm(full, samples.design(data.assign(w1=data["w1"] * scale))) for scale in (1, 1000))
     test = fit.ratio_test("kind")
     assert fit.wald_test("kind").df_numerator == 2 >= test.df_numerator > 1
     assert test.p_value == pytest.approx(fit.wald_test("kind").p_value, abs=0.1)
     assert scaled.ratio_test("kind")[1:] == pytest.approx(test[1:], rel=1e-6)
-    assert fit.ratio_test(jaxpl.lmm(reduced, samples.design(data))) == test
+    assert fit.ratio_test(paper.lmm(reduced, samples.design(data))) == test
     with pytest.raises(jaxpl.InputError, match="different rows"):
-        fit.ratio_test(jaxpl.lmm(reduced, samples.design(data).subset("pupil > 0")))
+        fit.ratio_test(paper.lmm(reduced, samples.design(data).subset("pupil > 0")))
     with pytest.raises(jaxpl.InputError, match="fewer fixed-effect columns"):
         fit.ratio_test(scaled)
 
@@ -109,8 +109,8 @@ def imputed():
     data = samples.schools()
     values = {f"y{i}": data["y"] + np.random.default_rng(i).normal(size=230) for i in range(4)}
     design = samples.design(data.assign(**values))
-    fits = [jaxpl.lmm(samples.SLOPES.replace("y", name, 1), design) for name in values]
-    return design, fits, jaxpl.lmm(samples.SLOPES, design, plausible_values={"y": list(values)})
+    fits = [paper.lmm(samples.SLOPES.replace("y", name, 1), design) for name in values]
+    return design, fits, paper.lmm(samples.SLOPES, design, plausible_values={"y": list(values)})
 
 
 def test_rubins_rules_with_barnard_rubin_degrees_of_freedom(imputed):
@@ -143,7 +143,7 @@ def test_pooling_and_resampling_commute(imputed):
 def test_only_like_fits_are_pooled(slopes_fit, pisa_fit, data):
     for other, message in (
         (pisa_fit, "different parameters"),
-        (jaxpl.naive_ml(samples.SLOPES, data), "different estimators"),
+        (paper.naive_ml(samples.SLOPES, data), "different estimators"),
     ):
         with pytest.raises(jaxpl.InputError, match=message):
             jaxpl.pool([slopes_fit, other])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxpl
-from tests import dense, samples
+from tests import dense, paper, samples
 
 LME4 = json.loads((samples.DATA / "r_values.json").read_text())
 
@@ -20,9 +20,9 @@ LME4 = json.loads((samples.DATA / "r_values.json").read_text())
 )
 def test_group_effects_match_lme4_at_its_parameters(name, formula):
     if name == "logit":
-        fit = jaxpl.glmm(formula, jaxpl.SurveyDesign(samples.read("twins"), "g"), family="binomial")
+        fit = paper.glmm(formula, jaxpl.SurveyDesign(samples.read("twins"), "g"), family="binomial")
     else:
-        fit = jaxpl.lmm(formula, jaxpl.SurveyDesign(samples.read("three_stage"), "district"))
+        fit = paper.lmm(formula, jaxpl.SurveyDesign(samples.read("three_stage"), "district"))
     theirs = {
         (row["grp"], *(term.strip("()") for term in (row["var1"] or "", row["var2"] or row["var1"] or ""))): row["vcov"]
         for row in LME4[name]["components"]
@@ -36,7 +36,7 @@ def test_group_effects_match_lme4_at_its_parameters(name, formula):
 
 def test_related_effects_match_the_textbook_predictor(data):
     related = np.kron(np.eye(8), 0.4 + np.diag([0.6, 0.6, 1, 0.6, 0.6]))
-    fit = jaxpl.lmm("y ~ x + (1 | school)", samples.design(data), relmat={"school": related})
+    fit = paper.lmm("y ~ x + (1 | school)", samples.design(data), relmat={"school": related})
     (variance, sigma2), z = fit.varcomp()["estimate"], np.eye(40)[data["school"]]
     gain = variance * related @ z.T @ np.linalg.inv(variance * z @ related @ z.T + sigma2 * np.eye(230))
     np.testing.assert_allclose(fit.ranef()["estimate"], gain @ fit.residuals(effects="zero"), atol=1e-9)
@@ -59,7 +59,7 @@ def test_predictions_and_residuals(slopes_fit, data):
 
 
 def test_new_data_keep_the_fits_centres_levels_and_groups(data):
-    fit = jaxpl.lmm("y ~ center(x) + C(stratum) + kind + offset(z) + (1 | stratum:school)", samples.design(data))
+    fit = paper.lmm("y ~ center(x) + C(stratum) + kind + offset(z) + (1 | stratum:school)", samples.design(data))
     new = data.iloc[[200, 17, 3]].assign(x=lambda rows: rows["x"].mask(rows.index == 17))
     pd.testing.assert_series_equal(fit.predict(new), fit.predict().iloc[[200, 17, 3]].mask(new["x"].isna()))
     with pytest.raises(jaxpl.InputError, match="levels that the model does not"):

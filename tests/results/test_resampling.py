@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 import jaxpl
-from tests import dense, samples
+from tests import dense, paper, samples
 
 
 def test_the_table_10_jackknife():
     """The expected values are from an independent NumPy evaluation of the method."""
     design = jaxpl.SurveyDesign(jaxpl.datasets.pisa_nz(), **samples.PISA, joint="independent")
-    fit = jaxpl.lmm("PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)", design)
+    fit = paper.lmm("PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)", design)
     resampled = fit.resample(design.replicates("jackknife"))
     assert resampled.se()["Intercept"] == pytest.approx(17.65, abs=0.005)
     assert resampled.varcomp()["se"].iloc[-1] == pytest.approx(187.2, abs=0.05)
@@ -25,7 +25,7 @@ def test_each_replicate_is_optimal_for_its_own_pair_weights(data, slope):
     design, ratios = samples.design(data), np.random.default_rng(0).uniform(0.5, 1.5, (230, 3))
     ratios[data["school"] == 2, 0] = 0
     total = design.weights.to_numpy()
-    fit = jaxpl.lmm(f"y ~ x + ({slope[-1]} | school) + (1 | area)", design)
+    fit = paper.lmm(f"y ~ x + ({slope[-1]} | school) + (1 | area)", design)
     found = fit.resample(jaxpl.ReplicateWeights(ratios * total[:, None], method="brr"))
     school = dense.same(data["school"])
     weight = 1 / dense.pair_probabilities(data, ["school", "pupil"], ["w1", "w2"], ["stratum"])
@@ -55,7 +55,7 @@ def test_derived_quantities_use_the_replicates(pisa, pisa_fit):
 def test_a_failed_replicate_is_counted_and_reported(data):
     design = samples.design(data.assign(z=data["school"] == 7))
     with pytest.warns(jaxpl.DesignWarning, match="'z' rest on one PSU"):
-        fit = jaxpl.lmm(samples.INTERCEPT, design)
+        fit = paper.lmm(samples.INTERCEPT, design)
     with pytest.warns(jaxpl.ConvergenceWarning, match="1 of 40 replicate fits failed"):
         fit = fit.resample(design.replicates("jackknife"))
     assert fit.n_failed_replicates == 1

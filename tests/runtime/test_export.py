@@ -4,11 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-import jaxpl
 from jaxpl import core
 from jaxpl.estimators import _layouts
 from jaxpl.runtime import _compile, _steps
-from tests import samples
+from tests import paper, samples
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
@@ -39,7 +38,7 @@ def fit_with_errors(pairs):
     ids=["tiles", "row_sums", "related", "logistic", "counts"],
 )
 def test_the_whole_fit_and_its_sandwich(data, formula, options):
-    pairs = jaxpl.pair_arrays(formula, samples.design(data), **options).pairs
+    pairs = paper.pair_arrays(formula, samples.design(data), **options).pairs
     leaves, tree = jax.tree.flatten(pairs)
     assert "stablehlo.while" in lower(lambda *arrays: fit_with_errors(tree.unflatten(arrays)), *leaves)
 
@@ -58,10 +57,10 @@ def lower_kernel(signature):
 @pytest.mark.parametrize(
     ("estimator", "options"),
     [
-        (jaxpl.lmm, {"efficient": True}),
-        (jaxpl.lmm, {"precision": "float32"}),
-        (jaxpl.stagewise, {"scaling": "size", "small_sample": True}),
-        (jaxpl.stagewise, {"scaling": "size", "family": "binomial"}),
+        (paper.lmm, {"efficient": True}),
+        (paper.lmm, {"precision": "float32"}),
+        (paper.stagewise, {"scaling": "size", "small_sample": True}),
+        (paper.stagewise, {"scaling": "size", "family": "binomial"}),
     ],
     ids=["row_sums", "float32", "stagewise", "stagewise_logistic"],
 )
@@ -79,7 +78,7 @@ def test_an_accelerators_chunk_fits_its_budget_with_twelve_random_columns(monkey
     monkeypatch.setattr(_layouts.Layouts, "_chunk_factor", _layouts._ACCELERATOR_FACTOR)
     data = samples.schools(0, [8] * 5000)
     wide = data.assign(**{f"z{i}": np.sin(i * data["pupil"]) for i in range(1, 12)})
-    pairs = jaxpl.pair_arrays(f"y ~ x + ({' + '.join(wide.columns[-11:])} | school)", samples.design(wide)).pairs
+    pairs = paper.pair_arrays(f"y ~ x + ({' + '.join(wide.columns[-11:])} | school)", samples.design(wide)).pairs
     code = jax.jit(core.information).lower(pairs, np.ones(pairs.structure.n_parameters)).compile()
     assert pairs.tiles.left.shape[1] >= 1024
     assert code.memory_analysis().temp_size_in_bytes < 2**30

@@ -9,10 +9,9 @@ import jax
 import numpy as np
 import pytest
 
-import jaxpl
 from jaxpl.runtime import _threads
 from jaxpl.sums import _tiles
-from tests import samples
+from tests import paper, samples
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +26,7 @@ def design():
 def test_float32_is_within_a_hundredth_of_a_standard_error(formula):
     data = samples.schools(6, [60] * 200)
     design = samples.design(data.assign(y=data["y"] + 1e4, z=data["z"] + 2000))
-    single, double = (jaxpl.lmm(formula, design, precision=precision) for precision in ("float32", "float64"))
+    single, double = (paper.lmm(formula, design, precision=precision) for precision in ("float32", "float64"))
     assert single.converged
     assert single.deviance != double.deviance
     samples.assert_same_fit(single, double, 0.01)
@@ -36,8 +35,8 @@ def test_float32_is_within_a_hundredth_of_a_standard_error(formula):
 @pytest.mark.parametrize("formula", [samples.SLOPES, "y ~ x + (1 | school) + (1 | area)"])
 def test_several_devices(design, formula):
     assert len(jax.devices()) == 3
-    spread = jaxpl.lmm(formula, design, efficient=True, devices="all", compress=False)
-    plain, replicates = jaxpl.lmm(formula, design, efficient=True), design.replicates("bootstrap", n=3, seed=1)
+    spread = paper.lmm(formula, design, efficient=True, devices="all", compress=False)
+    plain, replicates = paper.lmm(formula, design, efficient=True), design.replicates("bootstrap", n=3, seed=1)
     samples.assert_same_fit(spread, plain)
     samples.assert_same_fit(spread.resample(replicates), plain.resample(replicates))
 
@@ -51,7 +50,7 @@ jax.distributed.initialize(
 )
 import jaxpl
 from tests import samples
-fit = jaxpl.lmm(samples.SLOPES, samples.design(samples.schools()), devices="all", compress=False)
+fit = paper.lmm(samples.SLOPES, samples.design(samples.schools()), devices="all", compress=False)
 print(json.dumps([jax.device_count(), jax.local_device_count(), *samples.estimates(fit), *samples.errors(fit)]))
 """
 
@@ -78,14 +77,14 @@ def test_a_chunk_is_gathered_once_for_all_passes(data, monkeypatch):
     gathered = []
     gather = _tiles.gather
     monkeypatch.setattr(_tiles, "gather", lambda *arguments: gathered.append(gather(*arguments)) or gathered[-1])
-    assert jaxpl.lmm(samples.SLOPES, samples.design(data), compress=False).optimiser.passes > 5
+    assert paper.lmm(samples.SLOPES, samples.design(data), compress=False).optimiser.passes > 5
     assert sum(isinstance(chunk.positions, jax.Array) for chunk in gathered) == 1
 
 
 def test_progress_states_the_pair_count_first_and_is_silent_off_a_terminal(data, capsys):
-    jaxpl.lmm(samples.SLOPES, samples.design(data))
+    paper.lmm(samples.SLOPES, samples.design(data))
     assert capsys.readouterr() == ("", "")
-    jaxpl.lmm(samples.SLOPES, samples.design(data), progress=True)
+    paper.lmm(samples.SLOPES, samples.design(data), progress=True)
     shown = capsys.readouterr()
     assert shown.out == ""
     assert shown.err.strip().startswith("Fitting 590 pairs |")

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxpl
-from tests import samples
+from tests import paper, samples
 from tests.data.make_released_pickle import new_rows, read_off
 
 FILES = "released_0.1.0.pickle.gz", "format_2.pickle.gz"
@@ -45,7 +45,7 @@ def test_a_formula_whose_meaning_was_corrected_does_not_predict(stored):
 
 def test_a_stored_design_can_be_fitted(stored):
     samples.assert_same_fit(
-        jaxpl.stagewise("y ~ x + (1 | cluster)", stored["design"], scaling="size"), stored["fits"]["stagewise"]
+        paper.stagewise("y ~ x + (1 | cluster)", stored["design"], scaling="size"), stored["fits"]["stagewise"]
     )
 
 
@@ -59,6 +59,31 @@ def test_pickles_name_no_private_module(slopes_fit, pisa):
 def test_an_old_pickle_opens_before_jaxpl_is_imported():
     script = "import gzip, pickle, sys; print(pickle.load(gzip.open(sys.argv[1]))['fits']['naive'].n_obs)"
     assert subprocess.check_output([sys.executable, "-c", script, samples.DATA / FILES[0]], text=True) == "160\n"
+
+
+def test_a_stored_fit_keeps_its_own_settings(stored):
+    assert "Lumley and Huang" in stored["fits"]["logit"].summary()
+    assert not stored["fits"]["logit"]._model.by_association
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster_weighting": "units"}])
+def test_a_pickled_fit_holds_no_other_columns_or_rows_and_still_works(data, options):
+    data = data.assign(name=[f"secret{own}" for own in data["pupil"]], y=data["y"].where(data["pupil"] != 7, 1234.5678))
+    design = samples.design(data)
+    fit = jaxpl.lmm(samples.INTERCEPT, design.subset("pupil != 7"), **options)
+    content = pickle.dumps([fit, jaxpl.compare(fit)])
+    assert b"secret" not in content and np.float64(1234.5678).tobytes() not in content
+    opened = pickle.loads(pickle.dumps(pickle.loads(content)[0]))
+    np.testing.assert_array_equal(read_off(opened, data.head()), read_off(fit, data.head()))
+    samples.assert_same_fit(*(own.resample(design.replicates("jackknife")) for own in (opened, fit)))
+    with pytest.raises(jaxpl.InputError, match="keeps only those of its model"):
+        opened.margins(by="kind")
+
+
+def test_a_pickled_comparison_holds_no_rows(data, slopes_fit):
+    content = pickle.dumps(jaxpl.compare(slopes_fit))
+    assert data["y"].to_numpy()[:1].tobytes() not in content
+    assert pickle.loads(content).to_latex() == jaxpl.compare(slopes_fit).to_latex()
 
 
 def test_a_later_format_is_refused_by_name():

@@ -4,9 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-import jaxpl
 from jaxpl.sums._listed import listed
-from tests import samples
+from tests import paper, samples
 
 KINSHIP = 0.5 * np.eye(40, k=1) + 0.5 * np.eye(40, k=-1) + 1.2 * np.eye(40)
 
@@ -22,7 +21,7 @@ KINSHIP = 0.5 * np.eye(40, k=1) + 0.5 * np.eye(40, k=-1) + 1.2 * np.eye(40)
     ids=["differences", "across_psus", "relatedness"],
 )
 def test_every_sum(data, x64, formula, options):
-    pairs = jaxpl.pair_arrays(formula, samples.design(data), compress=False, **options).pairs
+    pairs = paper.pair_arrays(formula, samples.design(data), compress=False, **options).pairs
     parameters = pairs.rows.start + 0.02
 
     def every_sum(sums):

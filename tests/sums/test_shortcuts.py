@@ -13,7 +13,7 @@ import jaxpl
 from jaxpl.estimators import _integral_ways, _linear_ways, _maximum, _standardise
 from jaxpl.families._poisson import Poisson
 from jaxpl.search._quasi_newton import Status
-from tests import samples
+from tests import paper, samples
 
 SIZES = [1, 2, 3, 5, 9, 14, 30, 21] * 5  # One list, so that every example runs the same compiled code.
 SEEDS = st.integers(0, 10**6)
@@ -55,7 +55,7 @@ def both_ways(estimator, formula, design, **options):
 def test_row_sums(random, efficient, seed, deviation, outlier):
     # With a huge slope variance, pairs that share only an area cannot tell σ² from 0, and there is no optimum.
     design = samples.design(ragged(seed, min(deviation, 8) if "area" in random else deviation, outlier))
-    fast, tiles = both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=efficient)
+    fast, tiles = both_ways(paper.lmm, f"y ~ x + z + {random}", design, efficient=efficient)
     assert tiles.summation == "tiles"
     assert "row sums" in fast.summation or ("z" in random and (deviation > 1 or outlier > 10))
 
@@ -67,7 +67,7 @@ def test_row_sums(random, efficient, seed, deviation, outlier):
 def test_row_sums_for_a_slope_with_factors_and_for_small_groups_in_large_ones(random):
     data = ragged(4).assign(home=lambda d: 1000 * d["school"] + d["pupil"] // 2)
     design = samples.design(data.assign(y=data["y"] + np.cos(7 * data["home"]) + data["girl"] * np.sin(data["school"])))
-    assert "row sums" in both_ways(jaxpl.lmm, f"y ~ x + z + {random}", design, efficient=True)[0].summation
+    assert "row sums" in both_ways(paper.lmm, f"y ~ x + z + {random}", design, efficient=True)[0].summation
 
 
 def with_two_slopes(seed, deviation=0.3):
@@ -91,14 +91,14 @@ def test_row_sums_for_several_continuous_slopes(random, options):
     data = with_two_slopes(1)
     data["age"] = np.sin(data["pupil"])
     data["y"] += np.sin(data["area"]) * data["x"] / 4 + np.cos(data["school"]) * data["age"] ** 2
-    fast, _ = both_ways(jaxpl.lmm, f"y ~ x + z + {random}", samples.design(data), **options)
+    fast, _ = both_ways(paper.lmm, f"y ~ x + z + {random}", samples.design(data), **options)
     assert "interpolated between" in fast.summation
 
 
 @pytest.mark.slow
 def test_too_few_landmarks_are_found_out(monkeypatch):
     monkeypatch.setattr(_linear_ways, "_MOST_UNEXPLAINED", np.inf)
-    fast, _ = both_ways(jaxpl.lmm, "y ~ x + (x + z | school)", samples.design(with_two_slopes(2, 0.8)))
+    fast, _ = both_ways(paper.lmm, "y ~ x + (x + z | school)", samples.design(with_two_slopes(2, 0.8)))
     assert "between 64 rows" not in fast.summation
 
 
@@ -106,7 +106,7 @@ def test_too_few_landmarks_are_found_out(monkeypatch):
 def test_landmarks_serve_replicates_plausible_values_and_a_stored_fit():
     data = with_two_slopes(3, 0.15).assign(y2=lambda d: d["y"] + np.cos(d["pupil"]) / 3)
     design = samples.design(data)
-    fast, tiles = both_ways(jaxpl.lmm, "Y ~ x + (x + z | school)", design, plausible_values={"Y": ["y", "y2"]})
+    fast, tiles = both_ways(paper.lmm, "Y ~ x + (x + z | school)", design, plausible_values={"Y": ["y", "y2"]})
     assert "interpolated between" in fast.summation
     replicates = design.replicates("bootstrap", n=5, seed=1)
     samples.assert_same_fit(pickle.loads(pickle.dumps(fast)).resample(replicates), tiles.resample(replicates), 1e-3)
@@ -117,7 +117,7 @@ def test_landmarks_serve_replicates_plausible_values_and_a_stored_fit():
 @pytest.mark.slow
 def test_rounding_gives_no_pairs_to_a_row_that_is_alone(random, design):
     design = samples.design(ragged(5), **design)
-    assert "row sums" in both_ways(jaxpl.lmm, f"y ~ x + {random}", design, efficient=True)[0].summation
+    assert "row sums" in both_ways(paper.lmm, f"y ~ x + {random}", design, efficient=True)[0].summation
 
 
 def test_row_sums_over_three_stages_with_strata_of_classes():
@@ -126,7 +126,7 @@ def test_row_sums_over_three_stages_with_strata_of_classes():
     design = jaxpl.SurveyDesign(
         data, ["school", "room", None], strata=["stratum", "stream"], weights=["w1", "w_room", "w2"]
     )
-    assert "row sums" in both_ways(jaxpl.lmm, "y ~ x + (z | school) + (1 | area)", design, efficient=True)[0].summation
+    assert "row sums" in both_ways(paper.lmm, "y ~ x + (z | school) + (1 | area)", design, efficient=True)[0].summation
 
 
 @pytest.mark.parametrize("options", [{}, {"efficient": True}], ids=["paper", "efficient"])
@@ -137,7 +137,7 @@ def test_replicates_and_plausible_values(random, options):
     design = samples.design(data)
     made = design.replicates("bootstrap", n=5, seed=1)
     varying = made.to_frame() * np.random.default_rng(0).uniform(0.9, 1.1, (len(data), 5))
-    fits = both_ways(jaxpl.lmm, f"Y ~ x + {random}", design, plausible_values={"Y": ["y", "y2"]}, **options)
+    fits = both_ways(paper.lmm, f"Y ~ x + {random}", design, plausible_values={"Y": ["y", "y2"]}, **options)
     for replicates in (made, jaxpl.ReplicateWeights(varying, method="bootstrap")):
         samples.assert_same_fit(*(fit.resample(replicates) for fit in fits), 1e-3)
 
@@ -146,7 +146,7 @@ def test_replicates_and_plausible_values(random, options):
 def test_large_samples_with_their_shorter_series_and_searches(monkeypatch):
     data = samples.schools(3, SIZES * 9)
     design = samples.design(data.assign(w2=data["w2"] * np.where(data["y"] > data["y"].median(), 3, 1)))
-    fast, tiles = both_ways(jaxpl.lmm, samples.SLOPES, design)
+    fast, tiles = both_ways(paper.lmm, samples.SLOPES, design)
     assert "row sums" in fast.summation and fast.n_obs > _standardise._FEW_ROWS
     for replicates in (design.replicates("bootstrap", n=8, seed=1), design.replicates("jackknife")):
         found = fast.resample(replicates)
@@ -159,18 +159,18 @@ def test_large_samples_with_their_shorter_series_and_searches(monkeypatch):
 @pytest.mark.parametrize("deviation", [100, 500])
 def test_a_variance_far_above_the_residual(options, deviation):
     design = samples.design(samples.schools(1, sd=(deviation, 0)))
-    assert ("row sums" in both_ways(jaxpl.lmm, samples.INTERCEPT, design, **options)[0].summation) == (deviation == 100)
+    assert ("row sums" in both_ways(paper.lmm, samples.INTERCEPT, design, **options)[0].summation) == (deviation == 100)
 
 
 def test_row_sums_keep_their_errors_with_a_huge_variance_when_tiles_are_barred():
     design = samples.design(samples.schools(1, sd=(500, 0)))
-    rows, tiles = (jaxpl.lmm(samples.INTERCEPT, design, max_pairs=most) for most in (10, 10**6))
+    rows, tiles = (paper.lmm(samples.INTERCEPT, design, max_pairs=most) for most in (10, 10**6))
     assert "row sums" in rows.summation and tiles.summation == "tiles"
     samples.assert_same_fit(rows, tiles, 1e-3)
 
 
 def test_row_sums_are_not_limited_by_the_number_of_pairs(data):
-    assert "row sums" in jaxpl.lmm(samples.SLOPES, samples.design(data), max_pairs=10).summation
+    assert "row sums" in paper.lmm(samples.SLOPES, samples.design(data), max_pairs=10).summation
 
 
 @pytest.mark.slow
@@ -186,7 +186,7 @@ def test_the_hermite_series(random, link, efficient, seed, intercept, deviation)
     eta = intercept + data["x"] / 2 + effects[0, data["school"], 0] + data["z"] * effects[1, data["school"], 0] / 2
     data["y"] = generator.random(len(data)) < special.expit(eta + effects[2, data["school"], data["room"]] / 2)
     options = {"family": "binomial", "link": link, "efficient": efficient}
-    fast, tiles = both_ways(jaxpl.glmm, f"y ~ x + {random}", samples.design(data), **options)
+    fast, tiles = both_ways(paper.glmm, f"y ~ x + {random}", samples.design(data), **options)
     assert "Hermite series of" in fast.summation
     assert "centred" in tiles.summation
 
@@ -208,13 +208,13 @@ def test_the_series_on_other_pairs(formula, design, options):
     data = ragged(3)
     latent = data["y"] + np.random.default_rng(3).logistic(size=len(data))
     data = data.assign(binary=latent > 1, grade=np.digitize(latent, [-1, 1, 3]))
-    assert "Hermite series of" in both_ways(jaxpl.glmm, formula, samples.design(data, **design), **options)[0].summation
+    assert "Hermite series of" in both_ways(paper.glmm, formula, samples.design(data, **design), **options)[0].summation
 
 
 @pytest.mark.slow
 def test_integrands_that_are_too_sharp_get_the_rule_centred_on_each_pair(data):
     data["y"] = np.random.default_rng(0).poisson(np.exp(7 + np.sin(data["school"]) + data["x"] / 2))
-    assert "centred" in jaxpl.glmm("y ~ x + (1 | school)", samples.design(data), family="poisson").summation
+    assert "centred" in paper.glmm("y ~ x + (1 | school)", samples.design(data), family="poisson").summation
 
 
 @pytest.mark.slow
@@ -222,7 +222,7 @@ def test_integrands_that_are_too_sharp_get_the_rule_centred_on_each_pair(data):
 def test_gauss_hermite_nodes_for_sharp_counts(data, random, level):
     eta = level + np.sin(data["school"]) + data["x"] / 2 + np.cos(3 * data["school"]) * data["z"] / 2
     data["y"] = np.random.default_rng(0).poisson(np.exp(eta))
-    fast, _ = both_ways(jaxpl.glmm, f"y ~ x + {random}", samples.design(data), family="poisson", efficient=True)
+    fast, _ = both_ways(paper.glmm, f"y ~ x + {random}", samples.design(data), family="poisson", efficient=True)
     assert "Gauss-Hermite" in fast.summation
 
 
@@ -241,7 +241,7 @@ def test_a_series_that_sums_below_zero_gives_way_to_gauss_hermite_nodes(data, mo
     monkeypatch.setattr(_integral_ways.IntegralWays, "finer", watched)
     with monkeypatch.context() as patch:
         patch.setattr(Poisson, "sharpness", lambda *_: 1.0)
-        late = jaxpl.glmm("y ~ x + (z | school)", samples.design(data), family="poisson")
+        late = paper.glmm("y ~ x + (z | school)", samples.design(data), family="poisson")
     assert tried[0] == Status.NOT_FINITE
     assert late.converged and "Gauss-Hermite" in late.summation
-    samples.assert_same_fit(late, jaxpl.glmm("y ~ x + (z | school)", samples.design(data), family="poisson"), 1e-3)
+    samples.assert_same_fit(late, paper.glmm("y ~ x + (z | school)", samples.design(data), family="poisson"), 1e-3)
