@@ -19,6 +19,15 @@ METHODS = ("fay", "brr", "bootstrap", "sdr", "jk1", "jk2", "jackknife")
 _ROWS_COMPARED = 20_000
 _FEWEST_TO_JUDGE = 8  # Replicates.
 _MOST_MISMATCH = 1.6
+_CLEAR_Z = 5.0
+
+
+def _are_unrelated(mean_ratios: np.ndarray, weight: np.ndarray, n_psus: int) -> bool:
+    """If replicates' means do not follow the weights, their ratios to them fall as the weights rise."""
+    logs = np.log([weight, np.maximum(mean_ratios, 1e-3 * np.abs(mean_ratios).max(initial=1e-300))])
+    (of_weights, covariance), (_, of_ratios) = np.cov(logs)
+    is_clear = covariance**2 * n_psus > _CLEAR_Z**2 * of_weights * of_ratios
+    return bool(is_clear and covariance < -0.5 * of_weights and of_weights > 1e-4)
 
 
 @stored("replicate weights")
@@ -105,7 +114,8 @@ class ReplicateWeights(Replicates):
         typical = ratios.mean(0)
         middle = max(np.median(typical), 1e-300)
         chance = 1.5 * np.median(ratios.std(0)) / middle / np.sqrt(len(ratios))
-        if np.median(np.abs(typical - middle)) / middle > max(0.05, chance):
+        are_off = np.median(np.abs(typical - middle)) / middle > max(0.05, chance)
+        if are_off or _are_unrelated(typical, sample.weight[near], len(np.unique(sample.stages[0].unit[near]))):
             raise DesignError(
                 "The replicate weights do not average to the design's total weights. They must be full weights, not "
                 f"multipliers, for the same rows in the same order. If they are, give {option('allow', 'replicates')}."

@@ -97,9 +97,9 @@ def test_the_expected_information_with_differences_is_near_the_observed(outcomes
     np.testing.assert_allclose(*map(samples.errors, fits), rtol=0.15)
 
 
-def test_events_that_are_blank_for_the_censored_get_a_warning(outcomes):
+def test_events_that_are_blank_for_the_censored_are_refused(outcomes):
     data = outcomes.assign(died_at=outcomes["time"].where(outcomes["event"] == 1))
-    with pytest.warns(jaxpl.DataWarning, match=f"{(data['event'] == 0).sum():,} of the .* give them the event 0"):
+    with pytest.raises(jaxpl.FormulaError, match=f"{(data['event'] == 0).sum():,} of the .* give them the event 0"):
         paper.glmm("Surv(time, died_at < 60) ~ x + (1 | g)", design(data), family="weibull", information="observed")
 
 
@@ -176,5 +176,5 @@ def test_a_pair_likelihood_with_a_root_of_the_covariance_takes_lone_rows():
     samples.assert_same_fit(
         fit(jaxpl.Family("pairs", exponential_with_own_effects, working_response=jnp.log)), fit(by_rows), 1e-2
     )
-    with pytest.raises(jaxpl.DataWarning, match="ignore its variances"):
+    with pytest.raises(jaxpl.InputError, match="variances play no part"):
         fit(jaxpl.Family("pairs", exponential_pair, working_response=jnp.log))

@@ -95,7 +95,7 @@ def quickly_compiled(function):
     kernel = light_kernel(function)
 
     def run(*values):
-        with stepping(is_built_in=False):
+        with stepping():
             return kernel(*values)
 
     return run
@@ -196,7 +196,7 @@ def test_a_sharp_row_beside_an_ordinary_one_needs_close_nodes_but_few_terms(corr
         rows = RowMoments(np.array(mean, float)[:, None], np.square(deviations)[:, None], ())
         covariance = np.full((1, 1, 1), correlation * np.prod(deviations))
         pair = Moments(np.array(y, float)[:, None], (), rows, np.array([0]), np.array([1]), covariance, None, None)
-        with stepping(is_built_in=False):
+        with stepping():
             return np.log(series_integrals(response, 0, hermite_series(n_nodes, 32, False), pair, False)[0]).item()
 
     expected = reference(response, y, mean, deviations, correlation)

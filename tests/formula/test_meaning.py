@@ -32,10 +32,10 @@ def test_spellings(data, terms, plain):
 
 
 @pytest.mark.parametrize(("terms", "message"), [("x + x^2", r"I\(x\^2\)"), ("sex", "Male.*male"), ("town", "Zürich")])
-def test_what_is_probably_a_slip_gets_a_warning(data, terms, message):
+def test_what_is_probably_a_slip_is_refused(data, terms, message):
     data["sex"] = np.resize(["Male", "Female", "male"], len(data))
     data["town"] = np.resize(["Zürich", "Bern", "Zu\u0308rich"], len(data))
-    with pytest.warns(jaxpl.JaxplWarning, match=message):
+    with pytest.raises(jaxpl.FormulaError, match=message):
         fit(data, terms)
 
 
@@ -76,5 +76,5 @@ def test_a_nested_model_may_name_its_terms_in_another_order(data):
 
 def test_a_pattern_that_misses_a_plausible_value(data):
     data = data.assign(**{f"PV{i}MATH": data["y"] + np.sin(i * data["pupil"]) for i in range(1, 11)})
-    with pytest.warns(jaxpl.JaxplWarning, match="PV10MATH"):
+    with pytest.raises(jaxpl.InputError, match="PV10MATH"):
         fit(data, "x", plausible_values={"y": [f"PV{i}MATH" for i in range(1, 10)]})

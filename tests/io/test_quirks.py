@@ -66,7 +66,7 @@ def test_labelled_columns_in_subsets_and_models(survey_files):
         assert jaxpl.lmm("mv133 ~ (1 | mv001)", design.subset(query)).n_obs == urban
     with pytest.raises(jaxpl.InputError, match=r"urban.*rural"):
         design.subset("mv025 != 'town'")
-    with pytest.raises(jaxpl.FormulaError, match="98.*don't know"):
+    with pytest.raises(jaxpl.FormulaError, match=r"98.*don't know"):
         jaxpl.lmm("mv133 ~ mv201 + (1 | mv001)", design)
 
 
@@ -101,7 +101,7 @@ def test_a_formula_without_a_stored_value_is_no_missing_value(tmp_path):
     for row in [("id", "y"), (1, 2.5), (2, "=B2*2"), (3, 4.5)]:
         book.active.append(row)
     book.save(tmp_path / "a.xlsx")
-    with pytest.raises(jaxpl.FileError, match="row 3 has a formula.*'y'"):
+    with pytest.raises(jaxpl.FileError, match=r"row 3 has a formula.*'y'"):
         jaxpl.read_table(tmp_path / "a.xlsx")
     assert jaxpl.read_table(tmp_path / "a.xlsx", ["id"])["id"].tolist() == [1, 2, 3]
 

@@ -142,8 +142,7 @@ def test_clusters_weighted_by_units(data, known_sizes):
 def test_all_pairs_equal_the_explicit_sum_over_n_squared_pairs(seed, size):
     """Under simple random sampling of rows, Σ_k w_jk is exactly (N - 1) w_j."""
     data = samples.schools(seed, [1, 1, 2, 7, size] * 6).assign(w=3.0, stratum=0)
-    with pytest.warns(jaxpl.DesignWarning, match="made of whole PSUs"):
-        fit = paper.lmm(samples.SLOPES, jaxpl.SurveyDesign(data, "pupil", weights="w"), pairs="all")
+    fit = paper.lmm(samples.SLOPES, jaxpl.SurveyDesign(data, "pupil", weights="w"), pairs="all")
     weight, terms = (
         1 / dense.pair_probabilities(data, ["pupil"], ["w"]),
         [(same(data["school"]), columns(data, 1, "z"))],

@@ -97,7 +97,7 @@ def test_a_mean_of_the_wrong_form_does_not_take_the_variance():
     generator = np.random.default_rng(0)
     school = np.repeat(np.arange(300), 12)
     x = generator.uniform(size=len(school))
-    eta = 5 * np.minimum(4 * x, 1) - 2.5 + 1.4 * generator.normal(size=300)[school]
+    eta = 9 * np.minimum(6 * x, 1) - 5 + 1.4 * generator.normal(size=300)[school]
     data = pd.DataFrame({"school": school, "x": x, "y": generator.logistic(size=len(x)) < eta})
     drawn = jaxpl.SurveyDesign(data, "school")
     fits = (

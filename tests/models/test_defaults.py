@@ -36,7 +36,7 @@ def test_a_family_whose_rows_have_no_likelihood_gets_the_papers_weights(data):
     family = jaxpl.Family("Student", student, residual_variance=True)
     fit = jaxpl.glmm(samples.INTERCEPT, samples.design(data), family=family)
     samples.assert_same_fit(fit, paper.glmm(samples.INTERCEPT, samples.design(data), family=family, small_sample=True))
-    assert "paper" in fit.summary()
+    assert "no likelihood of its own" in fit.summary()
 
 
 def test_the_other_estimators_correct_for_few_psus(data):

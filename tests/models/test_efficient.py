@@ -97,7 +97,7 @@ def test_the_corrected_variance_is_near_remls_for_balanced_data():
 
 def test_the_summary_says_what_was_used_or_points_to_it():
     design = samples.design(samples.schools(1, [40, 3, 3, 3, 3] * 16))
-    assert "efficient=True" in paper.lmm(samples.INTERCEPT, design).summary()
+    assert "the default estimator has" in paper.lmm(samples.INTERCEPT, design).summary()
     shown = str(paper.lmm(samples.INTERCEPT, design, efficient=True).summary())
     assert all(word in shown for word in ("'rows'", "Difference weight", "small-sample"))
 

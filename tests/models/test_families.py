@@ -56,7 +56,10 @@ def test_a_stagewise_weight_of_two_is_a_repeated_row(men):
 
 @slow
 def test_two_categories_and_one_trial_are_the_binary_model(men):
-    formula, options = "mv714 ~ age + (1 | mv001)", {"efficient": True, "information": "observed"}
+    formula, options = (
+        "mv714 ~ age + (1 | mv001)",
+        {"efficient": True, "difference_weight": 0, "information": "observed"},
+    )
     binary = paper.glmm(formula, design(men), family="binomial", **options)
     ordinal = paper.glmm(formula, design(men), family="ordinal", **options)
     np.testing.assert_allclose(every_estimate(ordinal), every_estimate(binary)[[1, 2, 0]] * [1, 1, -1], rtol=2e-3)

@@ -86,7 +86,7 @@ def test_labels_that_restart_or_are_spelt_twice(data):
         jaxpl.lmm("y ~ group_mean(x, school) + (1 | stratum:school)", design)
     whole = jaxpl.lmm("y ~ x + z + (1 | stratum:school)", design)
     samples.assert_same_fit(whole, jaxpl.lmm(samples.INTERCEPT, samples.design(data)))
-    misspelt = samples.design(data.assign(kind=data["kind"].replace("c", "A")))
+    misspelt = samples.design(data.assign(kind=data["kind"].map({"a": "Urban", "b": "Rural", "c": "urban"})))
     with pytest.raises(jaxpl.FormulaError, match="spelling"):
         jaxpl.lmm("y ~ kind + (1 | school)", misspelt)
     assert len(jaxpl.lmm("y ~ kind + (1 | school)", misspelt, allow="labels").coef()) == 3
@@ -113,8 +113,9 @@ def test_dropout_is_refused_only_if_it_follows_the_outcome():
     with pytest.raises(jaxpl.DesignError, match=r"'wave'.*wave_weights.*stagewise"):
         jaxpl.lmm(model, after_a_low_score)
     biased = jaxpl.lmm(model, after_a_low_score, allow="dropout")
-    assert biased.coef()["wave"] > 0.5 + 2 * biased.se()["wave"]
-    for fit in (jaxpl.stagewise(model, after_a_low_score, scaling="size"), jaxpl.lmm(model, waves(lambda y: 0.2))):
+    right = jaxpl.stagewise(model, after_a_low_score, scaling="size")
+    assert biased.coef()["wave"] > right.coef()["wave"] + right.se()["wave"]
+    for fit in (right, jaxpl.lmm(model, waves(lambda y: 0.2))):
         assert abs(fit.coef()["wave"] - 0.5) < 2.5 * fit.se()["wave"]
 
 

@@ -129,3 +129,39 @@ def test_a_column_that_enters_only_through_a_group_mean_moves_it(rows):
     fit = jaxpl.lmm("y ~ group_mean(kind == 'a', school) + (1 | school)", samples.design(rows))
     difference = fit.margins({"kind": ["b", "a"]}, contrast="difference")["estimate"].item()
     assert difference == pytest.approx(fit.coef().iloc[1])
+
+
+def test_a_data_frame_gives_one_setting_in_each_row(rows, fit):
+    found = fit.margins(pd.DataFrame({"x": [0.0, 1.0], "kind": ["a", "c"]}))
+    np.testing.assert_allclose(
+        found["estimate"], [*averaged(fit, rows, x=0, kind="a"), *averaged(fit, rows, x=1, kind="c")]
+    )
+
+
+def test_pooled_margins_match_levels_by_name(rows):
+    orders = (pd.Categorical(rows["high"], order) for order in ([False, True], [True, False]))
+    fits = [jaxpl.lmm("y ~ x + (1 | school)", samples.design(rows.assign(high=order))) for order in orders]
+    pooled, single = (own.margins(by="high").set_index("high")["estimate"] for own in (jaxpl.pool(fits), fits[0]))
+    assert pooled.to_dict() == pytest.approx(single.to_dict())
+
+
+@pytest.mark.slow
+def test_a_rate_for_one_unit_of_exposure_has_positive_limits(rows):
+    counts = rows.assign(years=1.0 + rows["pupil"] % 4)
+    counts["n"] = np.random.default_rng(0).poisson(counts["years"] * np.exp(2 * np.sin(counts["school"]) - 3))
+    fit = jaxpl.glmm("n ~ x + offset(log(years)) + (1 | school)", samples.design(counts), family="poisson")
+    found = fit.margins({"years": [1, 2]})
+    assert found["estimate"][1] == pytest.approx(2 * found["estimate"][0])
+    np.testing.assert_allclose(found["ci_low"] * found["ci_high"], found["estimate"] ** 2)
+
+
+@pytest.mark.slow
+def test_a_weibull_models_margins_are_chances_of_the_event(rows):
+    generator = np.random.default_rng(0)
+    wait = generator.exponential(np.exp(2 - rows["x"] / 2 - np.sin(rows["school"])))
+    lives = rows.assign(time=np.minimum(wait, 5), died=wait < 5)
+    fit = jaxpl.glmm("Surv(time, died) ~ x + (1 | school)", samples.design(lives), family="weibull")
+    found = fit.margins({"time": [2, 5]})
+    shares = [np.average(wait < time, weights=rows["w1"] * rows["w2"]) for time in (2, 5)]
+    np.testing.assert_allclose(found["estimate"], shares, atol=0.03)
+    assert fit.margins()["estimate"].item() == pytest.approx(found["estimate"][1])

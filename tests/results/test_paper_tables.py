@@ -7,6 +7,7 @@ import subprocess
 
 import docx
 import openpyxl
+import pandas as pd
 import pytest
 
 import jaxpl
@@ -105,6 +106,34 @@ def test_a_workbook_has_numbers_and_no_formulas(fits, models, tmp_path):
     assert not any(cell.data_type == "f" for row in sheet.iter_rows() for cell in row)
 
 
-def test_pandas_own_arguments_and_parts_of_a_comparison_still_give_its_tables(models):
-    assert 'class="dataframe"' in models.to_html(float_format="%.1f")
-    assert 'class="dataframe"' in models.round(2).to_html()
+def test_a_comparison_has_one_table_and_pandas_has_its_own(models):
+    with pytest.raises((TypeError, jaxpl.InputError), match="float_format"):
+        models.to_html(float_format="%.1f")
+    assert 'class="dataframe"' in pd.DataFrame(models).to_html(float_format="%.1f")
+
+
+def test_a_tiny_coefficient_is_not_shown_as_zero(data):
+    fit = jaxpl.lmm("y ~ x + (1 | school)", samples.design(data.assign(x=1e12 * data["x"])))
+    shown = html_rows(jaxpl.compare(fit).to_html())["x"][0]
+    assert float(shown.rstrip("*")) == pytest.approx(fit.coef()["x"], rel=0.01, abs=0)
+
+
+def test_an_interaction_is_one_row_in_either_order(data):
+    fits = [jaxpl.lmm(f"y ~ {terms} + (1 | school)", samples.design(data)) for terms in ("x * z", "z * x")]
+    (row,) = (
+        cells for name, cells in html_rows(jaxpl.compare(fits).to_html()).items() if "\N{MULTIPLICATION SIGN}" in name
+    )
+    assert row[:2] == row[2:]
+
+
+def test_levels_with_brackets_and_colons_keep_their_text(data):
+    design = samples.design(data.assign(kind=data["kind"].replace({"b": "b[9:30]", "c": "c: [T.x]"})))
+    rows = html_rows(jaxpl.compare(jaxpl.lmm("y ~ x * kind + (1 | school)", design)).to_html())
+    assert {"kind: b[9:30]", "x \N{MULTIPLICATION SIGN} kind: c: [T.x]"} < set(rows)
+
+
+def test_many_models_are_split_to_fit_the_page(fits, tmp_path):
+    jaxpl.compare({f"Country {number}": fits["Full"] for number in range(25)}).to_docx(tmp_path / "wide.docx")
+    tables = docx.Document(tmp_path / "wide.docx").tables
+    headings = {cell.text for table in tables for cell in table.rows[0].cells}
+    assert max(len(table.columns) for table in tables) < 30 and len(headings - {""}) == 25

@@ -80,5 +80,5 @@ def test_an_accelerators_chunk_fits_its_budget_with_twelve_random_columns(monkey
     wide = data.assign(**{f"z{i}": np.sin(i * data["pupil"]) for i in range(1, 12)})
     pairs = paper.pair_arrays(f"y ~ x + ({' + '.join(wide.columns[-11:])} | school)", samples.design(wide)).pairs
     code = jax.jit(core.information).lower(pairs, np.ones(pairs.structure.n_parameters)).compile()
-    assert pairs.tiles.left.shape[1] >= 1024
+    assert pairs.tiling.tiles.left.shape[1] >= 1024
     assert code.memory_analysis().temp_size_in_bytes < 2**30

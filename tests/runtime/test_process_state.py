@@ -13,14 +13,17 @@ import threadpoolctl
 
 import jaxpl
 from jaxpl.runtime import _compile, _disk_cache, _steps
-from tests import samples
+from tests import paper, samples
 
 ONES = np.ones(3, np.float32)
 
 
-@_steps.kernel
-def doubled(values):
+def twice(values):
     return 2 * values
+
+
+twice.__module__ = "jaxpl.stand_in"  # Only jaxpl's own kernels are kept.
+doubled = _steps.kernel(twice)
 
 
 @pytest.fixture
@@ -50,6 +53,12 @@ def test_compiled_code_is_kept_in_a_private_folder(cache, builds):
     assert [builds(), builds()] == [True, False]
     assert [path.stat().st_mode & 0o077 for path in (cache, *cache.iterdir())] == [0, 0]
     assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_only_what_can_be_named_in_full_is_kept(cache):
+    device = jax.devices()[0]
+    assert _disk_cache.path_of((twice, 1.0), device) not in (None, _disk_cache.path_of((twice, 1), device))
+    assert [_disk_cache.path_of((twice, own), device) for own in (printed, object(), ONES)] == [None] * 3
 
 
 def test_a_damaged_entry_is_replaced(cache, builds):
@@ -93,7 +102,7 @@ def test_a_failed_compilation_is_not_remembered():
             raise failures.pop()
         return values
 
-    with _steps.stepping(is_built_in=False):
+    with _steps.stepping():
         with pytest.raises(MemoryError):
             flaky(ONES)
         np.testing.assert_array_equal(flaky(ONES), 1)
@@ -125,7 +134,7 @@ def test_the_default_device_is_honoured(data, compress, monkeypatch):
 
 def test_with_jit_disabled(data, slopes_fit):
     with jax.disable_jit():
-        samples.assert_same_fit(jaxpl.lmm(samples.SLOPES, samples.design(data)), slopes_fit, 1e-12)
+        samples.assert_same_fit(paper.lmm(samples.SLOPES, samples.design(data)), slopes_fit, 1e-12)
 
 
 def test_a_warning_reaches_code_whose_globals_have_no_name(data):
@@ -140,7 +149,7 @@ FIT = """
 import threading, jaxpl
 from tests import samples
 def fit():
-    print(jaxpl.lmm(samples.SLOPES, samples.design(samples.schools())).se()["x"])
+    print(jaxpl.lmm(samples.SLOPES, samples.design(samples.schools()), efficient=False).se()["x"])
 """
 
 
