@@ -56,5 +56,6 @@ def errors(fit):
 
 def assert_same_fit(first, second, tolerance=1e-5):
     """Estimates agree to a share of a standard error, and standard errors to that share of themselves."""
-    np.testing.assert_allclose((estimates(first) - estimates(second)) / errors(second), 0, atol=tolerance)
+    units = np.nan_to_num(errors(second), nan=0.01)  # What rests on one PSU has no error.
+    np.testing.assert_allclose((estimates(first) - estimates(second)) / units, 0, atol=tolerance)
     np.testing.assert_allclose(errors(first), errors(second), rtol=tolerance)

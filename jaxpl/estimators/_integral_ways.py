@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpl import _limits
 from jaxpl._arrays import Scalar, Square
 from jaxpl._errors import QuadratureWarning, option, warn
 from jaxpl.core._accuracy import information_error, score_error
@@ -66,7 +67,9 @@ class IntegralWays(NamedTuple):
 
     def _centred(self, parameters: np.ndarray) -> Summation:
         deviation = np.sqrt(self.layouts.data.effect_variance(parameters, 0.99))
-        return self.with_rule(self.layouts.data.model.options.nodes or nodes_for(self.response, deviation))
+        if (given := self.layouts.data.model.options.nodes) and not self._has_one_effect:
+            _limits.check_limit(given, _limits.NODES_IN_TWO_DIMENSIONS, "Too many nodes for several random effects")
+        return self.with_rule(given or nodes_for(self.response, deviation))
 
     def _gauss_hermite(self, parameters: np.ndarray, least: float = 0) -> Summation:
         enough = [count for count in _GAUSS_HERMITE_NODES if count >= least and self._suits_gauss_hermite]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxpl._arrays import Scalar, Square, pad_rows, round_up
 from jaxpl._codes import count_pairs, is_nested, per_level
 from jaxpl._errors import FormulaError, QuadratureWarning, option, warn
+from jaxpl._limits import check_limit
 from jaxpl._structure import Structure
 from jaxpl.core._accuracy import information_error, score_error
 from jaxpl.core._objective import Joint, Objective
@@ -202,6 +203,9 @@ def cluster_problem(model: Model) -> ClusterProblem:
         raise FormulaError(
             "Generalised stagewise and naive fits take one or two random effects at each level. Use a pairwise fit."
         )
+    if not model.is_linear and model.options.nodes:  # Memory grows with their power.
+        most = _NODES[_effects_by_level(data.structure)][-1] * 3 // 2
+        check_limit(model.options.nodes, most, "Too many nodes for these random effects")
     return ClusterProblem(data, weights, psu_design(data, weights.of_rows()))
 
 

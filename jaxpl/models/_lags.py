@@ -1,6 +1,7 @@
 """The times or places of a correlation as numbers, and the step in which an ar1's lags are counted."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -79,18 +80,27 @@ def _on_a_grid(
     return None
 
 
-def in_steps(
-    values: pd.Series, times: np.ndarray, first: np.ndarray, second: np.ndarray
-) -> tuple[np.ndarray, str] | None:
-    """The times as whole numbers of the longest step that all lags are multiples of, and that step in words.
+class Steps(NamedTuple):
+    counts: np.ndarray  # Each row's time, as a whole number of steps.
+    length: float  # In the unit of time that ρ is reported for.
+    note: str
+
+
+def in_steps(values: pd.Series, times: np.ndarray, first: np.ndarray, second: np.ndarray) -> Steps | None:
+    """In the longest step that all lags are multiples of. Dates have no unit of their own, so theirs is that step.
 
     `first` and `second` are the rows that follow each other within a group.
     """
     if not _is_date(values):
-        found = _on_a_grid(times, first, second, 1e-3)  # Ages in single precision have such errors.
-        return found and (found[0], f"{found[1]:.4g}")
+        if (found := _on_a_grid(times, first, second, 1e-3)) is None:  # Ages in single precision have such errors.
+            return None
+        if abs(found[1] - 1) < 1e-3:
+            return Steps(found[0], 1.0, "")
+        return Steps(
+            *found, f"rho is for one unit of time, with the sign of the correlation at a lag of {found[1]:.4g}."
+        )
     dates = pd.to_datetime(values).dt
     days, is_end = dates.day.to_numpy(), dates.is_month_end.to_numpy()
     is_monthly = ((days[first] == days[second]) | (is_end[first] & is_end[second])).all()
     found = _on_a_grid((12 * dates.year + dates.month).to_numpy(float) if is_monthly else times, first, second, 1e-3)
-    return found and (found[0], f"{found[1]:.4g} {'months' if is_monthly else 'days'}")
+    return found and Steps(found[0], 1.0, f"rho is for a lag of {found[1]:.4g} {'months' if is_monthly else 'days'}.")

@@ -138,6 +138,7 @@ def with_residuals(model: Model, request: Request) -> Model:
         raise FormulaError(f"No two rows share a level of {model.factor_names[factor]!r}, so there is no correlation.")
     covariance = replace(found.covariance, kind=request.kind, factor=factor)  # type: ignore[arg-type]
     has_long_lags = False
+    step = 1.0
     if request.kind == "own":
         correlation = model.options.correlation
         real_pair = tuple(tuple(float(values[0]) for values in side) for side in (first, second))
@@ -157,15 +158,16 @@ def with_residuals(model: Model, request: Request) -> Model:
         _check_distinct(model, request, group, own)
         distances = np.linalg.norm(np.subtract(first, second), axis=0)
         if grid := in_steps(given[0], own[0], *neighbours) if request.kind == "ar1" else None:
-            own = [grid[0]]
-            distances = grid[0][neighbours[1]] - grid[0][neighbours[0]]
+            own = [grid.counts]
+            step = grid.length
+            distances = grid.counts[neighbours[1]] - grid.counts[neighbours[0]]
             has_long_lags = bool(np.mean(distances == 1) < _FEW_SINGLE_STEPS)
-            model = replace(model, notes=(*model.notes, *[f"rho is for a lag of {grid[1]}."] * (grid[1] != "1")))
+            model = replace(model, notes=(*model.notes, *filter(None, [grid.note])))
         kind, *parameter = _by_distance(request.kind, distances, grid is not None)
         covariance = replace(covariance, kind=kind)  # type: ignore[arg-type]
         added = [tuple(parameter)]  # type: ignore[list-item]
     parameters = [*zip(found.names, found.scales, found.starts, strict=True), *added]
     names, scales, starts = zip(*parameters, strict=True) if parameters else ((),) * 3
     return replace(
-        model, columns=(*columns, *own), residuals=ResidualModel(covariance, names, scales, starts, has_long_lags)
+        model, columns=(*columns, *own), residuals=ResidualModel(covariance, names, scales, starts, has_long_lags, step)
     )

@@ -11,6 +11,7 @@ from jaxpl.formula._frame import Recipe
 from jaxpl.results._estimate import Estimate
 from jaxpl.results._joint_tests import f_test, joint_test
 from jaxpl.results._model import Model, apart_from
+from jaxpl.results._residual_results import signed_power
 from jaxpl.results._uncertainty import Members, of_parameters
 from jaxpl.results._verdicts import FTest
 
@@ -94,7 +95,8 @@ def wald_test(members: Members, hypothesis: Any, value: Any) -> FTest:
             for place in chosen
         ]
         if len(value) == len(chosen):
-            value[is_correlation] = np.arctanh(value[is_correlation])
+            step = model.residuals.step if model.residuals else 1
+            value[is_correlation] = np.arctanh(signed_power(value[is_correlation], step))
         contrasts = identity[chosen]
     else:
         contrasts = _contrasts(recipe, hypothesis) @ identity[model.structure.fixed]

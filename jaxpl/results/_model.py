@@ -55,6 +55,7 @@ class ResidualModel(NamedTuple):
     starts: tuple[float, ...]
     # Few neighbours of an ar1 are one step apart. Then ρ may have an optimum of each sign, and 0 has no Wald test.
     has_long_lags: bool = False
+    step: float = 1.0  # An ar1 is searched for this much time, and reported for one unit.
 
     @property
     def have_tests(self) -> np.ndarray:

@@ -16,12 +16,16 @@ _CELLS_AT_ONCE = 2**15
 _CELLS_IN_A_BATCH = 2**21
 
 
+def signed_power(correlation: Values, power: float) -> Values:
+    return (1 - 2 * (correlation < 0)) * abs(correlation) ** power
+
+
 def as_reported(model: Model, extras: Values) -> list[Values]:
     """From the scales on which the parameters are searched."""
     assert model.residuals is not None
-    return [
-        BOUNDED[scale](value) if scale else value for scale, value in zip(model.residuals.scales, extras, strict=True)
-    ]
+    scales, step = model.residuals.scales, model.residuals.step
+    found = [BOUNDED[scale](value) if scale else value for scale, value in zip(scales, extras, strict=True)]
+    return found if step == 1 else [*found[:-1], signed_power(found[-1], 1 / step)]
 
 
 def is_positive_definite(model: Model, extras: np.ndarray) -> bool:

@@ -149,7 +149,7 @@ def test_new_levels_at_prediction(fit, data):
 def test_labels_that_restart(fit, data):
     restarting = data.assign(school=data["school"] % 10, pupil=data.groupby("school").cumcount())
     samples.assert_same_fit(fit(restarting, FORMULA.replace("school", "stratum:school")), fit(data))
-    with pytest.raises(jaxpl.DesignWarning, match="group by stratum:school"):  # Warnings are errors in these tests.
+    with pytest.raises(jaxpl.DesignError, match="group by stratum:school"):
         fit(restarting)
 
 

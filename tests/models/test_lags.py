@@ -34,15 +34,25 @@ def test_a_negative_correlation_is_found_where_most_lags_are_even():
     [
         lambda t: pd.to_datetime((2001 + t).astype(str)),
         lambda t: pd.Timestamp("2020-01-06") + pd.to_timedelta(7 * t, "D"),
-        lambda t: 2000 + 2 * t,
         lambda t: (14.3 + t).astype("float32"),
         lambda t: pd.Categorical.from_codes(t, ["first", "second", "third", "fourth", "fifth"], ordered=True),
     ],
-    ids=["years", "weeks", "every other year", "ages", "ordered"],
+    ids=["years", "weeks", "ages", "ordered"],
 )
 def test_equal_steps_give_one_result_in_any_units(spelt):
     data = panel(range(5), -0.4)
     assert rho(data.assign(t=spelt(data["t"]))) == pytest.approx(rho(data), abs=1e-5)
+
+
+@pytest.mark.parametrize("step", [2, 0.5])
+def test_numbers_give_the_same_fit_and_a_correlation_for_one_unit(step):
+    data = panel(range(5), -0.4)
+    by_wave, by_time = fitted(data), fitted(data.assign(t=2000 + step * data["t"]))
+    np.testing.assert_allclose(by_time.varcomp()["estimate"], by_wave.varcomp()["estimate"], rtol=1e-6)
+    found = by_time.residual_parameters().iloc[0]
+    assert found["estimate"] == pytest.approx(-((-rho(data)) ** (1 / step)), rel=1e-5)
+    assert found["p_value"] == pytest.approx(by_wave.residual_parameters()["p_value"].item(), rel=1e-3, abs=0)
+    assert by_time.wald_test("rho", value=found["ci_high"]).p_value == pytest.approx(0.05, rel=1e-3)
 
 
 def test_independent_residuals_at_yearly_dates_have_no_correlation():

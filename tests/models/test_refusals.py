@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxpl
-from tests import samples
+from tests import paper, samples
 
 
 @pytest.mark.parametrize(
@@ -65,5 +65,11 @@ def test_an_outcome_without_residual(data):
 def test_a_dominant_cluster_fits_with_a_warning():
     design = samples.design(samples.schools(1, [3000] + [5] * 39))
     with pytest.warns(jaxpl.DesignWarning) as caught:
-        assert jaxpl.lmm(samples.INTERCEPT, design).n_pairs == 3000 * 2999 // 2 + 390
+        assert paper.lmm(samples.INTERCEPT, design).n_pairs == 3000 * 2999 // 2 + 390
     assert any("of the pair weight" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(("estimator", "options"), [(jaxpl.glmm, {}), (jaxpl.stagewise, {"scaling": "size"})])
+def test_too_many_nodes_for_a_slope(data, estimator, options):
+    with pytest.raises(jaxpl.LimitError, match="Too many nodes"):
+        estimator("I(y > 1) ~ x + (z | school)", samples.design(data), family="binomial", nodes=512, **options)

@@ -50,7 +50,7 @@ jax.distributed.initialize(
 )
 import jaxpl
 from tests import samples
-fit = paper.lmm(samples.SLOPES, samples.design(samples.schools()), devices="all", compress=False)
+fit = jaxpl.lmm(samples.SLOPES, samples.design(samples.schools()), efficient=False, devices="all", compress=False)
 print(json.dumps([jax.device_count(), jax.local_device_count(), *samples.estimates(fit), *samples.errors(fit)]))
 """
 
