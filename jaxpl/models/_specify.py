@@ -175,7 +175,7 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
                 formula,
                 data,
                 domain,
-                None if method == "naive" else sample.weight,
+                sample.unweighted().weight if method == "naive" else sample.weight,
                 options.offset,
                 options.trials,
                 further,

@@ -64,7 +64,7 @@ def test_what_centring_leaves_of_a_constant_is_dropped(data, term):
 
 def test_means_over_labels_that_restart(data):
     design = samples.design(data.assign(school=data["school"] % 10))
-    with pytest.warns(jaxpl.DesignWarning, match=r"group_mean\(x, stratum, school\)"):
+    with pytest.raises(jaxpl.DesignError, match=r"group_mean\(x, stratum, school\)"):
         jaxpl.lmm("y ~ group_mean(z, school) + (1 | stratum:school)", design)
 
 
@@ -105,8 +105,9 @@ def test_grouped_and_ungrouped_binomial_rows_agree(data):
 @pytest.mark.parametrize("levels", [["Poor", "Fair", "Good", "Don't know"], [1, 2, 3, 9]])
 def test_no_answer_in_an_ordinal_outcome(data, levels):
     data["o"] = pd.Categorical.from_codes(np.digitize(data["y"], [0, 1, 3]), levels, ordered=True)
-    with pytest.warns(jaxpl.DataWarning, match="If that is no answer"):
-        fit = jaxpl.naive_ml("o ~ x + (1 | school)", data, family="ordinal")
+    with pytest.raises(jaxpl.FormulaError, match="allow='codes'"):
+        jaxpl.naive_ml("o ~ x + (1 | school)", data, family="ordinal")
+    fit = jaxpl.naive_ml("o ~ x + (1 | school)", data, family="ordinal", allow="codes")
     assert " < ".join(map(str, levels)) in fit.summary()
 
 
@@ -127,7 +128,8 @@ def test_fits_that_do_not_mean_the_same(data):
 def test_labels_are_text_in_latex_and_unchanged_in_html(data):
     data = data.assign(my_x=data["x"], the_kind=data["kind"].replace({"b": "R&D_5%"}), my_school=data["school"])
     fits = [jaxpl.lmm(f"y ~ {fixed} + (1 | my_school)", samples.design(data)) for fixed in ("1", "my_x * the_kind")]
-    table = maketables.ETable(jaxpl.compare(fits).for_maketables())
-    latex = table.make("tex")
-    assert not re.search(r"(?<!\\)(_|%.*&)", latex) and r"Change in variance, \% (my\_school)" in latex
-    assert "var(Intercept | my_school)" in table.make("html")
+    symbols = dict(maketables.symbols.SYMBOLS)
+    latex = maketables.ETable(jaxpl.compare(fits).for_maketables()).make("tex")
+    assert not re.search(r"(?<!\\)(_|%.*&)", latex) and r"Change in variance, per cent (my\_school)" in latex
+    assert "(my_school)" in maketables.ETable(jaxpl.compare(fits).for_maketables(latex=False)).make("html")
+    assert symbols == maketables.symbols.SYMBOLS

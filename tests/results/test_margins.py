@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxpl
-from tests import samples
+from tests import paper, samples
 
 TERMS = "x * kind + (1 | school)"
 
@@ -36,7 +36,7 @@ def test_margins_and_their_errors(rows, outcome, family):
 
     def fitted(drawn):
         formula = f"{outcome} ~ {TERMS}"
-        return jaxpl.lmm(formula, drawn) if family is None else jaxpl.glmm(formula, drawn, family=family)
+        return paper.lmm(formula, drawn) if family is None else paper.glmm(formula, drawn, family=family)
 
     def by_hand(fit, rows):
         return np.concatenate([averaged(fit, rows, kind=kind) for kind in "ab"])

@@ -19,7 +19,6 @@ def test_the_table_10_jackknife():
 
 @pytest.mark.parametrize("slope", [[1, "z"], [1]], ids=["general", "compressed"])
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:These replicates mostly vary rows")
 def test_each_replicate_is_optimal_for_its_own_pair_weights(data, slope):
     """Weights that vary within PSUs, a PSU of weight 0, and pairs that span PSUs."""
     design, ratios = samples.design(data), np.random.default_rng(0).uniform(0.5, 1.5, (230, 3))
@@ -34,9 +33,9 @@ def test_each_replicate_is_optimal_for_its_own_pair_weights(data, slope):
         psu_ratio = np.maximum(school @ (ratio * total) / (school @ total), 1e-300)
         replicate = weight * np.outer(ratio, ratio) / np.where(school, psu_ratio, 1)
         dense.Dense(data["y"], dense.columns(data, 1, "x"), terms, replicate).assert_optimal(estimates)
-    np.testing.assert_allclose(
-        np.nan_to_num(samples.errors(found)) ** 2, ((found.replicate_estimates - samples.estimates(fit)) ** 2).mean()
-    )
+    # These replicates vary rows, and not PSUs, so the sandwich is their floor.
+    spread = ((found.replicate_estimates - samples.estimates(fit)) ** 2).mean()
+    assert (samples.errors(found) ** 2 >= 0.999 * np.maximum(spread, samples.errors(fit) ** 2)).all()
 
 
 def test_derived_quantities_use_the_replicates(pisa, pisa_fit):

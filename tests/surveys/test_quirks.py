@@ -31,8 +31,7 @@ def test_schools_that_hold_several_zones_stay_whole(pupils):
     census = pupils.assign(IDSCHOOL=pupils["IDCLASS"] // 4, TOTWGT=1.0, WGTFAC1=1.0)
     fit = jaxpl.lmm(MODEL, jaxpl.surveys.timss(census))
     samples.assert_same_fit(fit, jaxpl.lmm(MODEL, jaxpl.surveys.timss(census, strata=False)))
-    with pytest.warns(jaxpl.DesignWarning, match="hold the PSUs fixed"):
-        fit.resample()
+    assert (samples.errors(fit.resample()) >= 0.999 * samples.errors(fit)).all()
 
 
 @pytest.mark.parametrize("absent", [[], ["WGTFAC3"], ["IDCLASS", "WGTFAC2", "WGTADJ2"]], ids=["early", "iccs", "icils"])
@@ -40,7 +39,13 @@ def test_other_names_of_the_iea(pupils, absent):
     suffixed = [name for name in pupils if name[:2] in ("WG", "JK", "TO") and name != "WGTFAC1"]
     names = {name: f"{name}S" for name in suffixed} if absent else {"JKREP": "JKINDIC"}
     renamed = pupils.drop(columns=absent).rename(columns=names)
-    samples.assert_same_fit(*(jaxpl.lmm(MODEL, jaxpl.surveys.timss(own)).resample() for own in (pupils, renamed)))
+    designs = jaxpl.surveys.timss(pupils, jackknife="one"), jaxpl.surveys.timss(renamed)
+    samples.assert_same_fit(*(jaxpl.lmm(MODEL, design).resample() for design in designs))
+
+
+def test_an_early_cycle_without_a_class_adjustment(pupils):
+    fits = (jaxpl.lmm(MODEL, jaxpl.surveys.timss(own)) for own in (pupils, pupils.drop(columns="WGTADJ2")))
+    samples.assert_same_fit(*fits)
 
 
 @pytest.mark.parametrize("keys", [["IDSTUD"], ["IDSCHOOL", "IDCLASS", "IDSTUD"]])

@@ -113,8 +113,6 @@ def test_nhanes_with_another_component(survey_files):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda f: surveys.pisa(f / "students.sav"), "school file: give that as merge"),
-        (lambda f: surveys.dhs(f / "ZZMR61FL.DTA"), "frame_counts.*cluster_share"),
         (lambda f: surveys.nhanes(f / "DEMO_G.xpt", cluster_share=1), "WTINT2YR.*WTMEC2YR"),
         (lambda f: surveys.timss(f / "DEMO_G.xpt"), "IDSCHOOL"),
         (lambda f: surveys.pisa(samples.read("survey_pisa").iloc[:, :-1]), "79 of PISA's 80"),
@@ -142,3 +140,11 @@ def test_one_domain_that_fails_does_not_lose_the_others():
     table = jaxpl.compare(fits).tidy().set_index(["fit", "parameter"])
     np.testing.assert_array_equal(table.loc[3, "se"], samples.errors(fits[3]))
     assert len(jaxpl.compare(fits).forest("mv012").axes) == 1
+
+
+def test_a_file_without_stage_weights_says_where_to_find_them(survey_files):
+    assert "school file: give that as merge" in str(surveys.pisa(survey_files / "students.sav"))
+    men = surveys.dhs(survey_files / "ZZMR61FL.DTA")
+    assert "frame_counts" in str(men)
+    with pytest.raises(jaxpl.DesignError, match="cluster_share"):
+        jaxpl.stagewise("mv133 ~ mv012 + (1 | mv001)", men, scaling="size")
