@@ -1,7 +1,9 @@
 """Find the table in rows of text cells: below any title, without blank rows or closing notes."""
 
 import itertools
+import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import pandas as pd
@@ -13,6 +15,7 @@ from jaxpl.io._request import Request
 Rows = Iterator[tuple[int, Sequence[str]]]
 
 ROWS_INSPECTED = 200
+_TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 
 
 def filled(cells: Sequence[str]) -> int:
@@ -57,6 +60,8 @@ def read_grid(rows: Rows, place: str, request: Request, usual_marks: set[str]) -
     wanted = request.choose(header)
     indices, width = [header.index(name) for name in wanted.values()], len(header)
     kept, places, notes = [], [], []
+    totals: Counter[str] = Counter()
+    label = ""
     for number, cells in itertools.chain(top[position + 1 :], rows):
         if width > 2 and not any(map(str.strip, cells[1:])) and cells[0].strip() and not _is_number(cells[0]):
             notes.append(number)
@@ -70,12 +75,17 @@ def read_grid(rows: Rows, place: str, request: Request, usual_marks: set[str]) -
             )
         kept.append([cells[index] for index in indices])
         places.append(number)
+        if _TOTAL.fullmatch(label := cells[0].strip()):
+            totals[label] += 1
         if UNCALCULATED in kept[-1]:
             column = list(wanted)[kept[-1].index(UNCALCULATED)]
             raise request.error(
                 f"{place} {number} has a formula with no stored value in column {column!r}. "
                 "Open the workbook in a spreadsheet program and save it, so that its formulas are calculated."
             )
+    if totals[label] == 1 and len(kept) > 1:  # Where it occurs earlier too, it is a value.
+        warn(f"{request.name}: skipped the totals in {place} {places.pop()}.", FileWarning)
+        kept.pop()
     if not kept:
         raise request.error("there are no rows of data below the header.")
     if notes:

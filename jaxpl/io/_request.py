@@ -40,7 +40,8 @@ class Request:
 
     def not_text(self) -> FileError:
         return self.error(
-            f"its text is not {self.encoding or 'UTF-8'}. Give its encoding: {option('encoding', 'cp1252')} for most "
+            f"its text is not {self.encoding or 'UTF-8'}, or has NUL bytes. "
+            f"Give its encoding: {option('encoding', 'cp1252')} for most "
             f"CSV files from Windows, or {option('encoding', 'utf-16')} for Excel's Unicode text. If it is packed or "
             "is no text, give it the ending of its format; an old Excel workbook must be saved as .xlsx."
         )

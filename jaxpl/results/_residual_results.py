@@ -17,7 +17,8 @@ _CELLS_IN_A_BATCH = 2**21
 
 
 def signed_power(correlation: Values, power: float) -> Values:
-    return (1 - 2 * (correlation < 0)) * abs(correlation) ** power
+    sign = 1 - 2 * (correlation < 0)
+    return sign * (sign * correlation) ** power
 
 
 def as_reported(model: Model, extras: Values) -> list[Values]:

@@ -69,6 +69,12 @@ def test_a_code_page_is_given(read):
     assert read("a,b\nŁódź,1\n".encode("cp1250"), encoding="cp1250")["a"].item() == "Łódź"
 
 
+def test_a_closing_row_of_totals_is_skipped_aloud(read):
+    with pytest.warns(jaxpl.FileWarning, match="totals in line 5"):
+        pd.testing.assert_frame_equal(read(CLEAN + "Total,,1.25,15\n"), EXPECTED)
+    assert len(read("kind,n\nMen,1\nTotal,2\nMen,3\nTotal,4\n")) == 4
+
+
 def test_a_closing_note_is_skipped_aloud(read):
     with pytest.warns(jaxpl.FileWarning, match="line 5"):
         pd.testing.assert_frame_equal(read(CLEAN + "Source: a survey\n"), EXPECTED)
