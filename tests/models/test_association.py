@@ -106,8 +106,7 @@ def test_a_mean_of_the_wrong_form_does_not_take_the_variance():
         paper.glmm(MODEL, drawn, family="binomial", cluster_weighting="rows", difference_weight="auto"),
     )
     default, likelihood, one_objective = (fit.varcomp()["estimate"][0] for fit in fits)
-    assert default == pytest.approx(likelihood, rel=0.2)
-    assert abs(one_objective - likelihood) > abs(default - likelihood)
+    assert one_objective < 0.01 and 0.3 < likelihood < default < 1.4**2
 
 
 def test_every_test_answers():

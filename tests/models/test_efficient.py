@@ -99,7 +99,7 @@ def test_the_summary_says_what_was_used_or_points_to_it():
     design = samples.design(samples.schools(1, [40, 3, 3, 3, 3] * 16))
     assert "the default estimator has" in paper.lmm(samples.INTERCEPT, design).summary()
     shown = str(paper.lmm(samples.INTERCEPT, design, efficient=True).summary())
-    assert all(word in shown for word in ("'rows'", "Difference weight", "small-sample"))
+    assert all(word in shown for word in ("its own weight", "Difference weight", "small-sample"))
 
 
 @pytest.mark.slow

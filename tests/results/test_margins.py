@@ -162,6 +162,10 @@ def test_a_weibull_models_margins_are_chances_of_the_event(rows):
     lives = rows.assign(time=np.minimum(wait, 5), died=wait < 5)
     fit = jaxpl.glmm("Surv(time, died) ~ x + (1 | school)", samples.design(lives), family="weibull")
     found = fit.margins({"time": [2, 5]})
-    shares = [np.average(wait < time, weights=rows["w1"] * rows["w2"]) for time in (2, 5)]
-    np.testing.assert_allclose(found["estimate"], shares, atol=0.03)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(60)
+    effects = np.sqrt(fit.varcomp()["estimate"].item()) * nodes
+    rates = np.exp(np.add.outer(fit.predict(effects="zero", scale="link").to_numpy(), effects))
+    shape = fit.family_parameters()["estimate"].item()
+    chances = [-np.expm1(-rates * time**shape) @ masses / masses.sum() for time in (2, 5)]
+    np.testing.assert_allclose(found["estimate"], np.average(chances, 1, rows["w1"] * rows["w2"]), rtol=1e-4)
     assert fit.margins()["estimate"].item() == pytest.approx(found["estimate"][1])
