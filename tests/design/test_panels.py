@@ -148,5 +148,5 @@ def test_the_command_line(panel, tmp_path):
     flags = ["--ids", "psu,person", "--waves", "wave", "--wave-weights", "weight", "--dispersion", "~ x"]
     flags += ["--formula", "y ~ t", "--correlation", "ar1(wave | person)", "--format", "csv"]
     result = CliRunner().invoke(main, ["fit", str(tmp_path / "panel.csv"), *flags])
-    expected = paper.lmm("y ~ t", design(panel), dispersion="~ x", correlation="ar1(wave | person)")
+    expected = jaxpl.lmm("y ~ t", design(panel), dispersion="~ x", correlation="ar1(wave | person)")
     assert f"residual,,rho,,{expected.residual_parameters()['estimate'][1]:.9f}"[:-3] in result.stdout
