@@ -165,7 +165,7 @@ def test_core_imports_no_pandas_and_jaxpl_changes_no_jax_setting():
     script = (
         "import sys, jax; before = dict(jax.config.values); from jaxpl.core import *; "
         "assert 'pandas' not in sys.modules; "
-        "import jaxpl; paper.lmm; assert all(jax.config.values[key] == value for key, value in before.items())"
+        "import jaxpl; jaxpl.lmm; assert all(jax.config.values[key] == value for key, value in before.items())"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
