@@ -17,11 +17,12 @@ from jaxpl.results._comparable import codings_of, have_one_variance, have_other_
 from jaxpl.results._model import apart_from
 from jaxpl.results._overview import overview
 from jaxpl.results._paper_note import sentences
+from jaxpl.results._residual_results import signed_power
 from jaxpl.results._uncertainty import Members, Uncertain, of_parameters
 
 PARAMETERS = ("fixed", "family", "random", "residual")
 _SHOWN = ["estimate", "se", "ci_low", "ci_high", "p_value"]
-_FROM_SCALE = {"": np.asarray, "log": np.exp, "atanh": np.tanh, "logit": special.expit}
+_FROM_SCALE = {"": np.asarray, "log": np.exp, "logit": special.expit}
 Factors = tuple[tuple[str, str | None], ...]  # Of a coefficient: each variable, with its level if it has one.
 
 
@@ -41,8 +42,11 @@ class Column(NamedTuple):
     converged: bool
     sentences: list[str]
     remark: str = ""
+    step: float = 1.0  # Of an ar1, as in its `ResidualModel`.
 
     def _limits(self, scale: str, centre: np.ndarray, half: np.ndarray) -> Any:
+        if scale == "atanh":
+            return signed_power(np.tanh(_intervals.symmetric(centre, half)), 1 / self.step)
         if scale in _FROM_SCALE:
             return _FROM_SCALE[scale](_intervals.symmetric(centre, half))
         if scale == "share":
@@ -158,6 +162,7 @@ def column_of(members: Members, first: Members | None = None) -> Column:
         converged=fit.converged,
         sentences=sentences(members),
         remark=remark,
+        step=model.residuals.step if model.residuals else 1.0,
     )
 
 

@@ -53,6 +53,9 @@ def test_numbers_give_the_same_fit_and_a_correlation_for_one_unit(step):
     assert found["estimate"] == pytest.approx(-((-rho(data)) ** (1 / step)), rel=1e-5)
     assert found["p_value"] == pytest.approx(by_wave.residual_parameters()["p_value"].item(), rel=1e-3, abs=0)
     assert by_time.wald_test("rho", value=found["ci_high"]).p_value == pytest.approx(0.05, rel=1e-3)
+    shown = ["estimate", "se", "ci_low", "ci_high"]
+    compared = jaxpl.compare(by_time).tidy().set_index("parameter").loc["rho", shown]
+    np.testing.assert_allclose(compared.astype(float), found[shown].astype(float))
 
 
 def test_independent_residuals_at_yearly_dates_have_no_correlation():
