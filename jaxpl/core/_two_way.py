@@ -13,16 +13,18 @@ from jaxpl.search._cone import eigh
 Item = TypeVar("Item")
 
 
-def _overlap(both: Square, cells: Square) -> Square:
-    """What the two count twice. That is the cells' covariance, but in no direction more than half of their sum."""
+@in_float64
+@jax.jit
+def clipped(part: Square, both: Square, most: float) -> Square:
+    """`part`, but in no direction negative or more than this share of `both`."""
     scales = jnp.sqrt(jnp.where(diagonal(both) > 0, diagonal(both), 1))
     values, vectors = eigh(both / outer(scales, scales))
     is_resolved = values > 1e-13 * values.max()
     roots = jnp.sqrt(jnp.where(is_resolved, values, 1))
     whitener = vectors * (is_resolved / roots)[None, :] / scales[:, None]
-    shares, axes = eigh(whitener.T @ cells @ whitener)
+    shares, axes = eigh(whitener.T @ part @ whitener)
     directions = scales[:, None] * (vectors * (is_resolved * roots)[None, :]) @ axes
-    return (directions * jnp.clip(shares, 0, 0.5)[None, :]) @ directions.T
+    return (directions * jnp.clip(shares, 0, most)[None, :]) @ directions.T
 
 
 @in_float64
@@ -37,7 +39,8 @@ def two_way(first: Square, second: Square, cells: Square) -> Square:
         direction = both[place] / jnp.where(least[place] > 0, both[place, place], 1)
         return covariance + jnp.maximum(least[place] - covariance[place, place], 0) * outer(direction, direction)
 
-    covariance = jax.lax.fori_loop(0, len(both), raised, both - _overlap(both, cells))
+    counted_twice = clipped(cells, both, 0.5)
+    covariance = jax.lax.fori_loop(0, len(both), raised, both - counted_twice)
     is_void = (diagonal(first) == 0) | (diagonal(second) == 0)  # It rests on one level of either.
     return jnp.where(is_void[:, None] | is_void[None, :], 0, covariance)
 

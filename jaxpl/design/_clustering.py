@@ -83,9 +83,9 @@ def with_model_factors(
     for factor, codes in sorted(zip(factors, groups, strict=True), key=lambda own: n_levels(own[1])):
         if n_levels(codes) > 1 and not any(is_nested(codes, other) for other in (psu, *outermost.values())):
             outermost[factor] = codes
-    holder = next((factor for factor, codes in outermost.items() if is_nested(psu, codes)), None)
     if not outermost:
         return sample
+    holder = next((factor for factor, codes in outermost.items() if is_nested(psu, codes)), None)
     first = sample.psus if holder is None else _units(sample, holder, _codes(sample, holder), rows)
     if holder is not None and (count := n_levels(outermost[holder])) < _FEW_UNITS:
         warn(

@@ -81,6 +81,9 @@ class Codes(NamedTuple):
     values: list[float]
     labels: Labels
 
+    def without(self, named: Sequence[float]) -> "Codes":
+        return self._replace(values=[code for code in self.values if code not in named])
+
     def of_agency(self, pattern: str | None) -> list[float]:
         """Those that are missing by an agency's rule. A label that means something, as "96+" does, overrides it."""
         return [

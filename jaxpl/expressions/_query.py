@@ -70,8 +70,7 @@ def query_rows(
         named = numbers_named([expression])
         suspects = []
         for name, values in columns.items():
-            codes = special_codes(values, value_labels(frame).get(name, {}))
-            codes = codes._replace(values=[code for code in codes.values if code not in named])
+            codes = special_codes(values, value_labels(frame).get(name, {})).without(named)
             if known := codes.of_agency(missing_codes):
                 columns[name] = operand(blanked(values, known))
             suspects.append(codes)

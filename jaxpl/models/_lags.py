@@ -12,6 +12,7 @@ from jaxpl._labels import Labels
 
 # Where neighbours are typically further apart, a correlation for one step says nothing, and cannot be negative.
 _MOST_STEPS = 4
+_ROUNDING = 1e-3  # Of a step. Ages in single precision have such errors.
 
 
 def _is_date(values: pd.Series) -> bool:
@@ -60,16 +61,14 @@ def positions(values: pd.Series, labels: Labels) -> np.ndarray:
     return found
 
 
-def _on_a_grid(
-    times: np.ndarray, first: np.ndarray, second: np.ndarray, rounding: float
-) -> tuple[np.ndarray, float] | None:
+def _on_a_grid(times: np.ndarray, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, float] | None:
     lags = times[second] - times[first]
     for divisor in range(1, _MOST_STEPS + 1):
         step = lags.min() / divisor
         if (
             step > 0
             and np.median(lags) <= (_MOST_STEPS + 0.5) * step
-            and np.abs(lags / step - np.round(lags / step)).max() < rounding
+            and np.abs(lags / step - np.round(lags / step)).max() < _ROUNDING
         ):
             # Only the lags within a group count, so the groups may follow each other.
             steps = np.zeros(len(times))
@@ -92,9 +91,9 @@ def in_steps(values: pd.Series, times: np.ndarray, first: np.ndarray, second: np
     `first` and `second` are the rows that follow each other within a group.
     """
     if not _is_date(values):
-        if (found := _on_a_grid(times, first, second, 1e-3)) is None:  # Ages in single precision have such errors.
+        if (found := _on_a_grid(times, first, second)) is None:
             return None
-        if abs(found[1] - 1) < 1e-3:
+        if abs(found[1] - 1) < _ROUNDING:
             return Steps(found[0], 1.0, "")
         return Steps(
             *found, f"rho is for one unit of time, with the sign of the correlation at a lag of {found[1]:.4g}."
@@ -102,5 +101,5 @@ def in_steps(values: pd.Series, times: np.ndarray, first: np.ndarray, second: np
     dates = pd.to_datetime(values).dt
     days, is_end = dates.day.to_numpy(), dates.is_month_end.to_numpy()
     is_monthly = ((days[first] == days[second]) | (is_end[first] & is_end[second])).all()
-    found = _on_a_grid((12 * dates.year + dates.month).to_numpy(float) if is_monthly else times, first, second, 1e-3)
+    found = _on_a_grid((12 * dates.year + dates.month).to_numpy(float) if is_monthly else times, first, second)
     return found and Steps(found[0], 1.0, f"rho is for a lag of {found[1]:.4g} {'months' if is_monthly else 'days'}.")

@@ -67,8 +67,7 @@ def _codes(values: pd.Series, sample: Sample, use: Use) -> Codes:
     values = operand(values)
     if is_factor(values) and use.is_ranked and values.cat.categories.dtype.kind in "iuf":
         values = values.astype(float)
-    found = special_codes(values, value_labels(sample.frame).get(values.name, {}), use.is_scale)
-    return found._replace(values=[code for code in found.values if code not in use.named])
+    return special_codes(values, value_labels(sample.frame).get(values.name, {}), use.is_scale).without(use.named)
 
 
 def without_agency_codes(sample: Sample, used: Mapping[str, Use]) -> tuple[Sample, tuple[str, ...]]:

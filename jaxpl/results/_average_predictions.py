@@ -135,12 +135,12 @@ def averages(
     """By group, change and category; and which of the averages need an empty cell."""
     lacking = []
     n_categories = len(categories_of(members[0].model)) or 1
-    labels = groups_of(members[0].model, by).labels
-    check_size(members[0].model, len(changes), len(labels))
+    first = groups_of(members[0].model, by)
+    check_size(members[0].model, len(changes), len(first.labels))
 
     def averaged(member: Estimate) -> Averaged:
         model = member.model
-        groups = groups_of(model, by).in_order_of(labels)
+        groups = first if member is members[0] else groups_of(model, by).in_order_of(first.labels)
         rows = FittedRows(model)
 
         def part(change: Change) -> RowMeans | _Difference:

@@ -48,7 +48,8 @@ def _by_blocks(matrix: sparse.csr_array, function: Callable[[np.ndarray], np.nda
     return sparse.csr_array(sparse.block_diag(parts, "csr"))[back][:, back]
 
 
-def _root(blocks: np.ndarray) -> np.ndarray:
+def square_roots(blocks: np.ndarray) -> np.ndarray:
+    """Of symmetric matrices, less any negative part."""
     values, vectors = np.linalg.eigh(blocks)
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
 
@@ -61,7 +62,7 @@ def _lambdas(estimate: Estimate, parameters: np.ndarray) -> list[sparse.csr_arra
     for index, own in enumerate(estimate.model.frame.recipe.factors[: structure.n_factors]):
         related = estimate.counts.relatedness[index]
         columns = structure.factor_columns(index)
-        root = sparse.eye_array(len(own.levels)) if related is None else _by_blocks(related, _root)
+        root = sparse.eye_array(len(own.levels)) if related is None else _by_blocks(related, square_roots)
         lambdas.append(sparse.csr_array(sparse.kron(root, factor[np.ix_(columns, columns)])))
     return lambdas
 

@@ -8,6 +8,7 @@ from scipy import optimize, special
 from jaxpl._codes import compact
 from jaxpl._errors import InputError
 from jaxpl.core._two_way import of_factors
+from jaxpl.results._effects import square_roots
 from jaxpl.results._estimate import Estimate, WorkingModel
 from jaxpl.results._uncertainty import Uncertain, barnard_rubin
 from jaxpl.results._verdicts import FTest
@@ -32,11 +33,6 @@ def f_test(method: str, statistic: float, numerator: float, denominator: float) 
     return FTest(method, float(statistic), float(numerator), float(denominator), float(p_value))
 
 
-def _roots(matrices: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh((matrices + matrices.swapaxes(-1, -2)) / 2)
-    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-
-
 def _units(working: WorkingModel, stratum: np.ndarray, factors: np.ndarray, contrasts: np.ndarray) -> _Units:
     shares = working.weights.copy()
     shares[working.heavy] = 0
@@ -52,7 +48,8 @@ def _units(working: WorkingModel, stratum: np.ndarray, factors: np.ndarray, cont
     heavy, rest = (contrasts @ own @ contrasts.T for own in (working.matrices, working.rest))
     informations = np.concatenate([heavy, shares[:, None, None] * rest])
     covariances = np.concatenate([heavy * working.weights[working.heavy, None, None], spreads[:, None, None] * rest])
-    return _Units(_roots(covariances), informations @ np.linalg.inv(informations.sum(0)), stratum, factors)
+    roots = square_roots((covariances + covariances.swapaxes(1, 2)) / 2)
+    return _Units(roots, informations @ np.linalg.inv(informations.sum(0)), stratum, factors)
 
 
 def _drawn_statistics(units: _Units, most_df: int) -> np.ndarray:

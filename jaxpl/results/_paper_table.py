@@ -65,7 +65,7 @@ def _places(names: Sequence[str], order: Sequence[str], factors: Mapping[str, Fa
     return places
 
 
-def row_labels(columns: Iterable[Column], labels: Labels) -> dict[str, str]:
+def _row_labels(columns: Iterable[Column], labels: Labels) -> dict[str, str]:
     found = {}
     for column in columns:
         for part, table in column.parts.items():
@@ -98,7 +98,7 @@ def paper_table(columns: Mapping[Any, Column], **style: Unpack[Style]) -> Table:
     labels = Labels(style.get("labels") or {}, factors)
     tables = [column.tables(level, exponentiate) for column in columns.values()]
     parts = {part: list(dict.fromkeys(name for own in tables for name in own[part].index)) for part in _SECTIONS}
-    shown = row_labels(columns.values(), labels)
+    shown = _row_labels(columns.values(), labels)
     names = [printable(labels.of_statistic(str(name), ())) for name in columns]
     labels.check_all_used()
     places = _places(list(shown), style.get("order") or (), factors)

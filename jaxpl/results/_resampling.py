@@ -6,21 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpl._errors import ConvergenceWarning, InputError, warn
+from jaxpl.core._two_way import clipped
 from jaxpl.design._replication import Replication
 from jaxpl.results._estimate import Estimate, Resampling
-
-
-def _shortfall(covariance: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """What must be added to a covariance so that it is in no direction below another."""
-    scales = np.sqrt(np.diag(covariance + least))
-    scales[scales == 0] = 1
-    values, vectors = np.linalg.eigh((covariance + least) / np.outer(scales, scales))
-    is_resolved = values > 1e-13 * values.max()
-    roots = np.sqrt(values[is_resolved])
-    whitener = vectors[:, is_resolved] / roots / scales[:, None]
-    excesses, axes = np.linalg.eigh(whitener.T @ (least - covariance) @ whitener)
-    directions = scales[:, None] * (vectors[:, is_resolved] * roots) @ axes
-    return (directions * np.maximum(excesses, 0)) @ directions.T
 
 
 def resampled(
@@ -44,7 +32,8 @@ def resampled(
     )
     covariance = resampling.variance(estimates, estimate.parameters, np.eye(len(estimate.parameters)))
     if replication.is_partial or not worked.all():
-        added = _shortfall(covariance, estimate.variance(estimate.influences))
+        least = estimate.variance(estimate.influences)
+        added = np.asarray(clipped(least - covariance, least + covariance, np.inf))  # Then it is nowhere below that.
         resampling = resampling._replace(added=added)
         covariance = covariance + added
     void = np.diag(estimate.covariance) == 0  # Replicates cannot measure what rests on one PSU either.

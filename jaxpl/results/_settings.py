@@ -44,9 +44,11 @@ class FittedRows:
         }
 
     def check_predictor(self, name: str, may_be_offset: bool = False) -> None:
+        if name in self.predictors:
+            return
         recipe = self.model.frame.recipe
         offsets = read_formula(recipe.formula, recipe.column_levels, recipe.offset_column).offsets
-        if name not in self.predictors and not (may_be_offset and name in columns_of(offsets)):
+        if not (may_be_offset and name in columns_of(offsets)):
             hint = suggest(name, self.predictors) or f" They are {first_few(self.predictors, 10) or 'none'}."
             raise InputError(f"{name!r} is not a column of the model's fixed part.{hint}")
 
