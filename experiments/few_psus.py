@@ -14,7 +14,7 @@ import jaxpl
 from experiments.harness import Study
 from jaxpl import simulate
 from jaxpl.core._small_sample import SHARE_OF_DF
-from jaxpl.results import _intervals
+from jaxpl.inference import _intervals
 
 FORMULA, TRUTH = "y ~ x + g + (1 | cluster)", [0, 1, 0.5, 0.25, 1]
 CAPS, SHARES = (1 / 3, 1, 2), (1, 1 / 2, 1 / 3)

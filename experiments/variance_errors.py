@@ -14,7 +14,7 @@ from matplotlib import pyplot
 import jaxpl
 from experiments.harness import Study
 from jaxpl import simulate
-from jaxpl.results import _intervals
+from jaxpl.inference import _intervals
 
 FORMULA = "y ~ x + z + (1 + z | cluster)"
 SIZES = {"zero": (0, 0), "small": (0.4, 0.4), "moderate": (1, 1), "large": (3, 3)}

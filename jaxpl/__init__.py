@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxpl import _forks, _migration  # noqa: F401
 from jaxpl._errors import (
     CollinearityWarning,
     ConvergenceWarning,
@@ -22,36 +21,37 @@ from jaxpl._errors import (
     SeparationError,
 )
 from jaxpl._version import __version__
+from jaxpl.storage import _migration
 
 if TYPE_CHECKING:
     from jaxpl import core, datasets, simulate, surveys
+    from jaxpl.api._compare import compare
+    from jaxpl.api._fit import Fit
+    from jaxpl.api._functions import glmm, lmm, naive_ml, stagewise
+    from jaxpl.api._pool import pool
+    from jaxpl.api._research import pair_arrays
     from jaxpl.design._published import ReplicateWeights
     from jaxpl.design._survey_design import SurveyDesign
-    from jaxpl.families._correlation import Correlation
     from jaxpl.families._family import Family
+    from jaxpl.families._residuals import Correlation
     from jaxpl.io._read import read_table
-    from jaxpl.models._api import glmm, lmm, naive_ml, stagewise
-    from jaxpl.models._compare import compare
-    from jaxpl.models._fitted import Fit
-    from jaxpl.models._pool import pool
-    from jaxpl.models._research import pair_arrays
 
 # These are loaded on first use, so that `jaxpl --help` needs no JAX and `jaxpl.core` no pandas.
 _SUBMODULES = ("core", "datasets", "simulate", "surveys")
 _HOMES = {
-    "Correlation": "families._correlation",
+    "Correlation": "families._residuals",
     "Family": "families._family",
-    "Fit": "models._fitted",
+    "Fit": "api._fit",
     "ReplicateWeights": "design._published",
     "SurveyDesign": "design._survey_design",
-    "compare": "models._compare",
-    "glmm": "models._api",
-    "lmm": "models._api",
-    "naive_ml": "models._api",
-    "pair_arrays": "models._research",
-    "pool": "models._pool",
+    "compare": "api._compare",
+    "glmm": "api._functions",
+    "lmm": "api._functions",
+    "naive_ml": "api._functions",
+    "pair_arrays": "api._research",
+    "pool": "api._pool",
     "read_table": "io._read",
-    "stagewise": "models._api",
+    "stagewise": "api._functions",
 }
 
 __all__ = [

@@ -1,9 +1,11 @@
 """Array conventions shared by the numerical code."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import ParamSpec, TypeAlias, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -32,48 +34,39 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def choose(condition: Truth, if_true: Result, if_false: Result) -> Result:
-    """One of two trees of arrays."""
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is fixed at compile time."""
+    return field(metadata={"kind": "static"}, **options)
+
+
+def on_host() -> Any:
+    """A field of a `pytree` that JAX never sees. Under a transformation it is None."""
+    return field(default=None, metadata={"kind": "host"})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(kind: type[Result]) -> type[Result]:
+    """A frozen dataclass whose other fields are arrays."""
+    kind = dataclass(frozen=True)(kind)
+    kinds = {each.name: each.metadata.get("kind") for each in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    names = ([name for name in kinds if kinds[name] == wanted] for wanted in (None, "static", "host"))
+    return jax.tree_util.register_dataclass(kind, *names)
 
 
 def take(tree: Result, index: RowCodes) -> Result:
-    """These entries of each array's first axis. They must be within its bounds, which makes this quick to trace."""
-    index = jnp.asarray(index)
-    places = index[..., None]
-
-    def taken(array: Array) -> Array:
-        other_axes = tuple(range(index.ndim, index.ndim + array.ndim - 1))
-        axes = jax.lax.GatherDimensionNumbers(other_axes, collapsed_slice_dims=(0,), start_index_map=(0,))
-        return jax.lax.gather(array, places, axes, (1, *array.shape[1:]), mode="promise_in_bounds")
-
-    return jax.tree.map(taken, tree)
-
-
-def add_at(sums: Values, index: RowCodes, values: Values) -> Values:
-    """The reverse of `take`."""
-    other_axes = tuple(range(index.ndim, values.ndim))
-    axes = jax.lax.ScatterDimensionNumbers(other_axes, inserted_window_dims=(0,), scatter_dims_to_operand_dims=(0,))
-    return jax.lax.scatter_add(sums, index[..., None], values, axes, mode="promise_in_bounds")
+    """These entries of each array's first axis. They must be within its bounds."""
+    return jax.tree.map(
+        lambda array: jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
+    )
 
 
 def sum_by(groups: RowCodes, values: Values, n_groups: int) -> Values:
-    return add_at(jnp.zeros((n_groups, *values.shape[groups.ndim :]), values.dtype), groups, values)
+    return jnp.zeros((n_groups, *values.shape[groups.ndim :]), values.dtype).at[groups].add(values)
 
 
-def outer(first: Vector, second: Vector) -> Square:
-    return first[:, None] * second[None, :]
-
-
-def diagonal(matrix: Square) -> Vector:
-    """`jnp.diagonal` traces a branch for each platform."""
-    return matrix.ravel()[:: len(matrix) + 1]
-
-
-def solve(matrix: Square, columns: Float[Array, "parameters columns"]) -> Float[Array, "parameters columns"]:
-    """By QR. `jnp.linalg.solve` takes several times as long to trace and compile."""
-    orthogonal, triangle = jax.lax.linalg.qr(matrix, full_matrices=False)
-    return jax.lax.linalg.triangular_solve(triangle, orthogonal.T @ columns, left_side=True)
+def choose(condition: Truth, if_true: Result, if_false: Result) -> Result:
+    """One of two trees of arrays."""
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
 
 
 @contextmanager
@@ -128,10 +121,10 @@ def round_up(size: int, least: int) -> int:
     return -(-size // step) * step
 
 
-def pad_rows(array: Array, size: int, fill: ArrayLike = 0) -> np.ndarray:
+def pad_rows(array: Any, size: int, fill: ArrayLike = 0) -> np.ndarray:
     """Extend the first axis to `size` with `fill`. An array of that size is not copied."""
     if len(array) == size:
-        return np.asarray(array)
+        return array
     padded = np.empty((size, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array
     padded[len(array) :] = fill

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -51,3 +52,16 @@ def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
 def count_pairs(codes: np.ndarray) -> int:
     sizes = np.bincount(codes)
     return int((sizes * (sizes - 1) // 2).sum())
+
+
+Item = TypeVar("Item")
+
+
+def signs(count: int) -> np.ndarray:
+    """With which each of those enters, by inclusion and exclusion."""
+    return np.array([1 if place.bit_count() % 2 else -1 for place in range(1, count + 1)])
+
+
+def of_factors(by_partition: Sequence[Item]) -> list[Item]:
+    """Of those, a, b, c and so on, without their cells."""
+    return [own for place, own in enumerate(by_partition, 1) if place.bit_count() == 1]

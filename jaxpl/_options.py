@@ -11,10 +11,10 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from jaxpl import _limits
 from jaxpl._errors import InputError, check_choice, option
-from jaxpl._storage import stored
+from jaxpl.storage._records import stored
 
 FAMILIES = ("binomial", "poisson", "negative_binomial", "ordinal", "gamma", "weibull")
-LINKS = ("logit", "probit", "cloglog", "log")
+_LINK_NAMES = ("logit", "probit", "cloglog", "log")
 SCALINGS = ("none", "size", "effective", "gk")
 GUARDS = ("codes", "dropout", "labels", "replicates")
 
@@ -63,7 +63,9 @@ class Options:
         Rule("text", metavar="|".join(("gaussian", *FAMILIES))),
         "The outcome's distribution: binomial, poisson, negative_binomial, ordinal, gamma or weibull.",
     )
-    link: str | None = _option(None, _choice(*LINKS), "By default logit for binomial and ordinal models, else log.")
+    link: str | None = _option(
+        None, _choice(*_LINK_NAMES), "By default logit for binomial and ordinal models, else log."
+    )
     offset: str | None = _option(None, _COLUMN, "A column to add to the linear predictor, as offset() does.")
     trials: str | None = _option(None, _COLUMN, "The column with each row's number of trials, for a binomial model.")
     nodes: int | None = _option(

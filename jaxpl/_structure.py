@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpl._arrays import Array, RowFeatures, semidefinite_cholesky
-from jaxpl._storage import stored
+from jaxpl.storage._records import stored
 
 Entries: TypeAlias = Float[Array, " components"]
 

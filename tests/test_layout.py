@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import jaxpl
-from jaxpl._migration import RETIRED_MODULES
+from jaxpl.storage._migration import RETIRED_MODULES
 
 ROOT = Path(jaxpl.__file__).parent
 # A package may import from those before it, and from the helper modules at the top level.

@@ -13,20 +13,20 @@ import pandas as pd
 from jaxpl import datasets
 from jaxpl._errors import DataWarning, InputError, warn
 from jaxpl._options import Options
+from jaxpl.api._fit import Fit, members_of
+from jaxpl.api._functions import each_domain, glmm, lmm, naive_ml, stagewise
 from jaxpl.cli import _flags
 from jaxpl.cli._data import Needs, matching, plain_design, read_columns, refuse, survey_design
 from jaxpl.cli._flags import Flags, given, split
-from jaxpl.cli._output import Outcome, Result
+from jaxpl.cli._output import CommandResult, Finished
 from jaxpl.design._published import ReplicateWeights
 from jaxpl.design._replication import Replicates
 from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.formula._reading import columns_used
 from jaxpl.io._read import read_table
-from jaxpl.models._api import each_domain, glmm, lmm, naive_ml, stagewise
-from jaxpl.models._fitted import Fit, members_of
 
 
-def run_demo() -> Outcome:
+def run_demo() -> Finished:
     """The model and design of Table 10 in Lumley and Huang."""
     stages = {"ids": ["SCHOOLID", "STIDSTD"], "weights": ["W_FSCHWT", "condwt"]}
     design = SurveyDesign(
@@ -34,7 +34,7 @@ def run_demo() -> Outcome:
     )
     formula = "PV1MATH ~ ST04Q01 * (PCGIRLS + SMRATIO) + MATHEFF + OPENPS + (1 + ST04Q01 | SCHOOLID)"
     fit = lmm(formula, design, efficient=False)
-    return Outcome({None: [Result(fit, {})]})
+    return Finished({None: [CommandResult(fit, {})]})
 
 
 def _estimator(options: Flags) -> Callable[..., Fit]:
@@ -98,7 +98,7 @@ def _designs(file: Path, needs: Needs, flags: Flags, own_replicates: bool) -> tu
         source = sample_of(next(iter(found.values())) if isinstance(found, dict) else found).source
         return found, list(source.names if source else ())
     refuse(survey, "without --survey")
-    others = design or given(flags, _flags.DOMAINS) or given(flags, _flags.RESAMPLING)
+    others = design or given(flags, _flags.DOMAIN_FLAGS) or given(flags, _flags.RESAMPLING)
     if "ids" not in design and (flags["estimator"] != "naive" or others):
         raise InputError(
             "--ids is needed: the columns that identify each stage's units, first stage first. Or give --survey."
@@ -127,7 +127,7 @@ def _side_by_side(estimate: Callable[..., Fit], formulas: list[str], design: Any
     return [estimate(formula, common) for formula in formulas]
 
 
-def run_fit(file: Path, flags: Flags) -> Outcome:
+def run_fit(file: Path, flags: Flags) -> Finished:
     formulas, by, subset, progress = (flags[name] for name in ("formula", "by", "subset", "progress"))
     refuse(["same_rows"] if flags["same_rows"] and len(formulas) == 1 else [], "to one formula")
     options, resampling = given(flags, _flags.ESTIMATOR), given(flags, _flags.RESAMPLING)
@@ -156,11 +156,11 @@ def run_fit(file: Path, flags: Flags) -> Outcome:
     if replicates is None:
         refuse(center, "without replicates")
 
-    def result(own: Any, show: bool | None = False) -> list[Result]:
+    def result(own: Any, show: bool | None = False) -> list[CommandResult]:
         estimate = functools.partial(estimator, **options | ({"progress": show} if estimator in (lmm, glmm) else {}))
         fits = _side_by_side(estimate, formulas, own, bool(flags["same_rows"]))
         fits = fits if replicates is None else [fit.resample(replicates, progress=show, **center) for fit in fits]
-        return [Result(fit, _extras(fit, given(flags, _flags.EXTRAS))) for fit in fits]
+        return [CommandResult(fit, _extras(fit, given(flags, _flags.EXTRAS))) for fit in fits]
 
     if isinstance(design, dict):
         refuse(["by"] if by else [], "with several values of --alpha")
@@ -168,7 +168,7 @@ def run_fit(file: Path, flags: Flags) -> Outcome:
     else:
         design = design.subset(subset) if subset else design
         if by is None:
-            return Outcome({None: result(design, progress)})
+            return Finished({None: result(design, progress)})
         designs = design.split(by)
     results, failures = each_domain(result, designs, progress)
-    return Outcome(results, by, failures)
+    return Finished(results, by, failures)

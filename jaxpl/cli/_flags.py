@@ -84,7 +84,7 @@ DESIGN = [
     _flag("wave_weights", "Each row's longitudinal weight.", metavar="COLUMN"),
     _flag("cluster_share", "Split the total weight between stages (0 to 1).", type=float),
 ]
-DOMAINS = [
+DOMAIN_FLAGS = [
     _flag("subset", "A domain, such as 'age >= 15'.", metavar="QUERY"),
     _flag("by", "Fit each level of a column, such as the country, on its own.", metavar="COLUMN"),
 ]
@@ -181,7 +181,7 @@ FIT = [
     _flag("same_rows", "Fit every formula to the rows that all of them can use.", bool, is_flag=True),
     *SURVEY,
     *DESIGN,
-    *DOMAINS,
+    *DOMAIN_FLAGS,
     *ESTIMATOR,
     *RESAMPLING,
     *EXTRAS,

@@ -13,10 +13,11 @@ from jaxpl._errors import InputError, JaxplWarning, naming_flags
 from jaxpl._version import __version__
 from jaxpl.cli import _flags
 from jaxpl.cli._destination import Destination, destination
+from jaxpl.cli._output import Finished
 from jaxpl.documents._files import write_whole
 
 if TYPE_CHECKING:
-    from jaxpl.cli._output import Outcome
+    pass
 
 _INCOMPLETE = 3
 
@@ -43,7 +44,7 @@ def _plain_messages() -> Iterator[None]:
             raise click.ClickException("Out of memory.") from None
 
 
-def _deliver(make: Callable[[], "Outcome"], to: Destination) -> None:
+def _deliver(make: Callable[[], "Finished"], to: Destination) -> None:
     from jaxpl.cli._output import draw, render
 
     with _plain_messages():

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxpl.api._compare import compare, compared_columns
+from jaxpl.api._fit import Fit
 from jaxpl.documents import _markup, _office
 from jaxpl.documents._table import Table, printable
-from jaxpl.models._compare import compare, compared_columns
-from jaxpl.models._fitted import Fit
-from jaxpl.results._export import FORMAT_VERSION, plain
-from jaxpl.results._paper_table import paper_table
-from jaxpl.results._summary import number
+from jaxpl.reports._overview import FORMAT_VERSION, plain
+from jaxpl.reports._paper_table import paper_table
+from jaxpl.reports._summary import number
 
 _LABELS = ["part", "group", "term", "term2"]
 _TABLES: dict[str, Callable[[Table], str | bytes]] = {
@@ -24,13 +24,13 @@ _TABLES: dict[str, Callable[[Table], str | bytes]] = {
 }
 
 
-class Result(NamedTuple):
+class CommandResult(NamedTuple):
     fit: Fit
     extras: dict[str, Any]  # Further tables and tests, by the name of the method that gave them.
 
 
-class Outcome(NamedTuple):
-    results: Mapping[Any, list[Result]]  # One for each formula.
+class Finished(NamedTuple):
+    results: Mapping[Any, list[CommandResult]]  # One for each formula.
     by: str | None = None  # What the results' keys are levels of. If it is None there is one key.
     failures: Mapping[Any, str] = {}
 
@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
         return len(next(iter(self.results.values())))
 
     @property
-    def named(self) -> dict[Any, Result]:
+    def named(self) -> dict[Any, CommandResult]:
         """By the headings of a table's columns."""
         if self.by is not None and self.n_models == 1:
             return {level: results[0] for level, results in self.results.items()}
@@ -70,7 +70,7 @@ def _as_table(extra: Any) -> pd.DataFrame:
     )
 
 
-def _rows(result: Result) -> pd.DataFrame:
+def _rows(result: CommandResult) -> pd.DataFrame:
     fit = result.fit
     parts = {
         "fixed": fit.tidy(),
@@ -83,7 +83,7 @@ def _rows(result: Result) -> pd.DataFrame:
     return table[_LABELS + [name for name in table if name not in _LABELS]].assign(converged=fit.converged)
 
 
-def _csv(outcome: Outcome) -> str:
+def _csv(outcome: Finished) -> str:
     tables = [
         _rows(result).assign(domain=lambda table, level=level: [level] * len(table), model=number)
         for level, results in outcome.results.items()
@@ -94,8 +94,8 @@ def _csv(outcome: Outcome) -> str:
     return table[[*keys, *table.columns.drop(["domain", "model"])]].map(_inert).to_csv(index=False, lineterminator="\n")
 
 
-def _json(outcome: Outcome) -> str:
-    def exported(results: list[Result]) -> dict[str, Any]:
+def _json(outcome: Finished) -> str:
+    def exported(results: list[CommandResult]) -> dict[str, Any]:
         if len(results) > 1:
             return {"format_version": FORMAT_VERSION, "models": [exported([own]) for own in results]}
         (result,) = results
@@ -119,14 +119,14 @@ def _shown(extra: Any) -> str:
     return "\n".join(map(str, extra)) if isinstance(extra, list) else str(extra)
 
 
-def _paper_table(outcome: Outcome, style: dict[str, Any]) -> Table:
+def _paper_table(outcome: Finished, style: dict[str, Any]) -> Table:
     fits = {name: result.fit for name, result in outcome.named.items()}
     table = paper_table(compared_columns(fits), **style)
     failed = f" Not fitted: {', '.join(map(printable, outcome.failures))}." if outcome.failures else ""
     return table._replace(note=table.note + failed)
 
 
-def _text(outcome: Outcome, style: dict[str, Any]) -> str:
+def _text(outcome: Finished, style: dict[str, Any]) -> str:
     fits = {name: result.fit for name, result in outcome.named.items()}
     first = next(iter(fits.values()))
     if style or outcome.n_models > 1:
@@ -147,13 +147,13 @@ def _text(outcome: Outcome, style: dict[str, Any]) -> str:
     )
 
 
-def render(outcome: Outcome, form: str, style: dict[str, Any]) -> str | bytes:
+def render(outcome: Finished, form: str, style: dict[str, Any]) -> str | bytes:
     if form in _TABLES:
         return _TABLES[form](_paper_table(outcome, style))
     return _csv(outcome) if form == "csv" else f"{_json(outcome) if form == 'json' else _text(outcome, style)}\n"
 
 
-def draw(outcome: Outcome, along: list[str] | None, ending: str) -> bytes:
+def draw(outcome: Finished, along: list[str] | None, ending: str) -> bytes:
     fits = {name: result.fit for name, result in outcome.named.items()}
     last = list(fits.values())[-1]
     if along:

@@ -6,7 +6,6 @@
 from jaxpl.core._fit import Solution, fit
 from jaxpl.core._interface import (
     PairTerms,
-    covariance,
     information,
     loglik,
     pair_terms,
@@ -16,6 +15,7 @@ from jaxpl.core._interface import (
     with_outcome,
 )
 from jaxpl.core._pairs import Pairs
+from jaxpl.core._sandwich import covariance
 from jaxpl.core._stack import stack
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import gaussian_loglik

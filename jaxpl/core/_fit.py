@@ -1,20 +1,23 @@
 """The fit as a pure function of the pair arrays, differentiable by the implicit function theorem."""
 
+import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxpl._arrays import Array, Count, Scalar, Truth, Values, Vector, outer, transformable
+from jaxpl._arrays import Array, Count, Scalar, Truth, Vector
 from jaxpl._structure import Entries
-from jaxpl.core._accuracy import interpolation_error
-from jaxpl.core._interface import standardised
-from jaxpl.core._matrices import completed
-from jaxpl.core._objective import parameter_cone, search, tolerance_for_all_pairs
-from jaxpl.core._pairs import Pairs
-from jaxpl.search._quasi_newton import Settings, Status
-from jaxpl.sums._row_sums import RowSums
+from jaxpl.core._objective import objective_of
+from jaxpl.core._pairs import Pairs, Start
+from jaxpl.core._small_sample import completed
+from jaxpl.runtime._steps import constant, program_of_kernels
+from jaxpl.search._cone import parameter_cone
+from jaxpl.search._quasi_newton import Search, Settings, Status, minimise
+from jaxpl.sums._interface import Optimum
 
 
 class Solution(NamedTuple):
@@ -28,65 +31,76 @@ class Solution(NamedTuple):
     evaluations: Count
 
 
-@jax.custom_jvp
-def _solve(pairs: Pairs, start: Vector, settings: Settings) -> tuple[Vector, Values, Values]:
-    objective = pairs.objective(pairs.quickest)
-    found = search(objective, start, settings)
-    converged = found.status == int(Status.CONVERGED)
-    if isinstance(objective.sums, RowSums):
-        converged &= interpolation_error(objective.sums, pairs.rows.unused, found.best, pairs.rows.design.n_rows) <= 1
-    return found.best.parameters, converged.astype(float), found.evaluations.astype(float)
+def _search(pairs: Pairs, tolerance: float, max_evaluations: float) -> Search:
+    objective = objective_of(pairs)
+    start = pairs.start
+    structure = pairs.sums.structure
+    size = structure.n_parameters - structure.n_fixed * pairs.sums.is_linear  # β is profiled out.
+    is_known = start.information is not None
+    information = np.zeros((size, size)) if start.information is None else start.information
+    settings = Settings(tolerance / pairs.strictness, max_evaluations, pairs.largest)
+    return minimise(
+        objective, objective.point_of(start.parameters), structure.n_parameters, information, is_known, settings
+    )
 
 
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    """Differentiate x = Π(x + score(x, data)), which holds at an optimum, on the boundary or inside."""
-    pairs = primals[0]
-    solution = _solve(*primals)
-    parameters = solution[0]
-    leaves, tree = jax.tree.flatten(pairs)
-    changes = dict(enumerate(jax.tree.leaves(tangents[0])))
-    changes = {place: change for place, change in changes.items() if not isinstance(change, SymbolicZero)}
+@program_of_kernels("check", "full_output")
+def fit(
+    pairs: Pairs,
+    start: Vector | None = None,
+    *,
+    tolerance: float = 1e-9,
+    max_evaluations: float = 200,
+    check: bool = True,
+    full_output: bool = False,
+) -> Any:
+    """Maximise the weighted pairwise likelihood. Returns a `Solution`. Check `converged`: a pure function cannot warn.
 
-    def score(moved: dict[int, Array]) -> Vector:
-        data = jax.tree.unflatten(tree, [moved.get(place, leaf) for place, leaf in enumerate(leaves)])
-        return data.sums(data.quickest).gradient(parameters).gradient
+    Works under `jit` and `vmap`, and is differentiable in the weights and in continuous outcomes.
 
-    gradient, change = jax.jvp(score, ({place: leaves[place] for place in changes},), (changes,))
-    sums = pairs.sums(pairs.quickest)
-    information = completed(sums.information(parameters, "observed"))
-    cone = parameter_cone(sums.structure)
-    balance = jax.lax.stop_gradient(cone.balance(information))
-    kept = cone.project(parameters * balance + gradient / balance)[1]
-    system = jnp.eye(len(balance)) - kept + kept @ (information / outer(balance, balance))
-    return solution, (jnp.linalg.solve(system, kept @ (change / balance)) / balance, *jnp.zeros(2))
-
-
-_solve.defjvp(_solve_jvp, symbolic_zeros=True)
-
-
-@jax.jit
-def _fit(pairs: Pairs, start: Vector | None, settings: Settings) -> Solution:
+    check: test at the optimum that a shortcut in the sums is accurate, as a part of `converged`.
+    full_output: return the search's whole record instead, which `covariance` takes in place of the parameters.
+    """
+    begun = pairs.start if start is None else Start(pairs.standardised(start))
+    fixed = constant(replace(pairs, start=begun))
+    search = _search(fixed, *constant((tolerance, 1.0 * max_evaluations)))
+    errors = fixed.sums.errors(search, fixed.design.n_rows) if check else ()
+    if full_output:
+        return Optimum(search, errors)
     structure = pairs.structure
-    start = pairs.rows.start if start is None else standardised(pairs, start)
-    if pairs.model.has_all_pairs:
-        tolerance = tolerance_for_all_pairs(settings.tolerance, pairs.rows.weights.sampling.sum())
-        settings = settings._replace(tolerance=tolerance)
-    found, converged, evaluations = _solve(pairs, *jax.lax.stop_gradient((start, settings)))
-    parameters = pairs.rows.units.restore(found)[: structure.n_parameters]
+    parameters = pairs.units.restore(_as_optimum_of(pairs, search.best.parameters))[: structure.n_parameters]
     return Solution(
         parameters,
         beta=parameters[structure.fixed],
         components=parameters[structure.components],
         sigma2=parameters[structure.components.stop] if structure.has_residual else None,
-        converged=converged > 0,
-        evaluations=evaluations.astype(int),
+        converged=(search.status == int(Status.CONVERGED)) & (jnp.array(errors) <= 1).all(),
+        evaluations=search.evaluations,
     )
 
 
-@transformable
-def fit(pairs: Pairs, start: Vector | None = None, *, tolerance: float = 1e-9, max_evaluations: int = 200) -> Solution:
-    """Maximise the weighted pairwise likelihood. Check `converged`: a pure function cannot warn.
+@jax.custom_jvp
+def _as_optimum_of(pairs: Pairs, parameters: Vector) -> Vector:
+    return parameters
 
-    Works under `jit` and `vmap`, and is differentiable in the weights and in continuous outcomes.
-    """
-    return _fit(pairs, start, Settings(tolerance, jnp.asarray(max_evaluations)))
+
+@functools.partial(_as_optimum_of.defjvp, symbolic_zeros=True)
+def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    """Differentiate x = Π(x + score(x, data)), which holds at an optimum, on the boundary or inside."""
+    parameters = _as_optimum_of(*primals)
+    leaves, tree = jax.tree.flatten(primals[0].sums)
+    changes = dict(enumerate(jax.tree.leaves(tangents[0].sums)))
+    changes = {place: change for place, change in changes.items() if not isinstance(change, SymbolicZero)}
+
+    def score(moved: dict[int, Array]) -> Vector:
+        sums = jax.tree.unflatten(tree, [moved.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return sums.gradient(parameters).gradient
+
+    gradient, change = jax.jvp(score, ({place: leaves[place] for place in changes},), (changes,))
+    sums = jax.tree.unflatten(tree, leaves)
+    information = completed(sums.information(parameters, "observed"))
+    cone = parameter_cone(sums.structure)
+    balance = jax.lax.stop_gradient(cone.balance(information))
+    kept = cone.project(parameters * balance + gradient / balance)[1]
+    system = jnp.eye(len(balance)) - kept + kept @ (information / jnp.linalg.outer(balance, balance))
+    return parameters, jnp.linalg.solve(system, kept @ (change / balance)) / balance

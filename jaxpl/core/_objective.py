@@ -1,30 +1,112 @@
-"""What the search minimises: a linear model's `Profile`, or for any other the deviance in all its parameters."""
+"""What the search minimises: a linear model's deviance with β and σ² profiled out, or any other's in all parameters."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpl._arrays import Scalar, Square, Vector
-from jaxpl._structure import Structure
-from jaxpl.core._profile import Profile
-from jaxpl.families._response import LARGEST_ON_A_LINK
-from jaxpl.runtime._steps import either, light_kernel
-from jaxpl.search._cone import Cone
-from jaxpl.search._quasi_newton import Evaluation, Search, Settings, minimise, unevaluated
-from jaxpl.search._root import symmetrising
-from jaxpl.sums._interface import Information, JointSums, Totals
-
-_LARGEST_ROOT = 50.0  # Of a variance on a link's scale. A search that gets so far is following equations with no root.
+from jaxpl._structure import Entries, Structure
+from jaxpl.core._pairs import Pairs
+from jaxpl.runtime._steps import light_kernel
+from jaxpl.search._cone import Cone, parameter_cone
+from jaxpl.search._quasi_newton import Evaluation
+from jaxpl.sums._interface import Gram, Sums, Totals, VarianceInformation
 
 
-def parameter_cone(structure: Structure) -> Cone:
-    return Cone(structure.sizes + (1,) * structure.has_residual, structure.n_fixed, structure.n_extra)
+def _parameters(beta: Vector, sigma2: Scalar, point: Entries, structure: Structure) -> Vector:
+    size = len(structure.basis)
+    return jnp.concatenate([beta, sigma2 * point[:size], sigma2[None], point[size:]])
 
 
 @light_kernel
-def _evaluation(point: Vector, totals: Totals, rounding: float) -> Evaluation:
+def _relative(point: Entries, structure: Structure) -> Vector:
+    """The parameters with β = 0 and σ² = 1, at which a pair's covariance matrix is Ξ."""
+    return _parameters(np.zeros(structure.n_fixed), np.ones(()), point, structure)
+
+
+@light_kernel
+def _profiled(point: Entries, gram: Gram, observations: Scalar, is_padding: Vector, structure: Structure) -> Vector:
+    """β = (Σ w X'Ξ⁻¹X)⁻¹ Σ w X'Ξ⁻¹y and σ² = Σ w r'Ξ⁻¹r / 2N."""
+    squares = gram[:-1, :-1]
+    products = gram[:-1, -1]
+    largest = squares.max(initial=1e-200)
+    root = jnp.linalg.cholesky(squares + largest * jnp.diag(is_padding[: len(squares)]), symmetrize_input=False)
+    # A replicate can leave a column of X without data. That must fail, and not give an arbitrary β.
+    is_regular = (jnp.diagonal(root) ** 2 > 1e-12 * largest).all()
+    beta = jnp.where(is_regular, jax.scipy.linalg.cho_solve((root, True), products), np.nan)
+    sigma2 = (gram[-1, -1] - products @ beta) / observations
+    return _parameters(beta, sigma2, point, structure)
+
+
+@light_kernel
+def _profile_evaluation(
+    point: Entries, parameters: Vector, totals: Totals, rounding: float, structure: Structure
+) -> Evaluation:
+    # By the envelope theorem the profile's gradient is the partial derivative at β(θ) and σ²(θ).
+    sigma2 = parameters[structure.components.stop]
+    slope = jnp.append(sigma2 * totals.gradient[structure.components], totals.gradient[structure.extras])
+    return Evaluation(
+        point=point,
+        value=-2 * totals.loglik / totals.observations,
+        gradient=-2 * slope / totals.observations,
+        parameters=parameters,
+        scores=totals.gradient,
+        observations=totals.observations,
+        rounding=rounding * (1 + jnp.abs(point).max()),
+    )
+
+
+@light_kernel
+def _without_scale(information: VarianceInformation, point: Entries, structure: Structure) -> Square:
+    size = len(structure.basis)
+    # Changing σ² with V held fixed moves (σ²V, σ²) this way.
+    direction = jnp.concatenate([point[:size], np.ones(1), np.zeros(structure.n_extra)])
+    cross = information @ direction
+    kept = np.delete(np.arange(len(direction)), size)
+    return 2 * (information - jnp.linalg.outer(cross, cross) / (direction @ cross))[np.ix_(kept, kept)]
+
+
+class Profile(NamedTuple):
+    """A point holds the entries of V = LL', which is relative to σ², and then any parameters of the residuals."""
+
+    sums: Sums
+    is_padding: Vector
+    seeks_root: bool = False
+
+    @property
+    def cone(self) -> Cone:
+        return Cone(self.sums.structure.sizes, after=self.sums.structure.n_extra)
+
+    def point_of(self, parameters: Vector) -> Entries:
+        structure = self.sums.structure
+        sigma2 = parameters[structure.components.stop]
+        places = np.delete(np.arange(len(parameters)), structure.components.stop)[structure.n_fixed :]
+        return parameters[places] / sigma2 ** (places < structure.components.stop).astype(float)
+
+    def profile(self, point: Entries) -> Vector:
+        """The parameters with the best β and σ²."""
+        gram, observations = self.sums.gram(_relative(point, self.sums.structure))
+        return _profiled(point, gram, observations, self.is_padding, self.sums.structure)
+
+    def evaluate(self, point: Entries) -> Evaluation:
+        parameters = self.profile(point)
+        totals = self.sums.gradient(parameters)
+        return _profile_evaluation(point, parameters, totals, self.sums.rounding, self.sums.structure)
+
+    def information(self, point: Entries) -> VarianceInformation:
+        return self.sums.variance_information(_relative(point, self.sums.structure))
+
+    def hessian(self, information: VarianceInformation, point: Entries) -> Square:
+        """The deviance's expected Hessian in V, with σ² profiled out."""
+        return _without_scale(information, point, self.sums.structure)
+
+
+@light_kernel
+def _joint_evaluation(point: Vector, totals: Totals, rounding: float) -> Evaluation:
     return Evaluation(
         point=point,
         value=-2 * totals.loglik / totals.observations,
@@ -37,94 +119,35 @@ def _evaluation(point: Vector, totals: Totals, rounding: float) -> Evaluation:
 
 
 @light_kernel
-def _curvature(information: Square, unused: Vector) -> Square:
-    return 2 * information + jnp.diag(unused)
+def _joint_hessian(information: Square, is_padding: Vector) -> Square:
+    return 2 * information + jnp.diag(is_padding)
 
 
 class Joint(NamedTuple):
     """A likelihood with nothing to profile. A point is the whole parameter vector."""
 
-    sums: JointSums
-    unused: Vector  # Marks the columns of X that are padding.
-    has_expected_information: bool
-    guiding: Information  # The information that guides the search.
-    limits: Vector | float = np.inf  # Of the family's own parameters,
-    largest_other: float = LARGEST_ON_A_LINK  # and of the rest.
-    by_association: bool = False  # The variances have equations of their own, so the estimates are a root.
+    sums: Sums
+    is_padding: Vector
+    seeks_root: bool
 
     @property
     def cone(self) -> Cone:
         return parameter_cone(self.sums.structure)
 
-    @property
-    def largest(self) -> Vector:
-        structure = self.sums.structure
-        largest = np.full(structure.n_parameters, np.inf if structure.has_residual else self.largest_other)
-        largest[structure.extras] = np.minimum(largest[structure.extras], self.limits)
-        return np.where(structure.is_component & self.by_association, _LARGEST_ROOT, largest)
-
     def point_of(self, parameters: Vector) -> Vector:
         return parameters
 
-    def _evaluated(self, point: Vector, totals: Totals) -> Evaluation:
-        return _evaluation(point, totals, max(self.sums.rounding, 1e-9))  # A custom family may round or approximate.
-
     def evaluate(self, point: Vector) -> Evaluation:
-        return self._evaluated(point, self.sums.gradient(point))
+        # A user's family may round or approximate.
+        return _joint_evaluation(point, self.sums.gradient(point), max(self.sums.rounding, 1e-9))
 
-    def opening(self, point: Vector) -> tuple[Square, Evaluation | None]:
-        """The guide, and the evaluation that comes with it."""
-        totals, guide = self.sums.derivatives(point, self.guiding)
-        return guide, self._evaluated(point, totals)
+    def information(self, point: Vector) -> Square:
+        return self.sums.information(point, self.sums.preconditioner)
 
-    def guide(self, point: Vector) -> Square:
-        return self.sums.information(point, self.guiding)
-
-    def curvature(self, guide: Square, point: Vector) -> Square:
-        return _curvature(guide, self.unused)
-
-    def information(self, parameters: Vector, kind: Information) -> Square:
-        return self.sums.information(parameters, kind)
-
-    def deviance(self, value: Scalar, observations: Scalar) -> Scalar:
-        return observations * value
+    def hessian(self, information: Square, point: Vector) -> Square:
+        return _joint_hessian(information, self.is_padding)
 
 
-Objective = Profile | Joint
-
-
-_symmetrising = light_kernel(symmetrising)
-
-
-def mixing_of(objective: Objective, information: Square) -> Square | None:
-    """What turns the equations into ones with a symmetric Jacobian. None if they are a gradient, and have one."""
-    return _symmetrising(information, objective.cone) if objective.by_association else None
-
-
-def search(
-    objective: Objective,
-    start: Vector,
-    settings: Settings,
-    first_guide: Square | None = None,
-    first: Evaluation | None = None,
-    watch: Callable[[Search], None] = lambda state: None,
-) -> Search:
-    """Minimise from a whole vector of starting parameters, at which the guide and the evaluation may be known."""
-
-    def curvature(state: Search) -> Square:
-        point = state.best.point
-        if first_guide is None:
-            return objective.curvature(objective.guide(point), point)
-        return objective.curvature(either(state.is_new, lambda: first_guide, lambda: objective.guide(point)), point)
-
-    settings = settings._replace(largest=objective.largest)
-    begun = first or unevaluated(objective.point_of(start), len(start))
-    seeks_root = objective.by_association
-    return minimise(
-        objective.evaluate, curvature, begun, objective.cone, settings, watch, first is not None, seeks_root
-    )
-
-
-def tolerance_for_all_pairs(tolerance: Scalar | float, population: Scalar) -> Scalar:
-    """Of all pairs, only the few correlated ones inform the covariances."""
-    return tolerance / population.clip(1, 1e8) ** 0.5
+def objective_of(pairs: Pairs) -> Profile | Joint:
+    kind = Profile if pairs.sums.is_linear else Joint
+    return kind(pairs.sums.for_search(), pairs.is_padding, pairs.sums.by_association)

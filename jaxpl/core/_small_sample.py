@@ -1,7 +1,8 @@
-"""Corrections to the sandwich for few or unequal PSUs, from each PSU's share H_a of the information."""
+"""Corrections for few or unequal PSUs, from each PSU's share H_a of the information."""
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,13 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jaxpl._arrays import Array, Square, Vector, outer, sum_by, take
+from jaxpl._arrays import Array, Square, Vector, sum_by, take
 from jaxpl.core._design import Design, PerPsu
-from jaxpl.core._matrices import completed, inverse
-from jaxpl.core._objective import Objective
 from jaxpl.runtime._steps import light_kernel
-from jaxpl.sums._interface import ByChosen, ByPsu, Information, PsuScores
-from jaxpl.sums._tiles import TileSums
+from jaxpl.search._cone import Cone
+from jaxpl.search._quasi_newton import Evaluation
+from jaxpl.sums._interface import ByChosen, ByPsu, Sums
+
+
+def completed(information: Square) -> Square:
+    """With 1 on the diagonal for each parameter that has no information at all."""
+    return information + (information == 0) * np.eye(len(information))
+
+
+def inverse(information: Square) -> Square:
+    """Whatever the parameters' units."""
+    information = completed(information)
+    scales = jnp.sqrt(jnp.abs(jnp.diagonal(information)))
+    units = jnp.linalg.outer(scales, scales)
+    return jnp.linalg.inv(information / units + 1e-15 * np.eye(len(scales))) / units
+
 
 # A PSU adds a square to a random effect's variance, so that error is estimated less well than a mean's.
 # experiments/few_psus.py chose this share of the degrees of freedom.
@@ -35,35 +49,15 @@ class Shares(NamedTuple):
 
 
 @light_kernel
-def _shares(whole: Square, matrices: ByChosen, weights: PerPsu, design: Design, is_noisy: Bool[Array, " p"]) -> Shares:
+def shares_of_psus(
+    whole: Square, matrices: ByChosen, weights: PerPsu, design: Design, is_noisy: Bool[Array, " p"]
+) -> Shares:
+    """Where a parameter `is_noisy`, a PSU's share is that of its weight."""
     fractions = weights / weights.sum()
     in_proportion = take(fractions, design.chosen)[:, None, None] * whole[None]
     matrices = jnp.where((is_noisy[:, None] | is_noisy[None, :])[None], in_proportion, matrices)
     matrices = jnp.where((design.chosen < design.strata.n_psus)[:, None, None], matrices, 0)
     return Shares(completed(whole), inverse(whole), matrices, jnp.asarray(fractions).at[design.chosen].set(0))
-
-
-@light_kernel
-def _added_up(matrices: ByChosen) -> Square:
-    return matrices.sum(0)
-
-
-def sums_by_psu(objective: Objective, parameters: Vector, design: Design) -> tuple[PsuScores, Square, ByChosen]:
-    """The T_a, H and the H_a. The informations are the expected ones, if the family has those."""
-    sums = objective.sums
-    by_psu, matrices = sums.psu_sums(parameters, len(design.strata.stratum), design.chosen)
-    # This saves a pass. The last matrix is that of all the PSUs that were not chosen.
-    if isinstance(sums, TileSums) and not sums.way.spans_psus:
-        return by_psu, _added_up(matrices), matrices
-    kind: Information = "expected" if objective.has_expected_information else "observed"
-    return by_psu, objective.information(parameters, kind), matrices
-
-
-def shares_of_psus(objective: Objective, whole: Square, matrices: ByChosen, weights: PerPsu, design: Design) -> Shares:
-    # A PSU's observed information on a variance grows with its own effect. That is noise, not leverage.
-    is_noisy = np.zeros(len(whole), bool)
-    is_noisy[objective.sums.structure.variances] = not objective.has_expected_information
-    return _shares(whole, matrices, weights, design, is_noisy)
 
 
 def _solve_one(whole: Square, removed: Square, score: Vector) -> Vector:
@@ -72,12 +66,9 @@ def _solve_one(whole: Square, removed: Square, score: Vector) -> Vector:
     (A + εH)⁻¹ A (A + εH)⁻¹ does that smoothly, and a second step removes the bias that ε brings.
     """
     left = whole - removed
-    factors, _, order = jax.lax.linalg.lu(left + _NO_INFORMATION_LEFT * whole)
-
-    def solve(vector: Vector) -> Vector:
-        """`lu_solve` would work the order out again each time."""
-        half = jax.scipy.linalg.solve_triangular(factors, take(vector, order), lower=True, unit_diagonal=True)
-        return jax.scipy.linalg.solve_triangular(factors, half)
+    solve = functools.partial(
+        jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(left + _NO_INFORMATION_LEFT * whole)
+    )
 
     def step(residual: Vector) -> Vector:
         return solve(left @ solve(residual))
@@ -92,7 +83,7 @@ def deletion_changes(shares: Shares, scores: ByPsu, design: Design) -> ByPsu:
     in_proportion = scores @ shares.inverse.T / jnp.maximum(1 - shares.fractions, _NO_INFORMATION_LEFT)[:, None]
     chosen = shares.matrices, take(scores, design.chosen)
     at_a_time = math.gcd(len(design.chosen), _SOLVED_AT_A_TIME)
-    in_full = jax.lax.map(lambda own: _solve_one(shares.whole, *own), chosen, batch_size=at_a_time)
+    in_full = jax.lax.map(lambda psu: _solve_one(shares.whole, *psu), chosen, batch_size=at_a_time)
     return jnp.asarray(in_proportion).at[design.chosen].set(in_full)
 
 
@@ -130,7 +121,7 @@ def degrees_of_freedom(shares: Shares, weights: PerPsu, design: Design, units: S
     strata = design.strata
     sizes = strata.sizes[:, None]
     bread = units @ shares.inverse
-    spreads = outer(shares.fractions, jnp.abs((bread @ shares.whole * bread).sum(1)))
+    spreads = jnp.linalg.outer(shares.fractions, jnp.abs((bread @ shares.whole * bread).sum(1)))
     spreads = jnp.asarray(spreads).at[design.chosen].set(jnp.abs((shares.matrices @ bread.T * bread.T[None]).sum(1)))
     # With a factor n/(n - 1), centring within a stratum leaves each PSU's variance as it is.
     spreads *= (weights / weights.max() * strata.factors)[:, None] * jnp.where(sizes > 1, 1 - 1 / sizes, 1)
@@ -140,3 +131,29 @@ def degrees_of_freedom(shares: Shares, weights: PerPsu, design: Design, units: S
     others = (strata.totals(spreads) - spreads) / jnp.maximum(sizes - 1, 1) ** 2
     df = 1 / jnp.maximum((spreads * (spreads + others)).sum(0), 1e-300)
     return jnp.where(design.is_component, jnp.maximum(SHARE_OF_DF * df, jnp.minimum(df, 1)), df)
+
+
+@light_kernel
+def _newton_step(parameters: Vector, plain: list[Vector], shifted: list[Vector], inverse: Square, first: int) -> Vector:
+    """The scores are quadratic in the residuals, so this difference is exactly the term that is linear in the shift."""
+    scores = sum(plain) + ((shifted[0] - shifted[1]) / 4 if shifted else 0)
+    return parameters + inverse @ (scores * (np.arange(len(parameters)) >= first))
+
+
+def without_bias(sums: Sums, at: Evaluation, shares: Shares, scores: ByPsu, design: Design) -> Vector:
+    """One Newton step from the maximum, with variances free to be negative.
+
+    A linear model's variances lose their downward bias, as in REML: in their scores, one of each product's two
+    residuals is taken at the β fitted without its PSU.
+    """
+    if not sums.is_linear:
+        return _newton_step(at.parameters, [at.scores], [], shares.inverse, 0)
+    changes = deletion_changes(shares, scores, design)
+    plain = sums.unbiased_gradients(at.parameters, len(changes)) or [at.scores]
+    shifted = [sums.shifted_gradient(at.parameters, changes, sign) for sign in (1.0, -1.0)]
+    return _newton_step(at.parameters, plain, shifted, shares.inverse, sums.structure.n_fixed)
+
+
+@light_kernel
+def bounded(unbounded: Vector, whole: Square, inverse: Square, cone: Cone) -> Vector:
+    return cone.nearest_to_estimate(unbounded, inverse, cone.balance(whole))

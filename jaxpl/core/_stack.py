@@ -10,7 +10,7 @@ import numpy as np
 from jaxpl._errors import InputError
 from jaxpl.core._design import Design
 from jaxpl.core._pairs import Pairs
-from jaxpl.sums._chunks import NO_OWNER, Tiles
+from jaxpl.sums.tiles._chunks import NO_OWNER, Tiles
 
 
 def _padded(array: Any, shape: Sequence[int], fill: Any = None) -> np.ndarray:
@@ -41,27 +41,26 @@ def _tiles(tiles: Tiles, shapes: Tiles) -> Tiles:
 
 def _grown(pairs: Pairs, shapes: Pairs) -> Pairs:
     """The last row of each sample is padding, and so is every row and block that is added."""
-    rows = pairs.rows
-    tiling = pairs.tiling
-    last_row = len(shapes.rows.data.y) - 1
-    blocks = np.where(tiling.blocks == len(rows.data.y) - 1, np.int32(last_row), tiling.blocks)
-    rows = _like(rows, shapes.rows)._replace(design=_design(rows.design, shapes.rows.design))
-    tiles = _tiles(tiling.tiles, shapes.tiling.tiles)
-    return replace(
-        pairs, rows=rows, tiled=replace(tiling, blocks=_like(blocks, shapes.tiling.blocks, last_row), tiles=tiles)
-    )
+    layout = pairs.on_tiles.layout
+    wanted = shapes.on_tiles.layout
+    last_row = len(shapes.pair_sums.rows.y) - 1
+    blocks = np.where(layout.blocks == len(pairs.pair_sums.rows.y) - 1, np.int32(last_row), layout.blocks)
+    layout = replace(layout, blocks=_like(blocks, wanted.blocks, last_row), tiles=_tiles(layout.tiles, wanted.tiles))
+    grown = replace(_like(pairs, shapes), design=_design(pairs.design, shapes.design), tiles=layout)
+    return replace(grown, sums=grown.on_tiles)
 
 
 def _alike(samples: list[Pairs]) -> list[Pairs]:
-    """With the sizes and the ways to add by PSU that suit them all."""
-    layouts = [own.tiling.layout for own in samples]
-    shared: dict[str, Any] = {name: any(getattr(own, name) for own in layouts) for name in ("spans_psus", "mixes_psus")}
-    sizes: dict[str, Any] = {name: max(getattr(own.model, name) for own in samples) for name in ("n_rows", "n_psus")}
-    tilings = [replace(own.tiling, layout=replace(own.tiling.layout, **shared)) for own in samples]
-    return [
-        replace(own.with_rows(sweeping=None), tiled=tiling, model=replace(own.model, **sizes))
-        for own, tiling in zip(samples, tilings, strict=True)
+    """On tiles, with the sizes and the ways to add by PSU that suit them all."""
+    layouts = [pairs.on_tiles.layout for pairs in samples]
+    shared: dict[str, Any] = {
+        name: any(getattr(each, name) for each in layouts) for name in ("spans_psus", "mixes_psus")
+    }
+    sizes: dict[str, Any] = {name: max(getattr(pairs, name) for pairs in samples) for name in ("n_rows", "n_psus")}
+    alike = [
+        replace(pairs, tiles=replace(layout, **shared), **sizes) for pairs, layout in zip(samples, layouts, strict=True)
     ]
+    return [replace(pairs, sums=pairs.on_tiles) for pairs in alike]
 
 
 def stack(list_of_pairs: Iterable[Pairs]) -> Pairs:
@@ -71,17 +70,17 @@ def stack(list_of_pairs: Iterable[Pairs]) -> Pairs:
     those beyond a sample's own rows do not count.
     """
     given = list(list_of_pairs)
-    if not given or not all(isinstance(own, Pairs) for own in given):
+    if not given or not all(isinstance(pairs, Pairs) for pairs in given):
         raise InputError("stack takes a list of Pairs, such as [pair_arrays(formula, design).pairs, ...].")
-    if any(own.rows.crossings for own in given):
+    if any(pairs.crossed for pairs in given):
         raise InputError("Samples with two-way errors cannot be stacked. Use simulate.study.")
     samples = _alike(given)
-    for number, own in enumerate(samples):
-        if own.structure != samples[0].structure or own.rows.meaning != samples[0].rows.meaning:
+    for number, pairs in enumerate(samples):
+        if pairs.structure != samples[0].structure or pairs.meaning != samples[0].meaning:
             raise InputError(f"Samples 0 and {number} have different parameters, as when a level is absent from one.")
-        if len({jax.tree.structure(own), jax.tree.structure(samples[0])}) > 1:
+        if len({jax.tree.structure(pairs), jax.tree.structure(samples[0])}) > 1:
             raise InputError(f"Samples 0 and {number} differ in their family, options, stages or nesting.")
     shapes = jax.tree.map(
         lambda *arrays: np.broadcast_to(0, np.max(list(map(np.shape, arrays)), 0).astype(int)), *samples
     )
-    return jax.tree.map(lambda *arrays: np.stack(arrays), *(_grown(own, shapes) for own in samples))
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *(_grown(pairs, shapes) for pairs in samples))

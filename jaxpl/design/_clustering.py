@@ -12,22 +12,22 @@ from jaxpl._errors import DesignError, DesignWarning, either, first_few, option,
 from jaxpl.design._psus import Psus
 from jaxpl.design._sample import Sample
 
-Factor = tuple[Hashable, ...]  # The columns whose combinations are its levels.
+_FactorColumns = tuple[Hashable, ...]  # The columns whose combinations are its levels.
 _FEW_UNITS = 10
 
 
-def cluster_option(*factors: Factor) -> str:
+def cluster_option(*factors: _FactorColumns) -> str:
     names = [":".join(map(str, factor)) for factor in factors]
     return either(f"cluster={names if len(names) > 1 else names[0]!r}", f"--cluster {','.join(names)}")
 
 
-def _factor(sample: Sample, given: object) -> Factor:
+def _factor(sample: Sample, given: object) -> _FactorColumns:
     if isinstance(given, list | tuple):
         return tuple(given)
     return tuple(given.split(":")) if isinstance(given, str) and given not in sample.column_names else (given,)
 
 
-def _codes(sample: Sample, factor: Factor) -> np.ndarray:
+def _codes(sample: Sample, factor: _FactorColumns) -> np.ndarray:
     """-1 where a label is missing."""
     return combine_known([label_codes(column(sample.frame, name, DesignError)) for name in factor])
 
@@ -36,13 +36,13 @@ def _holds_whole_psus(sample: Sample, codes: np.ndarray) -> bool:
     return codes.min() >= 0 and is_nested(sample.psus.of_row, codes)
 
 
-def _check_known(sample: Sample, factor: Factor, is_missing: np.ndarray) -> None:
+def _check_known(sample: Sample, factor: _FactorColumns, is_missing: np.ndarray) -> None:
     if is_missing.any():
         rows = name_rows(sample.frame.index, is_missing)
         raise DesignError(f"{cluster_option(factor)} is missing in {rows}. Every row needs one.")
 
 
-def _units(sample: Sample, factor: Factor, codes: np.ndarray, rows: np.ndarray) -> Psus:
+def _units(sample: Sample, factor: _FactorColumns, codes: np.ndarray, rows: np.ndarray) -> Psus:
     """A row without a label is outside the model, and adds nothing to the unit that it is put in."""
     psus = sample.psus
     if codes.min() >= 0 and n_levels(codes) == len(psus) and is_nested(psus.of_row, codes):
@@ -56,7 +56,7 @@ def _units(sample: Sample, factor: Factor, codes: np.ndarray, rows: np.ndarray) 
     return Psus(codes, compact(per_level(codes, stratum)), "fail", factor)
 
 
-def _with_units(sample: Sample, first: Psus, others: Sequence[Factor], rows: np.ndarray) -> Sample:
+def _with_units(sample: Sample, first: Psus, others: Sequence[_FactorColumns], rows: np.ndarray) -> Sample:
     """Each further factor adds its levels, and their cells with every set of units before it."""
     advice = f"Name those that are to count as samples, with {option('cluster')}."
     _limits.check_limit(1 + len(others), _limits.CROSSED_UNITS, "Too many crossed factors for the errors", advice)
@@ -75,11 +75,11 @@ def _with_units(sample: Sample, first: Psus, others: Sequence[Factor], rows: np.
 
 
 def with_model_factors(
-    sample: Sample, factors: Sequence[Factor], groups: Sequence[np.ndarray], rows: np.ndarray
+    sample: Sample, factors: Sequence[_FactorColumns], groups: Sequence[np.ndarray], rows: np.ndarray
 ) -> Sample:
     """The sample with the units that a model calls independent: whatever no other factor, and no PSU, holds whole."""
     psu = sample.psus.of_row[rows]
-    outermost: dict[Factor, np.ndarray] = {}
+    outermost: dict[_FactorColumns, np.ndarray] = {}
     for factor, codes in sorted(zip(factors, groups, strict=True), key=lambda own: n_levels(own[1])):
         if n_levels(codes) > 1 and not any(is_nested(codes, other) for other in (psu, *outermost.values())):
             outermost[factor] = codes
@@ -97,7 +97,7 @@ def with_model_factors(
     return _with_units(sample, first, [factor for factor in outermost if factor != holder], rows)
 
 
-def _one_way(sample: Sample, factor: Factor, rows: np.ndarray) -> Sample:
+def _one_way(sample: Sample, factor: _FactorColumns, rows: np.ndarray) -> Sample:
     psus = sample.psus
     codes = _codes(sample, factor)
     _check_known(sample, factor, codes < 0)
@@ -111,7 +111,7 @@ def _one_way(sample: Sample, factor: Factor, rows: np.ndarray) -> Sample:
     return sample.with_psus(_units(sample, factor, codes, rows))
 
 
-def _crossed(sample: Sample, factors: list[Factor], rows: np.ndarray) -> Sample:
+def _crossed(sample: Sample, factors: list[_FactorColumns], rows: np.ndarray) -> Sample:
     codes = {factor: _codes(sample, factor) for factor in factors}
     is_used = np.bincount(rows, minlength=len(sample.weight)) > 0
     for factor, own in codes.items():
@@ -128,7 +128,7 @@ def _crossed(sample: Sample, factors: list[Factor], rows: np.ndarray) -> Sample:
     return _with_units(sample, _units(sample, holder, codes[holder], rows), others, rows)
 
 
-def clustered(sample: Sample, cluster: object, groups: Collection[Factor], rows: np.ndarray) -> Sample:
+def clustered(sample: Sample, cluster: object, groups: Collection[_FactorColumns], rows: np.ndarray) -> Sample:
     """The sample with the units that the option names. `groups` and `rows` are the model's."""
     given = list(cluster) if isinstance(cluster, list | tuple) else [cluster]
     factors = [_factor(sample, item) for item in given]

@@ -8,10 +8,10 @@ import pandas as pd
 
 from jaxpl import _limits
 from jaxpl._errors import DesignError, InputError, check_choice, either, option
-from jaxpl._storage import stored
 from jaxpl.design._psus import Psus
 from jaxpl.design._replication import Ratios, Replicates, Replication, check_rho
 from jaxpl.design._sample import Sample
+from jaxpl.storage._records import stored
 
 
 @stored("design replicates")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxpl._storage import stored
+from jaxpl.storage._records import stored
 
 LONELY_PSU_RULES = ("fail", "remove", "certainty", "adjust", "average")
 

@@ -10,10 +10,10 @@ import pandas as pd
 from jaxpl import _limits
 from jaxpl._columns import aligned, as_frame
 from jaxpl._errors import DesignError, InputError, check_choice, either, option
-from jaxpl._storage import stored
 from jaxpl.design._read_stages import design_numbers
 from jaxpl.design._replication import Replicates, Replication, check_rho, in_psus_of
 from jaxpl.design._sample import Sample
+from jaxpl.storage._records import stored
 
 METHODS = ("fay", "brr", "bootstrap", "sdr", "jk1", "jk2", "jackknife")
 _ROWS_COMPARED = 20_000

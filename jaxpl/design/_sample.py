@@ -10,8 +10,8 @@ import pandas as pd
 from jaxpl._columns import column
 from jaxpl._errors import InputError
 from jaxpl._labels import attach_labels, value_labels
-from jaxpl._storage import stored
 from jaxpl.design._psus import Psus
+from jaxpl.storage._records import stored
 
 ROWS = "rows"  # What a last stage without an id is called.
 

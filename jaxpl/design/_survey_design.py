@@ -13,7 +13,6 @@ from jaxpl import _limits
 from jaxpl._codes import per_level
 from jaxpl._columns import aligned, as_frame, column, label_codes
 from jaxpl._errors import DesignError, DesignWarning, InputError, check_choice, first_few, option, warn
-from jaxpl._storage import stored
 from jaxpl.design._description import describe
 from jaxpl.design._final_weights import split_final_weight
 from jaxpl.design._generated import DesignReplicates
@@ -23,11 +22,12 @@ from jaxpl.design._psus import LONELY_PSU_RULES, Psus
 from jaxpl.design._read_stages import design_numbers, final_weight_option, is_final_weight, read_stages
 from jaxpl.design._sample import Sample, SamplingStage, StageColumns
 from jaxpl.expressions._query import queried_columns, query_rows
+from jaxpl.storage._records import stored
 
-Columns = Hashable | Sequence[Hashable] | None
+StageNames = Hashable | Sequence[Hashable] | None
 
 
-def _listed(names: Columns, argument: str, n_stages: int | None = None) -> list[Any]:
+def _listed(names: StageNames, argument: str, n_stages: int | None = None) -> list[Any]:
     if isinstance(names, pd.Series | pd.DataFrame | np.ndarray):
         raise DesignError(f"{argument} takes column names, not values. Add the values to the data and name them.")
     listed = [] if names is None else list(names) if isinstance(names, list | tuple | pd.Index) else [names]
@@ -39,7 +39,7 @@ def _listed(names: Columns, argument: str, n_stages: int | None = None) -> list[
     return listed + [None] * ((n_stages or 0) - len(listed))
 
 
-def _frame_and_ids(data: Any, ids: Columns) -> tuple[pd.DataFrame, list[Any]]:
+def _frame_and_ids(data: Any, ids: StageNames) -> tuple[pd.DataFrame, list[Any]]:
     frame, names = as_frame(data), _listed(ids, "ids")
     if not names or not len(frame):
         raise DesignError("A design needs at least one id column and one row of data.")
@@ -91,12 +91,12 @@ class SurveyDesign:
     def __init__(
         self,
         data: Any,
-        ids: Columns,
+        ids: StageNames,
         *,
-        strata: Columns = None,
-        weights: Columns = None,
-        probs: Columns = None,
-        fpc: Columns = None,
+        strata: StageNames = None,
+        weights: StageNames = None,
+        probs: StageNames = None,
+        fpc: StageNames = None,
         conditional: bool | None = None,
         joint: Any = "auto",
         lonely_psu: str = "fail",
@@ -138,11 +138,11 @@ class SurveyDesign:
     def from_final_weights(
         cls,
         data: Any,
-        ids: Columns,
+        ids: StageNames,
         weight: Hashable,
         *,
         cluster_share: float | None = None,
-        strata: Columns = None,
+        strata: StageNames = None,
         lonely_psu: str = "fail",
     ) -> "SurveyDesign":
         """An approximate design for a survey that publishes only final weights.

@@ -1,187 +1,133 @@
-"""Find the maximum, summing in a finer way whenever the one in use proves too coarse there."""
+"""What the host adds to `core.fit`: finer sums where those in use are too coarse, other starts, and the differences."""
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxpl._arrays import Scalar, Square
-from jaxpl.core._objective import Objective, search, tolerance_for_all_pairs
-from jaxpl.design._psus import Psus
-from jaxpl.design._replication import Ratios
-from jaxpl.estimators._estimable import check_identified
-from jaxpl.estimators._psu_design import PsuDesign
-from jaxpl.estimators._separation import check_separation, looks_separated
-from jaxpl.estimators._standardise import Data
+from jaxpl import _tuning, core
+from jaxpl.checks._identification import check_identified, check_separation, looks_separated
+from jaxpl.core._objective import objective_of
+from jaxpl.core._pairs import Pairs, Start
+from jaxpl.estimators._prepare import prepare_pairs
 from jaxpl.estimators._start import other_starts
-from jaxpl.results._estimate import Counts, Summation
-from jaxpl.search._quasi_newton import Evaluation, Search, Settings, Status
-from jaxpl.sums._tiles import TileSums
+from jaxpl.models._data import Data
+from jaxpl.pairs._differences import automatic_differences
+from jaxpl.search._quasi_newton import Status
+from jaxpl.sums._interface import Optimum, Sums
 
-# Larger variances need more nodes or more digits, so a search by an approximation stops this often to check.
-_EVALUATIONS_PER_CHECK = 25
-_TOLERATED_IN_ERRORS = 5e-4  # The most by which unfinished searches may change a replicate error, as a share.
-_FEW_ROWS = 10_000
-# On the remaining step, in the metric of one observation's information.
-CHEAP_TOLERANCE = 1e-8
-_DEAR_TOLERANCE = 1e-6  # A thousandth of a standard error even with millions of rows.
-_PILOT_TOLERANCE = 1e-4
 _SAME_OPTIMUM = 1e-7  # In the deviance of one observation.
-_TOLERATED_IN_ESTIMATES = 4e-4  # In standard errors, if those were as small as independent rows'.
-
-
-class Problem(Protocol):
-    """A model's data, and the ways in which its likelihood can be summed."""
-
-    @property
-    def data(self) -> Data: ...
-
-    @property
-    def psus(self) -> PsuDesign: ...
-
-    @property
-    def counts(self) -> Counts: ...
-
-    @property
-    def start(self) -> np.ndarray: ...
-
-    @property
-    def summation(self) -> Summation:
-        """The one to try first."""
-
-    def objective(self, summation: Summation) -> Objective: ...
-
-    def error(self, objective: Objective, at: Evaluation, guide: Square) -> Scalar:
-        """Of the way in which the objective is summed, over what is tolerated."""
-
-    def finer(self, maximum: Maximum) -> Summation | None:
-        """A better way to sum, if the one that was used is too coarse at this maximum."""
-
-    def reweighted(self, ratios: Ratios) -> Problem: ...
-
-    def with_psus(self, psus: Psus) -> Problem:
-        """The same likelihood, with its scores added up over other units."""
+_NO_ROOT = (
+    "The association within pairs does not settle the variances, so they come from the whole likelihood, which is "
+    "more sensitive to the form of the mean. A slope's covariate may need a curve."
+)
 
 
 class Maximum(NamedTuple):
-    objective: Objective
-    summation: Summation
-    search: Search
-    path: list[Evaluation]  # Every accepted point.
-    guide: Square  # The search's first.
+    data: Data
+    pairs: Pairs  # With the sums and the differences that were used in the end.
+    optimum: Optimum
+    values: list[float]  # The objective at every accepted point.
 
     @property
-    def parameters(self) -> np.ndarray:
-        return np.asarray(self.search.best.parameters)
+    def is_at_limit(self) -> bool:
+        """Whether one of the family's ancillary parameters is on its way to infinity."""
+        return bool((self.optimum.parameters[self.data.structure.extras] > self.data.limits).any())
 
     @property
-    def status(self) -> Status:
-        return Status(int(self.search.status))
+    def has_converged(self) -> bool:
+        return self.optimum.status == Status.CONVERGED
+
+    def from_start(self, start: np.ndarray) -> Pairs:
+        return replace(self.pairs, start=Start(start))
 
 
-def settings_of(
-    data: Data, objective: Objective, replicate_factors: np.ndarray | None = None, is_pilot: bool = False
-) -> Settings:
-    """`replicate_factors` multiply the replicates' squared deviations, and so their errors."""
-    model = data.model
-    is_cheap = model.is_linear and (not isinstance(objective.sums, TileSums) or len(data.y) <= _FEW_ROWS)
-    if is_cheap:
-        tolerance = CHEAP_TOLERANCE
-    elif data.is_small:
-        tolerance = _DEAR_TOLERANCE
-    elif is_pilot and len(data.y) > _FEW_ROWS:
-        tolerance = _PILOT_TOLERANCE
-    else:
-        tolerance = max(_DEAR_TOLERANCE, _TOLERATED_IN_ESTIMATES / max(len(data.y), _FEW_ROWS) ** 0.5)
-    if replicate_factors is not None and not data.is_small:
-        tolerance = _TOLERATED_IN_ERRORS / np.sqrt(len(data.y) * replicate_factors.sum())
-    if model.options.pairs == "all":
-        tolerance = float(tolerance_for_all_pairs(tolerance, model.sample.weight[data.matrices.rows].sum()))
-    return Settings(tolerance, np.array(model.options.max_evaluations))
+def tolerance_for(data: Data, sums: Sums, is_pilot: bool = False) -> float:
+    if sums.is_linear and (sums.is_reducible or data.is_small or data.pairing is None):
+        return _tuning.CHEAP_TOLERANCE
+    if data.is_small:
+        return _tuning.DEAR_TOLERANCE
+    n_rows = max(len(data.y), _tuning.FEWEST_ROWS_FOR_ERRORS)
+    return _tuning.PILOT_TOLERANCE if is_pilot else max(_tuning.DEAR_TOLERANCE, _tuning.TOLERATED_SHIFT / n_rows**0.5)
 
 
-def is_at_own_limit(data: Data, maximum: Maximum) -> bool:
-    """Whether one of the family's own parameters is on its way to infinity."""
-    return bool((maximum.parameters[data.structure.extras] > data.limits).any())
+def _finer_sums(maximum: Maximum) -> Sums | None:
+    sums = maximum.pairs.sums
+    has_no_root = sums.by_association and maximum.optimum.status == Status.UNBOUNDED
+    return None if has_no_root or maximum.is_at_limit else sums.refined(maximum.optimum)
 
 
-def _watched(
-    objective: Objective,
-    summation: Summation,
-    start: np.ndarray,
-    settings: Settings,
-    guide: Square,
-    first: Evaluation | None,
-) -> Maximum:
-    path: list[Evaluation] = []
-
-    def watch(state: Search) -> None:
-        if int(state.iterations) == len(path):
-            path.append(state.best)
-
-    return Maximum(objective, summation, search(objective, start, settings, guide, first, watch), path, guide)
-
-
-def _next_start(maximum: Maximum, first: np.ndarray, finer: Summation | None) -> np.ndarray:
-    # Too coarse an interpolation can have false optima, which lead the search astray.
-    is_astray = maximum.summation.is_interpolated and finer is not None and maximum.status != Status.CONVERGED
-    return first if is_astray or maximum.status in (Status.NOT_FINITE, Status.UNBOUNDED) else maximum.parameters
-
-
-def _climb(
-    problem: Problem, first: np.ndarray, summation: Summation, objective: Objective, is_pilot: bool, is_checked: bool
-) -> Maximum:
-    """From one start. Unless the model `is_checked` already, it is refused here if it is not identified."""
-    data = problem.data
+def from_one_start(data: Data, pairs: Pairs, is_pilot: bool = False) -> Maximum:
     limit = data.model.options.max_evaluations
-    start = first
-    path: list[Evaluation] = []
+    first = pairs.start.parameters
+    values: list[float] = []
     used = 0
     while True:
-        guide, at_start = objective.opening(objective.point_of(start))
-        if not is_checked and not used:
-            check_identified(objective, np.asarray(guide), start, data)
-        most = min(limit - used, _EVALUATIONS_PER_CHECK if summation.nodes else limit)
-        settings = settings_of(data, objective, is_pilot=is_pilot)._replace(max_evaluations=np.array(most))
-        maximum = _watched(objective, summation, start, settings, guide, at_start)
-        used += int(maximum.search.evaluations)
-        path = path[:-1] + maximum.path
-        if data.model.response and (maximum.status != Status.CONVERGED or looks_separated(data, maximum.parameters)):
-            check_separation(data, maximum.parameters)
-        finer = problem.finer(maximum)
-        if used >= limit or (finer is None and maximum.status != Status.EVALUATION_LIMIT):
+        most = min(limit - used, _tuning.EVALUATIONS_PER_CHECK)
+        tolerance = tolerance_for(data, pairs.sums, is_pilot)
+        optimum = core.fit(pairs, tolerance=tolerance, max_evaluations=most, full_output=True)
+        used += int(optimum.search.evaluations)
+        values = values[:-1] + np.asarray(optimum.search.values)[: int(optimum.search.iterations) + 1].tolist()
+        maximum = Maximum(data, pairs, optimum, values)
+        if data.model.response and (not maximum.has_converged or looks_separated(data, optimum.parameters)):
+            check_separation(data, optimum.parameters)
+        finer = _finer_sums(maximum)
+        if used >= limit or (finer is None and optimum.status != Status.EVALUATION_LIMIT):
             break
-        start = _next_start(maximum, first, finer)
-        if finer is not None:
-            summation = finer
-            objective = problem.objective(finer)
-    whole = maximum.search._replace(evaluations=np.array(used), iterations=np.array(len(path) - 1))
-    if finer is not None:  # What was found cannot be vouched for.
-        whole = whole._replace(status=np.array(int(Status.EVALUATION_LIMIT)))
-    return maximum._replace(search=whole, path=path)
+        # Sums that are too coarse can have false optima, which lead a search astray.
+        is_astray = finer is not None and not maximum.has_converged
+        pairs = replace(pairs, sums=finer or pairs.sums, start=Start(first if is_astray else optimum.parameters))
+    status = optimum.status if finer is None else Status.EVALUATION_LIMIT  # What was found cannot be vouched for.
+    totals = {"status": np.array(int(status)), "evaluations": np.array(used), "iterations": np.array(len(values) - 1)}
+    return maximum._replace(optimum=optimum._replace(search=optimum.search._replace(**totals)))
 
 
 def _is_better(new: Maximum, old: Maximum) -> bool:
     """A search that failed counts too, if it got lower: the other's optimum is then known to be false."""
-    if new.objective.by_association and Status.CONVERGED in (new.status, old.status) and new.status != old.status:
-        return new.status == Status.CONVERGED  # A root is no minimum, so a lower value says nothing against it.
-    value, known = (float(own.search.best.value) for own in (new, old))
-    margin = _SAME_OPTIMUM * (1 + abs(value))
-    if new.status == Status.CONVERGED and old.status != Status.CONVERGED:
-        margin = -margin
-    return new.status != Status.NOT_FINITE and not value > known - margin
+    if new.pairs.sums.by_association and new.has_converged != old.has_converged:
+        return new.has_converged  # A root is no minimum, so a lower value says nothing against it.
+    value, known = (float(each.optimum.search.best.value) for each in (new, old))
+    margin = _SAME_OPTIMUM * (1 + abs(value)) * (-1 if new.has_converged and not old.has_converged else 1)
+    return new.optimum.status != Status.NOT_FINITE and not value > known - margin
 
 
-def maximise(problem: Problem, after: Maximum | None = None, is_pilot: bool = False) -> Maximum:
-    """`after` is where to go on from, with an objective for this problem. A pilot fit may be less precise."""
-    if after is None:
-        objective = problem.objective(problem.summation)
-        best = _climb(problem, problem.start, problem.summation, objective, is_pilot, is_checked=False)
-    else:
-        best = _climb(problem, after.parameters, after.summation, after.objective, is_pilot, is_checked=True)
-    for start in other_starts(problem.data):
-        other = _climb(problem, start, best.summation, best.objective, is_pilot, is_checked=True)
+def _from_every_start(data: Data, pairs: Pairs, is_pilot: bool = False) -> Maximum:
+    best = from_one_start(data, pairs, is_pilot)
+    for start in other_starts(data):
+        other = from_one_start(data, best.from_start(start), is_pilot)
         if _is_better(other, best):
             best = other
     return best
+
+
+def _with_differences(data: Data, pairs: Pairs) -> Maximum:
+    objective = objective_of(pairs)
+    start = np.asarray(pairs.start.parameters)
+    information = check_identified(data, lambda at: objective.information(objective.point_of(at)), start)
+    is_automatic = data.model.options.difference_weight == "auto"
+    pilot = _from_every_start(data, replace(pairs, start=Start(start, information)), is_pilot=is_automatic)
+    if not is_automatic or (pairs.sums.by_association and not pilot.has_converged):
+        return pilot
+    sums = pilot.pairs.pair_sums
+    correlations = np.asarray(sums.correlations(pilot.optimum.parameters))
+    differences = automatic_differences(data.pairing, np.asarray(sums.partner_weights())[: len(data.y)], correlations)
+    if not sums.is_linear:  # A binary outcome's c is ρ(m - 2)/(1 + ρ).
+        differences /= 2
+    return _from_every_start(
+        data, replace(pilot.from_start(pilot.optimum.parameters), sums=sums.varied(differences=differences))
+    )
+
+
+def maximise(data: Data, pairs: Pairs) -> Maximum:
+    """Maximise Σ w_jk (ℓ_jk + c ℓ_(j-k)) + Σ u_j ℓ_j. In the paper's estimator w_jk = 1/π_jk, and c = u_j = 0.
+
+    A categorical outcome's variances solve the equations of Σ w_jk (ℓ_jk - ℓ_j - ℓ_k) instead, if those have a root.
+    """
+    found = _with_differences(data, pairs)
+    if not data.model.by_association or found.has_converged:
+        return found
+    model = replace(data.model, by_association=False, notes=(*data.model.notes, _NO_ROOT))
+    other = _with_differences(*prepare_pairs(model, data.pairing, data.capacity))
+    return other if other.has_converged else found

@@ -128,11 +128,11 @@ def _two_columns(operation: Operator, left: pd.Series, right: pd.Series, book: C
     return operation(coded(left), coded(right))
 
 
-def compare(operation: Operator, left: Any, right: Any, book: Codebook) -> Any:
+def compare_values(operation: Operator, left: Any, right: Any, book: Codebook) -> Any:
     if not isinstance(left, pd.Series):
         if not isinstance(right, pd.Series):
             return operation(left, right)
-        return compare(_MIRRORED.get(operation, operation), right, left, book)
+        return compare_values(_MIRRORED.get(operation, operation), right, left, book)
     left = _plain(left)
     if isinstance(right, pd.Series):
         return _result(_two_columns(operation, left, _plain(right), book), left, right)

@@ -1,14 +1,99 @@
-"""What a family of pair likelihoods is."""
+"""Families that users write: from one row's log-density, or from a pair's log-likelihood."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
 
-from jaxpl._arrays import Scalar, Values
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpl._arrays import PerRow, Scalar, Values, Vector
 from jaxpl._errors import InputError
-from jaxpl._storage import stored
-from jaxpl.families._density import density_family
-from jaxpl.families._response import Response
+from jaxpl.families._response import Function, Observation, OutcomeKind, Response
 from jaxpl.families._snapshot import snapshot
+from jaxpl.storage._records import stored
+
+
+def _call(function: Function, arguments: tuple, available: Mapping[str, Values]) -> Values:
+    """With those of the keywords that it takes."""
+    try:
+        taken = inspect.signature(function).parameters
+    except ValueError:
+        return function(*arguments)
+    takes_all = any(own.kind is own.VAR_KEYWORD for own in taken.values())
+    named = list(taken)[len(arguments) :]
+    return function(*arguments, **{name: value for name, value in available.items() if takes_all or name in named})
+
+
+@stored("density")
+@dataclass(frozen=True)
+class Density(Response):
+    """What `Family.from_density` makes."""
+
+    label: str
+    function: Function
+    starts: tuple[tuple[str, float], ...]
+    further: tuple[str, ...]
+    mean_function: Function | None
+    variance_function: Function | float | None
+    # These are found from the data.
+    is_binary: bool = False
+    scale: float = 1.0
+    has_one_mode: bool = True
+
+    largest = np.inf  # η may be in the outcome's own units.
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def outcome(self) -> OutcomeKind:
+        return "binary" if self.is_binary else "any"
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.starts)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.further
+
+    @property
+    def unit(self) -> float:
+        return self.scale
+
+    @property
+    def is_concave(self) -> bool:
+        return self.has_one_mode
+
+    def frozen(self) -> "Density":
+        mean: Any = self.mean_function
+        return replace(
+            self,
+            function=snapshot(self.function, (0, 0), self.columns + self.parameters),
+            mean_function=snapshot(mean, (0,), self.parameters, lambda eta, **named: _call(mean, (eta,), named)),
+        )
+
+    def start(self, y: PerRow) -> Vector:
+        return np.array([value for _, value in self.starts], float)
+
+    def log_density(self, row: Observation, eta: Values) -> Values:
+        def of_one_row(y: Values, at: Values, *rest: Values) -> Values:
+            return self.function(y, at, **dict(zip(self.columns + self.parameters, rest, strict=True)))
+
+        return jnp.vectorize(of_one_row)(row.y, eta, *row.columns, *row.ancillary)
+
+    def _named(self, parameters: Vector) -> dict[str, Values]:
+        return dict(zip(self.parameters, parameters, strict=True))
+
+    def mean(self, eta: Values, parameters: Vector) -> Values:
+        return eta if self.mean_function is None else _call(self.mean_function, (eta,), self._named(parameters))
+
+    def latent_variance(self, mean: Values, parameters: Vector) -> Values | float | None:
+        given = self.variance_function
+        return _call(given, (), self._named(parameters)) if callable(given) else given
 
 
 def identity(values: Values) -> Values:
@@ -51,6 +136,10 @@ class Family:
         # Sorted, because equal families share compiled code and dictionaries are equal in any order.
         object.__setattr__(self, "parameters", dict(sorted(self.parameters.items())))
 
+    @property
+    def has_expected_information(self) -> bool:
+        return self.expected_loglik is not None
+
     @staticmethod
     def from_density(
         name: str,
@@ -71,7 +160,24 @@ class Family:
 
         A pickled fit refers to these functions by name, so they must be importable, and not lambdas.
         """
-        return density_family(name, log_density, parameters, columns, mean, latent_variance)
+        if not isinstance(name, str) or not callable(log_density) or not (mean is None or callable(mean)):
+            raise InputError(
+                "from_density takes a name and then a function log_density(y, eta). mean is a function too."
+            )
+        try:
+            starts = tuple((key, float(value)) for key, value in (parameters or {}).items())
+        except (AttributeError, TypeError, ValueError):
+            raise InputError("parameters must map each name to a starting value, as in {'log_sd': 0.0}.") from None
+        further = (columns,) if isinstance(columns, str) else tuple(columns)
+        names = [*further, *(key for key, _ in starts)]
+        if len(set(names)) < len(names) or not np.isfinite([value for _, value in starts]).all():
+            raise InputError("Each column and parameter needs a name of its own, and each parameter a finite start.")
+        try:
+            inspect.signature(log_density).bind(0, 0, **dict.fromkeys(names))
+        except TypeError as error:
+            wanted = ", ".join(["y", "eta", *map(str, names)])
+            raise InputError(f"log_density must take ({wanted}), with those after eta by name, but: {error}.") from None
+        return Density("own", name, log_density, starts, further, mean, latent_variance)
 
 
 def frozen(family: Family | Response) -> Family | Response:

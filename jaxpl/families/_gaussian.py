@@ -1,19 +1,16 @@
 """The Gaussian pair log-likelihood. Every score and information of a linear model is a derivative of it."""
 
-import functools
 import math
 
-import jax
+import jax.numpy as jnp
 
 from jaxpl._arrays import Pair, Values
-from jaxpl._storage import stored_constant
 from jaxpl.families._family import Family
-from jaxpl.families._logarithm import log_and_inverse
+from jaxpl.storage._records import stored_constant
 
 _LOG_2_PI = math.log(2 * math.pi)
 
 
-@functools.partial(jax.jit, inline=True)
 def loglik_of_sums(
     count: Values | float,
     squares: Pair,
@@ -32,12 +29,10 @@ def loglik_of_sums(
     spread = first + second
     determinant = first * second + covariance * spread
     quadratic = second * squares[0] + first * squares[1] + covariance * gap
-    log, inverse = log_and_inverse(determinant)
-    loglik = -0.5 * (count * (log + 2 * _LOG_2_PI) + quadratic * inverse)
+    loglik = -0.5 * (count * (jnp.log(determinant) + 2 * _LOG_2_PI) + quadratic / determinant)
     if difference_weight is None:
         return loglik
-    log, inverse = log_and_inverse(spread)
-    return loglik - 0.5 * difference_weight * (count * (log + _LOG_2_PI) + gap * inverse)
+    return loglik - 0.5 * difference_weight * (count * (jnp.log(spread) + _LOG_2_PI) + gap / spread)
 
 
 def observations_in_pair(difference_weight: Values | None) -> Values | int:

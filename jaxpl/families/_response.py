@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -20,26 +19,17 @@ Function = Callable[..., Values]
 class Observation(NamedTuple):
     y: Values
     columns: tuple[Values, ...] = ()  # Further data, such as its trials.
-    own: tuple[Values, ...] = ()  # Its share of the family's parameters, such as its two thresholds.
+    ancillary: tuple[Values, ...] = ()  # Its share of the family's parameters, such as its two thresholds.
 
 
-class Derivative(NamedTuple):
-    """How often a density is differentiated in η, and in which of the observation's own parameters."""
-
-    eta: int = 0
-    own: tuple[int, ...] = ()
-
-    def then(self, other: Derivative) -> Derivative:
-        return Derivative(self.eta + other.eta, tuple(sorted(self.own + other.own)))
-
-
-Outcome = Literal["binary", "successes", "count", "ordered", "positive", "survival", "any"]
+OutcomeKind = Literal["binary", "successes", "count", "ordered", "positive", "survival", "any"]
+LARGEST_EXPONENT = 60
 LARGEST_ON_A_LINK = 500.0  # On a link's scale this is as good as infinite.
 
 
 @dataclass(frozen=True)
 class Response(ABC):
-    """A family needs `log_density` and `mean`. The rest has defaults, which it may replace for speed or for a start."""
+    """A family needs `log_density` and `mean`. The rest has defaults, which give it a start and a quadrature."""
 
     link: str
 
@@ -55,7 +45,7 @@ class Response(ABC):
 
     @property
     @abstractmethod
-    def outcome(self) -> Outcome: ...
+    def outcome(self) -> OutcomeKind: ...
 
     @property
     def name(self) -> str:
@@ -63,11 +53,11 @@ class Response(ABC):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """Its own, which are unbounded."""
+        """Its ancillary parameters, which are unbounded."""
         return ()
 
     @property
-    def n_own(self) -> int:
+    def n_ancillary(self) -> int:
         """How many of them one observation has."""
         return len(self.parameters)
 
@@ -97,15 +87,12 @@ class Response(ABC):
         return 24, 26 / self.unit
 
     @abstractmethod
-    def log_density(self, row: Observation, eta: Values, step: Values | float) -> Values:
-        """log f(y | η + step), less `log_base(row, η)`."""
+    def log_density(self, row: Observation, eta: Values) -> Values:
+        """log f(y | η). Every derivative of it is by autodiff."""
 
     def frozen(self) -> Response:
         """With a `Snapshot` in place of each function that a user wrote."""
         return self
-
-    def log_base(self, row: Observation, eta: Values) -> Values:
-        return jnp.zeros_like(eta)
 
     @abstractmethod
     def mean(self, eta: Values, parameters: Vector) -> Values:
@@ -119,13 +106,13 @@ class Response(ABC):
         """The residual variance on the scale of η, at the population's mean prediction, if there is such a thing."""
         return None
 
-    def start(self, y: PerRow, weight: PerRow) -> Vector:
+    def start(self, y: PerRow) -> Vector:
         """Starting values of the family's parameters."""
         return np.zeros(len(self.parameters))
 
     def start_given(self, y: PerRow, residual_variance: float) -> tuple[float, Vector]:
         """Once the working response's residual variance is known: by how much η exceeds its mean, and a start."""
-        return 0.0, self.start(y, np.ones(len(y)))
+        return 0.0, self.start(y)
 
     def limits(self, y: PerRow) -> Vector:
         """Parameters beyond these are on their way to infinity."""
@@ -135,50 +122,14 @@ class Response(ABC):
         """Roughly the largest -∂² log f/∂η² that an integral will meet."""
         return 0.5 if self.link == "logit" else 1.0
 
-    def own_features(self, y: PerRow) -> list[Float[Array, "*rows parameters"]]:
-        """An observation's own parameters are these features times the family's."""
-        return [np.broadcast_to(own, (*y.shape, len(own))) for own in np.eye(len(self.parameters), dtype=y.dtype)]
+    def ancillary_features(self, y: PerRow) -> list[Float[Array, "*rows parameters"]]:
+        """An observation's ancillary parameters are these features times the family's."""
+        return [np.broadcast_to(unit, (*y.shape, len(unit))) for unit in np.eye(len(self.parameters), dtype=y.dtype)]
 
     def observation(self, y: PerRow, columns: tuple[PerRow, ...], parameters: Vector) -> Observation:
-        return Observation(y, columns, tuple(features @ parameters for features in self.own_features(y)))
-
-    def density(self, row: Observation, eta: Values, step: Values) -> Values:
-        """f(y | η + step)."""
-        return jnp.exp(self.log_density(row, eta, step) + self.log_base(row, eta))
-
-    def ratio(self, row: Observation, eta: Values, derivative: Derivative) -> Values | float:
-        """That derivative of f, over f."""
-
-        def log_f(at: Values, *own: Values) -> Values:
-            return self.log_density(row._replace(own=own), at, 0.0) + self.log_base(row._replace(own=own), at)
-
-        def in_eta(at: Values, *own: Values) -> Values:
-            return self.slopes(row._replace(own=own), at)[0]
-
-        ratio: Function | None = None
-        for position in [0] * derivative.eta + [1 + index for index in derivative.own]:
-            score = _differentiated(log_f, position) if position else in_eta
-            ratio = score if ratio is None else _next_ratio(ratio, score, position)
-        return 1.0 if ratio is None else ratio(eta, *row.own)
-
-    def slopes(self, row: Observation, eta: Values) -> tuple[Values, Values]:
-        """The first derivative of log f in η, and minus the second."""
-        slope = _differentiated(lambda step: self.log_density(row, eta, step), 0)
-        zero = jnp.zeros_like(eta)
-        first, second = jax.jvp(slope, (zero,), (jnp.ones_like(zero),))
-        return first, jnp.maximum(-second, 0)
+        return Observation(y, columns, tuple(features @ parameters for features in self.ancillary_features(y)))
 
 
-def _next_ratio(ratio: Function, score: Function, position: int) -> Function:
-    """(r f)'/f = r' + r (log f)'."""
-    return lambda *values: _differentiated(ratio, position)(*values) + ratio(*values) * score(*values)
-
-
-def _differentiated(function: Function, position: int) -> Function:
-    def derivative(*values: Values) -> Values:
-        def along(value: Values) -> Values:
-            return function(*values[:position], value, *values[position + 1 :])
-
-        return jax.jvp(along, (values[position],), (jnp.ones_like(values[position]),))[1]
-
-    return derivative
+def capped_exp(x: Values) -> Values:
+    """Its powers stay finite, and a density that it enters has long been 0."""
+    return jnp.exp(jnp.minimum(x, LARGEST_EXPONENT))

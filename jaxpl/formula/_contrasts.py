@@ -142,30 +142,17 @@ def _for_formulaic(value: Any) -> Any:
     return TRANSFORMS["C"](values, contrasts, spans_intercept=value.spans_intercept)
 
 
-class Columns(NamedTuple):
+class ModelColumns(NamedTuple):
     matrix: np.ndarray
     names: tuple[str, ...]
     terms: dict[str, tuple[str, ...]]
 
 
-def _plain_columns(skeleton: str, values: Mapping[int, Any], n_rows: int) -> dict[str, np.ndarray] | None:
-    """Each term's column, if the formula is a sum of plain numbers. For those, formulaic's work is all overhead."""
-    known = {"1": np.ones(n_rows)} | {
-        stand_in(number): value for number, value in values.items() if type(value) is np.ndarray and value.ndim == 1
-    }
-    terms = [str(term) for term in _formula(skeleton)]
-    return {term: known[term] for term in terms} if known.keys() >= set(terms) else None
-
-
-def model_columns(skeleton: str, values: Mapping[int, Any], n_rows: int, name: Callable[[str], str]) -> Columns:
+def model_columns(skeleton: str, values: Mapping[int, Any], n_rows: int, name: Callable[[str], str]) -> ModelColumns:
     """Multiply out the terms, with contrasts that avoid redundant columns. `name` restores the user's names."""
-    if plain := _plain_columns(skeleton, values, n_rows):
-        names = tuple(map(name, ("Intercept" if term == "1" else term for term in plain)))
-        terms: dict[str, tuple[str, ...]] = {name(term): (own,) for term, own in zip(plain, names, strict=True)}
-        return Columns(np.array(list(plain.values()), float).T, names, terms)
     context = {stand_in(number): _for_formulaic(value) for number, value in values.items()}
     rows = pd.DataFrame(index=pd.RangeIndex(n_rows))
     matrix = _formula(skeleton).get_model_matrix(rows, output="numpy", na_action="ignore", context=context)
     names = tuple(map(name, matrix.model_spec.column_names))
     terms = {name(str(term)): tuple(names[i] for i in found) for term, found in matrix.model_spec.term_indices.items()}
-    return Columns(np.asarray(matrix, float), names, terms)
+    return ModelColumns(np.asarray(matrix, float), names, terms)

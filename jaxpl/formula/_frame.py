@@ -11,7 +11,7 @@ from jaxpl._codes import combine_known
 from jaxpl._columns import column, label_codes
 from jaxpl._errors import FormulaError
 from jaxpl._labels import Labels
-from jaxpl._storage import stored
+from jaxpl.storage._records import stored
 
 
 @stored("grouping factor")

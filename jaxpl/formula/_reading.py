@@ -13,7 +13,7 @@ from jaxpl import _limits
 from jaxpl._columns import name_rows
 from jaxpl._errors import FormulaError
 from jaxpl.expressions._parse import Expression, of_column
-from jaxpl.formula._contrasts import Coded, Columns, model_columns
+from jaxpl.formula._contrasts import Coded, ModelColumns, model_columns
 from jaxpl.formula._parts import Part, explained, read_part, read_variable
 from jaxpl.formula._syntax import BarTerm, inside, parse, split
 from jaxpl.formula._variables import check_finite, width
@@ -86,7 +86,7 @@ def columns_used(formula: str, available: Container[object]) -> tuple[list[str],
     return columns_of([*reading.outcomes, *reading.predictors()]), reading.group_columns
 
 
-def part_columns(part: Part, values: Mapping[str, Any], index: pd.Index, limit: int, what: str) -> Columns:
+def part_columns(part: Part, values: Mapping[str, Any], index: pd.Index, limit: int, what: str) -> ModelColumns:
     """A part's matrix. Its size is checked before it is built."""
     own = {number: values[variable.name] for number, variable in part.used.items()}
     advice = "Is an id or a numeric column being read as a factor?"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._errors import FileWarning, option, warn
-from jaxpl.io._request import Request
+from jaxpl.io._request import FileRequest
 
 # Marks that readers put on a cell: it was in quotes, or a workbook stored it as a number.
 QUOTED, STORED_NUMBER = "\ue000", "\ue001"
@@ -61,7 +61,7 @@ def _is_number(value: str, mark: str) -> bool:
     return value.startswith(STORED_NUMBER) or bool(_NUMBER[mark].fullmatch(value))
 
 
-def _is_na_a_code(name: str, others: list[str], request: Request) -> bool:
+def _is_na_a_code(name: str, others: list[str], request: FileRequest) -> bool:
     """An unquoted NA may be Namibia or North America. Where that is in doubt, say how it was read."""
     is_text = request.is_text(name)
     if is_text and others and all(map(_CODE_IN_CAPITALS.fullmatch, others)):
@@ -82,7 +82,7 @@ def _is_na_a_code(name: str, others: list[str], request: Request) -> bool:
     return False
 
 
-def _without_missing(name: str, cells: list[str], counts: np.ndarray, request: Request) -> list[str | None]:
+def _without_missing(name: str, cells: list[str], counts: np.ndarray, request: FileRequest) -> list[str | None]:
     """Blank the usual spellings of missing, and the caller's codes as typed. Matching by value comes later."""
     own = set(request.missing.of(name))
     request.missing.count(name, sum(n for cell, n in zip(cells, counts, strict=True) if cell in own - _MISSING))
@@ -97,7 +97,7 @@ def _without_missing(name: str, cells: list[str], counts: np.ndarray, request: R
     return [None if cell in missing else cell.replace(QUOTED, "") for cell in cells]
 
 
-def _distinct(name: str, cells: Sequence[str], request: Request) -> _Column:
+def _distinct(name: str, cells: Sequence[str], request: FileRequest) -> _Column:
     raw_codes, raw = pd.factorize(np.array(cells, object))
     kept = _without_missing(name, list(map(_clean, raw)), np.bincount(raw_codes), request)
     codes, values = pd.factorize(np.array(kept, object))
@@ -108,7 +108,7 @@ def _distinct(name: str, cells: Sequence[str], request: Request) -> _Column:
 
 class _Typer:
     def __init__(
-        self, columns: list[_Column], places: Sequence[int], place: str, request: Request, marks: set[str]
+        self, columns: list[_Column], places: Sequence[int], place: str, request: FileRequest, marks: set[str]
     ) -> None:
         self._places, self._place, self._request = places, place, request
         proven = {mark for c in columns if len(c.marks) == 1 and not request.is_text(c.name) for mark in c.marks}
@@ -178,7 +178,7 @@ def _expand(column: _Column, values: np.ndarray, nullable: str) -> pd.Series:
 
 
 def typed_frame(
-    cells: dict[str, Sequence[str]], places: Sequence[int], place: str, request: Request, usual_marks: set[str]
+    cells: dict[str, Sequence[str]], places: Sequence[int], place: str, request: FileRequest, usual_marks: set[str]
 ) -> pd.DataFrame:
     """`places` numbers each row's line for messages; `usual_marks` decides when no column shows the decimal mark."""
     columns = [_distinct(name, values, request) for name, values in cells.items()]

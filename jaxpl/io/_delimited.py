@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from jaxpl.io._cells import QUOTED
-from jaxpl.io._grid import ROWS_INSPECTED, Rows, read_grid
-from jaxpl.io._request import Request
+from jaxpl.io._grid import ROWS_INSPECTED, GridRows, read_grid
+from jaxpl.io._request import FileRequest
 
 _QUOTED_NA = re.compile('(?<!")"NA"(?!")')
 # Commas come last: in a tie they are decimal commas.
@@ -33,7 +33,7 @@ def _delimiter(lines: list[str]) -> str:
     return best if regularity(best) or regularity(" ") < len(lines) / 2 else " "
 
 
-def _rows(lines: Iterable[str], delimiter: str, skipped: int, request: Request) -> Rows:
+def _rows(lines: Iterable[str], delimiter: str, skipped: int, request: FileRequest) -> GridRows:
     reader, start = _reader(lines, delimiter), 1
     try:
         for cells in reader:
@@ -58,7 +58,7 @@ def _prepared(line: str) -> str:
     return _QUOTED_NA.sub(f'"NA{QUOTED}"', line) if '"NA"' in line else line
 
 
-def _read(request: Request, encoding: str) -> pd.DataFrame:
+def _read(request: FileRequest, encoding: str) -> pd.DataFrame:
     with request.path.open(encoding=encoding, newline="") as file:
         lines = map(_prepared, file)
         top = list(itertools.islice(lines, ROWS_INSPECTED))
@@ -72,7 +72,7 @@ def _read(request: Request, encoding: str) -> pd.DataFrame:
         return read_grid(rows, "line", request, {".", ","} if delimiter == ";" else {"."})
 
 
-def read_delimited(request: Request) -> pd.DataFrame:
+def read_delimited(request: FileRequest) -> pd.DataFrame:
     try:
         return _read(request, request.encoding or "utf-8")
     except LookupError:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxpl._errors import FileWarning, warn
 from jaxpl.io._cells import QUOTED, STORED_NUMBER, UNCALCULATED, typed_frame
-from jaxpl.io._request import Request
+from jaxpl.io._request import FileRequest
 
-Rows = Iterator[tuple[int, Sequence[str]]]
+GridRows = Iterator[tuple[int, Sequence[str]]]
 
 ROWS_INSPECTED = 200
 _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
@@ -26,7 +26,7 @@ def _is_number(cell: str) -> bool:
     return not cell.strip(f" +-.,0123456789eE{STORED_NUMBER}") and any(c.isdigit() for c in cell)
 
 
-def _header_position(rows: Sequence[Sequence[str]], request: Request) -> int:
+def _header_position(rows: Sequence[Sequence[str]], request: FileRequest) -> int:
     """The last full row of words before the data. Titles are shorter than that."""
     widest = max(map(filled, rows))
     full = [i for i, cells in enumerate(rows) if filled(cells) > widest / 2]
@@ -39,7 +39,7 @@ def _header_position(rows: Sequence[Sequence[str]], request: Request) -> int:
     return position
 
 
-def header_of(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, list[str]]:
+def header_of(rows: Sequence[Sequence[str]], request: FileRequest) -> tuple[int, list[str]]:
     """The header's position among the first rows that are not blank, and its names."""
     position = _header_position(rows, request)
     header = [
@@ -51,7 +51,7 @@ def header_of(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, lis
     return position, header
 
 
-def read_grid(rows: Rows, place: str, request: Request, usual_marks: set[str]) -> pd.DataFrame:
+def read_grid(rows: GridRows, place: str, request: FileRequest, usual_marks: set[str]) -> pd.DataFrame:
     rows = ((number, cells) for number, cells in rows if any(map(str.strip, cells)))
     top = list(itertools.islice(rows, ROWS_INSPECTED))
     if not top:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxpl._errors import FileWarning, InputError, either, first_few, option, warn
 from jaxpl._labels import Labels
-from jaxpl._storage import stored
+from jaxpl.storage._records import stored
 
-Codes = Iterable[str | float] | str | float
+CodeList = Iterable[str | float] | str | float
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 
 
@@ -31,7 +31,7 @@ def _value(text: object) -> float:
 class MissingCodes:
     """Codes for every column or by column, and a count of the cells that the former have blanked."""
 
-    def __init__(self, codes: "Codes | Mapping[str, Codes] | MissingCodes | None") -> None:
+    def __init__(self, codes: "CodeList | Mapping[str, CodeList] | MissingCodes | None") -> None:
         by_column = codes if isinstance(codes, Mapping) else getattr(codes, "by_column", {})
         self.by_column = {str(name): _listed(own) for name, own in by_column.items()}
         self.everywhere = () if isinstance(codes, Mapping) else _listed(getattr(codes, "everywhere", codes))

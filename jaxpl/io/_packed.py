@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from jaxpl._errors import first_few
-from jaxpl.io._request import Request
+from jaxpl.io._request import FileRequest
 
 _DECOMPRESSORS: dict[str, Callable[..., Any]] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 _SAME_AS = {"zsav": "sav", "pq": "parquet", "xlsm": "xlsx", "rdata": "rda", "arrow": "feather", "xport": "xpt"}
@@ -35,7 +35,7 @@ def _ending(name: str) -> str:
     return _SAME_AS.get(ending, ending)
 
 
-def _data_member(archive: zipfile.ZipFile, request: Request) -> str:
+def _data_member(archive: zipfile.ZipFile, request: FileRequest) -> str:
     """Agencies pack a data file together with its documentation."""
     names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
     for endings in (_TABLES[:-1], ("csv", "tsv"), ("xlsx",), ("txt", "dat", "gz"), tuple(_UNREADABLE)):
@@ -48,7 +48,7 @@ def _data_member(archive: zipfile.ZipFile, request: Request) -> str:
 
 
 @contextmanager
-def _extracted(source: Any, name: str, request: Request) -> Iterator[tuple[str, Request]]:
+def _extracted(source: Any, name: str, request: FileRequest) -> Iterator[tuple[str, FileRequest]]:
     with tempfile.TemporaryDirectory(prefix="jaxpl-") as folder:
         # Only the ending of a packed name is used: the rest may lead anywhere.
         path = Path(folder, "data" + "".join(PurePosixPath(name).suffixes[-2:]))
@@ -59,7 +59,7 @@ def _extracted(source: Any, name: str, request: Request) -> Iterator[tuple[str, 
 
 
 @contextmanager
-def unpacked(request: Request) -> Iterator[tuple[str, Request]]:
+def unpacked(request: FileRequest) -> Iterator[tuple[str, FileRequest]]:
     """The name of the format, and the request pointed at an uncompressed file."""
     path, ending = request.path, _ending(request.path.name)
     if ending in _UNREADABLE:

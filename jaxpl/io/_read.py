@@ -12,14 +12,14 @@ from jaxpl._columns import frame_of
 from jaxpl._errors import InputError, check_choice, option
 from jaxpl._labels import Labels, attach_labels, stored_labels
 from jaxpl.io._delimited import read_delimited
-from jaxpl.io._missing import Codes, MissingCodes
+from jaxpl.io._missing import CodeList, MissingCodes
 from jaxpl.io._packed import unpacked
-from jaxpl.io._request import Columns, Request
+from jaxpl.io._request import ColumnChoice, FileRequest
 from jaxpl.io._statistical import read_statistical
 from jaxpl.io._workbook import read_workbook
 
 
-def _read_parquet(request: Request) -> tuple[pd.DataFrame, Mapping[Hashable, Labels]]:
+def _read_parquet(request: FileRequest) -> tuple[pd.DataFrame, Mapping[Hashable, Labels]]:
     try:
         from pyarrow import parquet, types
     except ImportError:
@@ -47,7 +47,7 @@ def _as_factor(values: pd.Series, labels: Labels) -> tuple[pd.Series, Labels]:
     return pd.Series(factor, values.index), labels
 
 
-def _finished(frame: pd.DataFrame, labels: Mapping[Hashable, Labels], request: Request) -> pd.DataFrame:
+def _finished(frame: pd.DataFrame, labels: Mapping[Hashable, Labels], request: FileRequest) -> pd.DataFrame:
     columns, kept = {}, {}
     for name, values in frame.items():
         if pd.api.types.infer_dtype(values) == "string":
@@ -62,7 +62,7 @@ def _finished(frame: pd.DataFrame, labels: Mapping[Hashable, Labels], request: R
     return frame
 
 
-def read_request(request: Request) -> pd.DataFrame:
+def read_request(request: FileRequest) -> pd.DataFrame:
     try:
         with unpacked(request) as (kind, request):
             if kind == "parquet":  # Its factors were made before it was written.
@@ -83,30 +83,30 @@ def _names(given: object) -> tuple[str, ...]:
 
 def make_request(
     path: str | os.PathLike[str],
-    columns: Columns = None,
+    columns: ColumnChoice = None,
     text: Sequence[str] = (),
-    missing: Codes | Mapping[str, Codes] | MissingCodes = (),
+    missing: CodeList | Mapping[str, CodeList] | MissingCodes = (),
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     labels: bool = True,
-) -> Request:
+) -> FileRequest:
     if decimal is not None:
         check_choice("decimal", decimal, [".", ","])
     if delimiter is not None and len(delimiter) != 1:
         raise InputError(f"{option('delimiter')} must be one character, not {delimiter!r}.")
     file, codes = Path(path).expanduser(), missing if isinstance(missing, MissingCodes) else MissingCodes(missing)
     columns = columns if columns is None or callable(columns) else _names(columns)
-    return Request(file.name, file, columns, _names(text), codes, encoding, delimiter, decimal, sheet, labels)
+    return FileRequest(file.name, file, columns, _names(text), codes, encoding, delimiter, decimal, sheet, labels)
 
 
 def read_table(
     path: str | os.PathLike[str],
-    columns: Columns = None,
+    columns: ColumnChoice = None,
     *,
     text: Sequence[str] = (),
-    missing: Codes | Mapping[str, Codes] = (),
+    missing: CodeList | Mapping[str, CodeList] = (),
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,

@@ -8,7 +8,7 @@ from pathlib import Path
 from jaxpl._errors import FileError, first_few, option, suggest
 from jaxpl.io._missing import MissingCodes
 
-Columns = Sequence[str] | Callable[[list[str]], Sequence[str]] | None
+ColumnChoice = Sequence[str] | Callable[[list[str]], Sequence[str]] | None
 
 
 def folded(name: str) -> str:
@@ -22,10 +22,10 @@ def spellings(name: str, header: Iterable[str]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Request:
+class FileRequest:
     name: str  # Of the file that the caller gave, for messages.
     path: Path  # Of that file, or of what was packed in it.
-    columns: Columns
+    columns: ColumnChoice
     text: tuple[str, ...]
     missing: MissingCodes
     encoding: str | None

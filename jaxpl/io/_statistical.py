@@ -9,7 +9,7 @@ import pyreadstat
 
 from jaxpl._errors import option
 from jaxpl._labels import Labels
-from jaxpl.io._request import Request
+from jaxpl.io._request import FileRequest
 
 _STATA_EPOCH = pd.Timestamp("1960-01-01")
 _PERIODS_PER_YEAR = {"%tw": 52, "%tm": 12, "%tq": 4, "%th": 2}
@@ -41,7 +41,7 @@ def _typed(values: pd.Series, stored: str) -> pd.Series:
     return values.astype(float) if stored.startswith("int") and values.dtype == object else values
 
 
-def _read(kind: str, request: Request, **options: Any) -> tuple[pd.DataFrame, Any]:
+def _read(kind: str, request: FileRequest, **options: Any) -> tuple[pd.DataFrame, Any]:
     reader = getattr(pyreadstat, "read_xport" if kind == "xpt" else f"read_{kind}")
     options |= _OPTIONS.get(kind, {})
     if kind == "por":
@@ -57,7 +57,7 @@ def _read(kind: str, request: Request, **options: Any) -> tuple[pd.DataFrame, An
         ) from None
 
 
-def read_statistical(kind: str, request: Request) -> tuple[pd.DataFrame, dict[Hashable, Labels]]:
+def read_statistical(kind: str, request: FileRequest) -> tuple[pd.DataFrame, dict[Hashable, Labels]]:
     """The columns and their value labels. Codes that the file declares as missing come back as NaN."""
     wanted = request.choose(_read(kind, request, metadataonly=True)[1].column_names)
     frame, about = _read(kind, request, usecols=list(dict.fromkeys(wanted.values())))

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxpl._errors import FileError, option
 from jaxpl.io._cells import STORED_NUMBER, UNCALCULATED
 from jaxpl.io._grid import ROWS_INSPECTED, filled, header_of, read_grid
-from jaxpl.io._request import Request
+from jaxpl.io._request import FileRequest
 
 _ABOUT_THE_DATA = re.compile(
     r"read\W*me|notes?|about|info\w*|code\W*book|(data\W*)?dictionary|meta\W*data|legend|cover"
@@ -37,7 +37,7 @@ def _with_uncalculated(sheet: Any, as_written: Any) -> Any:
         ]
 
 
-def _has_columns(rows: list[list[str]], request: Request) -> bool:
+def _has_columns(rows: list[list[str]], request: FileRequest) -> bool:
     try:
         request.choose(header_of(rows, request)[1])
     except FileError:
@@ -45,7 +45,7 @@ def _has_columns(rows: list[list[str]], request: Request) -> bool:
     return True
 
 
-def _choose_sheet(book: Any, request: Request) -> str:
+def _choose_sheet(book: Any, request: FileRequest) -> str:
     """The one sheet that holds the table. Others may describe it."""
     tops = {sheet.title: list(itertools.islice(filter(filled, _rows(sheet)), ROWS_INSPECTED)) for sheet in book}
     names = used = [name for name, rows in tops.items() if rows]
@@ -63,7 +63,7 @@ def _choose_sheet(book: Any, request: Request) -> str:
     return names[0]
 
 
-def read_workbook(request: Request) -> pd.DataFrame:
+def read_workbook(request: FileRequest) -> pd.DataFrame:
     try:
         import openpyxl
     except ImportError:

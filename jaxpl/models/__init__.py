@@ -1,1 +1,1 @@
-"""The functions that fit models, and the fit that they return."""
+"""What is to be fitted: the outcome, the family, and the standardised rows."""

@@ -6,17 +6,39 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._columns import name_rows, numbers
-from jaxpl._errors import DataWarning, FormulaError, either, first_few, option, warn
+from jaxpl._errors import DataWarning, FormulaError, InputError, check_choice, either, first_few, option, warn
 from jaxpl._labels import Labels
+from jaxpl._options import Options
 from jaxpl.expressions._operands import is_factor, operand
-from jaxpl.families._binomial import Binomial
+from jaxpl.families._categorical import Bernoulli, Binomial, Ordinal
+from jaxpl.families._counts import NegativeBinomial, Poisson
 from jaxpl.families._family import Family
-from jaxpl.families._ordinal import Ordinal
+from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._positive import Gamma, Weibull
 from jaxpl.families._response import Response
 from jaxpl.formula._frame import ModelFrame
 from jaxpl.formula._variables import check_finite
 
 _MOST_CATEGORIES = 50
+RESPONSES: dict[str, type[Response]] = {
+    kind.family: kind for kind in (Bernoulli, Poisson, NegativeBinomial, Ordinal, Gamma, Weibull)
+}
+
+
+def family_of(options: Options) -> Family | Response:
+    family = GAUSSIAN if options.family in (None, "gaussian") else options.family
+    if isinstance(family, Response):
+        if options.link is not None:
+            raise InputError(f"{option('link')} belongs to the built-in families. A density has its link in it.")
+        return family
+    if isinstance(family, Family):
+        for name in (name for name in ("link", "nodes") if getattr(options, name) is not None):
+            raise InputError(f"{option(name)} belongs to families that are given by a row's density.")
+        return family
+    check_choice("family", family, list(RESPONSES))
+    kind = RESPONSES[family]
+    check_choice("link", options.link or kind.links[0], kind.links, f"The link for {family!r}")
+    return kind(options.link or kind.links[0])
 
 
 class Outcome(NamedTuple):

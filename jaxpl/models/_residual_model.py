@@ -13,23 +13,22 @@ from jaxpl import _limits
 from jaxpl._arrays import own_settings
 from jaxpl._codes import combine, n_levels, per_level
 from jaxpl._columns import column, is_missing, label_codes, name_rows
-from jaxpl._errors import FormulaError, InputError, option
+from jaxpl._errors import ConvergenceWarning, FormulaError, InputError, option, warn
 from jaxpl._labels import value_labels
 from jaxpl._options import Options
-from jaxpl.families._correlation import Correlation
+from jaxpl.families._residuals import Correlation, Residuals
 from jaxpl.formula._parts import Part
 from jaxpl.formula._reading import columns_of, read_dispersion
 from jaxpl.formula._syntax import parse_correlation
 from jaxpl.models._lags import in_steps, positions
-from jaxpl.results._model import Model, ResidualModel
-from jaxpl.sums._residuals import Residuals
+from jaxpl.models._model import Model, ResidualModel
 
 _FIRST_CORRELATION = 0.3  # Of neighbours.
 _MOST_DEVIATIONS_FROM_ZERO = 12
 _FEW_SINGLE_STEPS = 0.3  # As a share of the neighbours.
 
 
-class Request(NamedTuple):
+class ResidualRequest(NamedTuple):
     dispersion: Part | None
     kind: str | None = None
     columns: tuple[str, ...] = ()
@@ -40,14 +39,14 @@ class Request(NamedTuple):
         return [*columns_of(self.dispersion.used.values() if self.dispersion else ()), *self.columns]
 
 
-def residual_request(options: Options, available: Container[object]) -> Request:
+def residual_request(options: Options, available: Container[object]) -> ResidualRequest:
     dispersion = None if options.dispersion is None else read_dispersion(options.dispersion, available)
     given = options.correlation
     if isinstance(given, Correlation):
-        return Request(dispersion, "own", tuple(given.columns), tuple(given.group))
+        return ResidualRequest(dispersion, "own", tuple(given.columns), tuple(given.group))
     if given is not None and not isinstance(given, str):
         raise InputError(f"{option('correlation')} must be text such as 'ar1(wave | person)', or a Correlation.")
-    return Request(dispersion) if given is None else Request(dispersion, *parse_correlation(given))
+    return ResidualRequest(dispersion) if given is None else ResidualRequest(dispersion, *parse_correlation(given))
 
 
 def _of_dispersion(model: Model) -> ResidualModel:
@@ -79,7 +78,7 @@ def _neighbours(group: np.ndarray, columns: list[np.ndarray]) -> tuple[np.ndarra
     return order[:-1][is_pair], order[1:][is_pair]
 
 
-def _check_distinct(model: Model, request: Request, group: np.ndarray, columns: list[np.ndarray]) -> None:
+def _check_distinct(model: Model, request: ResidualRequest, group: np.ndarray, columns: list[np.ndarray]) -> None:
     cells = functools.reduce(combine, [np.unique(values, return_inverse=True)[1] for values in columns], group)
     if (repeated := np.bincount(cells)[cells] > 1).any():
         raise FormulaError(
@@ -114,7 +113,7 @@ def _check_own(covariance: Residuals, first: list[np.ndarray], second: list[np.n
         )
 
 
-def with_residuals(model: Model, request: Request) -> Model:
+def with_residuals(model: Model, request: ResidualRequest) -> Model:
     if request.kind is None and not (request.dispersion and model.frame.columns):
         return model
     found = _of_dispersion(model)
@@ -142,7 +141,7 @@ def with_residuals(model: Model, request: Request) -> Model:
     if request.kind == "own":
         correlation = model.options.correlation
         real_pair = tuple(tuple(float(values[0]) for values in side) for side in (first, second))
-        covariance = replace(covariance, own=correlation, real_pair=real_pair)
+        covariance = replace(covariance, custom=correlation, real_pair=real_pair)
         added = [(name, "", float(start)) for name, start in correlation.parameters.items()]
         _check_own(covariance, first, second, [start for *_, start in added])
     elif request.kind == "unstructured":
@@ -171,3 +170,21 @@ def with_residuals(model: Model, request: Request) -> Model:
     return replace(
         model, columns=(*columns, *own), residuals=ResidualModel(covariance, names, scales, starts, has_long_lags, step)
     )
+
+
+def is_positive_definite(model: Model, extras: np.ndarray) -> bool:
+    """Pairs alone do not keep an unstructured correlation matrix so."""
+    if model.residuals is None or (covariance := model.residuals.covariance).kind != "unstructured":
+        return True
+    matrix = np.eye(covariance.n_levels)
+    matrix[np.triu_indices(len(matrix), 1)] = np.tanh(extras[covariance.n_dispersion :])
+    return bool(np.linalg.eigvalsh(matrix, "U")[0] > 0)
+
+
+def warn_unless_positive_definite(model: Model, extras: np.ndarray) -> None:
+    if not is_positive_definite(model, extras):
+        warn(
+            "The estimated correlations do not form a positive definite matrix, since each rests on its own pairs. "
+            "Some may have few of those. Consider a correlation with fewer parameters, such as ar1.",
+            ConvergenceWarning,
+        )

@@ -11,8 +11,8 @@ from jaxpl._columns import name_rows
 from jaxpl._errors import DesignError, InputError, option
 from jaxpl._options import Options
 from jaxpl.design._sample import Panel, Sample
+from jaxpl.pairs._arrays import Waves, Weights
 from jaxpl.pairs._pairing import Pairing
-from jaxpl.sums._rows import Waves, Weights
 
 _USUAL_RATIOS = (0.75, 5)  # Of the first wave's weights to the stages', after nonresponse and calibration.
 

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpl._codes import is_nested, n_levels, per_level
+from jaxpl._codes import combine, is_nested, n_levels, per_level
 from jaxpl._errors import DesignError, InputError, option
 from jaxpl._options import Options
 from jaxpl.design._probabilities import dependence
 from jaxpl.design._sample import Sample, SamplingStage
 from jaxpl.formula._frame import ModelFrame, group_codes
+from jaxpl.pairs._arrays import Stage, Weights
 from jaxpl.pairs._pairing import Pairing
 from jaxpl.pairs._waves import with_waves
-from jaxpl.sums._rows import Stage, Weights
 
 
 def _midranges(stage: SamplingStage, values: np.ndarray) -> np.ndarray:
@@ -102,8 +102,8 @@ def _weights_among_all_pairs(sample: Sample, rows: np.ndarray) -> np.ndarray:
 
 def _size_ranks(pairing: Pairing) -> tuple[np.ndarray, ...]:
     """For each factor, a number for each row that orders its groups by size."""
-    count = len(pairing.links)
-    groups = [link.clusters for link in pairing.links]
+    count = len(pairing.groupings)
+    groups = [grouping.clusters for grouping in pairing.groupings]
     return tuple(
         (count * np.bincount(codes) + pairing.finest_first.index(factor)).astype(np.int32)[codes]
         for factor, codes in enumerate(groups)
@@ -119,19 +119,21 @@ def pair_weights(frame: ModelFrame, sample: Sample, options: Options, pairing: P
     if isinstance(sample.joint, str):
         weight, stages = stage_factors(sample.stages, sample.joint, rows, pairing.clusters, by_rows)
     if options.cluster_weighting == "units" and sample.panel is None:
-        if len(pairing.links) > 1 or options.relmat:
+        if len(pairing.groupings) > 1 or options.relmat:
             raise InputError(
                 f"{option('cluster_weighting', 'units')} needs a single grouping factor without {option('relmat')}. "
                 f"Use {option('cluster_weighting', 'rows')}."
             )
         weight = weight / np.sqrt(_population_sizes(frame, sample, rows) - 1)
-    weights = Weights(tuple(link.codes for link in pairing.links), weight, ones, sample.weight[rows], stages)
+    weights = Weights(
+        tuple(grouping.codes for grouping in pairing.groupings), weight, ones, sample.weight[rows], stages
+    )
     if sample.panel is not None:
         weights = with_waves(weights, sample, options, pairing, rows)
     if options.pairs == "all":
         return weights._replace(single=_weights_among_all_pairs(sample, rows))
     if by_rows:  # `counted_by_rows` finds the scales and the single weights.
-        return weights._replace(single=0 * ones, ranks=_size_ranks(pairing), scales=(ones,) * len(pairing.links))
+        return weights._replace(single=0 * ones, ranks=_size_ranks(pairing), scales=(ones,) * len(pairing.groupings))
     return weights
 
 
@@ -146,8 +148,8 @@ def counted_by_rows(weights: Weights, pairing: Pairing, partner_weights: np.ndar
     is_paired = np.abs(partner_weights) > 1e-9 * np.abs(partner_weights).sum(1, keepdims=True)
     own_pairs = np.where(is_paired, partner_weights, 0).T
     scales = []
-    for link, own in zip(pairing.links, own_pairs, strict=True):
-        clusters = link.clusters
+    for grouping, own in zip(pairing.groupings, own_pairs, strict=True):
+        clusters = grouping.clusters
         wanted = np.bincount(clusters, weights.sampling)
         present = np.bincount(clusters, own)
         scale = np.divide(wanted, present, out=np.zeros(len(wanted)), where=present > 0)
@@ -167,3 +169,25 @@ def rough_row_weights(weights: Weights, pairing: Pairing) -> np.ndarray:
         return weights.sampling * np.sum([np.bincount(codes)[codes] - 1 for codes in pairing.clusters], 0)
     weight = np.asarray(weights.weight)
     return np.sum([weight * (np.bincount(codes, weight)[codes] - weight) for codes in pairing.clusters], 0)
+
+
+_ROUNDING = 1e-9
+
+
+def _multipliers(weight: np.ndarray, groups: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """A stratum's total weight is fixed by the design, so only the differences within one count."""
+    sizes = np.bincount(groups)
+    cells = combine(groups, strata)
+    excess = weight - (np.bincount(cells, weight) / np.bincount(cells))[cells]
+    others = (sizes - 2) * np.bincount(groups, weight) / np.maximum(sizes, 1)
+    return np.maximum(1 + excess * np.divide(1, others, out=np.zeros(len(sizes)), where=others > 0)[groups], 0)
+
+
+def unbiasing(weights: Weights, pairing: Pairing, strata: np.ndarray) -> tuple[np.ndarray | None, ...]:
+    """The multipliers for each factor that has pairs of its own, or nothing if there is no such bias."""
+    assert weights.scales is not None
+    multipliers = tuple(
+        _multipliers(np.asarray(weights.sampling), grouping.clusters, strata) if scales.any() else None
+        for grouping, scales in zip(pairing.groupings, weights.scales, strict=True)
+    )
+    return () if all(own is None or np.abs(own - 1).max() < _ROUNDING for own in multipliers) else multipliers

@@ -1,12 +1,10 @@
 """Compiled functions, kept by the shapes of their arguments."""
 
-import contextlib
 import functools
 import math
 import threading
 from collections.abc import Callable, Hashable
-from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,45 +14,25 @@ from jaxpl.runtime import _disk_cache
 # Chunks run side by side, so XLA need not split each one. The rest were chosen by timing. XLA's options come and go,
 # so each is used only if this version knows it.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,simplify-while-loops,while-loop-invariant-code-motion",
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-Effort = Literal["least", "usual", "whole", "most"]
-_USUAL = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-_WITHOUT_SPLITTING = _CPU_OPTIONS["xla_disable_hlo_passes"]
-# In arrays as short as a chunk, a sum loses no digits as one loop.
-_NOT_FOR_CHUNKS = f"{_WITHOUT_SPLITTING},tree_reduction_rewriter"
-# These cost more than they save in loops over tiny matrices.
-_SLOW_PASSES = "simplify-while-loops,while-loop-invariant-code-motion"
-_BY_EFFORT: dict[Effort, dict[str, Any]] = {
-    "least": {
-        **_USUAL,
-        "xla_backend_optimization_level": 0,
-        "xla_disable_hlo_passes": f"{_WITHOUT_SPLITTING},{_SLOW_PASSES}",
-    },
-    "usual": _USUAL,
-    # A long program with nested loops. All cores compile it.
-    "whole": {
-        **_USUAL,
-        "xla_disable_hlo_passes": f"{_NOT_FOR_CHUNKS},{_SLOW_PASSES}",
-        "xla_cpu_parallel_codegen_split_count": 4,
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # Its tiny steps then stay on one thread.
-    },
-    "most": {"xla_backend_optimization_level": 2, "xla_disable_hlo_passes": _NOT_FOR_CHUNKS},
+_BY_EFFORT: dict[bool, dict[str, Any]] = {
+    True: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    False: {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
 }
 _LARGEST_LIGHT_ARRAY = 2**20
 _MOST_KEPT = 1024
 _TRACING = threading.Lock()
-_UNSAVED: list[tuple[Path, jax.stages.Compiled]] = []
 
 
 class Kernel(NamedTuple):
     function: Callable[..., Any]
-    effort: Effort = "usual"  # Of the compiler. Large arrays get the usual at least.
-    updates_first: bool = False  # It may overwrite its first argument.
+    is_light: bool  # The compiler need not optimise it, unless its arrays are large.
+    updates_first: bool  # It may overwrite its first argument.
 
 
 class Signature(NamedTuple):
@@ -66,7 +44,7 @@ class Signature(NamedTuple):
     device: Any
 
 
-def split(arguments: tuple) -> tuple[list[Any], Any, tuple[Hashable, ...]]:
+def split_arguments(arguments: tuple) -> tuple[list[Any], Any, tuple[Hashable, ...]]:
     """The arrays among the arguments, and the tree and leaves of their `Signature`."""
     leaves, tree = jax.tree_util.tree_flatten(arguments)
     arrays = []
@@ -109,19 +87,11 @@ def _compile(lowered: jax.stages.Lowered, signature: Signature) -> jax.stages.Co
     if signature.device.platform != "cpu":
         return lowered.compile()
     largest = max((math.prod(leaf[0]) for leaf in signature.leaves if type(leaf) is tuple), default=0)
-    effort = signature.kernel.effort
-    options = _CPU_OPTIONS | _BY_EFFORT["usual" if effort == "least" and largest > _LARGEST_LIGHT_ARRAY else effort]
+    options = _CPU_OPTIONS | _BY_EFFORT[signature.kernel.is_light and largest <= _LARGEST_LIGHT_ARRAY]
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:
         return lowered.compile({name: value for name, value in options.items() if _is_known(name, value)})
-
-
-def save_compiled() -> None:
-    """Not at once, because beside a thread that is tracing, each call to the system waits for the interpreter."""
-    with contextlib.suppress(IndexError):  # Several threads may be emptying the list.
-        while True:
-            _disk_cache.save(*_UNSAVED.pop())
 
 
 class Program:
@@ -147,13 +117,11 @@ class Program:
                 self._code = _compile(self._lowered, self._signature)
                 self._lowered = None
                 if self._path is not None:
-                    _UNSAVED.append((self._path, self._code))
+                    _disk_cache.save(self._path, self._code)
 
     def run(self, arrays: list[Any]) -> Any:
         if self._lowered is not None:
             self.compile()
-        if _UNSAVED:
-            save_compiled()
         return self._code(*arrays)
 
 

@@ -2,39 +2,36 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxpl._arrays import RowCodes, Values, add_at, take
-from jaxpl.runtime._steps import Driver, as_kernel, driven_by, driver, placed
+from jaxpl import _tuning
+from jaxpl._arrays import RowCodes, Values, pytree, static, take
+from jaxpl.runtime._steps import Driver, driven_by, driver, kernel, placed
 from jaxpl.runtime._threads import in_order
 
-_MOST_BYTES_KEPT = 2**29
-_FEW_CHUNKS = 4
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class ByGroup:
     """A chunk's result that is to be summed within groups: `values[i]` goes to `groups[i]`."""
 
     groups: RowCodes
     values: Values
-    n_groups: int = field(metadata={"static": True})
+    n_groups: int = static()
 
 
 class Chunks:
     """Chunk i is `make(shared, parts[i])`. A driver keeps the chunks between passes if they are small enough."""
 
-    def __init__(self, make: Callable[[Any, Any], Any], shared: Any, parts: Any, keep: bool = True) -> None:
+    def __init__(self, make: Callable[[Any, Any], Any], shared: Any, parts: Any) -> None:
         self.make = make
         self.shared = shared
         self.parts = parts
-        self._most_kept = None if keep else 0
+        self._most_kept: int | None = None
         self._kept: dict[int, Any] = {}
         self._shared_on: dict[Any, Any] = {}
         # Under a transformation a lone chunk is made here, and not again in each pass of each loop.
@@ -56,7 +53,7 @@ class Chunks:
             self._shared_on[device] = placed(self.shared)
         chunk = self.make(self._shared_on[device], self.part(index))
         if self._most_kept is None:
-            self._most_kept = _MOST_BYTES_KEPT // sum(leaf.nbytes for leaf in jax.tree.leaves(chunk))
+            self._most_kept = _tuning.BYTES_KEPT // sum(leaf.nbytes for leaf in jax.tree.leaves(chunk))
         if index < self._most_kept:
             self._kept[index] = chunk
         return chunk
@@ -75,11 +72,11 @@ def _zeros(results: Any) -> Any:
     return jax.tree.map(zeros, results, is_leaf=_is_grouped)
 
 
-@functools.partial(as_kernel, updates_first=True)
+@functools.partial(kernel, updates_first=True)
 def _add(sums: Any, results: Any) -> Any:
     def add(result: Any, so_far: Values) -> Values:
         if _is_grouped(result):
-            return add_at(so_far, result.groups, result.values.astype(float))
+            return jnp.asarray(so_far).at[result.groups].add(result.values.astype(float))
         return so_far + result.astype(float)
 
     return jax.tree.map(add, results, sums, is_leaf=_is_grouped)
@@ -125,10 +122,8 @@ def total(function: Callable[[Any], Any], chunks: Chunks, start: Any = None) -> 
     current = driver()
     if current is None:
         return _scanned(function, chunks, start)
-    current = current._replace(has_few_chunks=len(chunks) <= _FEW_CHUNKS)
-    if current.compiling is not None:
-        with driven_by(current):
-            result = function(chunks.make(chunks.shared, chunks.part(0)))
+    if current.is_warming_up:
+        result = function(chunks.make(chunks.shared, chunks.part(0)))
         return _add(_zeros(result) if start is None else start, result)
     host = current.device.process_index
     if all(device.process_index == host for device in current.devices):

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector, diagonal, outer, solve
-from jaxpl._structure import lower_triangles, symmetric_basis
+from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector
+from jaxpl._structure import Structure, lower_triangles, symmetric_basis
 
 _FULL_NEWTON_STEPS = 20
 _MOST_NEWTON_STEPS = 150
@@ -30,12 +30,6 @@ def _orthonormal_basis(sizes: tuple[int, ...], before: int, after: int) -> Float
     basis = symmetric_basis(sizes)
     empty = (0, 0 if sizes else 1)  # Without blocks there is still a matrix, of one 0, to decompose.
     return np.pad(basis / np.sqrt(basis.sum((1, 2), keepdims=True)), ((before, after), empty, empty))
-
-
-def eigh(matrix: Square) -> tuple[Vector, Square]:
-    """Of a matrix that is symmetric already."""
-    vectors, values = jax.lax.linalg.eigh(jnp.asarray(matrix), symmetrize_input=False)
-    return values, vectors
 
 
 @dataclass(frozen=True)
@@ -70,15 +64,15 @@ class Cone:
         np.add.at(means, (entries, variances[columns]), 0.5)
         doubled = np.ones(size)
         doubled[entries[rows != columns]] = 2
-        own = jnp.abs(diagonal(curvature))
-        return jnp.exp(means @ jnp.log(jnp.where(own > 0, own, 1)) / 2) * np.sqrt(doubled)
+        sizes = jnp.abs(jnp.diagonal(curvature))
+        return jnp.exp(means @ jnp.log(jnp.where(sizes > 0, sizes, 1)) / 2) * np.sqrt(doubled)
 
     def matrix(self, point: Vector) -> Float[Array, "z z"]:
         return (point @ self.basis.reshape(len(self.basis), -1)).reshape(*point.shape[:-1], *self.basis.shape[1:])
 
     def project(self, point: Vector) -> tuple[Vector, Square]:
         """The nearest feasible point, and the Jacobian of that map."""
-        values, vectors = eigh(self.matrix(point))
+        values, vectors = jnp.linalg.eigh(self.matrix(point))
         rotated = jnp.einsum("ia,mij,jb->mab", vectors, self.basis, vectors).reshape(len(point), -1)
         kept = jnp.maximum(values, 0)
         # Divided differences of max(λ, 0), in a form that is safe for equal eigenvalues.
@@ -98,23 +92,54 @@ class Cone:
             feasible, jacobian = self.project(state.guess)
             residual = feasible - target - inverse_metric @ (feasible - state.guess)
             system = jacobian + inverse_metric @ (np.eye(len(target)) - jacobian)
-            step = solve(system, residual[:, None])[:, 0]
+            step = jnp.linalg.solve(system, residual)
             unsettled = (step @ step > 1e-26 * (state.guess @ state.guess)) & (state.steps < _MOST_NEWTON_STEPS)
             # Full steps can cycle between faces of the cone; shorter ones break the cycle.
             length = jnp.where(state.steps < _FULL_NEWTON_STEPS, 1, 0.3)
             return _Newton(state.guess - length * step, feasible, unsettled, state.steps + 1)
 
-        outside = eigh(self.matrix(target))[0][0] < 0
+        outside = jnp.linalg.eigh(self.matrix(target))[0][0] < 0
         start = _Newton(target, target, outside, np.array(0))
         return jax.lax.while_loop(lambda state: state.unsettled, improve, start).feasible
 
     def nearest_to_estimate(self, estimate: Vector, covariance: Square, balance: Vector) -> Vector:
         """`nearest`, in the metric of the estimate's covariance and in its own units."""
-        return self.nearest(estimate * balance, covariance * outer(balance, balance)) / balance
+        return self.nearest(estimate * balance, covariance * jnp.linalg.outer(balance, balance)) / balance
 
     def violation(self, point: Vector, gradient: Vector) -> Scalar:
         """How far a point is from the conditions for a minimum: G positive semi-definite, and GV = 0."""
         slope = self.matrix(gradient)
         matrix = self.matrix(point)
         slack = jnp.abs(slope @ matrix).max() / (1 + jnp.abs(matrix).max())
-        return jnp.maximum(jnp.maximum(-eigh(slope)[0][0], slack), jnp.abs(self.free * gradient).max())
+        return jnp.maximum(jnp.maximum(-jnp.linalg.eigh(slope)[0][0], slack), jnp.abs(self.free * gradient).max())
+
+
+# With a rough mean the equations can have a second, repelling root at larger variances, and point outwards beyond it.
+# So at each step V rises by at most this share of V + I.
+_MOST_RISE = 0.4
+
+
+def symmetrising(jacobian: Square, cone: Cone) -> Square:
+    """The matrix T that adds multiples of the free parameters' equations to the variances', so that T J is symmetric.
+
+    It lets the search solve estimating equations that are the gradient of nothing. That moves no root and changes no
+    sandwich, and T J can then serve as an information. Only among several variances is a little asymmetry left.
+    """
+    free = np.diag(cone.free)
+    bounded = np.eye(len(free)) - free
+    among_free = free @ jacobian @ free
+    among_free += np.eye(len(free)) * (among_free == 0)
+    return np.eye(len(free)) + jnp.linalg.solve(among_free.T, free @ (jacobian - jacobian.T) @ bounded).T
+
+
+def safe_share(point: Vector, step: Vector, cone: Cone) -> Scalar:
+    """How much of this step may be taken."""
+    doubled = cone.balance(np.eye(len(point)))
+    values, vectors = jnp.linalg.eigh(cone.matrix(point * doubled))
+    whitener = vectors / jnp.sqrt(1 + jnp.abs(values))[None, :]
+    rise = jnp.linalg.eigh(whitener.T @ cone.matrix(step * doubled) @ whitener)[0][-1]
+    return _MOST_RISE / jnp.maximum(rise, _MOST_RISE)
+
+
+def parameter_cone(structure: Structure) -> Cone:
+    return Cone(structure.sizes + (1,) * structure.has_residual, structure.n_fixed, structure.n_extra)

@@ -6,18 +6,48 @@ information, over the positive semi-definite matrices. So it lands on the bounda
 along any direction in which G = ∂d/∂V is negative.
 """
 
-from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jaxtyping import Float
 
-from jaxpl._arrays import Count, Scalar, Square, Truth, Vector, choose, outer
-from jaxpl.runtime._steps import either, light_kernel, repeat
-from jaxpl.search._cone import Cone, eigh
-from jaxpl.search._memory import Memory, empty_memory
-from jaxpl.search._root import safe_share, symmetrising
+from jaxpl import _tuning
+from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector, choose
+from jaxpl.runtime._steps import branch, light_kernel, repeat
+from jaxpl.search._cone import Cone, safe_share, symmetrising
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=25, scale_init_precond=False)
+_update = jax.jit(_LBFGS.update)  # Traced once for both its uses.
+
+
+class _Memory(NamedTuple):
+    """optax's L-BFGS model of the inverse Hessian, from the identity."""
+
+    state: optax.ScaleByLBFGSState  # It takes points and gradients, and remembers their differences.
+
+    def with_step(self, step: Vector, change: Vector) -> "_Memory":
+        """Add a step and its change of gradient, unless they show no positive curvature."""
+        length = jnp.sqrt(step @ step)
+        is_convex = step @ change > 1e-6 * length * jnp.sqrt(change @ change)
+        point = self.state.params + step / length
+        gradient = self.state.updates + change / length
+        return _Memory(choose(is_convex, _update(gradient, self.state, point)[1], self.state))
+
+    def inverse_hessian(self) -> Square:
+        """At an unchanged point optax learns nothing, and only multiplies."""
+        point = self.state.params
+        return jax.lax.map(lambda unit: _update(unit, self.state, point)[0], np.eye(len(point)))
+
+
+def _empty_memory(size: int) -> _Memory:
+    """As if it had seen one point, the origin."""
+    state = _LBFGS.init(jnp.zeros(size))
+    return _Memory(state._replace(count=state.count + 1))
+
 
 _EVALUATIONS_PER_ROUND = 22
 # In the information's own metric: after a step this long it is computed afresh, and no step is longer than the last.
@@ -35,6 +65,10 @@ class Status(IntEnum):
     UNBOUNDED = 6
     UNIDENTIFIED = 7
 
+    @property
+    def has_diverged(self) -> bool:
+        return self in (Status.NOT_FINITE, Status.UNBOUNDED)
+
 
 class Evaluation(NamedTuple):
     """The objective, a deviance per weighted observation, at one point."""
@@ -50,8 +84,25 @@ class Evaluation(NamedTuple):
 
 class Settings(NamedTuple):
     tolerance: Scalar | float  # On the remaining step, in the information's metric.
-    max_evaluations: Count
-    largest: Vector | float = np.inf  # An entry of the point beyond this is on its way to infinity.
+    max_evaluations: Scalar | float
+    largest: Vector  # An entry of the point beyond this is on its way to infinity.
+
+
+class Objective(Protocol):
+    @property
+    def cone(self) -> Cone: ...
+
+    @property
+    def seeks_root(self) -> bool:
+        """Whether the "gradient" holds estimating equations, which are the gradient of nothing."""
+
+    def evaluate(self, point: Vector) -> Evaluation: ...
+
+    def information(self, point: Vector) -> Square:
+        """Any positive definite matrix near the Hessian will do, since it only preconditions the steps."""
+
+    def hessian(self, information: Square, point: Vector) -> Square:
+        """Of the whole deviance, from that information."""
 
 
 class Search(NamedTuple):
@@ -60,7 +111,9 @@ class Search(NamedTuple):
     status: Count
     is_searching: Truth  # The trial waits to be evaluated.
     is_restarting: Truth
-    is_new: Truth
+    information: Square  # The last that was computed.
+    needs_information: Truth
+    values: Float[Array, " iterations"]  # At each accepted point, as far as there is space.
     evaluations: Count
     iterations: Count
     remaining: Scalar  # Length of the next full step, in the information's metric.
@@ -76,7 +129,7 @@ class _Round(NamedTuple):
     root: Square
     conditioning: Scalar
     is_blind: Truth  # The curvature was not finite, and the identity stands for it.
-    memory: Memory
+    memory: _Memory
     evaluations: Count
     iterations: Count
     mixing: Square | None  # Only if the "gradient" holds estimating equations, and the curvature is their Jacobian.
@@ -105,10 +158,10 @@ def _new_round(curvature: Square, cone: Cone, seeks_root: bool) -> _Round:
     if mixing is not None:
         curvature = (mixing @ curvature + curvature.T @ mixing.T) / 2
     balance = cone.balance(curvature)
-    values, vectors = eigh(curvature / outer(balance, balance))
+    values, vectors = jnp.linalg.eigh(curvature / jnp.linalg.outer(balance, balance))
     sizes = jnp.abs(values)  # Observed information can be indefinite away from the optimum.
     root = vectors / jnp.sqrt(jnp.maximum(sizes, 1e-14))[None, :]
-    return _Round(balance, root, sizes.min(), is_blind, empty_memory(len(balance)), np.array(0), np.array(0), mixing)
+    return _Round(balance, root, sizes.min(), is_blind, _empty_memory(len(balance)), np.array(0), np.array(0), mixing)
 
 
 def _is_acceptable(search: Search, current: _Round, new: Evaluation) -> Truth:
@@ -167,12 +220,14 @@ def _advance(search: Search, whole: _Round, new: Evaluation, cone: Cone, setting
     remaining = jnp.linalg.norm(current.whiten(target - best.point))
     most = 1 if current.mixing is None else safe_share(best.point, target - best.point, cone)
     step_size = jnp.where(is_accepted, jnp.minimum(most, _LONGEST_STEP / remaining), 0.3 * search.step_size)
+    iterations = search.iterations + (is_accepted & is_trial)
     search = search._replace(
         best=best,
-        is_new=np.array(False),
+        needs_information=np.array(True),
+        values=jnp.asarray(search.values).at[iterations].set(best.value, mode="drop"),
         trial=(1 - step_size) * best.point + step_size * target,
         evaluations=search.evaluations + is_trial,
-        iterations=search.iterations + (is_accepted & is_trial),
+        iterations=iterations,
         remaining=remaining,
         violation=violation,
         step_size=step_size,
@@ -188,43 +243,36 @@ def _advance(search: Search, whole: _Round, new: Evaluation, cone: Cone, setting
     return _State(search, current._replace(balance=whole.balance), is_searching)
 
 
-def unevaluated(point: Vector, n_parameters: int) -> Evaluation:
-    """Where a search starts. It is evaluated in the loop, so that a traced search holds the objective only once."""
-    nothing = np.zeros(())
-    by_parameter = np.zeros(n_parameters)
-    return Evaluation(point, nothing, np.zeros(len(point)), by_parameter, by_parameter, nothing, nothing)
-
-
 def minimise(
-    evaluate: Callable[[Vector], Evaluation],
-    curvature: Callable[[Search], Square],
-    start: Evaluation,
-    cone: Cone,
-    settings: Settings,
-    watch: Callable[[Search], None] = lambda search: None,
-    is_evaluated: bool = False,
-    seeks_root: bool = False,
+    objective: Objective, point: Vector, n_parameters: int, information: Square, is_known: bool, settings: Settings
 ) -> Search:
-    """Minimise over the cone. `curvature` is that of the whole deviance at the best point. `watch` sees every step."""
+    """Minimise over the cone. Unless the `information` at the first point `is_known`, only its shape counts."""
+    cone = objective.cone
 
     def one_step(state: _State) -> _State:
         search = state.search
-        new = either(search.is_searching, lambda: evaluate(search.trial), lambda: search.best)
-        state = _advance(search, state.current, new, cone, settings)
-        watch(state.search)
-        return state
+        new = branch(search.is_searching, lambda: objective.evaluate(search.trial), lambda: search.best)
+        return _advance(search, state.current, new, cone, settings)
 
     def one_round(search: Search) -> Search:
-        begun = _State(search, _new_round(curvature(search), cone, seeks_root), np.array(True))
+        point = search.best.point
+        information = branch(search.needs_information, lambda: objective.information(point), lambda: search.information)
+        current = _new_round(objective.hessian(information, point), cone, objective.seeks_root)
+        begun = _State(search._replace(information=information), current, np.array(True))
         return repeat(lambda state: state.goes_on, one_step, begun).search
 
+    # The first point is evaluated in the loop, so that a traced search holds the objective only once.
+    zero = np.zeros(())
+    start = Evaluation(point, zero, np.zeros(len(point)), np.zeros(n_parameters), np.zeros(n_parameters), zero, zero)
     first = Search(
         best=start,
         trial=start.point,
         status=np.array(int(Status.RESTARTING)),
-        is_searching=np.array(not is_evaluated),
+        is_searching=np.array(True),
         is_restarting=np.array(True),
-        is_new=np.array(True),
+        information=information,
+        needs_information=np.array(not is_known),
+        values=np.zeros(_tuning.EVALUATIONS_PER_CHECK + 1),
         evaluations=np.array(1),
         iterations=np.array(0),
         remaining=np.array(1.0),

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._options import Options, takes
-from jaxpl.estimators._refits import point_estimates
-from jaxpl.models._specify import sample_of_groups, specify
-from jaxpl.results._comparable import codings_of, unusual_codings
-from jaxpl.simulate._estimators import estimator_of
+from jaxpl.estimators._fit import point_estimates
+from jaxpl.estimators._specify import sample_of_groups, specify
+from jaxpl.models._comparable import codings_of, unusual_codings
+from jaxpl.simulate._runs import estimator_of
 
 
 @takes(

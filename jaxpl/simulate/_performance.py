@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl.results._plot import study_panels
+from jaxpl.reports._plot import study_panels
 
 
 class Study(pd.DataFrame):

@@ -7,20 +7,17 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._errors import InputError, first_few, suggest
-from jaxpl.design._survey_design import sample_of
-from jaxpl.results._comparable import unusual_codings
-from jaxpl.results._intervals import half_width
+from jaxpl.inference._intervals import half_width
+from jaxpl.models._comparable import unusual_codings
 from jaxpl.runtime._progress import counted
-from jaxpl.runtime._threads import Jobs, in_order
+from jaxpl.runtime._threads import in_order
 from jaxpl.simulate._performance import Study, performance
-from jaxpl.simulate._runs import VALUES, Begun, Further, Result, Runner, runner, started
+from jaxpl.simulate._runs import VALUES, Further, Prepared, Runner, SampleResult, estimator_of
 
-Truth: TypeAlias = Mapping[str, float] | Sequence[float] | pd.Series
-_ROWS_HELD = 200_000  # Of the samples that wait for their turn.
-_FEW_ROWS = 400  # A smaller sample takes hardly less memory.
+TrueValues: TypeAlias = Mapping[str, float] | Sequence[float] | pd.Series
 
 
-def _true_values(truth: Truth, names: list[str]) -> dict[str, float]:
+def _true_values(truth: TrueValues, names: list[str]) -> dict[str, float]:
     if not isinstance(truth, Mapping | pd.Series):
         if np.shape(truth) != (len(names),):
             raise InputError(f"truth needs {len(names)} values, for {first_few(names, 20)}, or a dictionary by name.")
@@ -32,36 +29,22 @@ def _true_values(truth: Truth, names: list[str]) -> dict[str, float]:
     return dict(truth)
 
 
-def _started(samples: list[list[Begun]]) -> list[list[Begun]]:
-    """XLA runs side by side only what different threads have started."""
-    return list(in_order(lambda sample: list(map(started, sample)), samples))
+def _results(runners: list[Runner], designs: Iterable[Any]) -> Iterator[list[SampleResult]]:
+    """Of each sample in turn. While a kernel runs, the host prepares the next samples."""
+
+    def fitted(sample: list[SampleResult | Prepared]) -> list[SampleResult | Prepared]:
+        return [begun if isinstance(begun, SampleResult) else begun.fitted() for begun in sample]
+
+    for sample in in_order(fitted, ([runner.begun(design) for runner in runners] for design in designs)):
+        yield list(map(Runner.finished, runners, sample))
 
 
-def _results(runners: list[Runner], designs: Iterable[Any]) -> Iterator[list[Result]]:
-    """Of each sample in turn. While a kernel compiles or runs, the host prepares the next samples."""
-    waiting: list[list[Begun]] = []
-    running: list[list[Begun]] = []
-    rows = 0
-    with Jobs() as compiling:
-        for design in designs:
-            waiting.append([own.begun(design, compiling) for own in runners])
-            rows += max(len(design) if isinstance(design, Sized) else len(sample_of(design).weight), _FEW_ROWS)
-            if compiling.are_done or rows > _ROWS_HELD:
-                earlier = running
-                running = _started(waiting)
-                waiting = []
-                rows = 0
-                yield from (list(map(Runner.finished, runners, sample)) for sample in earlier)
-    running += _started(waiting)
-    yield from (list(map(Runner.finished, runners, sample)) for sample in running)
-
-
-def _table(label: Any, results: list[Result], names: list[str]) -> pd.DataFrame:
+def _table(label: Any, results: list[SampleResult], names: list[str]) -> pd.DataFrame:
     """A fit that was refused has a row for each parameter too."""
     unfitted = np.full((len(names), len(VALUES)), np.nan)
     problems = unusual_codings([own.codings for own in results])
     results = [
-        Result([], unfitted, problem) if problem else own for own, problem in zip(results, problems, strict=True)
+        SampleResult([], unfitted, problem) if problem else own for own, problem in zip(results, problems, strict=True)
     ]
     results = [own if own.names else own._replace(names=names, values=unfitted) for own in results]
     counts = [len(own.names) for own in results]
@@ -79,7 +62,7 @@ def study(
     designs: Iterable[Any],
     estimators: str | Sequence[str] | Mapping[Any, Any] = "pairwise",
     *,
-    truth: Truth,
+    truth: TrueValues,
     level: float = 0.95,
     also: Further | None = None,
     progress: bool | None = None,
@@ -100,8 +83,11 @@ def study(
     half_width(np.ones(1), np.ones(1), level)  # A wrong level must not pass for failed fits.
     listed = [estimators] if isinstance(estimators, str) else estimators
     labelled = listed if isinstance(listed, Mapping) else {name: name for name in listed}
-    runners = {label: runner(formula, given, options, level, also) for label, given in labelled.items()}
-    results: dict[Any, list[Result]] = {label: [] for label in runners}
+    runners = {
+        label: Runner(formula, given if callable(given) else estimator_of(given, options), level, also)
+        for label, given in labelled.items()
+    }
+    results: dict[Any, list[SampleResult]] = {label: [] for label in runners}
     names: dict[str, None] = {}
     total = len(designs) if isinstance(designs, Sized) else None
     for sample in _results(list(runners.values()), counted(designs, "Samples", total, progress)):

@@ -12,7 +12,7 @@ from jaxpl.surveys._level_weights import FrameCounts, with_level_weights
 from jaxpl.surveys._opened import Choices, Opened, open_files
 from jaxpl.surveys._stages import own_strata, staged
 
-Shares = float | Sequence[float] | None
+ClusterShares = float | Sequence[float] | None
 
 _READING = "text", "missing", "encoding", "delimiter", "decimal", "sheet", "labels"
 _CHOICES = [field.name for field in dataclasses.fields(Choices) if field.name != "reading"]
@@ -25,16 +25,16 @@ def _open(survey: _facts.Survey, data: Any, given: dict[str, Any]) -> Opened:
     return open_files(survey, data, Choices(**given, reading=reading))
 
 
-def _one_or_each(design_at: Callable[[Any], SurveyDesign], values: Shares) -> Any:
+def _one_or_each(design_at: Callable[[Any], SurveyDesign], values: ClusterShares) -> Any:
     return {value: design_at(value) for value in values} if isinstance(values, Sequence) else design_at(values)
 
 
-def _designs(files: Opened, cluster_share: Shares, both_halves: bool | None = None) -> Any:
+def _designs(files: Opened, cluster_share: ClusterShares, both_halves: bool | None = None) -> Any:
     complete = completion(files, both_halves)
     return _one_or_each(lambda share: complete(staged(files, share)), cluster_share)
 
 
-def pisa(data: Any, *, cluster_share: Shares = None, **choices: Any) -> Any:
+def pisa(data: Any, *, cluster_share: ClusterShares = None, **choices: Any) -> Any:
     """The design of a PISA student file of any cycle, with one country or many.
 
     The school weight is usually in the school file, which `merge=` matches by country and school. Plausible values go
@@ -43,7 +43,7 @@ def pisa(data: Any, *, cluster_share: Shares = None, **choices: Any) -> Any:
     return _designs(_open(_facts.PISA, data, choices), cluster_share)
 
 
-def timss(data: Any, *, jackknife: str | None = None, cluster_share: Shares = None, **choices: Any) -> Any:
+def timss(data: Any, *, jackknife: str | None = None, cluster_share: ClusterShares = None, **choices: Any) -> Any:
     """The design of a TIMSS, PIRLS, ICILS or ICCS student file. Plausible values go by their stem, such as `BSMMAT`.
 
     jackknife: `"both"` halves of every zone make a replicate, as since 2015; or `"one"` half, as until 2011 and in
@@ -59,11 +59,11 @@ def timss(data: Any, *, jackknife: str | None = None, cluster_share: Shares = No
 def dhs(
     data: Any,
     *,
-    cluster_share: Shares = None,
+    cluster_share: ClusterShares = None,
     frame_counts: Any = None,
     households: float | None = None,
     completed_households: float | None = None,
-    alpha: Shares = None,
+    alpha: ClusterShares = None,
     **choices: Any,
 ) -> Any:
     """The design of a DHS women's, men's, couples' or household file.
@@ -91,7 +91,7 @@ def dhs(
     )
 
 
-def nhanes(data: Any, *, weight: str | None = None, cluster_share: Shares = None, **choices: Any) -> Any:
+def nhanes(data: Any, *, weight: str | None = None, cluster_share: ClusterShares = None, **choices: Any) -> Any:
     """The design of an NHANES demographics file, into which `merge=` matches other components by SEQN.
 
     It needs the `weight` of the smallest subsample that you use, such as `"WTMEC2YR"`.

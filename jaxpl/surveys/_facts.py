@@ -8,7 +8,7 @@ from typing import NamedTuple
 Names = tuple[str, ...]
 
 
-class Stage(NamedTuple):
+class StageFacts(NamedTuple):
     ids: Names | None  # None means the rows.
     weights: tuple[Names, ...]  # The stage's weight is the product of these.
     strata: Names = ()  # Of a later stage.
@@ -16,7 +16,7 @@ class Stage(NamedTuple):
 
 class Survey(NamedTuple):
     name: str
-    stages: tuple[Stage, ...]
+    stages: tuple[StageFacts, ...]
     total: Names = ()  # Empty if the user must choose.
     divisor: float = 1  # Of the total weight as stored.
     conditional: bool = True
@@ -30,7 +30,7 @@ class Survey(NamedTuple):
     plausible_values: Names = ()  # Patterns with a stem and a number.
     weight_choices: str | None = None  # A pattern for the weights among which the user chooses.
     stage_weight_advice: str = ""
-    other_stages: tuple[tuple[Stage, ...], ...] = ()  # For files that lack the weights of `stages`.
+    other_stages: tuple[tuple[StageFacts, ...], ...] = ()  # For files that lack the weights of `stages`.
     labels: Names = ()  # Further columns of text that may look like numbers.
     psus: Names = ()  # They may hold several units of the first stage.
     couples: tuple[str, str] | None = None  # A file that has both these weights takes the second.
@@ -44,8 +44,8 @@ PISA = Survey(
     "PISA",
     (
         # From 2015; 2006 to 2012; 2003; 2000.
-        Stage(_PISA_SCHOOL, (("W_SCHGRNRABWT", "W_FSCHWT", "SCWEIGHT", "WNRSCHBW"),)),
-        Stage(None, (("W_FSTUWT",),)),
+        StageFacts(_PISA_SCHOOL, (("W_SCHGRNRABWT", "W_FSCHWT", "SCWEIGHT", "WNRSCHBW"),)),
+        StageFacts(None, (("W_FSTUWT",),)),
     ),
     total=("W_FSTUWT",),
     conditional=False,
@@ -61,17 +61,19 @@ PISA = Survey(
 )
 
 # ICILS and ICCS add an S, for students, to most of TIMSS's names.
-_IEA_SCHOOLS = Stage(("IDSCHOOL",), (("WGTFAC1",), ("WGTADJ1", "WGTADJ1S")))
+_IEA_SCHOOLS = StageFacts(("IDSCHOOL",), (("WGTFAC1",), ("WGTADJ1", "WGTADJ1S")))
 # Classes are drawn with equal probability, so two base weights in one school mean two strata of classes.
-_IEA_CLASSES = Stage(("IDCLASS",), (("WGTFAC2", "WGTFAC2S"), ("WGTADJ2", "WGTADJ2S")), strata=("WGTFAC2", "WGTFAC2S"))
-_IEA_PUPILS = Stage(None, (("WGTFAC3", "WGTFAC3S"), ("WGTADJ3", "WGTADJ3S")))
+_IEA_CLASSES = StageFacts(
+    ("IDCLASS",), (("WGTFAC2", "WGTFAC2S"), ("WGTADJ2", "WGTADJ2S")), strata=("WGTFAC2", "WGTFAC2S")
+)
+_IEA_PUPILS = StageFacts(None, (("WGTFAC3", "WGTFAC3S"), ("WGTADJ3", "WGTADJ3S")))
 TIMSS = Survey(
     "TIMSS or PIRLS",
     (_IEA_SCHOOLS, _IEA_CLASSES, _IEA_PUPILS),
     other_stages=(
         (_IEA_SCHOOLS, _IEA_CLASSES._replace(weights=_IEA_CLASSES.weights[:1]), _IEA_PUPILS),  # In early cycles.
-        (_IEA_SCHOOLS, _IEA_CLASSES, Stage(None, (("WGTADJ3S",),))),  # Whole classes, as in ICCS.
-        (_IEA_SCHOOLS, Stage(None, (("WGTFAC3S",), ("WGTADJ3S",)))),  # Pupils straight from schools, as in ICILS.
+        (_IEA_SCHOOLS, _IEA_CLASSES, StageFacts(None, (("WGTADJ3S",),))),  # Whole classes, as in ICCS.
+        (_IEA_SCHOOLS, StageFacts(None, (("WGTFAC3S",), ("WGTADJ3S",)))),  # Pupils straight from schools, as in ICILS.
     ),
     total=("TOTWGT", "TOTWGTS"),
     strata=("JKZONE", "JKZONES"),
@@ -91,7 +93,7 @@ def _in_each_file(*numbers: str) -> Names:
 
 DHS = Survey(
     "DHS",
-    (Stage(_in_each_file("001", "021"), ()), Stage(None, ())),
+    (StageFacts(_in_each_file("001", "021"), ()), StageFacts(None, ())),
     total=_in_each_file("005"),
     divisor=1e6,
     strata=_in_each_file("022", "023"),
@@ -106,7 +108,7 @@ DHS = Survey(
 
 NHANES = Survey(
     "NHANES",
-    (Stage(("SDMVPSU",), ()), Stage(None, ())),
+    (StageFacts(("SDMVPSU",), ()), StageFacts(None, ())),
     strata=("SDMVSTRA",),
     merge_keys=(("SEQN",),),
     weight_choices=r"WT\w+",

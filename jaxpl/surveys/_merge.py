@@ -9,12 +9,12 @@ from jaxpl._errors import DesignError, first_few
 from jaxpl._labels import value_labels
 from jaxpl.surveys._facts import Names, Survey
 from jaxpl.surveys._names import first_of
-from jaxpl.surveys._table import Part
+from jaxpl.surveys._table import FilePart
 
 _WORLDWIDE_IDS = ("CNTSCHID", "CNTSTUID")
 
 
-def _keys(part: Part, name: str) -> pd.Series:
+def _keys(part: FilePart, name: str) -> pd.Series:
     """As text, and the same whether a file has 1, 1.0 or "00001", a code or its label."""
     codes = {label: code for code, label in value_labels(part.loaded).get(name, {}).items()}
     places, levels = pd.factorize(part.loaded[name])
@@ -23,7 +23,7 @@ def _keys(part: Part, name: str) -> pd.Series:
     return pd.Series(texts.array.take(places, allow_fill=True))
 
 
-def _common(alternatives: Names, parts: Sequence[Part]) -> list[str] | None:
+def _common(alternatives: Names, parts: Sequence[FilePart]) -> list[str] | None:
     for name in alternatives:
         found = [first_of((name,), part.header) for part in parts]
         if all(found):
@@ -31,7 +31,7 @@ def _common(alternatives: Names, parts: Sequence[Part]) -> list[str] | None:
     return None
 
 
-def match(survey: Survey, main: Part, other: Part) -> tuple[np.ndarray, list[str]]:
+def match(survey: Survey, main: FilePart, other: FilePart) -> tuple[np.ndarray, list[str]]:
     """The other file's row for each of the main one's, or -1; and the columns by which they were matched."""
     parts = main, other
     units = [found for names in survey.merge_keys if (found := _common(names, parts))]

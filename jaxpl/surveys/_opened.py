@@ -14,7 +14,7 @@ from jaxpl.io._missing import MissingCodes
 from jaxpl.surveys import _names
 from jaxpl.surveys._facts import Survey
 from jaxpl.surveys._merge import match
-from jaxpl.surveys._table import Table, open_part
+from jaxpl.surveys._table import SurveyTable, open_part
 
 
 def listed(given: Any) -> list[Any]:
@@ -47,7 +47,7 @@ class Choices:
 class Opened(NamedTuple):
     survey: Survey
     choices: Choices
-    table: Table
+    table: SurveyTable
     frame: pd.DataFrame  # The design's columns.
     unmatched: np.ndarray
     notes: list[str]
@@ -85,7 +85,7 @@ def open_files(survey: Survey, data: Any, choices: Choices) -> Opened:
 
     text, missing = listed(reading.get("text")), MissingCodes(reading.get("missing"))
     ids = [*_names.id_names(survey), *survey.labels, *filter(None, listed(choices.ids))]
-    table = Table([open_part(file, reading | {"text": [*text, *ids]}, choose) for file in files])
+    table = SurveyTable([open_part(file, reading | {"text": [*text, *ids]}, choose) for file in files])
     for name in (name for name in (*text, *missing.by_column) if name not in table):
         raise InputError(f"There is no column {name!r} in the data.{suggest(name, table.names)}")
     unmatched, notes = np.zeros(len(table.parts[0].loaded), bool), []

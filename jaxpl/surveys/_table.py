@@ -12,17 +12,17 @@ import pandas as pd
 from jaxpl._columns import as_frame, column, frame_of
 from jaxpl._errors import FileError, InputError, suggest
 from jaxpl._labels import Labels, attach_labels, value_labels
-from jaxpl._storage import stored
 from jaxpl.io._missing import MissingCodes
 from jaxpl.io._read import make_request, read_request
 from jaxpl.io._request import spellings
+from jaxpl.storage._records import stored
 
 Choice = Callable[[list[str]], tuple[Sequence[str], Sequence[str]]]  # From a header to design columns, and others.
 
 
 @stored("survey file")
 @dataclass
-class Part:
+class FilePart:
     """One file or frame."""
 
     header: list[str]
@@ -58,20 +58,20 @@ def _read(path: str, reading: dict[str, Any], choose: Choice) -> tuple[list[str]
     return names, read_request(replace(request, partial=True))
 
 
-def open_part(data: Any, reading: dict[str, Any], choose: Choice) -> Part:
+def open_part(data: Any, reading: dict[str, Any], choose: Choice) -> FilePart:
     if not isinstance(data, str | os.PathLike):
         frame = as_frame(data)
-        return Part([name for name in frame.columns if isinstance(name, str)], frame)
+        return FilePart([name for name in frame.columns if isinstance(name, str)], frame)
     path = str(Path(data).expanduser().absolute())
-    return Part(*_read(path, reading, choose), path, reading)
+    return FilePart(*_read(path, reading, choose), path, reading)
 
 
 @stored("survey table")
 @dataclass(frozen=True)
-class Table:
+class SurveyTable:
     """The `ColumnSource` of a survey. Of two files with a column of one name, the first has it."""
 
-    parts: Sequence[Part]
+    parts: Sequence[FilePart]
 
     @property
     def names(self) -> list[str]:
@@ -85,7 +85,7 @@ class Table:
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and any(spellings(name, part.header) for part in self.parts)
 
-    def _place(self, name: str) -> tuple[Part, str]:
+    def _place(self, name: str) -> tuple[FilePart, str]:
         for part in self.parts:
             if found := spellings(str(name), part.header):
                 if len(found) > 1:

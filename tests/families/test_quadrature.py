@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from numbers import Integral
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,12 @@ import pytest
 from scipy import integrate, optimize, special
 
 import jaxpl
-from jaxpl.families._bernoulli import Bernoulli
-from jaxpl.families._binomial import Binomial
-from jaxpl.families._integral import Integral
-from jaxpl.families._links import LINKS
-from jaxpl.families._moments import Moments, RowMoments
-from jaxpl.families._negative_binomial import NegativeBinomial
-from jaxpl.families._ordinal import Ordinal
-from jaxpl.families._poisson import Poisson
-from jaxpl.families._quadrature import nodes_for, rule_for
+from jaxpl.families._categorical import LINKS, Bernoulli, Binomial, Ordinal
+from jaxpl.families._counts import NegativeBinomial, Poisson
 from jaxpl.families._response import Observation
-from jaxpl.families._series import hermite_series, series_integrals
+from jaxpl.integrals._moments import Moments, RowMoments
+from jaxpl.integrals._series import hermite_series, series_integrals
 from jaxpl.runtime._steps import light_kernel, stepping
-from jaxpl.sums._cells import cell_logliks
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 

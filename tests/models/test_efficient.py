@@ -7,7 +7,6 @@ from scipy import stats
 
 import jaxpl
 from jaxpl import simulate
-from jaxpl.core import _bias
 from tests import dense, paper, samples
 
 UNCORRECTED = {"efficient": True, "small_sample": False}

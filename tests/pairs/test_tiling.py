@@ -4,9 +4,10 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxpl.pairs._blocks import choose_block_size
-from jaxpl.pairs._links import Link, generating_factors, plain_pair_count
-from jaxpl.pairs._tiling import in_chunks, list_tiles, tiles_per_chunk
+from jaxpl.families._categorical import Link
+from jaxpl.pairs._pairing import generating_factors, plain_pair_count
+from jaxpl.sums._blocks import choose_block_size
+from jaxpl.sums.tiles._layout import in_chunks, list_tiles, tiles_per_chunk
 
 
 def tile(links, block=None):

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from jaxpl import core
-from jaxpl.estimators import _layouts
 from jaxpl.runtime import _compile, _steps
 from tests import paper, samples
 

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from jaxpl.runtime import _threads
-from jaxpl.sums import _tiles
 from tests import paper, samples
 
 pytestmark = pytest.mark.slow

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxpl
-from jaxpl.estimators import _integral_ways, _linear_ways, _maximum, _standardise
-from jaxpl.families._poisson import Poisson
+from jaxpl.estimators import _maximum
+from jaxpl.families._counts import Poisson
 from jaxpl.search._quasi_newton import Status
 from tests import paper, samples
 

@@ -1,0 +1,110 @@
+"""The method works on standardised data, so that units of measurement and origins do not matter."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from jaxpl._arrays import Scalar, Square, Vector
+from jaxpl._structure import Structure
+
+
+class Units(NamedTuple):
+    """The affine map from standardised parameters to those of the data as given.
+
+    X may be padded with columns of zeros. Their coefficients follow β when standardised, and else come last of all.
+    """
+
+    maps: Square  # If the outcome were left as it is.
+    inverse_maps: Square
+    y_fit: Vector  # The coefficients that were taken out of a linear model's outcome,
+    y_scale: Scalar  # and what the rest was divided by.
+    powers: Vector  # Of that scale, in each parameter's unit.
+
+    @property
+    def matrix(self) -> Square:
+        return self.maps * (self.y_scale**self.powers)[None, :]
+
+    @property
+    def inverse(self) -> Square:
+        return self.inverse_maps / (self.y_scale**self.powers)[:, None]
+
+    def restore(self, parameters: Vector) -> Vector:
+        return self.matrix @ parameters + self.maps @ self.y_fit
+
+    def standardise(self, parameters: Vector) -> Vector:
+        """They need not be padded."""
+        return (self.inverse_maps[:, : len(parameters)] @ parameters - self.y_fit) / self.y_scale**self.powers
+
+
+_BLOCK_ROWS = 256
+
+
+def triangular_factor(columns: Float[np.ndarray, "rows width"]) -> Float[np.ndarray, "width width"]:
+    """The square R of a QR decomposition, with a non-negative diagonal."""
+    width = columns.shape[1]
+    rows = max(_BLOCK_ROWS, 8 * width)
+    whole = len(columns) // rows
+    # Decomposing cache-sized blocks first is several times faster on tall matrices.
+    parts = [columns[whole * rows :], np.zeros((width, width))]
+    if whole and width:
+        parts.append(np.reshape(np.linalg.qr(columns[: whole * rows].reshape(whole, rows, width), "r"), (-1, width)))
+    factor = np.asarray(np.linalg.qr(np.concatenate(parts), "r"))
+    return factor * np.where(np.diagonal(factor) < 0, -1, 1)[:, None]
+
+
+class Standardiser(NamedTuple):
+    """Maps that make X, and each term's Z, orthonormal on average, and y a unit least-squares residual."""
+
+    x_map: Float[np.ndarray, "fixed fixed"]
+    z_map: Float[np.ndarray, "z z"]
+    y_fit: Float[np.ndarray, " fixed"]
+    y_scale: float
+    x_centre: Float[np.ndarray, " fixed"] | None = None  # Thresholds, which stand in for an intercept, absorb this.
+
+    def apply(self, y: np.ndarray, x: np.ndarray, z: np.ndarray, padding: int) -> tuple[np.ndarray, ...]:
+        """X gains `padding` columns of zeros."""
+        widened = np.eye(len(self.x_map), len(self.x_map) + padding)
+        x = (x if self.x_centre is None else x - self.x_centre) @ (self.x_map @ widened)
+        return (y - x @ (self.y_fit @ widened)) / self.y_scale, x, z @ self.z_map
+
+    def units(self, structure: Structure, padding: int, is_linear: bool) -> Units:
+        def of_components(z_map: np.ndarray) -> np.ndarray:
+            return np.einsum("ia,mab,jb->ijm", z_map, structure.basis, z_map)[structure.entries]
+
+        rest = np.eye(structure.has_residual + structure.n_extra)
+        maps = linalg.block_diag(self.x_map, of_components(self.z_map), rest)
+        inverse = linalg.block_diag(np.linalg.inv(self.x_map), of_components(np.linalg.inv(self.z_map)), rest)
+        if self.x_centre is not None:
+            maps[structure.extras, structure.fixed] = self.x_centre @ self.x_map
+            inverse[structure.extras, structure.fixed] = -self.x_centre
+        n_others = structure.n_parameters - structure.n_fixed
+        size = structure.n_parameters + padding
+        # As reported the padding comes last of all, and when standardised it follows β.
+        reported = np.eye(size, structure.n_parameters)
+        standardised = np.eye(size)[np.r_[: structure.n_fixed, size - n_others : size]]
+        counts = structure.n_fixed + padding, n_others - structure.n_extra, structure.n_extra
+        return Units(
+            maps=reported @ maps @ standardised,
+            inverse_maps=standardised.T @ inverse @ reported.T,
+            y_fit=self.y_fit @ standardised[structure.fixed],
+            y_scale=np.array(self.y_scale),
+            powers=np.repeat([1.0, 2.0, 0.0], counts) * is_linear,
+        )
+
+
+def standardiser(
+    structure: Structure, xy_factor: np.ndarray, z_factor: np.ndarray, n_rows: int, is_linear: bool
+) -> Standardiser:
+    """The maps, from the triangular factors of [X y] and of Z. Only a linear model's y may be changed."""
+    root = np.sqrt(n_rows)
+    z_maps = [root * np.linalg.inv(triangular_factor(z_factor[:, columns])) for columns in structure.term_columns]
+    return Standardiser(
+        x_map=root * np.linalg.inv(xy_factor[:-1, :-1]),
+        z_map=linalg.block_diag(np.zeros((0, 0)), *z_maps),
+        y_fit=xy_factor[:-1, -1] / root if is_linear else np.zeros(structure.n_fixed),
+        y_scale=xy_factor[-1, -1] / root if is_linear else 1.0,
+    )

@@ -1,0 +1,1 @@
+"""Data and models that are refused, because their fit would mislead."""

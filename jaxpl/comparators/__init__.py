@@ -1,0 +1,1 @@
+"""Stagewise pseudolikelihood and naive maximum likelihood."""

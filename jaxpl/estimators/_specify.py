@@ -1,0 +1,179 @@
+"""From a formula, a design and options to one model, or to one for each plausible value."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpl._columns import as_frame, column
+from jaxpl._errors import DesignError, FormulaError, InputError, already_warned, first_few, option
+from jaxpl._labels import value_labels
+from jaxpl._options import Options
+from jaxpl.checks._design import warn_if_one_unit_is_drawn
+from jaxpl.checks._dropout import check_dropout
+from jaxpl.checks._labels import check_labels
+from jaxpl.checks._no_answers import Use, check_codes, uses, without_agency_codes
+from jaxpl.design._clustering import clustered, with_model_factors
+from jaxpl.design._sample import Sample
+from jaxpl.design._survey_design import SurveyDesign, sample_of
+from jaxpl.expressions._parse import of_column
+from jaxpl.families._family import Family
+from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._response import Response
+from jaxpl.formula._build import build
+from jaxpl.formula._frame import ModelFrame, group_codes
+from jaxpl.formula._reading import Reading, columns_used, read_formula
+from jaxpl.formula._syntax import check_random_terms, inside, parse
+from jaxpl.formula._variables import complete_rows
+from jaxpl.models._model import Method, Model
+from jaxpl.models._outcome import family_of, read_outcome
+from jaxpl.models._plain_fit import rows_have_a_likelihood, with_start
+from jaxpl.models._plausible import plausible_values_for
+from jaxpl.models._residual_model import ResidualRequest, residual_request, with_residuals
+
+_NO_ROWS = "A row has no likelihood of its own in this family, so pairs count as in Lumley and Huang's estimator."
+
+
+def sample_of_groups(formula: str, data: Any) -> Sample:
+    """A design's sample, or that of a plain data frame, in which the model's groups are independent PSUs."""
+    if isinstance(data, SurveyDesign):
+        return sample_of(data)
+    check_random_terms(formula)
+    frame, bars = as_frame(data, "design"), parse(formula).bars
+    factors = {":".join(bar.group): group_codes(frame, bar.group) for bar in bars}
+    name = min(factors, key=lambda own: factors[own][1].max(initial=0))  # The outermost.
+    rows, codes = factors[name]
+    if name not in frame or len(rows) < len(frame):
+        # Rows without a group are dropped from the model anyway; those of the first group's PSU will do for them.
+        name, psu = f"groups of {name}", np.zeros(len(frame), int)
+        psu[rows] = codes
+        frame[name] = psu
+    return sample_of(SurveyDesign(frame, name))
+
+
+def _without_intercept(frame: ModelFrame) -> ModelFrame:
+    """Thresholds take its place."""
+    if frame.recipe.fixed_names[:1] != ("Intercept",):
+        return frame
+    frame = frame.without_columns([0])
+    return replace(frame, recipe=replace(frame.recipe, fixed_columns=frame.recipe.fixed_names))
+
+
+def _model(method: Method, sample: Sample, frame: ModelFrame, options: Options, substitutes: dict[str, str]) -> Model:
+    family = family_of(options)
+    labels = value_labels(sample.frame).get(substitutes.get(str(frame.outcome.name), frame.outcome.name))
+    if options.efficient and frame.trials is not None and (frame.trials == 1).all() and options.family == "binomial":
+        frame = replace(frame, trials=None)  # A binary outcome, however it is written.
+    family, y, trials, event, columns = read_outcome(frame, family, labels)
+    if getattr(family, "outcome", None) == "ordered":
+        frame = _without_intercept(frame)
+    model = with_start(Model(method, sample, frame, family, options, y, trials, event, substitutes, columns))
+    kind = getattr(model.family, "outcome", None)
+    has_differences = method == "pairwise" and (model.is_linear or kind == "binary")
+    if options.difference_weight and not has_differences:
+        raise InputError(
+            f"{option('difference_weight')} applies only to linear models, and to binary outcomes of one trial a row."
+        )
+    has_rows = rows_have_a_likelihood(model)
+    settled = options.settled(has_differences, model.has_expected_information, has_rows)
+    notes = [_NO_ROWS] if settled.efficient and not has_rows and options.cluster_weighting is None else []
+    by_rows = method == "pairwise" and settled.efficient and settled.cluster_weighting == "rows"
+    by_association = by_rows and kind in ("binary", "ordered")
+    return replace(model, options=settled.replaced(family=None), by_association=by_association, notes=tuple(notes))
+
+
+def _uses(
+    reading: Reading, residuals: ResidualRequest, options: Options, plausible: dict[str, list[str]]
+) -> dict[str, Use]:
+    """The columns in which to look for codes."""
+    if options.allows("codes"):
+        return {}
+    others = [*reading.predictors(), *(residuals.dispersion.used.values() if residuals.dispersion else ())]
+    outcomes = [*reading.outcomes, *([] if options.trials is None else [of_column(options.trials)])]
+    kind = "successes" if options.trials or reading.failures else getattr(family_of(options), "outcome", None)
+    return uses(outcomes, others, kind, plausible)
+
+
+def _check_every_wave_has_weights(sample: Sample, columns_read: list[str]) -> None:
+    if sample.panel is None or len(sample.panel.names) > sample.panel.n_waves:  # Persons' own dates are no waves.
+        return
+    if not (is_left_out := sample.panel.wave < 0).any():
+        return
+    waves, weights = sample.panel.columns
+    columns = (column(sample.frame, name, FormulaError) for name in (waves, *columns_read))
+    if (is_lost := is_left_out & complete_rows(columns, len(sample.frame))).any():
+        raise DesignError(
+            f"No row of {waves} = {first_few(sample.frame[waves][is_lost].unique())} has a weight in {weights!r}, so "
+            "that whole wave would be left out. Agencies often publish longitudinal weights from the second wave on: "
+            "give the first wave the baseline's weight. To leave a wave out, drop its rows."
+        )
+
+
+def _with_independent_units(method: Method, sample: Sample, frame: ModelFrame, options: Options) -> Sample:
+    factors = [factor.columns for factor in frame.recipe.factors]
+    if options.cluster is not None:
+        return clustered(sample, options.cluster, factors, frame.matrices.rows)
+    if method == "pairwise" and not options.efficient:  # The paper's sandwich is over the PSUs alone.
+        return sample
+    return with_model_factors(sample, factors, frame.matrices.groups, frame.matrices.rows)
+
+
+def specify(method: Method, formula: str, sample: Sample, options: Options) -> Iterator[Model]:
+    """With plausible values, every model has the same rows: those with none of the values missing."""
+    if isinstance(family := family_of(options), Family) and family is not GAUSSIAN and method != "pairwise":
+        raise InputError("A custom Family gives only pair likelihoods, so it needs glmm. See Family.from_density.")
+    if (options.dispersion or options.correlation) and (method != "pairwise" or family is not GAUSSIAN):
+        raise InputError(f"{option('dispersion')} and {option('correlation')} apply to linear pairwise fits only.")
+    further = family.columns if isinstance(family, Response) else ()
+    has_event = inside(parse(formula).outcome, "Surv") is not None
+    if getattr(family, "outcome", None) == "survival" and not has_event:
+        raise FormulaError("Write the outcome as Surv(time, event), where event is 1, or 0 if the time is censored.")
+    variables, groups = columns_used(formula, sample.column_names)
+    residuals = residual_request(options, sample.column_names)
+    if not residuals.group:
+        check_random_terms(formula)
+    variables += [*further[has_event:], *residuals.variables]
+    groups += residuals.group
+    plausible = plausible_values_for(variables, sample, options.plausible_values)
+    sources = [source for columns in plausible.values() for source in columns]
+    others = [
+        name
+        for name in (*variables, *groups, options.offset, options.trials)
+        if name is not None and name not in plausible
+    ]
+    sample = sample.with_columns([*others, *sources])
+    _check_every_wave_has_weights(sample, [*others, *sources])
+    reading = read_formula(formula, sample.frame.columns.union(list(plausible), sort=False), options.offset)
+    used = _uses(reading, residuals, options, plausible)
+    sample, notes = without_agency_codes(sample, used)
+    domain = sample.domain & complete_rows((column(sample.frame, source) for source in sources), len(sample.frame))
+    for number, chosen in enumerate(zip(*plausible.values(), strict=True) if plausible else [()]):
+        substitutes, data = dict(zip(plausible, chosen, strict=True)), sample.frame
+        if substitutes:
+            data = data.copy(deep=False)
+            for name, source in substitutes.items():
+                data[name] = sample.frame[source].array
+        with already_warned() if number else nullcontext():
+            frame = build(
+                formula,
+                data,
+                domain,
+                sample.unweighted().weight if method == "naive" else sample.weight,
+                options.offset,
+                options.trials,
+                further,
+                residuals.dispersion,
+                residuals.group,
+            )
+            if not number:
+                check_codes(sample, used, frame.matrices.rows)
+                if not options.allows("labels"):
+                    check_labels(sample, frame, reading, others)
+                sample = _with_independent_units(method, sample, frame, options)
+            model = with_residuals(_model(method, sample, frame, options, substitutes), residuals)
+            if method == "pairwise" and not number and not options.allows("dropout"):
+                check_dropout(model, others)
+            warn_if_one_unit_is_drawn(model)
+        yield replace(model, notes=(*notes, *model.notes))

@@ -1,0 +1,1 @@
+"""Intervals, tests, predictions and margins from an estimate."""

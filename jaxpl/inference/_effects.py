@@ -1,0 +1,197 @@
+"""Plug-in predictions of the group effects.
+
+With b = Λu and u standard normal, the conditional mode of u solves (Λ'Z'WZΛ + I) u = Λ'Z'W r, as in lme4.
+Sampling weights play no part.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from jaxpl import _limits
+from jaxpl._arrays import Values, in_float64
+from jaxpl._errors import InputError
+from jaxpl.estimators._estimate import Estimate
+from jaxpl.families._response import Observation, Response
+from jaxpl.formula._frame import Matrices
+from jaxpl.inference._residuals import over_residual_covariance
+from jaxpl.integrals._derivatives import score_and_curvature
+from jaxpl.pairs._relatedness import connected_blocks
+
+_ENTRIES_PER_SLICE = 2**23
+_ROWS_AT_ONCE = 2048
+
+
+class PredictedEffects(NamedTuple):
+    """Per grouping factor, shaped [levels, its columns of Z]."""
+
+    means: list[np.ndarray]
+    variances: list[np.ndarray] | None
+
+
+def _by_blocks(matrix: sparse.csr_array, function: Callable[[np.ndarray], np.ndarray]) -> sparse.csr_array:
+    """Apply a function of dense matrices to each connected block of a sparse symmetric one."""
+    largest = np.bincount(csgraph.connected_components(matrix, directed=False)[1]).max()
+    advice = "ranef(sd=False) and predict(se=False) have no such limit, except for relatives."
+    _limits.check_limit(largest, _limits.LINKED_EFFECTS, "Too many group effects depend on one another", advice)
+    order, parts = [], []
+    for members, blocks in connected_blocks(matrix):
+        order.append(members.ravel())
+        steps = np.arange(len(blocks) + 1)
+        parts.append(sparse.bsr_array((function(blocks), steps[:-1], steps), (members.size, members.size)))
+    back = np.argsort(np.concatenate(order))
+    return sparse.csr_array(sparse.block_diag(parts, "csr"))[back][:, back]
+
+
+def square_roots(blocks: np.ndarray) -> np.ndarray:
+    """Of symmetric matrices, less any negative part."""
+    values, vectors = np.linalg.eigh(blocks)
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def _lambdas(estimate: Estimate, parameters: np.ndarray) -> list[sparse.csr_array]:
+    """Each factor's Λ."""
+    structure = estimate.structure
+    factor = np.tril(structure.matrix(structure.theta_of(parameters[structure.components])))
+    lambdas = []
+    for index, own in enumerate(estimate.model.frame.recipe.factors[: structure.n_factors]):
+        related = estimate.counts.relatedness[index]
+        columns = structure.factor_columns(index)
+        root = sparse.eye_array(len(own.levels)) if related is None else _by_blocks(related, square_roots)
+        lambdas.append(sparse.csr_array(sparse.kron(root, factor[np.ix_(columns, columns)])))
+    return lambdas
+
+
+def _loaded(estimate: Estimate, lambdas: list[sparse.csr_array], matrices: Matrices) -> sparse.csr_array:
+    """ZΛ for some rows. It has nothing for a group that the fit never saw."""
+    parts = []
+    for index, (own, codes) in enumerate(zip(lambdas, matrices.groups, strict=False)):
+        z = matrices.z[:, estimate.structure.factor_columns(index)] * (codes >= 0)[:, None]
+        q = z.shape[1]
+        positions = (np.maximum(codes, 0)[:, None].astype(np.int64) * q + np.arange(q)).ravel()
+        parts.append(sparse.csr_array((z.ravel(), positions, np.arange(len(z) + 1) * q), (len(z), own.shape[0])) @ own)
+    return sparse.csr_array(sparse.hstack(parts))
+
+
+def _solve(precision: sparse.csr_array, right: np.ndarray) -> np.ndarray:
+    """Conjugate gradients: crossed factors would fill a factorisation in."""
+    jacobi = sparse.diags_array(1 / precision.diagonal())
+    solution, failed = linalg.cg(precision, right, rtol=1e-13, maxiter=5000, M=jacobi)
+    return linalg.spsolve(sparse.csc_array(precision), right) if failed else solution
+
+
+def _row_slopes(response: Response, row: Observation, eta: np.ndarray) -> np.ndarray:
+    """A fixed number of rows at a time, so that nothing is compiled for a new number of them."""
+    pieces = []
+    for start in range(0, len(eta), _ROWS_AT_ONCE):
+        rows = np.minimum(start + np.arange(_ROWS_AT_ONCE), len(eta) - 1)
+        pieces.append(_slopes(response, *jax.tree.map(lambda values, rows=rows: values[rows], (row, eta))))
+    return np.hstack(pieces)[:, : len(eta)]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _slopes(response: Response, row: Observation, eta: Values) -> Values:
+    return jnp.stack(score_and_curvature(response, row, eta))
+
+
+def _mode(
+    estimate: Estimate, parameters: np.ndarray, loaded: sparse.csr_array
+) -> tuple[np.ndarray, sparse.csr_array, sparse.csr_array]:
+    """The conditional mode of u, its precision there, and Λ'Z'W."""
+    model, structure, response = estimate.model, estimate.structure, estimate.model.response
+    matrices, identity = model.frame.matrices, sparse.eye_array(loaded.shape[1])
+    fixed = matrices.fixed_part(parameters[structure.fixed])
+    if response is None:
+        if not structure.has_residual:
+            raise InputError("This family gives only pair likelihoods, so group effects cannot be predicted.")
+        weighted = (
+            over_residual_covariance(model, parameters[structure.extras], loaded).T
+            / parameters[structure.components.stop]
+        )
+        precision = sparse.csr_array(weighted @ loaded + identity)
+        return _solve(precision, weighted @ (model.y - fixed)), precision, weighted
+    u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.row_columns, parameters[structure.extras])
+    for count in range(500):
+        slope, bend = _row_slopes(response, row, fixed + loaded @ u)
+        weighted = loaded.T @ sparse.diags_array(bend)
+        precision = sparse.csr_array(weighted @ loaded + identity)
+        step = _solve(precision, loaded.T @ slope - u)
+        move = np.abs(loaded @ step).max() / response.unit
+        u += step / max(move * (1 + count / 20), 1)  # Ever shorter steps cannot cycle round a sharp mode.
+        if move < 1e-9:
+            return u, precision, weighted
+    raise InputError("The group effects' conditional modes did not converge.")
+
+
+def _quadratic_diagonal(outer: sparse.csr_array, inner: sparse.csr_array) -> np.ndarray:
+    """The diagonal of outer @ inner @ outer', a slice of rows at a time."""
+    outer = sparse.csr_array(outer)
+    inner = inner.toarray() if inner.nnz > 0.25 * inner.shape[0] ** 2 else inner
+    step = max(
+        _ENTRIES_PER_SLICE // (inner.shape[0] if isinstance(inner, np.ndarray) else int(np.diff(inner.indptr).max())), 1
+    )
+    slices = (outer[start : start + step] for start in range(0, outer.shape[0], step))
+    return np.concatenate([part.multiply(part @ inner).sum(1) for part in slices])
+
+
+def _conditional_variances(
+    precision: sparse.csr_array, lambdas: list[sparse.csr_array], whole: sparse.csr_array
+) -> np.ndarray:
+    """diag(whole precision⁻¹ whole'). The largest factor's block is easy to invert, which leaves a smaller one."""
+    sizes = [matrix.shape[0] for matrix in lambdas]
+    largest = np.repeat(np.arange(len(sizes)) == np.argmax(sizes), sizes)
+    first, rest = np.flatnonzero(largest), np.flatnonzero(~largest)
+    inverse = _by_blocks(precision[first][:, first], np.linalg.inv)
+    variances = _quadratic_diagonal(whole[:, first], inverse)
+    if len(rest):
+        cross = precision[first][:, rest]
+        complement = _by_blocks(precision[rest][:, rest] - cross.T @ inverse @ cross, np.linalg.inv)
+        variances += _quadratic_diagonal(whole[:, rest] - whole[:, first] @ inverse @ cross, complement)
+    return variances
+
+
+@in_float64
+def predict_effects(estimate: Estimate, parameters: np.ndarray, with_variances: bool) -> PredictedEffects:
+    if not estimate.structure.sizes:
+        raise InputError("The model has no random effects.")
+    lambdas = _lambdas(estimate, parameters)
+    u, precision, _ = _mode(estimate, parameters, _loaded(estimate, lambdas, estimate.model.frame.matrices))
+    stops = np.cumsum([matrix.shape[0] for matrix in lambdas])[:-1]
+
+    def split(values: np.ndarray) -> list[np.ndarray]:
+        factors = estimate.model.frame.recipe.factors
+        return [part.reshape(len(f.levels), -1) for part, f in zip(np.split(values, stops), factors, strict=False)]
+
+    whole = sparse.csr_array(sparse.block_diag(lambdas, "csr"))
+    return PredictedEffects(
+        split(whole @ u), split(_conditional_variances(precision, lambdas, whole)) if with_variances else None
+    )
+
+
+class GroupPart(NamedTuple):
+    """z'b for some rows. The other two are for its error."""
+
+    values: np.ndarray
+    variances: np.ndarray | float = 0.0  # Given the parameters. A new group's effect has its whole variance.
+    slopes: np.ndarray | float = 0.0  # In β: the predicted effects make up for part of an error in that.
+
+
+@in_float64
+def group_part(estimate: Estimate, matrices: Matrices, with_error: bool) -> GroupPart:
+    fitted = estimate.model.frame.matrices
+    structure = estimate.structure
+    lambdas = _lambdas(estimate, estimate.parameters)
+    u, precision, weighted = _mode(estimate, estimate.parameters, _loaded(estimate, lambdas, fitted))
+    loaded = _loaded(estimate, lambdas, matrices)
+    if not with_error:
+        return GroupPart(loaded @ u)
+    is_new = (np.array(matrices.groups) < 0)[structure.owners].T
+    of_new = structure.covariance_features(matrices.z, matrices.z) * is_new @ estimate.parameters[structure.components]
+    shifts = np.reshape([_solve(precision, own) for own in (weighted @ fitted.x).T], (-1, len(u)))
+    return GroupPart(loaded @ u, _conditional_variances(precision, lambdas, loaded) + of_new, -loaded @ shifts.T)

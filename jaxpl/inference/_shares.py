@@ -1,0 +1,193 @@
+"""How the variance divides: intraclass correlations, R², and the median odds ratio."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import sparse
+
+from jaxpl._arrays import Scalar, Values, Vector, in_float64, pad_rows
+from jaxpl._errors import FormulaWarning, InputError, warn
+from jaxpl.estimators._estimate import Estimate
+from jaxpl.inference import _intervals
+from jaxpl.inference._averages import Averaged, of_averages
+from jaxpl.inference._means import ByRow, Slopes, variance_features
+from jaxpl.inference._tables import interval_table, variance_cap
+from jaxpl.inference._uncertainty import Members, Uncertain, of_function, of_parameters
+from jaxpl.models._model import Model
+
+_UPPER_QUARTILE = 0.6744897501960817  # Of the standard normal.
+_ROWS_AT_ONCE = 8192
+_Residual = Callable[[Vector, Scalar], Values]  # Of the parameters and the random effects' variance.
+
+
+def _shares_of_weight(member: Estimate) -> np.ndarray:
+    weight = member.model.row_weights
+    return weight / weight.sum()
+
+
+def variance_loadings(member: Estimate) -> Float[np.ndarray, "factors parameters"]:
+    """Times the parameters: each factor's variance, with that of slopes averaged over the population."""
+    structure, loadings = member.structure, np.zeros((member.structure.n_factors, len(member.parameters)))
+    means = _shares_of_weight(member) @ variance_features(member, member.model.frame.matrices)
+    loadings[structure.owners, np.arange(structure.components.start, structure.components.stop)] = means
+    return loadings
+
+
+@in_float64
+def has_residual_variance(member: Estimate) -> bool:
+    if (response := member.model.response) is None:
+        return member.structure.has_residual
+    return response.latent_variance(np.ones(()), member.parameters[member.structure.extras]) is not None
+
+
+def _mean_exponential(member: Estimate, columns: np.ndarray, offset: Any = 0) -> Callable[[Vector], Scalar]:
+    """The population's mean of exp(columns @ coefficients + offset).
+
+    The rows are taken a fixed number at a time, so that nothing is compiled for a new number of them.
+    """
+    size = -(-len(columns) // _ROWS_AT_ONCE) * _ROWS_AT_ONCE
+    arrays = _shares_of_weight(member), columns, offset + np.zeros(len(columns))
+    pieces = list(zip(*(np.split(pad_rows(own, size), size // _ROWS_AT_ONCE) for own in arrays), strict=True))
+    return lambda at: sum((shares @ jnp.exp(own @ at + shift) for shares, own, shift in pieces), jnp.zeros(()))
+
+
+def _residual_variance(member: Estimate) -> _Residual:
+    """σ², averaged over the population if it varies; or its counterpart on the scale of η."""
+    model, structure = member.model, member.structure
+    if not has_residual_variance(member):
+        raise InputError(
+            "This family has no residual variance, so its variance cannot be divided up. "
+            "See derive(), or give from_density a latent_variance."
+        )
+    if (response := model.response) is not None:
+        matrices = model.frame.matrices
+        mean = _mean_exponential(member, matrices.x, matrices.fixed_part(np.zeros(structure.n_fixed)))
+
+        def latent(parameters: Vector, random: Scalar) -> Values:
+            count = (
+                mean(parameters[structure.fixed]) * jnp.exp(random / 2) if response.outcome == "count" else jnp.ones(())
+            )
+            return jnp.asarray(response.latent_variance(count, parameters[structure.extras]))
+
+        return latent
+    if not (size := model.residuals.covariance.n_dispersion if model.residuals else 0):
+        return lambda parameters, _: parameters[structure.components.stop]
+    relative = _mean_exponential(member, np.column_stack(model.columns[:size]))
+    return lambda parameters, _: parameters[structure.components.stop] * relative(parameters[structure.extras][:size])
+
+
+def _factor_index(members: Members) -> pd.Index:
+    return pd.Index(members[0].model.random_factors, name="group")
+
+
+def iccs(members: Members) -> Uncertain:
+    if not members[0].structure.sizes:
+        raise InputError("The model has no random effects, so it has no ICC. See residual_parameters().")
+    loadings = variance_loadings(members[0])
+    residual = _residual_variance(members[0])
+
+    def shares(parameters: Vector) -> Values:
+        variances = loadings @ parameters
+        return variances / (variances.sum() + residual(parameters, variances.sum()))
+
+    return of_function(members, shares)
+
+
+def icc_table(members: Members, level: float) -> pd.DataFrame:
+    limits = functools.partial(_intervals.for_share, cap=variance_cap(members))
+    return interval_table(iccs(members), level, _factor_index(members), limits)
+
+
+def has_median_ratio(member: Estimate) -> bool:
+    return getattr(member.model.response, "ratio_name", None) is not None
+
+
+def warn_unless_ratios(model: Model) -> None:
+    """exp(β) is also a ratio in a linear model of a logarithm. Of a custom family nothing is known."""
+    if model.is_linear and not re.search("log|ln", str(model.frame.outcome.name), re.IGNORECASE):
+        warn("In a linear model exp(β) is no odds or rate ratio, unless the outcome is a logarithm.", FormulaWarning)
+    elif model.response is not None and model.response.link == "probit":
+        warn("With the probit link exp(β) is no odds ratio. Use the logit link, or marginal effects.", FormulaWarning)
+
+
+def median_ratio(variances: np.ndarray) -> np.ndarray:
+    return np.exp(np.sqrt(2 * variances) * _UPPER_QUARTILE)
+
+
+def median_odds_ratio_table(members: Members, level: float) -> pd.DataFrame:
+    """exp(√(2v) Φ⁻¹(3/4)): the median ratio between like rows of two groups, the larger over the smaller."""
+    if not has_median_ratio(members[0]):
+        raise InputError(
+            "The median odds ratio needs the logit link. The log and cloglog links give median rate or hazard ratios."
+        )
+    loadings = variance_loadings(members[0])
+
+    def limits(estimate: np.ndarray, half: np.ndarray) -> _intervals.Interval:
+        return _intervals.for_variance(estimate, half, cap=variance_cap(members))
+
+    variances = interval_table(of_parameters(members).linear(loadings), level, interval=limits)[["ci_low", "ci_high"]]
+    table = interval_table(
+        of_function(
+            members, lambda parameters: jnp.exp(jnp.sqrt(2 * jnp.abs(loadings @ parameters)) * _UPPER_QUARTILE)
+        ),
+        level,
+        _factor_index(members),
+    )
+    table[["ci_low", "ci_high"]] = median_ratio(variances.to_numpy())
+    return table.assign(se=table["se"].where(np.isfinite(table["se"])))
+
+
+class _Explained(NamedTuple):
+    """The values whose means R² needs: η, its square, and the random effects' variance."""
+
+    member: Estimate
+    x: np.ndarray  # Centred.
+    features: np.ndarray
+
+    def at(self, parameters: np.ndarray) -> ByRow:
+        eta = self.x @ parameters[self.member.structure.fixed]
+        return np.column_stack([eta, eta**2, self.features @ parameters[self.member.structure.components]])
+
+    def linearised(self) -> tuple[ByRow, list[Slopes]]:
+        structure = self.member.structure
+        values = self.at(self.member.parameters)
+        in_beta = Slopes(structure.fixed, values[:, :1] * [0, 2, 0] + [1, 0, 0], self.x)
+        return values, [in_beta, Slopes(structure.components, np.tile([0.0, 0, 1], (len(values), 1)), self.features)]
+
+
+class _RSquared(NamedTuple):
+    residual: _Residual
+
+    def _shares(self, means: Values, parameters: Vector) -> Values:
+        fixed, random = jnp.maximum(means[0, 1] - means[0, 0] ** 2, 0), means[0, 2]
+        return jnp.stack([fixed, fixed + random]) / (fixed + random + self.residual(parameters, random))
+
+    @in_float64
+    def at(self, means: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return np.asarray(self._shares(means, parameters))
+
+    @in_float64
+    def slopes(self, means: np.ndarray, parameters: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        in_means, in_parameters = jax.jacfwd(self._shares, (0, 1))(means, parameters)
+        return sparse.csr_array(np.asarray(in_means)[:, 0]), np.asarray(in_parameters)
+
+
+def r_squared_table(members: Members, level: float) -> pd.DataFrame:
+    """The share of the variance that the fixed effects explain, and that they and the random effects do."""
+
+    def averaged(member: Estimate) -> Averaged:
+        matrices = member.model.frame.matrices
+        explained = _Explained(member, matrices.x - matrices.x.mean(0), variance_features(member, matrices))
+        return Averaged([explained], np.zeros(len(matrices.x), int), _RSquared(_residual_variance(member)))
+
+    index = pd.Index(["marginal", "conditional"], name="r_squared")
+    return interval_table(of_averages(members, averaged), level, index, _intervals.for_share)

@@ -1,0 +1,109 @@
+"""A pair's likelihood and its derivatives, as a table of integrals.
+
+Differentiating a quadrature rule fails where the covariance is singular, as it is for a lone random intercept. A normal
+integral obeys ∂L/∂v = ½ ∂²L/∂η² and ∂L/∂c = ∂²L/∂η_j∂η_k instead, so every derivative is another integral of the
+same kind, and is finite even at a variance of 0.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
+
+from jaxpl._arrays import Array, Values
+from jaxpl._errors import InputError
+from jaxpl.integrals._derivatives import ETA, Axes
+
+Alone: TypeAlias = Float[Array, "derivatives blocks block"]  # Each row's own likelihood, and its derivatives.
+Entry: TypeAlias = tuple[Axes, Axes]  # How the first and the second row's density is differentiated.
+
+_SMALLEST_LIKELIHOOD = 1e-150  # Its square must not underflow.
+
+
+class IntegralTable(NamedTuple):
+    """exp(log_scale) × integrals are L and then its derivatives, in the order of `entries`."""
+
+    integrals: Float[Array, "entries ..."] | list[Values]
+    log_scale: Values | None = None
+    alone: Alone | None = None  # Only if the table is that of a binary pair's rarer outcomes, whatever was observed.
+
+
+def _equivalents(n_ancillary: int) -> list[tuple[Entry, float]]:
+    """For each of a pair's moments: the equivalent derivative of the densities, and its factor."""
+    once = (ETA,)
+    twice = (ETA, ETA)
+    found: list[tuple[Entry, float]] = [((once, ()), 1), (((), once), 1), ((twice, ()), 0.5), (((), twice), 0.5)]
+    found.append(((once, once), 1))
+    for axis in range(1, 1 + n_ancillary):
+        found += [(((axis,), ()), 1), (((), (axis,)), 1)]
+    return found
+
+
+def _combined(first: Entry, second: Entry) -> Entry:
+    return tuple(sorted(first[0] + second[0])), tuple(sorted(first[1] + second[1]))
+
+
+@functools.cache
+def entries(n_ancillary: int, order: int) -> list[Entry]:
+    """What a table needs for derivatives up to this order. Those of a lower order come first."""
+    if order == 0:
+        return [((), ())]
+    lower = entries(n_ancillary, order - 1)
+    return lower + sorted(
+        {_combined(entry, step) for entry in lower for step, _ in _equivalents(n_ancillary)} - set(lower)
+    )
+
+
+def row_derivatives(n_ancillary: int, order: int) -> list[Axes]:
+    """Those of one row's density that such a table needs."""
+    return sorted({first for first, _ in entries(n_ancillary, order)})
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _ratios(
+    tabulate: Callable[[Any, int], IntegralTable], n_ancillary: int, order: int, source: Any, y: Values, moments: tuple
+) -> tuple[Values, dict[Entry, Values]]:
+    """log L, and the derivatives of L over L."""
+    integrals, log_scale, _ = tabulate(source, order)
+    is_found = integrals[0] > _SMALLEST_LIKELIHOOD
+    likelihood = jnp.where(is_found, integrals[0], 1)
+    inverse = 1 / likelihood
+    # A pair that the nodes miss must not pass for one with a flat likelihood.
+    loglik = jnp.where(is_found, jnp.log(likelihood), jnp.nan) + (0 if log_scale is None else log_scale)
+    return loglik, {entry: integrals[place] * inverse for place, entry in enumerate(entries(n_ancillary, order))}
+
+
+def _ratios_jvp(
+    tabulate: Callable[[Any, int], IntegralTable], n_ancillary: int, order: int, primals: tuple, tangents: tuple
+) -> tuple[Any, Any]:
+    if not isinstance(tangents[1], SymbolicZero):
+        raise InputError("An outcome that is discrete, or has a row density, gives no derivative in itself.")
+    loglik, ratios = _ratios(tabulate, n_ancillary, order + 1, *primals)
+
+    def change(entry: Entry) -> Values:
+        terms = [
+            factor * ratios[_combined(entry, step)] * tangent
+            for (step, factor), tangent in zip(_equivalents(n_ancillary), tangents[2], strict=True)
+            if not isinstance(tangent, SymbolicZero)
+        ]
+        return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(loglik)
+
+    kept = {entry: ratios[entry] for entry in entries(n_ancillary, order)}
+    relative = change(((), ()))
+    return (loglik, kept), (relative, {entry: change(entry) - ratio * relative for entry, ratio in kept.items()})
+
+
+_ratios.defjvp(_ratios_jvp, symbolic_zeros=True)
+
+
+def tabulated_loglik(
+    tabulate: Callable[[Any, int], IntegralTable], n_ancillary: int, source: Any, y: Values, moments: tuple
+) -> Values:
+    """log L, as a differentiable function of the moments at which `tabulate(source, order)` makes its tables."""
+    return _ratios(tabulate, n_ancillary, 0, jax.lax.stop_gradient(source), y, moments)[0]

@@ -1,0 +1,110 @@
+"""Whether the numbers of two fits mean the same."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpl._errors import DataWarning, first_few, warn
+from jaxpl.models._model import Model
+
+Codings = dict[str, tuple[str, set[str]]]
+
+
+def codings_of(model: Model) -> Codings:
+    """For each factor, what its coefficients are measured from, and their names."""
+    recipe = model.frame.recipe
+    names = [*recipe.fixed_columns, *(name for term in recipe.terms for name in term.names)]
+    found = {}
+    for variable, learnt in recipe.variables.items():
+        columns = {name for name in names if f":{variable}[" in f":{name}"}
+        if learnt.levels is None or not columns:
+            continue
+        text = " ".join(columns)
+        levels = [str(level) for level in learnt.levels]
+        if f"{variable}[T." in text:
+            reference = [repr(level) for level in levels if f"{variable}[T.{level}]" not in text]
+            found[variable] = f"the reference level {first_few(reference)}", columns
+        elif not all(f"{variable}[{level}]" in text for level in levels):
+            found[variable] = f"the levels {', '.join(levels)}", columns
+    return found
+
+
+def contrasts_that_differ(codings: Mapping[Any, Codings]) -> str:
+    """As when a domain lacks the reference level, so that a coefficient keeps its name and changes its meaning."""
+    first_seen: dict[tuple[str, str], tuple[Any, Codings]] = {}
+    for other, second in codings.items():
+        for variable, (theirs, _) in second.items():
+            first_seen.setdefault((variable, theirs), (other, second))
+    for ((variable, _), (one, first)), ((same, _), (other, second)) in itertools.combinations(first_seen.items(), 2):
+        if variable == same:
+            (ours, our_columns), (theirs, their_columns) = first[variable], second[variable]
+            if ours != theirs and (shared := sorted(our_columns & their_columns)):
+                return (
+                    f"{variable!r} has {ours} in {one!r}, but {theirs} in {other!r}. So the intercept and "
+                    f"{first_few(shared, 3)} are different contrasts in the two. Code it alike in every fit, with a "
+                    "reference level that all of them have."
+                )
+    return ""
+
+
+def unusual_codings(codings: Sequence[Codings | None]) -> list[str]:
+    """For each of many samples of one model: how its contrasts differ from those of most, or nothing."""
+    counts = Counter((name, own[0]) for coding in codings for name, own in (coding or {}).items())
+    usual = {name: coding for (name, coding), _ in reversed(counts.most_common())}
+    return [
+        " ".join(
+            f"{name!r} has {own[0]} here, and {usual[name]} in most samples."
+            for name, own in (coding or {}).items()
+            if own[0] != usual[name]
+        )
+        for coding in codings
+    ]
+
+
+def _outcome_name(model: Model) -> str:
+    name = str(model.frame.outcome.name)
+    return model.substitutes.get(name, name)
+
+
+def _without_numbering(name: str) -> str:
+    return re.sub(r"[0-9]+|[_.][a-z]$", "", name.casefold())
+
+
+def warn_if_outcomes_differ(models: Mapping[Any, Model]) -> None:
+    """Imputations of one outcome have one name but for its number, and much the same mean and spread."""
+    first, *others = models.values()
+    for other in others:
+        names = [_outcome_name(model) for model in (first, other)]
+        spreads = [model.y.std() for model in (first, other)]
+        noise = 4 / np.sqrt(min(len(first.y), len(other.y)))
+        is_apart = abs(first.y.mean() - other.y.mean()) > (0.5 + noise) * max(spreads)
+        is_apart |= max(spreads) > (1.5 + noise) * min(spreads)
+        if is_apart or len(set(map(_without_numbering, names))) > 1:
+            warn(
+                f"The pooled fits seem to have different outcomes: {names[0]!r}, with mean {first.y.mean():.4g}, and "
+                f"{names[1]!r}, with mean {other.y.mean():.4g}. Rubin's rules are for imputations of one outcome.",
+                DataWarning,
+            )
+            return
+
+
+def have_other_rows(first: Model, other: Model) -> bool:
+    """Whether only missing values keep two models of one outcome and domain from being compared."""
+    is_alike = first.family == other.family and first.frame.outcome.name == other.frame.outcome.name
+    has_same_rows = np.array_equal(first.frame.matrices.rows, other.frame.matrices.rows)
+    return is_alike and not has_same_rows and np.array_equal(first.sample.domain, other.sample.domain)
+
+
+def have_one_variance(first: Model, other: Model) -> bool:
+    """Whether both divide up the same variance, so that its change says what the covariates explain."""
+    if first.family != other.family or first.frame.outcome.name != other.frame.outcome.name:
+        return False
+    if len(first.sample.weight) != len(other.sample.weight):
+        return False
+    shares = [own.sample.weight / own.sample.weight.sum() for own in (first, other)]
+    inputs = [(own.frame.matrices.rows, own.y, own.row_columns) for own in (first, other)]
+    return np.allclose(shares[0], shares[1], atol=0) and all(map(np.array_equal, *inputs))

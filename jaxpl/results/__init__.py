@@ -1,1 +1,0 @@
-"""The fit object, and inference, prediction and display from it."""

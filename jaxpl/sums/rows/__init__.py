@@ -1,0 +1,1 @@
+"""Sums whose cost follows the rows."""

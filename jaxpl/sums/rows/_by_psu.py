@@ -1,0 +1,182 @@
+"""The log-likelihood of the pairs that a block of rows has with its cell, and its derivatives for the block's PSU.
+
+It is a sum of three bilinear forms, in the block's sums over rows and its partners'. Their matrices are the same for
+all blocks: at each pair of nodes, the log-likelihood's coefficients of 1, of r_j² + r_k² and of r_j r_k.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxpl._arrays import Array, Scalar, Values, Vector
+from jaxpl.runtime._steps import kernel, light_kernel
+from jaxpl.sums._interface import PsuScores
+from jaxpl.sums._pair_sums import Differences
+from jaxpl.sums.rows._chunks import RowChunk, linear_sums, on_nodes
+from jaxpl.sums.rows._statistics import NodePairs, Variances, expected_information
+
+ByTerm = Float[Array, "blocks terms functions"]
+ByBlock = Float[Array, "blocks block"]
+BlockOutputs = Float[Array, "blocks outputs"]
+
+
+class Partners(NamedTuple):
+    """Sums over a block's whole cell, of α_n φ_a times u = (1, X, y), and times uu'."""
+
+    linear: Float[Array, "blocks terms columns functions"]
+    # Only if the cell spans PSUs. Scores need them only times the contrast, and get them in the shape of `linear`.
+    squares: Float[Array, "blocks terms ..."] | None = None
+
+
+class Form(NamedTuple):
+    """Some functions of a pair, at each pair of nodes."""
+
+    grid: Float[Array, "outputs functions functions"]
+    diagonals: Float[
+        Array, "outputs diagonals functions"
+    ]  # For a row with itself; and, if it has a likelihood, on its own.
+
+    def first(self) -> Form:
+        return Form(self.grid[:1], self.diagonals[:1])
+
+    def total(self, shares: Float[Array, " blocks"], left: ByTerm, right: ByTerm, diagonals: ByTerm) -> BlockOutputs:
+        """Over each block's pairs, of which it takes a share. `diagonals` has its rows' sums for each diagonal."""
+        pairs = jnp.einsum("bnoa,bna->bno", jnp.tensordot(right, self.grid, (2, 2)), left).sum(1)
+        is_paired = np.arange(diagonals.shape[1]) == 0
+        diagonals *= (shares[:, None] * is_paired[None] + ~is_paired[None])[..., None]
+        return shares[:, None] * pairs + jnp.tensordot(diagonals, self.diagonals, ((1, 2), (1, 2)))
+
+
+def _as_form(by_cell: Float[Array, "outputs cells"]) -> Form:
+    size = math.isqrt(by_cell.shape[1])
+    grid = by_cell[:, : size**2]
+    diagonals = jnp.concatenate([grid[:, :: size + 1], by_cell[:, size**2 :]], 1)
+    return Form(grid.reshape(-1, size, size), diagonals.reshape(len(diagonals), -1, size))
+
+
+class Coefficients(NamedTuple):
+    """Each form gives its part of the log-likelihood, of the pairs' weight, and of each variance's score."""
+
+    contrast: Float[Array, " columns"]  # It turns u into the residual.
+    counts: Form
+    squares: Form
+    products: Form
+
+
+@light_kernel
+def coefficients(nodes: NodePairs, parameters: Vector, differences: Differences | None) -> Coefficients:
+    beta, variances = jnp.split(parameters, [len(parameters) - nodes.features.shape[-1]])
+    units = np.eye(3)
+
+    def values(at: Variances) -> tuple[Values, Values]:
+        found = jax.vmap(lambda unit: nodes.logliks(at, differences, *unit))(units)
+        return found, found
+
+    scores, logliks = jax.jacfwd(values, has_aux=True)(variances)
+    weights = np.broadcast_to(units[:, :1], logliks.shape)
+    outputs = jnp.concatenate([logliks[:, None], weights[:, None], scores.swapaxes(1, 2)], 1)
+    return Coefficients(jnp.concatenate([np.zeros(1), -beta, np.ones(1)]), *map(_as_form, outputs))
+
+
+@light_kernel
+def expected_informations(nodes: NodePairs, parameters: Vector, differences: Differences | None) -> Form:
+    """Of one pair, entry by entry."""
+    variances = parameters[-nodes.features.shape[-1] :]
+    by_cell = expected_information(lambda at, truth: nodes.expected_logliks(at, differences, truth), variances)
+    return _as_form(by_cell.reshape(len(by_cell), -1).T)
+
+
+def _shares(chunk: RowChunk, of_crossing: Scalar | float) -> Float[Array, " blocks"]:
+    """A row takes half of each pair in its PSU, and `of_crossing` of each pair that leaves it."""
+    return chunk.weights.inside / 2 + of_crossing * chunk.weights.across
+
+
+def _weighted_sums(chunk: RowChunk, values: ByBlock | None = None) -> Sequence[ByTerm]:
+    """Σ α_n φ_a times each row's value or 1; and the same with the rows' own weights in place of α."""
+    weights = jnp.concatenate([chunk.weights.alpha, chunk.weights.diagonals], 1)
+    sums = on_nodes(chunk, weights if values is None else weights * values[:, None])
+    return jnp.split(sums, [chunk.weights.alpha.shape[1]], 1)
+
+
+def _of_residuals(
+    at: Coefficients,
+    chunk: RowChunk,
+    partners: Partners,
+    shares: Float[Array, " blocks"],
+    squares: ByBlock,
+    of_partners: ByTerm | None,
+    products: tuple[ByTerm, ByTerm],
+) -> BlockOutputs:
+    """From each row's r², its partners' sum of those, and the two factors of Σ r_j r_k."""
+    squared, diagonals = _weighted_sums(chunk, squares)
+    of_cell = partners.linear[:, :, 0]
+    if of_partners is None:  # Within a PSU, the partner's square is some row's own.
+        left = 2 * squared
+        right = of_cell
+    else:
+        left = jnp.concatenate([squared, of_partners], 1)
+        right = jnp.concatenate([of_cell, _weighted_sums(chunk)[0]], 1)
+    return at.squares.total(shares, left, right, 2 * diagonals) + at.products.total(shares, *products, diagonals)
+
+
+def _of_counts(form: Form, chunk: RowChunk, partners: Partners, shares: Float[Array, " blocks"]) -> BlockOutputs:
+    counts, diagonals = _weighted_sums(chunk)
+    return form.total(shares, counts, partners.linear[:, :, 0], diagonals)
+
+
+@kernel
+def squares_times_contrast(at: Coefficients, chunk: RowChunk) -> Float[Array, "blocks terms columns functions"]:
+    alpha = chunk.weights.alpha * (at.contrast @ chunk.rows.columns)[:, None]
+    return linear_sums(chunk._replace(weights=chunk.weights._replace(alpha=alpha)))
+
+
+@kernel
+def block_scores(chunk: RowChunk, partners: Partners, at: Coefficients, of_crossing: float) -> PsuScores:
+    shares = _shares(chunk, of_crossing)
+
+    def loglik(contrasts: Float[Array, "blocks columns"]) -> tuple[Scalar, BlockOutputs]:
+        """Each block has its own copy of the contrast, and so gets its own gradient."""
+        residuals = jnp.einsum("bu,buj->bj", contrasts, chunk.rows.columns)
+        of_block = on_nodes(chunk, chunk.weights.alpha * residuals[:, None])
+        products = of_block, jnp.einsum("bu,bnua->bna", contrasts, partners.linear)
+        of_partners = None
+        if partners.squares is not None:  # This has the value and the gradient of their Σ r².
+            of_partners = jnp.einsum("bu,bnua->bna", 2 * contrasts - at.contrast[None], partners.squares)
+        outputs = _of_residuals(at, chunk, partners, shares, residuals * residuals, of_partners, products)
+        return outputs[:, 0].sum(), outputs
+
+    by_contrast, outputs = jax.grad(loglik, has_aux=True)(jnp.tile(at.contrast, (len(shares), 1)))
+    outputs += _of_counts(at.counts, chunk, partners, shares)
+    return PsuScores(jnp.concatenate([-by_contrast[:, 1:-1], outputs[:, 2:]], 1), outputs[:, 1])
+
+
+@kernel
+def block_information(
+    chunk: RowChunk, partners: Partners, at: Coefficients, of_pairs: Form
+) -> Float[Array, "blocks parameters parameters"]:
+    """The expected one."""
+    shares = _shares(chunk, 1.0)
+    columns = chunk.rows.columns
+    of_loglik = at._replace(squares=at.squares.first(), products=at.products.first())
+
+    def as_terms(sums: Float[Array, "blocks terms columns functions"]) -> ByTerm:
+        return sums.reshape(len(sums), -1, sums.shape[-1])
+
+    def loglik(contrasts: Float[Array, "blocks columns columns"]) -> Scalar:
+        """It is linear in the contrast's outer product, so one gradient gives the Hessian in β."""
+        squares = (contrasts @ columns * columns).sum(1)
+        products = as_terms(contrasts[:, None] @ linear_sums(chunk)), as_terms(partners.linear)
+        of_partners = None if partners.squares is None else jnp.einsum("bnauv,buv->bna", partners.squares, contrasts)
+        return _of_residuals(of_loglik, chunk, partners, shares, squares, of_partners, products).sum()
+
+    half = jax.grad(loglik)(jnp.tile(jnp.linalg.outer(at.contrast, at.contrast), (len(shares), 1, 1)))[:, 1:-1, 1:-1]
+    size = math.isqrt(len(of_pairs.grid))
+    of_variances = _of_counts(of_pairs, chunk, partners, shares).reshape(-1, size, size)
+    return jax.vmap(jax.scipy.linalg.block_diag)(-half - half.swapaxes(1, 2), of_variances)
