@@ -12,12 +12,24 @@ from pathlib import Path
 import pytest
 
 import jaxpl
-from jaxpl.storage._migration import RETIRED_MODULES
+from jaxpl.storage._migration import MOVED_MODULES, RETIRED_MODULES
 
 ROOT = Path(jaxpl.__file__).parent
 # A package may import from those before it, and from the helper modules at the top level.
-FLOORS = ["runtime", "families", "search", "sums", "core", "expressions", "design", "formula", "pairs", "documents"]
-FLOORS += ["results", "estimators", "models", "io", "surveys", "simulate", "datasets", "cli"]
+FLOORS = [
+    "storage",
+    "runtime",
+    "families",
+    "search",
+    "integrals",
+    "expressions",
+    "design",
+    "formula",
+    "pairs",
+    "models",
+]
+FLOORS += ["sums", "comparators", "core", "checks", "estimators", "inference", "documents", "reports", "api"]
+FLOORS += ["io", "surveys", "simulate", "datasets", "cli"]
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in ROOT.rglob("*.py")
@@ -26,6 +38,11 @@ TREES = {
 
 def package(module):
     return next((part for part in module.split(".")[1:2] if part in FLOORS), None)
+
+
+def height(module):
+    """The helper modules at the top level may be stored, and know nothing else."""
+    return FLOORS.index(package(module) or "storage")
 
 
 def imports(module):
@@ -39,12 +56,12 @@ def imports(module):
 
 def test_imports_run_down_the_floors():
     assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(FLOORS)
-    entrances = {"jaxpl.__init__", "jaxpl.__main__", "jaxpl._migration", "jaxpl._unnumbered_pickles"}
+    entrances = {"jaxpl.__init__", "jaxpl.__main__", "jaxpl.storage._unnumbered"}
     upward = [
         (module, other)
         for module in TREES.keys() - entrances
         for other in imports(module)
-        if other.startswith("jaxpl.") and [None, *FLOORS].index(package(other)) > [None, *FLOORS].index(package(module))
+        if other.startswith("jaxpl.") and height(other) > height(module)
     ]
     assert upward == []
 
@@ -71,6 +88,11 @@ def test_no_package_reaches_into_anothers_private_fields():
         assert {name for name in read - defined - pythons_own if re.match("_[a-z]", name)} == set(), floor
 
 
+def test_no_two_classes_have_one_name():
+    names = [node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1 and not name.startswith("_")} == set()
+
+
 def test_one_module_uses_formulaic():
     assert [module for module in TREES if any(name.startswith("formulaic") for name in imports(module))] == [
         "jaxpl.formula._contrasts"
@@ -78,7 +100,7 @@ def test_one_module_uses_formulaic():
 
 
 def test_the_module_names_in_old_pickles_stay_unused():
-    assert not RETIRED_MODULES & TREES.keys()
+    assert not {*RETIRED_MODULES, *MOVED_MODULES} & TREES.keys()
 
 
 def test_importing_loads_the_same_whatever_came_before():
@@ -92,7 +114,7 @@ def in_a_new_process(script):
 
 
 def test_only_extras_and_the_front_doors_are_imported_inside_functions():
-    front_doors = {"jaxpl._migration", "jaxpl.cli._main"}
+    front_doors = {"jaxpl.cli._main"}
     functions = [
         node
         for module in TREES.keys() - front_doors
@@ -118,7 +140,7 @@ def test_every_stored_record_is_known_to_a_process_that_only_unpickles():
     calls = (node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.Call))
     tags = {call.args[0].value for call in calls if getattr(call.func, "id", "") == "stored"}
     known = in_a_new_process(
-        "import jaxpl; jaxpl._restore(2, 'gaussian', {}); print(*(t.replace(' ', '-') for t in jaxpl._storage._KINDS))"
+        "import jaxpl; jaxpl._restore(2, 'gaussian', {}); print(*(t.replace(' ', '-') for t in jaxpl.storage._records._KINDS))"
     )
     assert {tag.replace("-", " ") for tag in known} == tags and "fit" in tags
 

@@ -26,7 +26,7 @@ from jaxpl.families._response import Response
 from jaxpl.integrals._derivatives import density_ratios
 from jaxpl.integrals._moments import Moments
 from jaxpl.integrals._table import Alone, IntegralTable, entries, row_derivatives
-from jaxpl.runtime._steps import driver, kernel
+from jaxpl.runtime._steps import driver, fold, kernel
 
 _AT_A_TIME = 16  # Nodes, or terms. So one kernel sums a series of any length.
 _FEWEST_TO_LEAN = 96
@@ -104,18 +104,6 @@ def _in_groups(terms: Terms) -> Sequence[Terms]:
     return jnp.split(terms, len(terms) // _AT_A_TIME)
 
 
-@kernel
-def _coefficients(
-    densities: list[Densities], polynomials: Polynomials, moments: Moments
-) -> tuple[Sequence[Terms], Alone, Cells]:
-    """Each row's a_n; its own integrals; and each cell's ρ."""
-    terms = polynomials @ jnp.vstack([jnp.hstack(group) for group in densities])
-    deviation = _deviations(moments)
-    scale = jnp.where(deviation > 0, 1 / deviation, 0)
-    correlation = jnp.clip(moments.covariance * moments.of_left(scale) * moments.of_right(scale), -1, 1)
-    return _in_groups(terms), terms[0].reshape(-1, *moments.y.shape), correlation
-
-
 def _on_sides(
     values: Float[Array, "derivatives*blocks ..."], moments: Moments, n_ancillary: int, order: int
 ) -> list[Values]:
@@ -128,9 +116,26 @@ def _on_sides(
     ]
 
 
+def _no_integrals(moments: Moments, n_ancillary: int, order: int) -> Integrals:
+    return jnp.zeros((len(entries(n_ancillary, order)), *moments.covariance.shape))
+
+
+@kernel
+def _coefficients(
+    densities: list[Densities], polynomials: Polynomials, moments: Moments, n_ancillary: int, order: int
+) -> tuple[Sequence[Terms], Alone, Cells, Integrals]:
+    """Each row's a_n; its own integrals; each cell's ρ; and zeros to add the terms to."""
+    terms = polynomials @ jnp.vstack([jnp.hstack(group) for group in densities])
+    deviation = _deviations(moments)
+    scale = jnp.where(deviation > 0, 1 / deviation, 0)
+    correlation = jnp.clip(moments.covariance * moments.of_left(scale) * moments.of_right(scale), -1, 1)
+    zeros = _no_integrals(moments, n_ancillary, order)
+    return _in_groups(terms), terms[0].reshape(-1, *moments.y.shape), correlation, zeros
+
+
 @functools.partial(kernel, updates_first=True)
 def _add_terms(
-    higher: Integrals | None, terms: Terms, correlation: Cells | None, moments: Moments, n_ancillary: int, order: int
+    higher: Integrals, terms: Terms, correlation: Cells | None, moments: Moments, n_ancillary: int, order: int
 ) -> Integrals:
     """Horner's rule, from the sum of the higher terms. With two terms a step, fewer sums wait for each other."""
     by_block = terms.reshape(_AT_A_TIME, -1, moments.y.shape[1]).swapaxes(0, 1)
@@ -138,55 +143,57 @@ def _add_terms(
     rho = 1.0 if correlation is None else correlation[None]
     for n in reversed(range(0, _AT_A_TIME, 2)):
         even, odd = (left[:, :, m, :, None] * right[:, :, m, None, :] for m in (n, n + 1))
-        both = even + rho * odd
-        higher = both if higher is None else both + rho**2 * higher
-    assert higher is not None
+        higher = even + rho * odd + rho**2 * higher
     return higher
+
+
+@kernel
+def _zeros(moments: Moments, n_ancillary: int, order: int) -> tuple[Integrals, Alone]:
+    alone = jnp.zeros((len(row_derivatives(n_ancillary, order)), *moments.y.shape))
+    return _no_integrals(moments, n_ancillary, order), alone
 
 
 @functools.partial(kernel, updates_first=True)
 def _add_nodes(
-    sums: tuple[Integrals | None, Alone | None],
+    sums: tuple[Integrals, Alone],
     densities: Densities,
     root_masses: PerNode,
     moments: Moments,
     n_ancillary: int,
     order: int,
-    sets_apart: bool,
 ) -> tuple[Integrals, Alone]:
-    """For a shared effect. At the last nodes it `sets_apart` independent rows, whose integral is a product."""
-    integrals, so_far = sums
     terms = jnp.hstack(densities)
-    for group in _in_groups(terms):
-        integrals = _add_terms(integrals, group, None, moments, n_ancillary, order)
-    assert integrals is not None
-    alone = (root_masses @ terms).reshape(-1, *moments.y.shape) + (0 if so_far is None else so_far)
-    if not sets_apart:
-        return integrals, alone
+    integrals = _add_terms(sums[0], terms, None, moments, n_ancillary, order)
+    return integrals, sums[1] + (root_masses @ terms).reshape(sums[1].shape)
+
+
+@functools.partial(kernel, updates_first=True)
+def _with_independent_rows(
+    integrals: Integrals, alone: Alone, moments: Moments, n_ancillary: int, order: int
+) -> Integrals:
+    """Their integral is a product."""
     left, right = _on_sides(alone.reshape(-1, alone.shape[2]), moments, n_ancillary, order)
-    return jnp.where(moments.covariance[None] == 0, left[..., :, None] * right[..., None, :], integrals), alone
+    return jnp.where(moments.covariance[None] == 0, left[..., :, None] * right[..., None, :], integrals)
 
 
 def series_integrals(
     response: Response, order: int, series: HermiteSeries, moments: Moments, has_singles: bool
 ) -> IntegralTable:
-    # A driver takes the nodes a few at a time, so that a longer series need not compile the family again.
-    size = len(series.nodes) if driver() is None else _AT_A_TIME
+    about = moments, response.n_ancillary, order
+    # Stepping takes the nodes a few at a time, so that a longer series need not compile the family again.
+    size = _AT_A_TIME if series.polynomials is None or driver() else len(series.nodes)
     by_group = list(zip(series.nodes.reshape(-1, size), series.root_masses.reshape(-1, size), strict=True))
-    n_ancillary = response.n_ancillary
-    integrals = None
-    alone = None
+
+    def add_nodes(sums: tuple[Integrals, Alone], group: tuple[PerNode, PerNode]) -> tuple[Integrals, Alone]:
+        return _add_nodes(sums, _on_nodes(response, order, *group, moments), group[1], *about)
+
     if series.polynomials is None:
-        for count, (nodes, root_masses) in enumerate(by_group, 1):
-            densities = _on_nodes(response, order, nodes, root_masses, moments)
-            sets_apart = has_singles and count == len(by_group)
-            integrals, alone = _add_nodes(
-                (integrals, alone), densities, root_masses, moments, n_ancillary, order, sets_apart
-            )
-    else:
-        on_nodes = [_on_nodes(response, order, *group, moments) for group in by_group]
-        groups, alone, rho = _coefficients(on_nodes, series.polynomials, moments)
-        for terms in reversed(groups):
-            integrals = _add_terms(integrals, terms, rho, moments, n_ancillary, order)
-    assert integrals is not None and alone is not None
-    return IntegralTable(integrals, None, alone)
+        integrals, alone = fold(add_nodes, _zeros(*about), by_group)
+        return IntegralTable(
+            _with_independent_rows(integrals, alone, *about) if has_singles else integrals, None, alone
+        )
+    densities = [_on_nodes(response, order, *group, moments) for group in by_group]
+    groups, alone, rho, zeros = _coefficients(densities, series.polynomials, *about)
+    return IntegralTable(
+        fold(lambda higher, terms: _add_terms(higher, terms, rho, *about), zeros, groups[::-1]), None, alone
+    )

@@ -14,15 +14,12 @@ from jaxpl.runtime import _disk_cache
 # Chunks run side by side, so XLA need not split each one. The rest were chosen by timing. XLA's options come and go,
 # so each is used only if this version knows it.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,simplify-while-loops,while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
-_BY_EFFORT: dict[bool, dict[str, Any]] = {
-    True: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    False: {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
 }
 _LARGEST_LIGHT_ARRAY = 2**20
 _MOST_KEPT = 1024
@@ -87,7 +84,8 @@ def _compile(lowered: jax.stages.Lowered, signature: Signature) -> jax.stages.Co
     if signature.device.platform != "cpu":
         return lowered.compile()
     largest = max((math.prod(leaf[0]) for leaf in signature.leaves if type(leaf) is tuple), default=0)
-    options = _CPU_OPTIONS | _BY_EFFORT[signature.kernel.is_light and largest <= _LARGEST_LIGHT_ARRAY]
+    is_light = signature.kernel.is_light and largest <= _LARGEST_LIGHT_ARRAY
+    options = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if is_light else 2}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:

@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 
 from jaxpl._arrays import Truth, own_settings, transformable
 from jaxpl.runtime._compile import Kernel, Signature, program, split_arguments
@@ -129,6 +130,14 @@ def repeat(condition: Callable[[State], Truth], body: Callable[[State], State], 
     while condition(state):
         state = body(state)
     return state
+
+
+def fold(step: Callable[[State, Any], State], state: State, items: Sequence[Any]) -> State:
+    """A loop over items of one shape, so that a traced program holds the step only once."""
+    if driver() is not None:
+        return functools.reduce(step, items, state)
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *items)
+    return jax.lax.scan(lambda so_far, item: (step(so_far, item), None), state, stacked)[0]
 
 
 def branch(condition: Truth, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:

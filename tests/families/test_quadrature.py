@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from numbers import Integral
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,15 @@ import pytest
 from scipy import integrate, optimize, special
 
 import jaxpl
-from jaxpl.families._categorical import LINKS, Bernoulli, Binomial, Ordinal
+from jaxpl.families._categorical import Bernoulli, Binomial, Ordinal
 from jaxpl.families._counts import NegativeBinomial, Poisson
 from jaxpl.families._response import Observation
+from jaxpl.integrals._derivatives import ETA, density_ratios
+from jaxpl.integrals._integral import Difficulty, Integrand, LadderIntegral, SeriesIntegral, TrapezoidIntegral
 from jaxpl.integrals._moments import Moments, RowMoments
 from jaxpl.integrals._series import hermite_series, series_integrals
 from jaxpl.runtime._steps import light_kernel, stepping
+from jaxpl.sums.tiles._cells import integrated, logliks
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
@@ -109,17 +111,21 @@ def loglik_by(integral):
         pair = Moments(
             y, trials, rows, np.array([0]), np.array([1]), at[4:, None, None], np.ones((1, 1, 1), bool), None
         )
-        return cell_logliks(integral, pair).sum()
+        return logliks(integrated(integral, pair, 0), pair, pair.values()).sum()
 
     return loglik
 
 
-def pair_loglik(response, nodes, single):
-    return loglik_by(Integral(response, rule=rule_for(response, single, False), nodes=nodes))
+def trapezoids(response, nodes, dimensions=2, has_series=False):
+    return loglik_by(TrapezoidIntegral(Integrand(response, dimensions), nodes, has_series=has_series))
+
+
+def nodes_for(response, deviation):
+    return Integrand(response).trapezoids(Difficulty(response, np.square([deviation]), 1)).size
 
 
 def compiled(response, deviation, single):
-    return quickly_compiled(pair_loglik(response, nodes_for(response, deviation), single))
+    return quickly_compiled(trapezoids(response, nodes_for(response, deviation), 1 if single else 2))
 
 
 def moments(mean, deviations, correlation):
@@ -151,7 +157,7 @@ def test_two_effects_match_adaptive_integration(response):
 
 @pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: f"{type(response).__name__}-{response.link}")
 def test_derivatives_match_finite_differences_and_are_finite_at_zero_variance(response):
-    plain = pair_loglik(response, nodes_for(response, 1.5), False)
+    plain = trapezoids(response, nodes_for(response, 1.5))
     derivatives = quickly_compiled(jax.jacfwd(lambda y, m: (jax.value_and_grad(plain, 1)(y, m),) * 2, 1, has_aux=True))
 
     def loglik(y, at):
@@ -175,7 +181,7 @@ def test_derivatives_match_finite_differences_and_are_finite_at_zero_variance(re
 @pytest.mark.parametrize("response", LOG_DENSITY, ids=lambda response: f"{type(response).__name__}-{response.link}")
 def test_the_hermite_series_matches_adaptive_integration(response):
     y, mean = CASES[response.outcome][0]
-    loglik = quickly_compiled(loglik_by(Integral(response, terms=128)))
+    loglik = quickly_compiled(loglik_by(SeriesIntegral(Integrand(response), 128)))
     for deviations, correlation in [((0, 0), 1), ((0.3, 0.4), 1), ((0.4, 0.3), -0.6), ((0, 0.4), 0)]:
         found = loglik(np.array(y, float), moments(mean, deviations, correlation))
         assert float(found) == pytest.approx(reference(response, y, mean, deviations, correlation), abs=1e-6)
@@ -201,7 +207,7 @@ def test_a_sharp_row_beside_an_ordinary_one_needs_close_nodes_but_few_terms(corr
 def test_nodes_that_lean_are_fewer_and_reach_an_outlying_count():
     response = Poisson("log")
     assert 2 * len(hermite_series(4096, None, False, True).nodes) < len(hermite_series(4096, None, False).nodes)
-    loglik = quickly_compiled(loglik_by(Integral(response, terms=4096, is_shared=True)))
+    loglik = quickly_compiled(loglik_by(SeriesIntegral(Integrand(response, 1, True), 4096)))
     for y, mean, deviation in [((0, 0), (1, 2), 1), ((150, 90), (2, 1.5), 0.8), ((100, 2), (0.7, 0.7), 0.3)]:
         found = loglik(np.array(y, float), moments(mean, (deviation, deviation), 1))
         assert float(found) == pytest.approx(reference(response, y, mean, (deviation, deviation), 1), abs=1e-6)
@@ -209,14 +215,22 @@ def test_nodes_that_lean_are_fewer_and_reach_an_outlying_count():
 
 def test_a_huge_counts_density_keeps_its_digits_on_short_steps_and_long_ones():
     count = 1e7
-    steps = np.array([1e-5, -3e-4, 0.062, -0.063, 2])
-    found = Poisson("log").log_density(Observation(count), np.log(count), steps)
-    np.testing.assert_allclose(found, count * (steps - np.expm1(steps)), rtol=1e-8, atol=1e-9)
+    steps = np.array([0, 1e-5, -3e-4, 0.062, -0.063, 2])
+    found = Poisson("log").log_density(Observation(count), np.log(count) + steps)
+    np.testing.assert_allclose(found - found[0], count * (steps - np.expm1(steps)), rtol=1e-8, atol=1e-9)
+
+
+def test_the_probit_density_far_into_its_tail():
+    eta = np.array([-200, -40, -20.01, -19.99, -5, 0, 9, 50])
+    expected = special.log_ndtr(eta)
+    logs, ratios = density_ratios(Bernoulli("probit"), Observation(1.0), jnp.asarray(eta), [(ETA,)])
+    np.testing.assert_allclose(logs, expected, atol=1e-8)
+    np.testing.assert_allclose(ratios[ETA,], np.exp(-(eta**2) / 2 - expected) / np.sqrt(2 * np.pi))
 
 
 def test_a_pair_that_is_too_sharp_for_the_series_takes_the_centred_rule():
     response = Poisson("log")
-    loglik = quickly_compiled(loglik_by(Integral(response, 64, rule_for(response, False, False), 64)))
+    loglik = quickly_compiled(trapezoids(response, 64, has_series=True))
     for y, mean in COUNTS:
         found = loglik(np.array(y, float), moments(mean, (0.8, 1), 0.5))
         assert float(found) == pytest.approx(reference(response, y, mean, (0.8, 1), 0.5), abs=1e-6)
@@ -224,7 +238,7 @@ def test_a_pair_that_is_too_sharp_for_the_series_takes_the_centred_rule():
 
 @pytest.mark.parametrize("response", [Poisson("log"), NegativeBinomial("log"), Binomial("logit")], ids=str)
 def test_the_gauss_hermite_ladder_matches_adaptive_integration(response):
-    loglik = quickly_compiled(loglik_by(Integral(response, nodes=12)))
+    loglik = quickly_compiled(loglik_by(LadderIntegral(Integrand(response), 12)))
     settings = [((0, 0), 1), ((0.8, 1), 1), ((0.8, 1), 0.5), ((1, 0.4), -1), ((0, 1), 0), ((2.4, 3), -0.7)]
     for (y, mean), (deviations, correlation) in itertools.product(CASES[response.outcome], settings):
         found = loglik(np.array(y, float), moments(mean, deviations, correlation))
@@ -234,7 +248,7 @@ def test_the_gauss_hermite_ladder_matches_adaptive_integration(response):
 def test_the_ladder_climbs_far_enough_for_zero_counts_under_a_very_large_variance():
     """As at the ends of a slope, when a Poisson model meets too many zeros."""
     response = Poisson("log")
-    loglik = quickly_compiled(loglik_by(Integral(response, nodes=12)))
+    loglik = quickly_compiled(loglik_by(LadderIntegral(Integrand(response), 12)))
     y, mean, deviations = (0, 0), (-1, 1), (5, 4)
     found = loglik(np.array(y, float), moments(mean, deviations, 0.3))
     assert float(found) == pytest.approx(reference(response, y, mean, deviations, 0.3), abs=1e-6)
@@ -242,13 +256,13 @@ def test_the_ladder_climbs_far_enough_for_zero_counts_under_a_very_large_varianc
 
 def test_the_ladders_derivatives_are_those_of_the_trapezoids():
     response = Poisson("log")
-    ladder, trapezoids = (
+    by_ladder, by_trapezoids = (
         quickly_compiled(jax.jacfwd(lambda y, at, own=own: (jax.grad(own, 1)(y, at),) * 2, 1, has_aux=True))
-        for own in (loglik_by(Integral(response, nodes=12)), pair_loglik(response, 96, False))
+        for own in (loglik_by(LadderIntegral(Integrand(response), 12)), trapezoids(response, 96))
     )
     for (y, mean), correlation in itertools.product(COUNTS, [1, 0.4]):
         arguments = np.array(y, float), moments(mean, (0.9, 1.2), correlation)
-        for found, expected in zip(ladder(*arguments), trapezoids(*arguments), strict=True):
+        for found, expected in zip(by_ladder(*arguments), by_trapezoids(*arguments), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 
 
@@ -262,24 +276,17 @@ def test_the_tables_derivatives_are_those_of_plain_autodiff():
         return jnp.log(jax.nn.sigmoid((2 * y - 1)[:, None] * eta).prod(0) @ np.outer(masses, masses).ravel())
 
     at = moments((0.3, -0.5), (0.9, 1.2), 0.4)
-    tabulated = functools.partial(loglik_by(Integral(Bernoulli("logit"), terms=48)), y)
+    tabulated = functools.partial(loglik_by(SeriesIntegral(Integrand(Bernoulli("logit")), 48)), y)
     for derivative in (jax.grad, jax.hessian):
         np.testing.assert_allclose(jax.jit(derivative(tabulated))(at), jax.jit(derivative(plain))(at), atol=1e-8)
 
 
 def test_the_slope_at_zero_variance_is_the_score_for_overdispersion():
-    loglik, y, mean = jax.jit(pair_loglik(Poisson("log"), 32, True)), np.array([5.0, 1.0]), np.array([1.0, 0.2])
+    loglik, y, mean = jax.jit(trapezoids(Poisson("log"), 32, 1)), np.array([5.0, 1.0]), np.array([1.0, 0.2])
     slope = jax.grad(lambda v: loglik(y, jnp.array([*mean, v, v, v])))(0.0)
     assert float(slope) == pytest.approx(((y - np.exp(mean)).sum() ** 2 - np.exp(mean).sum()) / 2)
 
 
-def test_the_probit_density_far_into_its_tail():
-    eta = jnp.array([-200, -40, -37.01, -36.99, -5, 0, 9, 50])
-    expected = special.log_ndtr(np.asarray(eta))
-    np.testing.assert_allclose(LINKS["probit"].log_cdf(eta), expected, atol=1e-8)
-    np.testing.assert_allclose(LINKS["probit"].hazard(eta), np.exp(-(eta**2) / 2 - expected) / np.sqrt(2 * np.pi))
-
-
 def test_a_discrete_outcome_has_no_derivative():
     with pytest.raises(jaxpl.InputError, match="discrete"):
-        jax.grad(pair_loglik(Bernoulli("logit"), 32, True))(np.ones(2), moments((0, 0), (1, 1), 1))
+        jax.grad(trapezoids(Bernoulli("logit"), 32, 1))(np.ones(2), moments((0, 0), (1, 1), 1))

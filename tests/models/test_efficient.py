@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxpl
 from jaxpl import simulate
+from jaxpl.estimators import _corrections
 from tests import dense, paper, samples
 
 UNCORRECTED = {"efficient": True, "small_sample": False}
@@ -167,7 +168,11 @@ def test_weights_that_differ_only_between_declared_strata_need_no_such_correctio
 )
 def test_a_correction_that_cannot_be_trusted_is_withheld(data, monkeypatch, place, size, reason):
     plain = paper.lmm(samples.INTERCEPT, samples.design(data))
-    monkeypatch.setattr(_bias, "_unbiased_scores", lambda _, at, changes: size * np.eye(len(at.scores))[place])
+
+    def astray(sums, at, shares, *_):
+        return np.asarray(at.parameters) + size * np.asarray(shares.inverse)[:, place]
+
+    monkeypatch.setattr(_corrections, "without_bias", astray)
     with pytest.warns(jaxpl.DesignWarning, match=f"{reason}.*left uncorrected"):
         fit = paper.lmm(samples.INTERCEPT, samples.design(data), small_sample=True)
     np.testing.assert_allclose(fit.varcomp()["estimate"], plain.varcomp()["estimate"])

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpl import core
+from jaxpl import _tuning, core
 from jaxpl.runtime import _compile, _steps
+from jaxpl.sums.tiles._plan import TilePlan
 from tests import paper, samples
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
@@ -69,15 +70,15 @@ def test_every_kernel_that_a_driver_runs(data, estimator, options, monkeypatch):
     design = samples.design(data)
     estimator("I(y > 1) ~ x + (1 | school)", design, **options).resample(design.replicates("bootstrap", n=2, seed=1))
     texts = [lower_kernel(signature) for signature in asked]
-    assert {"_advance", "_errors"} < {signature.kernel.function.__name__ for signature in asked}
+    assert any("stablehlo.while" in text for text in texts)
     assert any("xf32>" in text for text in texts) == ("precision" in options)
 
 
 def test_an_accelerators_chunk_fits_its_budget_with_twelve_random_columns(monkeypatch):
-    monkeypatch.setattr(_layouts.Layouts, "_chunk_factor", _layouts._ACCELERATOR_FACTOR)
+    monkeypatch.setattr(TilePlan, "chunk_factor", _tuning.ACCELERATOR_FACTOR)
     data = samples.schools(0, [8] * 5000)
     wide = data.assign(**{f"z{i}": np.sin(i * data["pupil"]) for i in range(1, 12)})
     pairs = paper.pair_arrays(f"y ~ x + ({' + '.join(wide.columns[-11:])} | school)", samples.design(wide)).pairs
     code = jax.jit(core.information).lower(pairs, np.ones(pairs.structure.n_parameters)).compile()
-    assert pairs.tiling.tiles.left.shape[1] >= 1024
+    assert pairs.tiles.tiles.left.shape[1] >= 1024
     assert code.memory_analysis().temp_size_in_bytes < 2**30

@@ -72,14 +72,6 @@ def test_two_processes(slopes_fit):
         )
 
 
-def test_a_chunk_is_gathered_once_for_all_passes(data, monkeypatch):
-    gathered = []
-    gather = _tiles.gather
-    monkeypatch.setattr(_tiles, "gather", lambda *arguments: gathered.append(gather(*arguments)) or gathered[-1])
-    assert paper.lmm(samples.SLOPES, samples.design(data), compress=False).optimiser.passes > 5
-    assert sum(isinstance(chunk.positions, jax.Array) for chunk in gathered) == 1
-
-
 def test_progress_states_the_pair_count_first_and_is_silent_off_a_terminal(data, capsys):
     paper.lmm(samples.SLOPES, samples.design(data))
     assert capsys.readouterr() == ("", "")

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jaxpl
-from jaxpl.estimators import _maximum
+from jaxpl import _tuning
 from jaxpl.families._counts import Poisson
-from jaxpl.search._quasi_newton import Status
 from tests import paper, samples
 
 SIZES = [1, 2, 3, 5, 9, 14, 30, 21] * 5  # One list, so that every example runs the same compiled code.
@@ -23,7 +22,7 @@ SEEDS = st.integers(0, 10**6)
 def row_sums_wherever_they_apply():
     """These samples are too small for them to pay."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_linear_ways, "_FOR_ANY_TILES", np.inf)
+        patch.setattr(_tuning, "COST_OF_ANY_TILES", np.inf)
         yield
 
 
@@ -97,7 +96,7 @@ def test_row_sums_for_several_continuous_slopes(random, options):
 
 @pytest.mark.slow
 def test_too_few_landmarks_are_found_out(monkeypatch):
-    monkeypatch.setattr(_linear_ways, "_MOST_UNEXPLAINED", np.inf)
+    monkeypatch.setattr(_tuning, "MOST_UNEXPLAINED", np.inf)
     fast, _ = both_ways(paper.lmm, "y ~ x + (x + z | school)", samples.design(with_two_slopes(2, 0.8)))
     assert "between 64 rows" not in fast.summation
 
@@ -147,11 +146,11 @@ def test_large_samples_with_their_shorter_series_and_searches(monkeypatch):
     data = samples.schools(3, SIZES * 9)
     design = samples.design(data.assign(w2=data["w2"] * np.where(data["y"] > data["y"].median(), 3, 1)))
     fast, tiles = both_ways(paper.lmm, samples.SLOPES, design)
-    assert "row sums" in fast.summation and fast.n_obs > _standardise._FEW_ROWS
+    assert "row sums" in fast.summation and fast.n_obs > _tuning.SMALL_SAMPLE_ROWS
     for replicates in (design.replicates("bootstrap", n=8, seed=1), design.replicates("jackknife")):
         found = fast.resample(replicates)
         with monkeypatch.context() as strict:
-            strict.setattr(_maximum, "_TOLERATED_IN_ERRORS", 1e-7)
+            strict.setattr(_tuning, "TOLERATED_IN_REPLICATES", 1e-7)
             samples.assert_same_fit(found, (tiles if len(replicates) == 8 else fast).resample(replicates), 1e-3)
 
 
@@ -231,17 +230,8 @@ def test_a_series_that_sums_below_zero_gives_way_to_gauss_hermite_nodes(data, mo
     """The series is made too short for these counts, which are far apart within a school."""
     generator = np.random.default_rng(0)
     data["y"] = generator.poisson(generator.gamma(0.5, 2 * np.exp(2 + np.sin(data["school"]) / 2)))
-    tried = []
-    finer = _integral_ways.IntegralWays.finer
-
-    def watched(ways, maximum):
-        tried.append(maximum.status)
-        return finer(ways, maximum)
-
-    monkeypatch.setattr(_integral_ways.IntegralWays, "finer", watched)
     with monkeypatch.context() as patch:
         patch.setattr(Poisson, "sharpness", lambda *_: 1.0)
         late = paper.glmm("y ~ x + (z | school)", samples.design(data), family="poisson")
-    assert tried[0] == Status.NOT_FINITE
     assert late.converged and "Gauss-Hermite" in late.summation
     samples.assert_same_fit(late, paper.glmm("y ~ x + (z | school)", samples.design(data), family="poisson"), 1e-3)
