@@ -27,8 +27,7 @@ if TYPE_CHECKING:
     from jaxpl import core, datasets, simulate, surveys
     from jaxpl.api._compare import compare
     from jaxpl.api._fit import Fit
-    from jaxpl.api._functions import glmm, lmm, naive_ml, stagewise
-    from jaxpl.api._pool import pool
+    from jaxpl.api._functions import glmm, lmm, naive_ml, pool, stagewise
     from jaxpl.api._research import pair_arrays
     from jaxpl.design._published import ReplicateWeights
     from jaxpl.design._survey_design import SurveyDesign
@@ -49,7 +48,7 @@ _HOMES = {
     "lmm": "api._functions",
     "naive_ml": "api._functions",
     "pair_arrays": "api._research",
-    "pool": "api._pool",
+    "pool": "api._functions",
     "read_table": "io._read",
     "stagewise": "api._functions",
 }

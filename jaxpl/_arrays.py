@@ -70,7 +70,7 @@ def choose(condition: Truth, if_true: Result, if_false: Result) -> Result:
 
 
 @contextmanager
-def own_settings(is_traced: bool = False) -> Iterator[None]:
+def required_settings(is_traced: bool = False) -> Iterator[None]:
     """Those of JAX that jaxpl needs, whatever the host program has chosen. A trace keeps the mesh that it began in."""
     check_not_forked()
     has_mesh = not is_traced and not jax.sharding.get_abstract_mesh().empty
@@ -92,7 +92,7 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @functools.wraps(function)
     def scoped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with own_settings(not jax.sharding.get_abstract_mesh().empty and _is_traced((args, kwargs))):
+        with required_settings(not jax.sharding.get_abstract_mesh().empty and _is_traced((args, kwargs))):
             return function(*args, **kwargs)
 
     return scoped

@@ -33,7 +33,7 @@ def combine_known(labels: Sequence[np.ndarray]) -> np.ndarray:
     """`combine` for several factors' codes, with -1 wherever one of them has it."""
     is_known = np.min(labels, 0) >= 0
     codes = np.full(len(is_known), -1, np.int32)
-    codes[is_known] = functools.reduce(combine, [own[is_known] for own in labels])
+    codes[is_known] = functools.reduce(combine, [factor[is_known] for factor in labels])
     return codes
 
 
@@ -64,4 +64,4 @@ def signs(count: int) -> np.ndarray:
 
 def of_factors(by_partition: Sequence[Item]) -> list[Item]:
     """Of those, a, b, c and so on, without their cells."""
-    return [own for place, own in enumerate(by_partition, 1) if place.bit_count() == 1]
+    return [item for place, item in enumerate(by_partition, 1) if place.bit_count() == 1]

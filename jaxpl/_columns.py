@@ -1,5 +1,7 @@
-"""Take columns out of whatever data frame the user brings."""
+"""Take columns, and the value labels that travel with them, out of whatever data frame the user brings."""
 
+import functools
+import json
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -124,3 +126,29 @@ def aligned(table: pd.Series | pd.DataFrame, index: pd.Index, what: str) -> Any:
 def frame_of(columns: Mapping[Any, pd.Series], index: pd.Index | None = None) -> pd.DataFrame:
     """Many columns are copied into a few blocks, or pandas would warn whenever the user adds one."""
     return pd.DataFrame(columns, index, copy=len(columns) > _MOST_BLOCKS)
+
+
+Labels = dict[float | str, str]  # From code to label.
+
+# Kept as JSON text: pandas copies `attrs` deeply at every step, and writes them to Parquet files.
+_KEY = "jaxpl_value_labels"
+
+
+@functools.lru_cache(maxsize=8)
+def _parsed(text: str) -> dict[Hashable, Labels]:
+    return {name: dict(pairs) for name, pairs in json.loads(text).items()}
+
+
+def value_labels(frame: pd.DataFrame) -> Mapping[Hashable, Labels]:
+    return stored_labels(frame.attrs)
+
+
+def stored_labels(attributes: Mapping[str, str]) -> Mapping[Hashable, Labels]:
+    """From a frame's `attrs`, as pandas wrote them to a file."""
+    return _parsed(attributes.get(_KEY, "{}"))
+
+
+def attach_labels(frame: pd.DataFrame, labels: Mapping[Hashable, Labels]) -> None:
+    kept = {name: list(codes.items()) for name, codes in labels.items() if codes and name in frame.columns}
+    if kept:
+        frame.attrs[_KEY] = json.dumps(kept)

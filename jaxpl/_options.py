@@ -215,7 +215,7 @@ def takes(
     """Turn `function(first, second, options)` into one with these options as keywords, in its signature and help."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        own = inspect.signature(function)
+        declared = inspect.signature(function)
         keywords = [
             inspect.Parameter(
                 name,
@@ -225,7 +225,7 @@ def takes(
             )
             for name in names
         ]
-        signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *keywords])
+        signature = declared.replace(parameters=[*list(declared.parameters.values())[:-1], *keywords])
 
         @functools.wraps(function)
         def with_keywords(*arguments: object, **given: object) -> Result:

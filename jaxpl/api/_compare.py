@@ -39,7 +39,7 @@ class Comparison(pd.DataFrame):
     def __init__(self, columns: dict[Any, Column]) -> None:
         fixed = [name for column in columns.values() for name in column.parts["fixed"].index]
         tables = {label: column.searched for label, column in columns.items()}
-        super().__init__(_side_by_side(tables, [*fixed, *(name for own in tables.values() for name in own.index)]))
+        super().__init__(_side_by_side(tables, [*fixed, *(name for table in tables.values() for name in table.index)]))
         self._columns = columns
 
     def tidy(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
@@ -67,8 +67,12 @@ class Comparison(pd.DataFrame):
         if that has the same rows, outcome and link, and the numbers of rows and groups.
         """
         parts = {label: column.tables(level, exponentiate) for label, column in self._columns.items()}
-        order = [name for part in next(iter(parts.values())) for own in parts.values() for name in own[part].index]
-        tables = {label: pd.concat([rows for rows in own.values() if len(rows)]) for label, own in parts.items()}
+        order = [
+            name for part in next(iter(parts.values())) for sections in parts.values() for name in sections[part].index
+        ]
+        tables = {
+            label: pd.concat([rows for rows in sections.values() if len(rows)]) for label, sections in parts.items()
+        }
         return _side_by_side(tables, order)
 
     def to_latex(self, path: Any = None, **style: Unpack[Style]) -> str | None:
@@ -119,7 +123,7 @@ def _text_or_file(text: str, path: Any) -> str | None:
 
 def compared_columns(fits: Mapping[Any, Fit]) -> dict[Any, Column]:
     members = {label: members_of(fit) for label, fit in fits.items()}
-    if problem := contrasts_that_differ({label: codings_of(own[0].model) for label, own in members.items()}):
+    if problem := contrasts_that_differ({label: codings_of(fitted[0].model) for label, fitted in members.items()}):
         warn(f"{problem} The table gives them rows of their own.", DataWarning)
     return table_columns(members)
 

@@ -271,7 +271,9 @@ class Fit(TableColumn):
 
     def influence(self) -> pd.DataFrame:
         """H⁻¹T_a: to first order, how much each PSU's presence adds to each estimate."""
-        (psus, labels), *others = (own.model.sample.psu_labels(own.model.frame.matrices.rows) for own in self._members)
+        (psus, labels), *others = (
+            member.model.sample.psu_labels(member.model.frame.matrices.rows) for member in self._members
+        )
         if any(not theirs.equals(labels) for _, theirs in others):
             raise InputError("The pooled fits have different PSUs.")
         return pd.DataFrame(np.mean([member.influence[psus] for member in self._members], 0), labels, self._names)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpl._labels import attach_labels, value_labels
+from jaxpl._columns import attach_labels, value_labels
 from jaxpl.design._sample import Sample
 from jaxpl.inference._uncertainty import Members
 
@@ -42,7 +42,9 @@ def with_only_their_rows(members: Members) -> Members:
     for sample in {id(member.model.sample): member.model.sample for member in members}.values():
         places = [place for place, member in enumerate(members) if member.model.sample is sample]
         rows = np.unique(np.concatenate([members[place].model.frame.matrices.rows for place in places]))
-        kept = sample if sample.held_rows is not None else _without_other_rows([members[own] for own in places], rows)
+        kept = (
+            sample if sample.held_rows is not None else _without_other_rows([members[place] for place in places], rows)
+        )
         replicates = {id(sample.replicates): kept.replicates, id(None): None}
         for place in places:
             member = members[place]

@@ -16,7 +16,7 @@ from jaxpl._columns import label_codes
 from jaxpl._errors import DesignError, either, option
 from jaxpl.models._model import Model
 
-_ROWS_IN_A_GLANCE = 2000  # These rule out nearly every column, however wide the file is.
+_FIRST_ROWS = 2000  # These rule out nearly every column, however wide the file is.
 _MOST_PERIODS = 400
 _MOSTLY = 0.75  # Of the groups. The others may have gaps, as from a missing covariate.
 _FEWEST_CASES = 10
@@ -32,7 +32,9 @@ def _in_order(values: pd.Series) -> np.ndarray:
     if pd.api.types.infer_dtype(values) not in ("string", "categorical") or getattr(values.dtype, "ordered", False):
         return codes
     known = np.flatnonzero(codes >= 0)
-    numbers = [list(map(int, re.findall("[0-9]+", str(own)))) for own in values.iloc[per_level(codes[known], known)]]
+    numbers = [
+        list(map(int, re.findall("[0-9]+", str(label)))) for label in values.iloc[per_level(codes[known], known)]
+    ]
     if not numbers or not all(numbers):
         return codes
     return np.where(codes >= 0, np.argsort(sorted(range(len(numbers)), key=numbers.__getitem__))[codes], -1)
@@ -49,7 +51,7 @@ def _less_fit(columns: np.ndarray, x: np.ndarray, period: np.ndarray) -> np.ndar
     """The residuals of least squares on X and a mean for each period."""
     period = compact(period)
     centred = np.column_stack(
-        [own - (np.bincount(period, own) / np.bincount(period))[period] for own in (*columns.T, *x.T)]
+        [values - (np.bincount(period, values) / np.bincount(period))[period] for values in (*columns.T, *x.T)]
     )
     columns, x = np.split(centred, [columns.shape[1]], 1)
     x = x / np.abs(x).max(0, initial=1e-300)
@@ -91,19 +93,19 @@ def _risk_sets(group: np.ndarray, period: np.ndarray, event: np.ndarray) -> tupl
     """Each cell's period, rows and events, and the next period's rows. None if some group gains more than it may."""
     cells = combine(group, period)
     rows, events = np.bincount(cells), np.bincount(cells, event)
-    own_group, own_period = per_level(cells, group), per_level(cells, period)
-    goes_on = (np.diff(own_group) == 0) & (np.diff(own_period) == 1)
+    cell_group, cell_period = per_level(cells, group), per_level(cells, period)
+    goes_on = (np.diff(cell_group) == 0) & (np.diff(cell_period) == 1)
     following = np.append(rows[1:] * goes_on, 0)
-    starts_late = np.append(True, ~goes_on) & (own_period > 0)
-    return None if starts_late.any() or (following > rows - events).any() else (own_period, rows, events, following)
+    starts_late = np.append(True, ~goes_on) & (cell_period > 0)
+    return None if starts_late.any() or (following > rows - events).any() else (cell_period, rows, events, following)
 
 
 def _rows_end_at_events(group: np.ndarray, period: np.ndarray, event: np.ndarray) -> bool:
     """The pattern must hold in every group, where events that fell at random would often have broken it."""
     if (found := _risk_sets(group, period, event)) is None:
         return False
-    own_period, rows, events, following = found
-    rates = (np.bincount(own_period, events) / np.bincount(own_period, rows))[own_period]
+    cell_period, rows, events, following = found
+    rates = (np.bincount(cell_period, events) / np.bincount(cell_period, rows))[cell_period]
     by_chance = special.bdtr(rows - following, rows, rates)
     return bool(-np.log(np.maximum(by_chance, 1e-300)).sum() > _CLEAR_LOG_ODDS)
 
@@ -111,15 +113,15 @@ def _rows_end_at_events(group: np.ndarray, period: np.ndarray, event: np.ndarray
 def _periods(model: Model, group: np.ndarray, events: list[np.ndarray]) -> Iterator[tuple[Hashable, np.ndarray]]:
     """The columns that show either pattern in the first groups, with each row's period."""
     rows = model.frame.matrices.rows
-    first = np.flatnonzero(group <= np.searchsorted(np.cumsum(np.bincount(group)), _ROWS_IN_A_GLANCE))
+    first = np.flatnonzero(group <= np.searchsorted(np.cumsum(np.bincount(group)), _FIRST_ROWS))
     for name, values in model.sample.frame.iloc[rows[first]].items():
         try:
-            if not 2 <= values.nunique() <= _MOST_PERIODS or (glance := _in_order(values)).min() < 0:
+            if not 2 <= values.nunique() <= _MOST_PERIODS or (early := _in_order(values)).min() < 0:
                 continue
         except TypeError:  # Cells that cannot be compared are no periods.
             continue
-        is_leading = _share_leading(group[first], glance) >= _MOSTLY / 2
-        if is_leading or any(_risk_sets(group[first], glance, event[first]) for event in events):
+        is_leading = _share_leading(group[first], early) >= _MOSTLY / 2
+        if is_leading or any(_risk_sets(group[first], early, event[first]) for event in events):
             period = _in_order(model.sample.frame.loc[:, [name]].iloc[rows, 0])
             yield from [(name, period)] if period.min() >= 0 else []
 
@@ -127,7 +129,7 @@ def _periods(model: Model, group: np.ndarray, events: list[np.ndarray]) -> Itera
 def _with_covariates(model: Model, group: np.ndarray, period: np.ndarray) -> np.ndarray:
     """The groups, divided by the covariates that may stay with a person. The pattern is then plainer."""
     codes = (np.unique(values, return_inverse=True)[1] for values in model.frame.matrices.x.T)
-    return functools.reduce(combine, (own for own in codes if not is_nested(period, own)), group)
+    return functools.reduce(combine, (covariate for covariate in codes if not is_nested(period, covariate)), group)
 
 
 def _refusal(name: Hashable, cause: str, remedy: str) -> DesignError:
@@ -148,7 +150,7 @@ def check_dropout(model: Model, columns_read: list[str]) -> None:
         may_leave = np.ptp(sizes) > 0 and np.allclose(per_level(group, weight)[group], weight)
         for name, period in _periods(model, group, events) if may_leave or events else ():
             cells = (group, _with_covariates(model, group, period)) if events else ()
-            if any(_rows_end_at_events(own, period, event) for own in cells for event in events):
+            if any(_rows_end_at_events(cell, period, event) for cell in cells for event in events):
                 cause = f"in every {factor!r}, a period has no row for those who had the event before it"
                 raise _refusal(
                     name, cause, f"Use {stagewise}, which cannot be misled by it, or a Weibull model of the times."

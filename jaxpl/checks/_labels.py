@@ -63,12 +63,12 @@ def check_labels(sample: Sample, frame: ModelFrame, reading: Reading, columns_re
                 f"join. If the labels restart, group by {_spelt(path, ':')} instead. {otherwise}"
             )
     for columns in sorted(
-        {own for variable in reading.predictors() for own in groups_of_means(variable)} - set(factors)
+        {averaged_by for variable in reading.predictors() for averaged_by in groups_of_means(variable)} - set(factors)
     ):
         codes = _codes(sample, columns, rows)
         path = _whole_label(sample, columns, codes, rows)
-        for whole, own in factors.items():  # The model's own nesting can show it too.
-            if not path and whole[-len(columns) :] == columns and not is_nested(codes, own):
+        for whole, groups in factors.items():  # The model's own nesting can show it too.
+            if not path and whole[-len(columns) :] == columns and not is_nested(codes, groups):
                 path = list(whole)
         if path:
             raise DesignError(

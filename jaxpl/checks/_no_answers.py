@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import column
+from jaxpl._columns import column, value_labels
 from jaxpl._errors import FormulaError, either, first_few, option
-from jaxpl._labels import value_labels
 from jaxpl.design._sample import Sample
-from jaxpl.expressions._codes import Codes, blanked, means_no_answer, numbers_named, special_codes
+from jaxpl.expressions._doubts import Codes, blanked, means_no_answer, numbers_named, special_codes
 from jaxpl.expressions._operands import is_factor, operand
 from jaxpl.expressions._parse import Expression
 from jaxpl.formula._contextual import groups_of_means
@@ -42,11 +41,11 @@ def uses(
     found: dict[str, Use] = {}
     variables = [*outcomes, *others]
     for variable in variables:
-        is_outcome = any(variable is own for own in outcomes)
+        is_outcome = any(variable is outcome for outcome in outcomes)
         is_ranked = is_outcome and kind == "ordered" and (variable.is_column or _is_coded(variable))
         groups = {name for names in groups_of_means(variable) for name in names}
         for name in variable.columns if is_ranked or not _is_coded(variable) else ():
-            named = numbers_named(own for own in variables if name in own.columns and not _is_coded(own))
+            named = numbers_named(other for other in variables if name in other.columns and not _is_coded(other))
             use = Use(named, not (is_outcome and kind in ("count", "successes", "survival")), is_ranked)
             found |= {source: use for source in sources.get(name, [name]) if name not in groups and source not in found}
     return found
@@ -57,9 +56,9 @@ def _ranked_non_answers(values: pd.Series) -> list[object]:
     levels = list(values.cat.remove_unused_categories().cat.categories)
     is_ordered = values.cat.ordered or not values.cat.categories.is_monotonic_increasing
     return [
-        own
-        for place, own in enumerate(levels)
-        if means_no_answer(own) and not (is_ordered and 2 * place + 1 == len(levels))
+        level
+        for place, level in enumerate(levels)
+        if means_no_answer(level) and not (is_ordered and 2 * place + 1 == len(levels))
     ]
 
 

@@ -35,7 +35,9 @@ class Needs(NamedTuple):
 
     def columns(self, header: Sequence[str]) -> list[str]:
         names = _AnyCase([*header, *self.imputed])
-        variables = [name for own in self.formulas for name in columns_used(own, names)[0] if name not in self.imputed]
+        variables = [
+            name for written in self.formulas for name in columns_used(written, names)[0] if name not in self.imputed
+        ]
         queried = (
             [name for name in queried_columns(self.subset, names) if name != "index" or name in names]
             if self.subset
@@ -49,7 +51,7 @@ class Needs(NamedTuple):
             *variables,
             *queried,
             *self.numbers,
-            *(name for own in patterns for name in matching(own, header)),
+            *(name for pattern in patterns for name in matching(pattern, header)),
         ]
 
 
@@ -75,8 +77,8 @@ def matching(patterns: Sequence[str], header: Iterable[str]) -> list[str]:
 
 def _missing_codes(given: Sequence[str]) -> MissingCodes:
     codes = MissingCodes([code for text in given if "=" not in text for code in split(text)])
-    for name, _, own in (text.rpartition("=") for text in given if "=" in text):
-        codes.by_column[name.strip()] = (*codes.by_column.get(name.strip(), ()), *split(own))
+    for name, _, share in (text.rpartition("=") for text in given if "=" in text):
+        codes.by_column[name.strip()] = (*codes.by_column.get(name.strip(), ()), *split(share))
     return codes
 
 

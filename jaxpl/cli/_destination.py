@@ -87,7 +87,8 @@ def destination(form: str | None, output: Path | None, flags: _flags.Flags, inpu
             raise click.UsageError(f"--format {form} needs --output.")
         _check_installed(_BINARY[form], f"a .{form} file", "tables")
     style = {
-        name.removesuffix("_of_table"): own for name, own in _flags.given(flags, _flags.TABLE * bool(flags)).items()
+        name.removesuffix("_of_table"): setting
+        for name, setting in _flags.given(flags, _flags.TABLE * bool(flags)).items()
     }
     if style and form in ("csv", "json"):
         raise click.UsageError(f"The flags for a paper's table do not apply to {form}, which has every number in full.")

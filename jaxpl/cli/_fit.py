@@ -60,7 +60,7 @@ def _relatedness(path: str) -> pd.DataFrame:
 def _converted(options: Flags, imputed: dict[str, list[str]], names: list[str]) -> Flags:
     """From the flags' text to the library's values."""
     options = options | (
-        {"plausible_values": {name: matching(own, names) for name, own in imputed.items()}} if imputed else {}
+        {"plausible_values": {name: matching(versions, names) for name, versions in imputed.items()}} if imputed else {}
     )
     if "relmat" in options:
         options["relmat"] = {name: _relatedness(path) for name, path in options["relmat"].items()}
@@ -137,7 +137,7 @@ def run_fit(file: Path, flags: Flags) -> Finished:
         refuse(resampling, "with --no-replicates")
     imputed = {name: split(text) for name, text in options.get("plausible_values", {}).items()}
     labels = [name for formula in formulas for name in columns_used(formula, ())[1]]
-    labels += [name for own in options.get("cluster", ()) for name in own.split(":")]
+    labels += [name for units in options.get("cluster", ()) for name in units.split(":")]
     numbers = [options.get("offset"), options.get("trials"), by, *(flags["along"] or ())[1:]]
     residuals = Options(dispersion=options.get("dispersion"), correlation=options.get("correlation"))
     needs = Needs(
@@ -156,15 +156,18 @@ def run_fit(file: Path, flags: Flags) -> Finished:
     if replicates is None:
         refuse(center, "without replicates")
 
-    def result(own: Any, show: bool | None = False) -> list[CommandResult]:
+    def result(chosen: Any, show: bool | None = False) -> list[CommandResult]:
         estimate = functools.partial(estimator, **options | ({"progress": show} if estimator in (lmm, glmm) else {}))
-        fits = _side_by_side(estimate, formulas, own, bool(flags["same_rows"]))
+        fits = _side_by_side(estimate, formulas, chosen, bool(flags["same_rows"]))
         fits = fits if replicates is None else [fit.resample(replicates, progress=show, **center) for fit in fits]
         return [CommandResult(fit, _extras(fit, given(flags, _flags.EXTRAS))) for fit in fits]
 
     if isinstance(design, dict):
         refuse(["by"] if by else [], "with several values of --alpha")
-        designs, by = {alpha: own.subset(subset) if subset else own for alpha, own in design.items()}, "alpha"
+        designs, by = (
+            {alpha: variant.subset(subset) if subset else variant for alpha, variant in design.items()},
+            "alpha",
+        )
     else:
         design = design.subset(subset) if subset else design
         if by is None:

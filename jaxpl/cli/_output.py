@@ -97,7 +97,7 @@ def _csv(outcome: Finished) -> str:
 def _json(outcome: Finished) -> str:
     def exported(results: list[CommandResult]) -> dict[str, Any]:
         if len(results) > 1:
-            return {"format_version": FORMAT_VERSION, "models": [exported([own]) for own in results]}
+            return {"format_version": FORMAT_VERSION, "models": [exported([each]) for each in results]}
         (result,) = results
         tables = {
             name: _as_table(extra) if isinstance(extra, pd.DataFrame) else extra
@@ -130,7 +130,9 @@ def _text(outcome: Finished, style: dict[str, Any]) -> str:
     fits = {name: result.fit for name, result in outcome.named.items()}
     first = next(iter(fits.values()))
     if style or outcome.n_models > 1:
-        formulas = (f"Model {n}: {own.fit.formula}" for n, own in enumerate(next(iter(outcome.results.values())), 1))
+        formulas = (
+            f"Model {n}: {result.fit.formula}" for n, result in enumerate(next(iter(outcome.results.values())), 1)
+        )
         blocks = ["\n".join(formulas), _markup.as_text(_paper_table(outcome, style))]
     elif outcome.by is None:
         blocks = [str(first.summary())]

@@ -9,8 +9,7 @@ from jaxpl import _limits
 from jaxpl._codes import combine, combine_known, compact, is_nested, n_levels, per_level
 from jaxpl._columns import column, label_codes, name_rows
 from jaxpl._errors import DesignError, DesignWarning, either, first_few, option, warn
-from jaxpl.design._psus import Psus
-from jaxpl.design._sample import Sample
+from jaxpl.design._sample import Psus, Sample
 
 _FactorColumns = tuple[Hashable, ...]  # The columns whose combinations are its levels.
 _FEW_UNITS = 10
@@ -69,8 +68,8 @@ def _with_units(sample: Sample, first: Psus, others: Sequence[_FactorColumns], r
                 "three or more as a sample. Make it a fixed effect, or hold it fixed with "
                 f"{cluster_option(first.factor)}."
             )
-        cells = [(own.columns + factor, combine_known([own.of_row, codes])) for own in partitions]
-        partitions += [_units(sample, *own, rows) for own in [(factor, codes), *cells]]
+        cells = [(psus.columns + factor, combine_known([psus.of_row, codes])) for psus in partitions]
+        partitions += [_units(sample, *pair, rows) for pair in [(factor, codes), *cells]]
     return replace(sample, psus=first, crossed=tuple(partitions[1:]))
 
 
@@ -80,7 +79,7 @@ def with_model_factors(
     """The sample with the units that a model calls independent: whatever no other factor, and no PSU, holds whole."""
     psu = sample.psus.of_row[rows]
     outermost: dict[_FactorColumns, np.ndarray] = {}
-    for factor, codes in sorted(zip(factors, groups, strict=True), key=lambda own: n_levels(own[1])):
+    for factor, codes in sorted(zip(factors, groups, strict=True), key=lambda pair: n_levels(pair[1])):
         if n_levels(codes) > 1 and not any(is_nested(codes, other) for other in (psu, *outermost.values())):
             outermost[factor] = codes
     if not outermost:
@@ -114,9 +113,9 @@ def _one_way(sample: Sample, factor: _FactorColumns, rows: np.ndarray) -> Sample
 def _crossed(sample: Sample, factors: list[_FactorColumns], rows: np.ndarray) -> Sample:
     codes = {factor: _codes(sample, factor) for factor in factors}
     is_used = np.bincount(rows, minlength=len(sample.weight)) > 0
-    for factor, own in codes.items():
-        _check_known(sample, factor, is_used & (own < 0))
-        if np.ptp(own[rows]) == 0:
+    for factor, groups in codes.items():
+        _check_known(sample, factor, is_used & (groups < 0))
+        if np.ptp(groups[rows]) == 0:
             raise DesignError(f"{cluster_option(factor)} has one level in the model's rows, so it gives no variance.")
     holder = next((factor for factor in factors if _holds_whole_psus(sample, codes[factor])), None)
     if holder is None:

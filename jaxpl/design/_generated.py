@@ -8,9 +8,8 @@ import pandas as pd
 
 from jaxpl import _limits
 from jaxpl._errors import DesignError, InputError, check_choice, either, option
-from jaxpl.design._psus import Psus
 from jaxpl.design._replication import Ratios, Replicates, Replication, check_rho
-from jaxpl.design._sample import Sample
+from jaxpl.design._sample import Psus, Sample
 from jaxpl.storage._records import stored
 
 
@@ -82,7 +81,7 @@ class DesignReplicates(Replicates):
         return ratios
 
     def _replication(self, sample: Sample, rows: np.ndarray) -> Replication:
-        psus, own = sample.psus, self
+        psus, made = sample.psus, self
         if not np.array_equal(sample.stages[0].unit, self._psus.of_row):
             raise DesignError("These replicates were made from a design with other rows or PSUs than the fit's.")
         has_other_units = bool(sample.crossed)
@@ -90,16 +89,16 @@ class DesignReplicates(Replicates):
             has_other_units, psus = True, self._psus  # The clusters cannot be halved.
         elif sample.is_clustered:  # The same method, on the fit's own independent units.
             n, rho = self._count if self.method == "bootstrap" else None, self._rho if self.method == "fay" else None
-            own = DesignReplicates(psus, self._weight, self.method, n, None, rho)
-            own._entropy = self._entropy
+            made = DesignReplicates(psus, self._weight, self.method, n, None, rho)
+            made._entropy = self._entropy
         psu = psus.of_row[rows]
-        in_domain = own._psus.inflation(psus.holding(rows)) / own._psus.inflation(np.ones(len(psus), bool))
+        in_domain = made._psus.inflation(psus.holding(rows)) / made._psus.inflation(np.ones(len(psus), bool))
 
         def ratios(index: int) -> Ratios:
-            ratio = own._psu_ratios(index)[psu]
+            ratio = made._psu_ratios(index)[psu]
             return Ratios(ratio, ratio)
 
-        return Replication(self, in_domain * own.scale * own.rscales, ratios, sample.with_psus(psus), has_other_units)
+        return Replication(self, in_domain * made.scale * made.rscales, ratios, sample.with_psus(psus), has_other_units)
 
     def for_rows(self, sample: Sample, rows: np.ndarray) -> "DesignReplicates":
         stored = copy.copy(self)

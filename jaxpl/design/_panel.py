@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._codes import combine, compact, n_levels, per_level
-from jaxpl._columns import column, label_codes, name_rows, numbers
+from jaxpl._columns import column, label_codes, name_rows, numbers, value_labels
 from jaxpl._errors import DesignError, DesignWarning, first_few, option, warn
-from jaxpl._labels import value_labels
 from jaxpl.design._sample import Panel, StageColumns
 
 _SHARE_OF_LABELS_REUSED = 0.1
@@ -35,7 +34,7 @@ def _text_in_order(labels: pd.Series) -> pd.Series:
     levels = labels.dropna().unique().tolist()
     digits = [re.findall("[0-9]+", str(level)) for level in levels]
     is_alike = len({re.sub("[0-9]+", "#", str(level)) for level in levels}) == 1
-    if not is_alike or not all(len(own) == 1 or (own and len(own[0]) == 4) for own in digits):
+    if not is_alike or not all(len(found) == 1 or (found and len(found[0]) == 4) for found in digits):
         raise DesignError(
             f"The waves in {labels.name!r} are text without a clear order ({first_few(levels)}). Give numbers or "
             "dates, or an ordered pandas category."
@@ -78,8 +77,8 @@ def _persons(frame: pd.DataFrame, stages: Sequence[StageColumns], wave: np.ndarr
     labels = label_codes(column(frame, name, DesignError))
     if (labels < 0).any():
         raise DesignError(f"The id {name!r} is missing in {name_rows(frame.index, labels < 0)}. Every row needs one.")
-    path = [own for stage in stages for own in (stage.stratum, stage.id) if own is not None]
-    persons = functools.reduce(combine, [label_codes(column(frame, own, DesignError)) + 1 for own in path])
+    path = [part for stage in stages for part in (stage.stratum, stage.id) if part is not None]
+    persons = functools.reduce(combine, [label_codes(column(frame, part, DesignError)) + 1 for part in path])
     shares = (
         np.bincount(labels, _repeats(labels, wave, is_seen)) > 0,
         _returns(labels[is_seen], compact(persons[is_seen]), wave[is_seen]),

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxpl._errors import DesignError, check_choice
-from jaxpl.design._read_stages import per_unit
 from jaxpl.design._sample import SamplingStage
+from jaxpl.design._stages import per_unit
 
 JOINT_RULES = ("auto", "hajek", "independent")
 

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxpl import _limits
 from jaxpl._columns import aligned, as_frame
 from jaxpl._errors import DesignError, InputError, check_choice, either, option
-from jaxpl.design._read_stages import design_numbers
 from jaxpl.design._replication import Replicates, Replication, check_rho, in_psus_of
 from jaxpl.design._sample import Sample
+from jaxpl.design._stages import design_numbers
 from jaxpl.storage._records import stored
 
 METHODS = ("fay", "brr", "bootstrap", "sdr", "jk1", "jk2", "jackknife")
@@ -96,8 +96,8 @@ class ReplicateWeights(Replicates):
         places = self._places(sample, rows)
 
         def ratios_in(near: np.ndarray) -> Callable[[int], np.ndarray]:
-            own, weight = places[near], sample.weight[near]
-            return lambda index: self._weights[index, own] / weight
+            positions, weight = places[near], sample.weight[near]
+            return lambda index: self._weights[index, positions] / weight
 
         return self._from_row_ratios(sample, rows, ratios_in)
 

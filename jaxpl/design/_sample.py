@@ -1,4 +1,4 @@
-"""The one record that a design hands to the rest of jaxpl."""
+"""The one record that a design hands to the rest of jaxpl, with its stages and its independent units."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,11 +7,65 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import column
+from jaxpl._columns import attach_labels, column, value_labels
 from jaxpl._errors import InputError
-from jaxpl._labels import attach_labels, value_labels
-from jaxpl.design._psus import Psus
 from jaxpl.storage._records import stored
+
+LONELY_PSU_RULES = ("fail", "remove", "certainty", "adjust", "average")
+
+
+@stored("psus")
+@dataclass(frozen=True)
+class Psus:
+    """Numbered stratum by stratum. The methods that take `present`, a mask of PSUs, describe that domain."""
+
+    of_row: np.ndarray
+    stratum: np.ndarray
+    lonely_psu: str
+    columns: tuple[Hashable, ...]  # Those whose labels identify a PSU.
+
+    def __len__(self) -> int:
+        return len(self.stratum)
+
+    @property
+    def factor(self) -> tuple[Hashable, ...]:
+        """The columns that a user would name for them."""
+        return tuple(name for name in self.columns if name is not None)
+
+    @property
+    def name(self) -> str:
+        return ":".join(map(str, self.factor)) or "rows"
+
+    @property
+    def per_stratum(self) -> np.ndarray:
+        return np.bincount(self.stratum)
+
+    @property
+    def lonely(self) -> np.ndarray:
+        return self.per_stratum[self.stratum] == 1
+
+    def holding(self, rows: np.ndarray) -> np.ndarray:
+        """Which PSUs have one of these rows."""
+        return np.bincount(self.of_row[rows], minlength=len(self)) > 0
+
+    def _strata(self, present: np.ndarray) -> np.ndarray:
+        return np.bincount(self.stratum, present) > 0
+
+    def df(self, present: np.ndarray) -> int:
+        """PSUs less strata, as R survey's degf."""
+        return int(present.sum() - self._strata(present).sum())
+
+    def inflation(self, present: np.ndarray) -> float:
+        """Under `"average"`, the domain's other strata stand in for its lonely ones."""
+        sizes = self.per_stratum[self._strata(present)]
+        return len(sizes) / max(int((sizes > 1).sum()), 1) if self.lonely_psu == "average" else 1.0
+
+    def factors(self, present: np.ndarray) -> np.ndarray:
+        """What each PSU's squared deviation counts for in a variance: n/(n - 1), with n from the whole design."""
+        sizes = self.per_stratum
+        factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), self.lonely_psu == "adjust")
+        return (self.inflation(present) * factors * self._strata(present))[self.stratum]
+
 
 ROWS = "rows"  # What a last stage without an id is called.
 

@@ -14,13 +14,11 @@ from jaxpl._codes import per_level
 from jaxpl._columns import aligned, as_frame, column, label_codes
 from jaxpl._errors import DesignError, DesignWarning, InputError, check_choice, first_few, option, warn
 from jaxpl.design._description import describe
-from jaxpl.design._final_weights import split_final_weight
 from jaxpl.design._generated import DesignReplicates
 from jaxpl.design._panel import read_panel, read_wave_weights
 from jaxpl.design._probabilities import checked_joint
-from jaxpl.design._psus import LONELY_PSU_RULES, Psus
-from jaxpl.design._read_stages import design_numbers, final_weight_option, is_final_weight, read_stages
-from jaxpl.design._sample import Sample, SamplingStage, StageColumns
+from jaxpl.design._sample import LONELY_PSU_RULES, Psus, Sample, SamplingStage, StageColumns
+from jaxpl.design._stages import design_numbers, final_weight_option, is_final_weight, read_stages, split_final_weight
 from jaxpl.expressions._query import queried_columns, query_rows
 from jaxpl.storage._records import stored
 

@@ -44,7 +44,7 @@ def as_latex(table: Table) -> str:
     ]
     for title, rows in table.sections.items():
         lines += [r"\midrule", line(rf"\multicolumn{{{2 * count + 1}}}{{l}}{{\textit{{{latex_text(title)}}}}}")]
-        lines += [line(rf"\quad {latex_text(row.label)}", *(entry(*own) for own in row.texts())) for row in rows]
+        lines += [line(rf"\quad {latex_text(row.label)}", *(entry(*parts) for parts in row.texts())) for row in rows]
     lines += [r"\bottomrule", r"\end{tabular}}"]
     lines += [rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {latex_text(table.note)}}}"] if table.note else []
     return "\n".join([*lines, r"\end{table}", ""])

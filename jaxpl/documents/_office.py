@@ -22,7 +22,7 @@ def _missing(library: str, purpose: str) -> ImportError:
 
 def _column_lengths(table: Table) -> list[int]:
     """In characters."""
-    rows = [row for own in table.sections.values() for row in own]
+    rows = [row for section in table.sections.values() for row in section]
     lengths = [min(max(len(row.label) for row in rows) + 2, _WIDEST_LABEL)]
     for texts in zip(*(row.texts() for row in rows), strict=True):
         estimates, stars, spreads = (max(map(len, column)) for column in zip(*texts, strict=True))
@@ -60,7 +60,7 @@ def _side_by_side(table: Table) -> list[Table]:
     for n_tables in range(1, count + 1):
         size = -(-count // n_tables)
         tables = [table.of_models(slice(start, start + size)) for start in range(0, count, size)]
-        if all(_fitting_points(_column_lengths(own), _PAGE[1]) >= _SMALLEST_POINTS for own in tables):
+        if all(_fitting_points(_column_lengths(table), _PAGE[1]) >= _SMALLEST_POINTS for table in tables):
             break
     return tables
 
@@ -99,8 +99,8 @@ def as_word(table: Table) -> bytes:
     document.core_properties.author = document.core_properties.comments = ""
     first, *later = tables = _side_by_side(table)
     points = _word_page(document, tables)
-    for own in (first, *(own._replace(caption=f"{table.caption or 'Table'} (continued)") for own in later)):
-        _add_word_table(document, own, points, starts_page=own is not first)
+    for piece in (first, *(piece._replace(caption=f"{table.caption or 'Table'} (continued)") for piece in later)):
+        _add_word_table(document, piece, points, starts_page=piece is not first)
     document.add_paragraph(table.note).paragraph_format.space_before = Pt(4)
     document.save(content := io.BytesIO())
     return content.getvalue()
@@ -201,9 +201,9 @@ def as_workbook(table: Table, sheet_name: str = "Models") -> bytes:
     for title, rows in table.sections.items():
         rule(row)
         text(row, 1, title, italic=True)
-        for row, own in enumerate(rows, row + 1):  # noqa: B020
-            text(row, 1, own.label).alignment = Alignment(indent=1)
-            for start, entry in zip(starts, own.cells, strict=True):
+        for row, line in enumerate(rows, row + 1):  # noqa: B020
+            text(row, 1, line.label).alignment = Alignment(indent=1)
+            for start, entry in zip(starts, line.cells, strict=True):
                 if entry is not None:
                     numbers(row, start, entry)
         row += 1

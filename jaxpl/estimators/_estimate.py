@@ -11,7 +11,7 @@ from jaxpl._codes import of_factors
 from jaxpl._structure import Structure
 from jaxpl.core._design import Strata, strata_of
 from jaxpl.core._two_way import combined
-from jaxpl.design._psus import Psus
+from jaxpl.design._sample import Psus
 from jaxpl.models._model import Model
 from jaxpl.storage._records import stored
 from jaxpl.sums._interface import Summation
@@ -122,12 +122,12 @@ class Estimate:
     @property
     def influences(self) -> list[np.ndarray]:
         """For each of the sample's partitions, as are `strata`."""
-        return [self.influence, *(own.influence for own in self.crossings)]
+        return [self.influence, *(crossing.influence for crossing in self.crossings)]
 
     @property
     def partitions(self) -> list[tuple[Psus, np.ndarray]]:
         """Each set of units, with those that hold a row of the likelihood."""
-        present = [self.counts.present, *(own.present for own in self.crossings)]
+        present = [self.counts.present, *(crossing.present for crossing in self.crossings)]
         return list(zip(self.model.sample.partitions, present, strict=True))
 
     @property
@@ -136,7 +136,9 @@ class Estimate:
 
     def variance(self, influences: Sequence[np.ndarray]) -> np.ndarray:
         """The covariance of any statistic, from what each unit adds to it."""
-        return np.asarray(combined([strata.variance(own) for strata, own in zip(self.strata, influences, strict=True)]))
+        return np.asarray(
+            combined([strata.variance(influence) for strata, influence in zip(self.strata, influences, strict=True)])
+        )
 
     @property
     def df(self) -> int:
@@ -149,8 +151,8 @@ class Estimate:
 
     @property
     def parameter_df(self) -> np.ndarray:
-        own = np.inf if self.correction is None else self.correction.df
-        return np.minimum(np.full(len(self.parameters), float(self.df)), own)
+        corrected = np.inf if self.correction is None else self.correction.df
+        return np.minimum(np.full(len(self.parameters), float(self.df)), corrected)
 
     @property
     def refittable(self) -> Model:

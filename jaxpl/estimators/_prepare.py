@@ -13,7 +13,7 @@ from jaxpl.comparators._linear import ClusterSums
 from jaxpl.comparators._weights import cluster_weights
 from jaxpl.core._design import Design
 from jaxpl.core._pairs import CrossedUnits, Pairs, Start
-from jaxpl.design._psus import Psus
+from jaxpl.design._sample import Psus
 from jaxpl.estimators._psu_design import psu_design
 from jaxpl.estimators._start import first_start
 from jaxpl.families._response import LARGEST_ON_A_LINK

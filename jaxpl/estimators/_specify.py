@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpl._columns import as_frame, column
+from jaxpl._columns import as_frame, column, value_labels
 from jaxpl._errors import DesignError, FormulaError, InputError, already_warned, first_few, option
-from jaxpl._labels import value_labels
 from jaxpl._options import Options
 from jaxpl.checks._design import warn_if_one_unit_is_drawn
 from jaxpl.checks._dropout import check_dropout
@@ -43,7 +42,7 @@ def sample_of_groups(formula: str, data: Any) -> Sample:
     check_random_terms(formula)
     frame, bars = as_frame(data, "design"), parse(formula).bars
     factors = {":".join(bar.group): group_codes(frame, bar.group) for bar in bars}
-    name = min(factors, key=lambda own: factors[own][1].max(initial=0))  # The outermost.
+    name = min(factors, key=lambda factor: factors[factor][1].max(initial=0))  # The outermost.
     rows, codes = factors[name]
     if name not in frame or len(rows) < len(frame):
         # Rows without a group are dropped from the model anyway; those of the first group's PSU will do for them.

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._errors import InputError, first_few
-from jaxpl.expressions._operands import as_floats, condition, is_factor, is_time, unfactored
+from jaxpl.expressions._operands import Codebook, as_floats, condition, is_factor, is_time, unfactored
 from jaxpl.expressions._operators import Operator, subject
-from jaxpl.expressions._scope import Codebook
 
 _MIRRORED = {operator.lt: operator.gt, operator.gt: operator.lt, operator.le: operator.ge, operator.ge: operator.le}
 _COLLECTIONS = (list, tuple, set, frozenset, range, np.ndarray, pd.Index)

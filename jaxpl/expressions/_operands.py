@@ -1,12 +1,14 @@
-"""The few types that a column can have inside an expression."""
+"""What an expression works on: the few types that a column can have there, and the scope that holds the columns."""
 
 import datetime
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxpl._columns import numbers
+from jaxpl._columns import Labels, numbers
 from jaxpl._errors import InputError
 
 _NUMBERS = ("floating", "mixed-integer-float", "decimal", "empty")
@@ -85,3 +87,26 @@ def unfactored(values: pd.Series) -> pd.Series:
 def condition(truth: np.ndarray, unknown: np.ndarray, index: pd.Index) -> pd.Series:
     """True, false or unknown in each row."""
     return pd.Series(pd.arrays.BooleanArray(truth, unknown) if unknown.any() else truth, index)
+
+
+class Codebook(NamedTuple):
+    """What is known about the columns beyond the rows in hand."""
+
+    labels: Mapping[Hashable, Labels]
+    # Every level of a column. None for new data, which need not have the levels that an expression names.
+    levels: Callable[[Hashable], list[object]] | None = None
+
+
+class UnknownRows(Exception):
+    """A transform that needs every row met some whose value is unknown. The caller drops them and tries again."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        self.rows = rows
+
+
+class Scope(NamedTuple):
+    columns: Mapping[str, pd.Series]  # Each an `operand`, on `index`.
+    index: pd.RangeIndex
+    names: Mapping[str, Any]
+    codebook: Codebook
+    weights: np.ndarray | None = None  # The design's, while learning.

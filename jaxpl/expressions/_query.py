@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import aligned, column
+from jaxpl._columns import aligned, column, value_labels
 from jaxpl._errors import DesignError, InputError
-from jaxpl._labels import value_labels
-from jaxpl.expressions._codes import blanked, numbers_named, special_codes
-from jaxpl.expressions._doubts import warn_if_levels_look_alike
+from jaxpl.expressions._doubts import blanked, numbers_named, special_codes, warn_if_levels_look_alike
 from jaxpl.expressions._evaluate import evaluate
 from jaxpl.expressions._functions import NAMES
-from jaxpl.expressions._operands import operand
+from jaxpl.expressions._operands import Codebook, Scope, operand
 from jaxpl.expressions._parse import parse_expression
-from jaxpl.expressions._scope import Codebook, Scope
 
 
 def codebook_of(frame: pd.DataFrame) -> Codebook:

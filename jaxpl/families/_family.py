@@ -21,7 +21,7 @@ def _call(function: Function, arguments: tuple, available: Mapping[str, Values])
         taken = inspect.signature(function).parameters
     except ValueError:
         return function(*arguments)
-    takes_all = any(own.kind is own.VAR_KEYWORD for own in taken.values())
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
     named = list(taken)[len(arguments) :]
     return function(*arguments, **{name: value for name, value in available.items() if takes_all or name in named})
 

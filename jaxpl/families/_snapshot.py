@@ -28,8 +28,8 @@ class Snapshot:
         examples = [np.float64(0)] * len(leaves)
 
         def of_leaves(*given: Any) -> Any:
-            own_arguments, own_keywords = jax.tree.unflatten(tree, given)
-            return jnp.asarray((adapted or function)(*own_arguments, **own_keywords), float)
+            positional, named = jax.tree.unflatten(tree, given)
+            return jnp.asarray((adapted or function)(*positional, **named), float)
 
         traced = jax.make_jaxpr(of_leaves)(*examples)
         self._run = jaxpr_as_fun(traced)
@@ -37,7 +37,9 @@ class Snapshot:
             code = jax.jit(lambda given: jax.jvp(self._run, given, given)).lower(examples).as_text().encode()
         except Exception:  # It has none in some argument, so this trace is shared with no other.
             code = uuid.uuid4().bytes
-        self._key = hashlib.sha256(b"".join([code, *(np.asarray(own).tobytes() for own in traced.consts)])).digest()
+        self._key = hashlib.sha256(
+            b"".join([code, *(np.asarray(constant).tobytes() for constant in traced.consts)])
+        ).digest()
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         leaves = jax.tree.leaves((arguments, keywords))

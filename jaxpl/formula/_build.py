@@ -1,4 +1,4 @@
-"""Build y, X, Z and the grouping factors from a formula and a data frame."""
+"""Build y, X, Z and the grouping factors from a formula: on the data to fit, or as a fit saw them on new data."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -9,10 +9,9 @@ import pandas as pd
 
 from jaxpl import _limits
 from jaxpl._codes import combine, compact, per_level
-from jaxpl._columns import column, is_missing, label_codes, numbers
+from jaxpl._columns import column, is_missing, label_codes, numbers, value_labels
 from jaxpl._errors import FormulaError, InputError, first_few, option
-from jaxpl._labels import value_labels
-from jaxpl.expressions._operands import is_factor, operand
+from jaxpl.expressions._operands import Codebook, is_factor, operand
 from jaxpl.expressions._parse import Expression, of_column
 from jaxpl.expressions._query import codebook_of
 from jaxpl.formula._contextual import averaged_columns
@@ -21,7 +20,16 @@ from jaxpl.formula._frame import Factor, Learnt, Matrices, ModelFrame, Recipe, T
 from jaxpl.formula._parts import Part, check_arithmetic
 from jaxpl.formula._reading import Reading, columns_of, part_columns, random_columns, read_formula, total_offset
 from jaxpl.formula._syntax import BarTerm
-from jaxpl.formula._variables import Evaluated, check_finite, check_text, evaluate_variables, needs_other_rows, settle
+from jaxpl.formula._variables import (
+    Evaluated,
+    check_finite,
+    check_text,
+    complete_rows,
+    evaluate_variables,
+    needs_other_rows,
+    on_levels,
+    settle,
+)
 
 FEWEST_TRIALS = 1e-12  # As a weight. A group without any trials then still has a mean.
 _USUAL_SHARE_MISSING = 0.1
@@ -214,16 +222,66 @@ def build(
         tuple(terms),
         {variable.name: _learnt(variable, fitted, values[variable.name]) for variable in predictors},
         {name: dtype if isinstance(dtype, pd.CategoricalDtype) else None for name, dtype in types.items()},
-        {name: own for name, own in value_labels(frame).items() if name in types},
+        {name: coding for name, coding in value_labels(frame).items() if name in types},
     )
     matrices = Matrices(rows, fixed.matrix, z, total_offset(reading.offsets, values, index), tuple(groups))
-    read = [_outcome(own, columns, fitted, index) for own in further]
+    read = [_outcome(name, columns, fitted, index) for name in further]
     if dispersion is not None:
-        settled = {own.name: settle(fitted.values[own.name], own.name, index, None) for own in of_dispersion}
+        settled = {
+            variable.name: settle(fitted.values[variable.name], variable.name, index, None)
+            for variable in of_dispersion
+        }
         found = part_columns(dispersion, settled, index, _limits.DISPERSION_COLUMNS, "dispersion")
         read += [
-            pd.Series(own, index, name=name)
-            for name, own in zip(found.names, found.matrix.T, strict=True)
+            pd.Series(values, index, name=name)
+            for name, values in zip(found.names, found.matrix.T, strict=True)
             if name != "Intercept"
         ]
     return ModelFrame(recipe, matrices, outcome, trials, tuple(read))
+
+
+def _like_fitted(values: pd.Series, levels: pd.CategoricalDtype | None, rows: np.ndarray) -> pd.Series:
+    converted = operand_at(values, rows)
+    if levels is not None:
+        return on_levels(converted, levels, str(values.name), values.index[rows])
+    if is_factor(converted):
+        return pd.Series(numbers(values.iloc[rows], "The variable", FormulaError), name=values.name)
+    return converted
+
+
+def matrices_on(
+    recipe: Recipe, frame: pd.DataFrame, with_z: bool, with_groups: bool, weights: np.ndarray | None = None
+) -> Matrices:
+    """The matrices of the rows for which every variable is known. With `weights`, group means are those of `frame`."""
+    reading = read_formula(recipe.formula, recipe.column_levels, recipe.offset_column)
+    variables = reading.predictors(with_z)
+    learnt = {variable.name: recipe.variables[variable.name] for variable in variables}
+    for name, (_, _, obstacle) in learnt.items():
+        if obstacle is not None:
+            raise FormulaError(
+                f"{name!r} cannot be computed for new data, because {obstacle}. Make it a column of both data sets."
+            )
+    columns = {name: column(frame, name, FormulaError) for name in columns_of(variables)}
+    required = (values for name, values in columns.items() if any(name in v.required for v in variables))
+    if not len(rows := np.flatnonzero(complete_rows(required, len(frame)))):
+        raise FormulaError("No row of the new data has every variable that the model uses.")
+    rows, _, found, _ = evaluate_variables(
+        variables,
+        rows,
+        lambda kept: {name: _like_fitted(values, recipe.column_levels[name], kept) for name, values in columns.items()},
+        Codebook(recipe.labels),
+        weights,
+        learnt={name: known.memory for name, known in learnt.items()},
+    )
+    index = frame.index[rows]
+    values = {name: settle(found[name], name, index, known.levels) for name, known in learnt.items()}
+    fixed = part_columns(reading.fixed, values, index, _limits.FIXED_COLUMNS, "fixed-effect")
+    dropped = [fixed.names.index(name) for name in recipe.fixed_columns if name not in recipe.fixed_names]
+    return Matrices(
+        rows,
+        fixed.matrix[:, [fixed.names.index(name) for name in recipe.fixed_names]],
+        random_columns(reading.random if with_z else [], values, index)[0],
+        total_offset(reading.offsets, values, index),
+        tuple(factor.codes_of(frame, rows) for factor in recipe.factors if with_groups),
+        fixed.matrix[:, dropped],
+    )

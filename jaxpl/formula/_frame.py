@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._codes import combine_known
-from jaxpl._columns import column, label_codes
+from jaxpl._columns import Labels, column, label_codes
 from jaxpl._errors import FormulaError
-from jaxpl._labels import Labels
 from jaxpl.storage._records import stored
 
 
@@ -78,9 +77,9 @@ class Aliases(NamedTuple):
     def are_broken(self, matrices: Matrices, origin: Matrices | None = None) -> np.ndarray:
         """For each row; or for its change from an origin."""
         columns, *origins = (
-            np.column_stack([np.ones(len(own.x)), own.x, np.asarray(own.dropped)])
-            for own in (matrices, origin)
-            if own is not None
+            np.column_stack([np.ones(len(each.x)), each.x, np.asarray(each.dropped)])
+            for each in (matrices, origin)
+            if each is not None
         )
         gaps, terms = self._gaps(columns)
         if not origins:

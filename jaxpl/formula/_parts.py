@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from jaxpl._errors import FormulaError, InputError, LimitError
+from jaxpl.expressions._operands import UnknownRows
 from jaxpl.expressions._parse import Expression, of_column, parse_expression
-from jaxpl.expressions._scope import UnknownRows
 from jaxpl.formula._contrasts import FUNCTIONS, expand, stand_in, with_names
 from jaxpl.formula._syntax import has_intercept, replace_variables, signed_terms
 

@@ -35,7 +35,7 @@ class Reading(NamedTuple):
 
     @property
     def outcomes(self) -> list[Expression]:
-        return [self.outcome, *(own for own in (self.failures, self.event) if own)]
+        return [self.outcome, *(part for part in (self.failures, self.event) if part)]
 
     @property
     def group_columns(self) -> list[str]:
@@ -88,12 +88,12 @@ def columns_used(formula: str, available: Container[object]) -> tuple[list[str],
 
 def part_columns(part: Part, values: Mapping[str, Any], index: pd.Index, limit: int, what: str) -> ModelColumns:
     """A part's matrix. Its size is checked before it is built."""
-    own = {number: values[variable.name] for number, variable in part.used.items()}
+    by_number = {number: values[variable.name] for number, variable in part.used.items()}
     advice = "Is an id or a numeric column being read as a factor?"
     check = functools.partial(_limits.check_limit, limit=limit, what=f"Too many {what} columns", advice=advice)
-    check(sum(math.prod(width(own[number]) for number in term) for term in part.terms))
+    check(sum(math.prod(width(by_number[number]) for number in term) for term in part.terms))
     with explained(part.text), np.errstate(all="ignore"):
-        columns = model_columns(part.skeleton, own, len(index), part.named)
+        columns = model_columns(part.skeleton, by_number, len(index), part.named)
     check(len(columns.names))
     if repeated := [name for name, count in Counter(columns.names).items() if count > 1]:
         raise FormulaError(f"Two columns of the model are both called {repeated[0]!r}. Rename the variable.")

@@ -12,9 +12,8 @@ from jaxpl._columns import is_missing, name_rows
 from jaxpl._errors import DataWarning, FormulaError, either, first_few, option, warn
 from jaxpl.expressions._evaluate import evaluate
 from jaxpl.expressions._functions import ROW_BY_ROW, Stateful
-from jaxpl.expressions._operands import is_factor, is_time
+from jaxpl.expressions._operands import Codebook, Scope, UnknownRows, is_factor, is_time
 from jaxpl.expressions._parse import Expression
-from jaxpl.expressions._scope import Codebook, Scope, UnknownRows
 from jaxpl.formula._contrasts import FUNCTIONS, Coded
 from jaxpl.formula._parts import explained
 

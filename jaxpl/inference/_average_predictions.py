@@ -1,6 +1,6 @@
 """Predictions on the outcome's scale, averaged over the weighted sample and the random effects, within groups."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from jaxpl._errors import InputError, first_few
 from jaxpl.estimators._estimate import Estimate
 from jaxpl.formula._frame import Matrices
 from jaxpl.inference._averages import Averaged, of_averages
-from jaxpl.inference._changes import Change, Ends
 from jaxpl.inference._means import ByRow, RowMeans, Slopes, categories_of, mean_function, row_means
 from jaxpl.inference._settings import FittedRows
 from jaxpl.inference._uncertainty import Members, Uncertain
@@ -22,6 +21,20 @@ from jaxpl.models._model import Model
 
 ColumnNames = str | Sequence[str] | None
 _STATISTICS = ("estimate", "se", "statistic", "df", "p_value", "ci_low", "ci_high", "fmi")
+
+
+class Ends(NamedTuple):
+    """An effect is (the mean at `to` - the mean at `origin`) / `per`, row by row."""
+
+    to: Matrices
+    origin: Matrices | None = None
+    per: np.ndarray | float = 1.0
+    time: float | None = None  # By which an event is to happen. By default the longest follow-up.
+
+
+class Change(NamedTuple):
+    label: str
+    ends: Callable[[FittedRows], Ends]  # Each imputation has rows of its own.
 
 
 class _Groups(NamedTuple):
@@ -50,8 +63,10 @@ class _Difference(NamedTuple):
 
     def linearised(self) -> tuple[ByRow, list[Slopes]]:
         (to, ahead), (origin, behind) = self.to.linearised(), self.origin.linearised()
-        signed = ((sign, own) for sign, slopes in ((1, ahead), (-1, behind)) for own in slopes)
-        return (to - origin) / self.per, [own._replace(by_row=sign * own.by_row / self.per) for sign, own in signed]
+        signed = ((sign, slope) for sign, slopes in ((1, ahead), (-1, behind)) for slope in slopes)
+        return (to - origin) / self.per, [
+            slope._replace(by_row=sign * slope.by_row / self.per) for sign, slope in signed
+        ]
 
 
 class Contrast(NamedTuple):
@@ -165,9 +180,11 @@ def labelled(model: Model, table: pd.DataFrame, settings: pd.DataFrame, groups: 
     categories = categories_of(model)
     group, setting, category = np.indices((len(groups), len(settings), len(categories) or 1)).reshape(3, -1)
     taken = {*table.columns, *(["category"] if categories else [])}
-    columns = {f"at_{name}" if name in taken else name: own.iloc[setting].tolist() for name, own in settings.items()}
+    columns = {
+        f"at_{name}" if name in taken else name: values.iloc[setting].tolist() for name, values in settings.items()
+    }
     taken |= set(columns)
-    columns |= {f"by_{name}" if name in taken else name: own.iloc[group].tolist() for name, own in groups.items()}
+    columns |= {f"by_{name}" if name in taken else name: values.iloc[group].tolist() for name, values in groups.items()}
     columns |= {"category": [categories[place] for place in category]} if categories else {}
     labels = pd.DataFrame(columns, table.index)
     return pd.concat([table.filter(["term"]), labels, table.drop(columns="term", errors="ignore")], axis=1)

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxpl.core._two_way import combined
-from jaxpl.design._psus import Psus
 from jaxpl.design._replication import replication
+from jaxpl.design._sample import Psus
 from jaxpl.estimators._estimate import Estimate
 from jaxpl.inference._means import ByRow, Slopes
 from jaxpl.inference._uncertainty import Members, Uncertain, by_rubin, of_parameters
@@ -73,9 +73,9 @@ class _Averager:
         """Of the means: [groups, values, parameters]."""
         found = np.zeros((self.matrix.shape[0], by_row[0].by_row.shape[1], len(self.member.parameters)))
         for places, factors, columns in by_row:
-            for value, own in enumerate(factors.T):
-                found[:, value, places] += (self.matrix * own) @ (
-                    np.ones((len(own), 1)) if columns is None else columns
+            for value, by_factor in enumerate(factors.T):
+                found[:, value, places] += (self.matrix * by_factor) @ (
+                    np.ones((len(by_factor), 1)) if columns is None else columns
                 )
         return found
 
@@ -83,7 +83,7 @@ class _Averager:
         """What each PSU's rows add to the groups' means at fixed parameters, for each value."""
         places = psus.of_row[self.member.model.frame.matrices.rows], self.codes
         deviations = self.matrix.data[:, None] * (values - means[self.codes])
-        return [sparse.csc_array((own, places), (len(psus), len(means))) for own in deviations.T]
+        return [sparse.csc_array((value, places), (len(psus), len(means))) for value in deviations.T]
 
     @cached_property
     def _of_replicate(self) -> Callable[[int], sparse.csc_array]:
@@ -94,7 +94,7 @@ class _Averager:
 
     def replicated(self, part: RowValues, estimates: np.ndarray) -> np.ndarray:
         """[replicates, groups, values]"""
-        return np.array([self._of_replicate(index) @ part.at(own) for index, own in enumerate(estimates)])
+        return np.array([self._of_replicate(index) @ part.at(parameters) for index, parameters in enumerate(estimates)])
 
 
 def _sandwich(
@@ -131,8 +131,8 @@ def _one(member: Estimate, averaged: Averaged) -> tuple[np.ndarray, np.ndarray, 
         values, by_row = part.linearised()
         means.append(averager.matrix @ values)
         slopes.append(averager.slopes(by_row))
-        for own, (psus, _) in zip(by_psu, member.partitions, strict=False):
-            own += averager.by_psu(psus, values, means[-1])
+        for collected, (psus, _) in zip(by_psu, member.partitions, strict=False):
+            collected += averager.by_psu(psus, values, means[-1])
         if resampling is not None:
             replicates.append(averager.replicated(part, resampling.estimates))
     joined = np.hstack(means)
@@ -146,8 +146,8 @@ def _one(member: Estimate, averaged: Averaged) -> tuple[np.ndarray, np.ndarray, 
     else:
         by_group = np.arange(joined.size).reshape(joined.shape[::-1]).T.ravel()
         covariances = [
-            _sandwich(psus, present, influence, jacobian, sparse.hstack(own, "csc")[:, by_group] @ in_means.T)
-            for (psus, present), influence, own in zip(member.partitions, member.influences, by_psu, strict=True)
+            _sandwich(psus, present, influence, jacobian, sparse.hstack(totals, "csc")[:, by_group] @ in_means.T)
+            for (psus, present), influence, totals in zip(member.partitions, member.influences, by_psu, strict=True)
         ]
         covariance = np.asarray(combined(covariances))
     parameters = of_parameters([member])

@@ -60,10 +60,10 @@ def _lambdas(estimate: Estimate, parameters: np.ndarray) -> list[sparse.csr_arra
     structure = estimate.structure
     factor = np.tril(structure.matrix(structure.theta_of(parameters[structure.components])))
     lambdas = []
-    for index, own in enumerate(estimate.model.frame.recipe.factors[: structure.n_factors]):
+    for index, grouping in enumerate(estimate.model.frame.recipe.factors[: structure.n_factors]):
         related = estimate.counts.relatedness[index]
         columns = structure.factor_columns(index)
-        root = sparse.eye_array(len(own.levels)) if related is None else _by_blocks(related, square_roots)
+        root = sparse.eye_array(len(grouping.levels)) if related is None else _by_blocks(related, square_roots)
         lambdas.append(sparse.csr_array(sparse.kron(root, factor[np.ix_(columns, columns)])))
     return lambdas
 
@@ -71,11 +71,13 @@ def _lambdas(estimate: Estimate, parameters: np.ndarray) -> list[sparse.csr_arra
 def _loaded(estimate: Estimate, lambdas: list[sparse.csr_array], matrices: Matrices) -> sparse.csr_array:
     """ZΛ for some rows. It has nothing for a group that the fit never saw."""
     parts = []
-    for index, (own, codes) in enumerate(zip(lambdas, matrices.groups, strict=False)):
+    for index, (root, codes) in enumerate(zip(lambdas, matrices.groups, strict=False)):
         z = matrices.z[:, estimate.structure.factor_columns(index)] * (codes >= 0)[:, None]
         q = z.shape[1]
         positions = (np.maximum(codes, 0)[:, None].astype(np.int64) * q + np.arange(q)).ravel()
-        parts.append(sparse.csr_array((z.ravel(), positions, np.arange(len(z) + 1) * q), (len(z), own.shape[0])) @ own)
+        parts.append(
+            sparse.csr_array((z.ravel(), positions, np.arange(len(z) + 1) * q), (len(z), root.shape[0])) @ root
+        )
     return sparse.csr_array(sparse.hstack(parts))
 
 
@@ -118,8 +120,8 @@ def _mode(
         return _solve(precision, weighted @ (model.y - fixed)), precision, weighted
     u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.row_columns, parameters[structure.extras])
     for count in range(500):
-        slope, bend = _row_slopes(response, row, fixed + loaded @ u)
-        weighted = loaded.T @ sparse.diags_array(bend)
+        slope, curvature = _row_slopes(response, row, fixed + loaded @ u)
+        weighted = loaded.T @ sparse.diags_array(curvature)
         precision = sparse.csr_array(weighted @ loaded + identity)
         step = _solve(precision, loaded.T @ slope - u)
         move = np.abs(loaded @ step).max() / response.unit
@@ -193,5 +195,5 @@ def group_part(estimate: Estimate, matrices: Matrices, with_error: bool) -> Grou
         return GroupPart(loaded @ u)
     is_new = (np.array(matrices.groups) < 0)[structure.owners].T
     of_new = structure.covariance_features(matrices.z, matrices.z) * is_new @ estimate.parameters[structure.components]
-    shifts = np.reshape([_solve(precision, own) for own in (weighted @ fitted.x).T], (-1, len(u)))
+    shifts = np.reshape([_solve(precision, column) for column in (weighted @ fitted.x).T], (-1, len(u)))
     return GroupPart(loaded @ u, _conditional_variances(precision, lambdas, loaded) + of_new, -loaded @ shifts.T)

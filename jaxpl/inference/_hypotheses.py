@@ -71,7 +71,7 @@ def _residual_places(model: Model, name: str) -> list[int]:
         zip(apart_from(model.frame.recipe.fixed_names, model.residuals.names), model.residuals.names, strict=True)
     ).get(name, name)
     stems = [f"{name}(", f"{name.removesuffix(')')}["]
-    places = [i for i, own in enumerate(model.residuals.names) if own == name or own.startswith(tuple(stems))]
+    places = [i for i, known in enumerate(model.residuals.names) if known == name or known.startswith(tuple(stems))]
     if not model.residuals.have_tests[places].all():
         raise InputError(
             f"{name!r} has no Wald test here: 0 is at its boundary, or is too flat a point at such long lags. See its "
@@ -86,8 +86,8 @@ def wald_test(members: Members, hypothesis: Any, value: Any) -> FTest:
     recipe = model.frame.recipe
     places = {name: _residual_places(model, name) for name in term_names(hypothesis) or ()}
     if any(places.values()):
-        chosen = columns_of_terms(recipe, [name for name, own in places.items() if not own])
-        chosen += sorted({place for own in places.values() for place in own})
+        chosen = columns_of_terms(recipe, [name for name, found in places.items() if not found])
+        chosen += sorted({place for found in places.values() for place in found})
         value = np.broadcast_to(value, len(chosen)).astype(float) if np.ndim(value) == 0 else np.array(value, float)
         is_correlation = [
             place >= model.structure.extras.start and model.parameter_names[place].startswith("atanh(")

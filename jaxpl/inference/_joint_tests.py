@@ -75,7 +75,7 @@ def _units(working: WorkingModel, stratum: np.ndarray, factors: np.ndarray, cont
         pools = np.arange(len(light)) % (_MOST_UNITS - len(working.heavy))
         shares, spreads = np.bincount(pools, shares), np.bincount(pools, spreads)
         stratum, factors = np.zeros(_MOST_UNITS, int), np.full(_MOST_UNITS, _MOST_UNITS / (_MOST_UNITS - 1))
-    heavy, rest = (contrasts @ own @ contrasts.T for own in (working.matrices, working.rest))
+    heavy, rest = (contrasts @ matrices @ contrasts.T for matrices in (working.matrices, working.rest))
     informations = np.concatenate([heavy, shares[:, None, None] * rest])
     covariances = np.concatenate([heavy * working.weights[working.heavy, None, None], spreads[:, None, None] * rest])
     roots = square_roots((covariances + covariances.swapaxes(1, 2)) / 2)
@@ -133,11 +133,13 @@ def _reference(
     place = 0
     partitions = of_factors(member.partitions)
     if len(working) > 1:
-        influences = [own @ contrasts.T for own in of_factors(member.influences)]
-        variances = [strata.variance(own) for strata, own in zip(of_factors(member.strata), influences, strict=True)]
+        influences = [influence @ contrasts.T for influence in of_factors(member.influences)]
+        variances = [
+            strata.variance(influence) for strata, influence in zip(of_factors(member.strata), influences, strict=True)
+        ]
         shares = [
-            np.trace(np.linalg.solve(covariance, own)) * (psus.df(present) >= q)
-            for own, (psus, present) in zip(variances, partitions, strict=True)
+            np.trace(np.linalg.solve(covariance, variance)) * (psus.df(present) >= q)
+            for variance, (psus, present) in zip(variances, partitions, strict=True)
         ]
         place = 0 if shares[0] >= q / 2 else int(np.argmax(shares))
     psus, present = partitions[place]

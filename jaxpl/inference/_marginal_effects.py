@@ -1,27 +1,171 @@
-"""Marginal effects: average slopes and contrasts."""
+"""Marginal effects: a column's average slope if it has one, and else the contrasts that mean something."""
 
+import ast
+from typing import Any, NamedTuple
+
+import numpy as np
 import pandas as pd
 
 from jaxpl._errors import FormulaWarning, InputError, warn
+from jaxpl.expressions._operands import is_factor, is_time
 from jaxpl.inference._average_predictions import (
+    Change,
     ColumnNames,
     Contrast,
+    Ends,
     as_list,
     averages,
     groups_of,
     labelled,
     without_estimates,
 )
-from jaxpl.inference._changes import Change, Ends, changes_of
 from jaxpl.inference._means import warn_of_no_data
-from jaxpl.inference._settings import FittedRows
+from jaxpl.inference._settings import FittedRows, all_columns, differ
 from jaxpl.inference._tables import coefficient_table
 from jaxpl.inference._uncertainty import Members
+
+_STEP = 1e-5  # In standard deviations. Only the formula's transforms are differenced with it.
+_MOST_SHORTENINGS = 12
+_MOST_CODES = 12
+_STEPS = (ast.Compare, ast.BoolOp, ast.FloorDiv, ast.Mod)
+_ROUNDINGS = {"floor", "ceil", "ceiling", "round", "around", "rint", "fix", "sign", "trunc", "digitize", "astype"}
+_ROUNDINGS |= {"between", "isin", "eq", "ne"}
+_EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
+
+
+class _Column(NamedTuple):
+    name: str
+    moves_means: bool
+
+    def between(self, rows: FittedRows, to: Any, origin: Any) -> Ends:
+        return Ends(rows.at({self.name: to}, self.moves_means), rows.at({self.name: origin}, self.moves_means))
+
+    def contrasts(self, levels: list[Any]) -> list[Change]:
+        def contrast(level: Any) -> Change:
+            return Change(f"{level} - {levels[0]}", lambda rows: self.between(rows, level, levels[0]))
+
+        return [contrast(level) for level in levels[1:]]
+
+    def increase(self, size: int) -> Change:
+        def ends(rows: FittedRows) -> Ends:
+            x = rows.values(self.name).astype(float)
+            return self.between(rows, x + size, x)
+
+        return Change(f"+{size}", ends)
+
+    def _window(self, rows: FittedRows, step: np.ndarray) -> Ends:
+        """It stays within the range of the data, where a spline ends."""
+        x = rows.values(self.name).astype(float)
+        below = (x - step).clip(x.min(), x.max() - 2 * step)
+        above = (below + 2 * step).clip(upper=x.max())
+        return self.between(rows, above, below)._replace(per=(above - below).fillna(1).to_numpy()[:, None])
+
+    def slope(self, rows: FittedRows) -> Ends | None:
+        """Each row's step is shortened until its columns' slopes settle. None if they never do."""
+        x = rows.values(self.name).astype(float)
+        step = np.full(len(x), _STEP * x.std())
+        for _ in range(_MOST_SHORTENINGS):
+            ends = self._window(rows, step)
+            slopes, _ = _slopes(ends)
+            closer, rounding = _slopes(self._window(rows, step / 10))
+            tolerated = 1e-4 * (np.abs(closer) + np.abs(np.nan_to_num(closer)).mean(0)) + rounding
+            is_rough = ~(np.abs(slopes - closer) <= tolerated).all(1)
+            if not is_rough.any():
+                return ends
+            step[is_rough | self.moves_means] /= 10
+        return None
+
+
+def _slopes(ends: Ends) -> tuple[np.ndarray, np.ndarray]:
+    """Of the model's columns, with their rounding error."""
+    assert ends.origin is not None
+    columns = all_columns(ends.to)
+    per = np.where(ends.per > 0, ends.per, np.nan)
+    return (columns - all_columns(ends.origin)) / per, 1e-14 * np.abs(columns) / per
+
+
+def _is_felt(ends: Ends) -> bool:
+    return ends.origin is not None and differ(ends.to, ends.origin)
+
+
+def _called(rows: FittedRows, name: str) -> set[str]:
+    return {getattr(node, "id", getattr(node, "attr", "")) for node in rows.nodes(name)}
+
+
+def _is_stepped(rows: FittedRows, name: str) -> bool:
+    return any(isinstance(node, _STEPS) for node in rows.nodes(name)) or bool(_called(rows, name) & _ROUNDINGS)
+
+
+def levels_of(rows: FittedRows, name: str) -> list[Any] | None:
+    """The values between which to contrast, or None for a number."""
+    values = rows.values(name)
+    if is_factor(values):
+        return list(values.cat.remove_unused_categories().cat.categories)
+    distinct = np.sort(values.dropna().unique()).tolist()
+    learnt = rows.model.frame.recipe.variables
+    is_coded = any(learnt[variable.name].levels is not None for variable in rows.predictors.get(name, ()))
+    is_compared = any(isinstance(node, _EQUALITIES) for node in rows.nodes(name))
+    is_compared |= bool(_called(rows, name) & {"isin", "eq", "ne"})
+    if len(distinct) <= (_MOST_CODES if is_compared else 2) or (is_coded and not _is_stepped(rows, name)):
+        return distinct
+    return _named_codes(rows, name, values) if is_compared else None
+
+
+def _named_codes(rows: FittedRows, name: str, values: pd.Series) -> list[Any] | None:
+    """Those that the formula singles out, after one that stands for all the rest, if it treats the rest alike."""
+    constants = [node.value for node in rows.nodes(name) if isinstance(node, ast.Constant)]
+    numbers = [sign * value for value in constants if isinstance(value, int | float) for sign in (1, -1)]
+    is_named = values.isin(numbers)
+    rest = values[~is_named].dropna()
+    if not is_named.any() or rest.empty or differ(rows.at({name: rest.min()}), rows.at({name: rest.max()})):
+        return None
+    return [rest.min(), *np.sort(values[is_named].unique()).tolist()]
+
+
+def _increase(rows: FittedRows, column: _Column) -> list[Change]:
+    """By the smallest power of ten that changes some row."""
+    values = rows.values(column.name).astype(float)
+    for power in range(int(np.log10(max(values.max() - values.min(), 1))) + 2):
+        if _is_felt((change := column.increase(10**power)).ends(rows)):
+            return [change]
+    return []
+
+
+def _slope_of(column: _Column) -> Change:
+    def ends(rows: FittedRows) -> Ends:
+        if (found := column.slope(rows)) is None:
+            raise InputError(f"{column.name!r} has a slope in some imputations, but not in all.")
+        return found
+
+    return Change("slope", ends)
+
+
+def _changes(rows: FittedRows, column: _Column) -> list[Change]:
+    name = column.name
+    if (levels := levels_of(rows, name)) is not None:
+        return [change for change in column.contrasts(levels) if _is_felt(change.ends(rows))]
+    if is_time(rows.values(name)):
+        raise InputError(f"{name!r} holds dates. For its marginal effect, make a column of numbers from it.")
+    if _is_stepped(rows, name):  # A slope would be 0 almost everywhere.
+        return _increase(rows, column)
+    slope = column.slope(rows)
+    if slope is None:
+        warn(f"The model has no finite slope in {name!r} at some rows, so its effect is a contrast.", FormulaWarning)
+    return [_slope_of(column)] if slope is not None and _is_felt(slope) else _increase(rows, column)
+
+
+def changes_of(rows: FittedRows, name: str) -> list[Change]:
+    """A column that has a group mean changes for one row alone, and then for all rows, which moves the mean."""
+    found = _changes(rows, _Column(name, moves_means=False))
+    if rows.is_averaged(name):
+        together = _changes(rows, _Column(name, moves_means=True))
+        found += [change._replace(label=f"{change.label}, with its group mean") for change in together]
+    return found
 
 
 def _effects_of(members: Members, rows: FittedRows, name: str, by: list[str], level: float) -> pd.DataFrame:
     changes = changes_of(rows, name)
-    unchanged = Change("none", lambda own: Ends(own.at({}), own.at({})))
+    unchanged = Change("none", lambda fitted: Ends(fitted.at({}), fitted.at({})))
     effects, is_lacking = averages(members, changes or [unchanged], by, Contrast())
     if not changes:
         warn(f"No change in {name!r} changes the model's columns, so it has no marginal effect.", FormulaWarning)

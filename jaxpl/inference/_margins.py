@@ -11,8 +11,10 @@ from jaxpl._errors import DataWarning, InputError, check_choice, first_few, warn
 from jaxpl.expressions._operands import is_factor
 from jaxpl.inference import _intervals
 from jaxpl.inference._average_predictions import (
+    Change,
     ColumnNames,
     Contrast,
+    Ends,
     as_list,
     averages,
     check_size,
@@ -21,7 +23,7 @@ from jaxpl.inference._average_predictions import (
     time_column,
     without_estimates,
 )
-from jaxpl.inference._changes import Change, Ends, levels_of
+from jaxpl.inference._marginal_effects import levels_of
 from jaxpl.inference._means import categories_of, warn_of_no_data
 from jaxpl.inference._settings import FittedRows, differ
 from jaxpl.inference._tables import coefficient_table, interval_table
@@ -107,7 +109,7 @@ def _changes(rows: FittedRows, grid: list[dict[str, Any]]) -> list[Change]:
     def change(setting: dict[str, Any]) -> Change:
         time = time_column(rows.model)
         columns = {name: value for name, value in setting.items() if name != time}
-        return Change("", lambda own: Ends(own.at(columns, any(moves_means)), time=setting.get(time or "")))
+        return Change("", lambda fitted: Ends(fitted.at(columns, any(moves_means)), time=setting.get(time or "")))
 
     return list(map(change, grid))
 
@@ -124,14 +126,16 @@ def _grid(rows: FittedRows, at: At, n_groups: int) -> list[dict[str, Any]]:
     """The rows of a data frame, or else every combination."""
     if isinstance(at, pd.DataFrame):
         check_size(rows.model, len(at), n_groups)
-        columns = [_checked_values(rows, name, own.tolist()) for name, own in at.items()]
-        return [dict(zip(at.columns, own, strict=True)) for own in zip(*columns, strict=True)] or [{}]
+        columns = [_checked_values(rows, name, values.tolist()) for name, values in at.items()]
+        return [dict(zip(at.columns, setting, strict=True)) for setting in zip(*columns, strict=True)] or [{}]
     given = dict(at) if isinstance(at, Mapping | pd.Series) else dict.fromkeys(as_list(at))
-    sizes = [len(own) for own in given.values() if isinstance(own, Sized) and pd.api.types.is_list_like(own)]
+    sizes = [
+        len(wanted) for wanted in given.values() if isinstance(wanted, Sized) and pd.api.types.is_list_like(wanted)
+    ]
     check_size(rows.model, np.prod(sizes, dtype=float), n_groups)
-    values = {name: _checked_values(rows, name, own) for name, own in given.items()}
+    values = {name: _checked_values(rows, name, wanted) for name, wanted in given.items()}
     check_size(rows.model, np.prod(list(map(len, values.values())), dtype=float), n_groups)
-    return [dict(zip(values, own, strict=True)) for own in itertools.product(*values.values())]
+    return [dict(zip(values, setting, strict=True)) for setting in itertools.product(*values.values())]
 
 
 def _contrast_table(values: Uncertain, contrast: str, level: float) -> pd.DataFrame:
@@ -168,7 +172,7 @@ def margins(members: Members, at: At, by: ColumnNames, contrast: str | None, lev
     else:
         table = _contrast_table(found, contrast, level)
         is_lacking = np.logical_or(*np.split(is_lacking, [1], axis))
-        reference = ", ".join(f"{name} = {own.iloc[0]}" for name, own in (groups, settings)[axis].items())
+        reference = ", ".join(f"{name} = {values.iloc[0]}" for name, values in (groups, settings)[axis].items())
         title = f"{contrast.capitalize()}s against {reference}"
         table["reference"] = reference
         groups, settings = (groups, settings[1:]) if axis else (groups[1:], settings)

@@ -82,18 +82,18 @@ def _normal_averages(
 ) -> tuple[Values, ...]:
     """Each row's mean, and perhaps its derivatives in η, in the variance and in the family's parameters."""
 
-    def at(value: Scalar, own: Vector) -> Values:
-        return jnp.atleast_1d(mean(value, own))
+    def at(value: Scalar, ancillary: Vector) -> Values:
+        return jnp.atleast_1d(mean(value, ancillary))
 
     def at_node(value: Scalar) -> tuple[Values, ...]:
         if not with_slopes:
             return (at(value, extras),)
-        # A root has no derivative at 0. But a normal average changes with its variance by half the mean's bend.
-        bend = jax.jacfwd(jax.jacfwd(at))(value, extras)
-        return at(value, extras), jax.jacfwd(at)(value, extras), bend / 2, jax.jacfwd(at, 1)(value, extras)
+        # A root has no derivative at 0. But a normal average changes with its variance by half the mean's curvature.
+        curvature = jax.jacfwd(jax.jacfwd(at))(value, extras)
+        return at(value, extras), jax.jacfwd(at)(value, extras), curvature / 2, jax.jacfwd(at, 1)(value, extras)
 
     etas = eta[:, None] + jnp.sqrt(jnp.abs(variances))[:, None] * nodes[None, :]
-    return tuple(jnp.tensordot(own, masses, (1, 0)) for own in jax.vmap(jax.vmap(at_node))(etas))
+    return tuple(jnp.tensordot(on_nodes, masses, (1, 0)) for on_nodes in jax.vmap(jax.vmap(at_node))(etas))
 
 
 class Slopes(NamedTuple):
@@ -128,9 +128,12 @@ class RowMeans(NamedTuple):
         extras = np.append(parameters[structure.extras], self.constants)
         pieces = []
         for start in range(0, len(eta), _ROWS_AT_ONCE):
-            rows = (pad_rows(own[start : start + _ROWS_AT_ONCE], _ROWS_AT_ONCE, own[start]) for own in (eta, variances))
+            rows = (
+                pad_rows(by_row[start : start + _ROWS_AT_ONCE], _ROWS_AT_ONCE, by_row[start])
+                for by_row in (eta, variances)
+            )
             pieces.append(_normal_averages(self.mean, with_slopes, *rows, extras, *rule))
-        return [np.concatenate(own)[: len(eta)] for own in zip(*pieces, strict=True)]
+        return [np.concatenate(parts)[: len(eta)] for parts in zip(*pieces, strict=True)]
 
     def at(self, parameters: np.ndarray) -> ByRow:
         return self._evaluated(parameters, False)[0]
@@ -142,7 +145,7 @@ class RowMeans(NamedTuple):
         slopes = [Slopes(structure.fixed, in_eta, self.matrices.x)]
         if others:
             places = enumerate(range(structure.extras.start, structure.extras.stop))
-            slopes += [Slopes(slice(place, place + 1), others[1][..., own], None) for own, place in places]
+            slopes += [Slopes(slice(place, place + 1), others[1][..., number], None) for number, place in places]
             slopes += [] if self.features is None else [Slopes(structure.components, others[0], self.features)]
         return values, slopes
 

@@ -42,9 +42,9 @@ def design_test(
         [first.variance(list(map(np.subtract, first.influences, second.influences))) for first, second in both],
         [first.parameter_df for first, _ in both],
     )
-    own, chosen = np.nan_to_num(of_parameters(weighted).se, nan=np.inf), _tested(model, terms)
+    errors, chosen = np.nan_to_num(of_parameters(weighted).se, nan=np.inf), _tested(model, terms)
     # Weights that are equal leave only rounding error to test.
-    contrasts = np.eye(len(own))[chosen] / own[chosen, None]
+    contrasts = np.eye(len(errors))[chosen] / errors[chosen, None]
     tested = differences.linear(contrasts)
     spreads, axes = np.linalg.eigh(tested.within)
     if (varying := spreads > _NO_DIFFERENCE).any():
@@ -55,7 +55,7 @@ def design_test(
         test = joint_test("Design test", differences.linear(contrasts), 0, weighted[0], contrasts)
     else:
         test = FTest("Design test", 0.0, len(chosen), float(tested.complete_df.min()), 1.0)
-    unchanged = np.diag(differences.within) <= _NO_DIFFERENCE * own**2
+    unchanged = np.diag(differences.within) <= _NO_DIFFERENCE * errors**2
     table = (
         coefficient_table(differences, model.parameter_names, 0.95, False).set_index("term").rename_axis("parameter")
     )
@@ -74,11 +74,17 @@ def _direction(member: Estimate, group: str, term: str | None) -> np.ndarray:
     loadings = variance_loadings(member)[model.random_factors.index(group)]
     if term is None:
         return loadings
-    effects = [own.term1 for own in model.components if own.group == group and own.term1 == own.term2]
+    effects = [
+        component.term1
+        for component in model.components
+        if component.group == group and component.term1 == component.term2
+    ]
     chosen = {effect for effect in effects if effect == term or str(effect).startswith(f"{term}[")}
     if not chosen:
         raise InputError(f"{group!r} has no random effect {term!r}. It has {first_few(effects)}.")
-    among = [own.group == group and {own.term1, own.term2} <= chosen for own in model.components]
+    among = [
+        component.group == group and {component.term1, component.term2} <= chosen for component in model.components
+    ]
     loadings[member.structure.variances] *= among
     return loadings
 

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxpl._columns import as_frame, name_rows
 from jaxpl._errors import InputError, check_choice
 from jaxpl.estimators._estimate import Estimate
+from jaxpl.formula._build import matrices_on
 from jaxpl.formula._frame import Matrices
-from jaxpl.formula._new_data import matrices_on
 from jaxpl.inference._effects import GroupPart, group_part, predict_effects
 from jaxpl.inference._means import Mean, categories_of, mean_function, row_means, warn_of_no_data
 from jaxpl.inference._uncertainty import Members, of_parameters
@@ -64,11 +64,11 @@ def _predict_rows(member: Estimate, matrices: Matrices, effects: str, mean: Mean
         jacobian = np.zeros((len(values), len(member.parameters)))
         for places, by_row, columns in slopes:
             jacobian[:, places] = by_row[:, [category]] * (1 if columns is None else columns)
-        own = (
+        variance = (
             np.abs((jacobian @ member.covariance * jacobian).sum(1))
             + slopes[0].by_row[:, category] ** 2 * part.variances
         )
-        variances.append(np.where(parameters.rest_on_one_psu(jacobian), np.nan, own))
+        variances.append(np.where(parameters.rest_on_one_psu(jacobian), np.nan, variance))
     return np.array([values, np.transpose(variances)])
 
 
@@ -86,13 +86,13 @@ def predict(members: Members, data: Any, effects: str, scale: str, se: bool) -> 
         else:
             with_z = effects == "conditional" or (effects == "marginal" and mean is not None)
             related = any(matrix is not None for matrix in member.counts.relatedness)
-            own = {
+            plausible = {
                 name: frame[source]
                 for name, source in model.substitutes.items()
                 if name not in frame and source in frame
             }
             matrices = matrices_on(
-                model.frame.recipe, frame.assign(**own), with_z, effects == "conditional" or (with_z and related)
+                model.frame.recipe, frame.assign(**plausible), with_z, effects == "conditional" or (with_z and related)
             )
             index, rows = frame.index, matrices.rows
         filled = np.full((2, len(index), len(categories) or 1), np.nan)

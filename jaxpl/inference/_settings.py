@@ -12,9 +12,9 @@ import pandas as pd
 from jaxpl._errors import InputError, first_few, suggest
 from jaxpl.expressions._operands import operand
 from jaxpl.expressions._parse import Expression
+from jaxpl.formula._build import matrices_on
 from jaxpl.formula._contextual import averaged_columns, groups_of_means
 from jaxpl.formula._frame import Matrices
-from jaxpl.formula._new_data import matrices_on
 from jaxpl.formula._reading import columns_of, read_formula
 from jaxpl.models._model import Model
 
@@ -40,7 +40,7 @@ class FittedRows:
         return {
             name: [variable for variable in variables if name in variable.columns]
             for name in columns_of(variables)
-            if name not in groups or any(own.is_column and own.columns == (name,) for own in variables)
+            if name not in groups or any(variable.is_column and variable.columns == (name,) for variable in variables)
         }
 
     def check_predictor(self, name: str, may_be_offset: bool = False) -> None:

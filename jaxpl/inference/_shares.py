@@ -56,8 +56,8 @@ def _mean_exponential(member: Estimate, columns: np.ndarray, offset: Any = 0) ->
     """
     size = -(-len(columns) // _ROWS_AT_ONCE) * _ROWS_AT_ONCE
     arrays = _shares_of_weight(member), columns, offset + np.zeros(len(columns))
-    pieces = list(zip(*(np.split(pad_rows(own, size), size // _ROWS_AT_ONCE) for own in arrays), strict=True))
-    return lambda at: sum((shares @ jnp.exp(own @ at + shift) for shares, own, shift in pieces), jnp.zeros(()))
+    pieces = list(zip(*(np.split(pad_rows(array, size), size // _ROWS_AT_ONCE) for array in arrays), strict=True))
+    return lambda at: sum((shares @ jnp.exp(rows @ at + shift) for shares, rows, shift in pieces), jnp.zeros(()))
 
 
 def _residual_variance(member: Estimate) -> _Residual:

@@ -53,7 +53,7 @@ def fixed_table(members: Members, level: float, exponentiate: bool) -> pd.DataFr
     return coefficient_table(fixed, members[0].model.frame.recipe.fixed_names, level, exponentiate)
 
 
-def own_parameters(model: Model) -> tuple[list[str], list[str]]:
+def extra_parameters(model: Model) -> tuple[list[str], list[str]]:
     """The family's or the residuals' parameters as they are reported, and the scale on which each is searched."""
     if model.residuals is not None:
         return list(model.residuals.names), list(model.residuals.scales)
@@ -66,9 +66,9 @@ def own_parameters(model: Model) -> tuple[list[str], list[str]]:
 def family_table(members: Members, level: float) -> pd.DataFrame:
     """A positive parameter has no test."""
     model = members[0].model
-    names, scales = own_parameters(model) if model.residuals is None else ([], [])
-    own = of_parameters(members).part(model.structure.extras if names else [])
-    table = coefficient_table(own, names, level, exponentiate=any(scales))
+    names, scales = extra_parameters(model) if model.residuals is None else ([], [])
+    values = of_parameters(members).part(model.structure.extras if names else [])
+    table = coefficient_table(values, names, level, exponentiate=any(scales))
     return table.assign(statistic=np.nan, p_value=np.nan) if any(scales) else table
 
 
@@ -146,9 +146,9 @@ def parameter_intervals(members: Members, level: float) -> tuple[list[str], np.n
     table = interval_array(of_parameters(members), structure, level, variance_cap(members))
     names = members[0].model.parameter_names
     if structure.n_extra:
-        own = (family_table if members[0].model.residuals is None else residual_table)(members, level)
-        table[structure.extras] = own[["estimate", "se", "ci_low", "ci_high", "df"]]
-        names[structure.extras] = apart_from(names[structure.fixed], own["term"])
+        extras = (family_table if members[0].model.residuals is None else residual_table)(members, level)
+        table[structure.extras] = extras[["estimate", "se", "ci_low", "ci_high", "df"]]
+        names[structure.extras] = apart_from(names[structure.fixed], extras["term"])
     return names, table
 
 

@@ -60,7 +60,7 @@ class Uncertain(NamedTuple):
         is_void = np.diag(self.within) == 0
         if self.inverse_information is None or not is_void.any():
             return np.zeros(len(matrix), bool)
-        whole, rest = (((own @ self.inverse_information) * own).sum(1) for own in (matrix, matrix * ~is_void))
+        whole, rest = (((rows @ self.inverse_information) * rows).sum(1) for rows in (matrix, matrix * ~is_void))
         return np.abs(whole - rest) > _MOST_UNMEASURED * np.abs(whole)
 
     def without_errors(self, is_void: np.ndarray) -> "Uncertain":

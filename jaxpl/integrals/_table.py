@@ -8,7 +8,7 @@ same kind, and is finite even at a variance of 0.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -16,9 +16,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, Values
+from jaxpl._arrays import Array, Cells, Values
 from jaxpl._errors import InputError
 from jaxpl.integrals._derivatives import ETA, Axes
+from jaxpl.integrals._moments import Moments
+from jaxpl.runtime._steps import kernel
 
 Alone: TypeAlias = Float[Array, "derivatives blocks block"]  # Each row's own likelihood, and its derivatives.
 Entry: TypeAlias = tuple[Axes, Axes]  # How the first and the second row's density is differentiated.
@@ -107,3 +109,43 @@ def tabulated_loglik(
 ) -> Values:
     """log L, as a differentiable function of the moments at which `tabulate(source, order)` makes its tables."""
     return _ratios(tabulate, n_ancillary, 0, jax.lax.stop_gradient(source), y, moments)[0]
+
+
+_SMALLEST_DIFFERENCE = 1e-14  # Of two probabilities.
+
+Outcomes: TypeAlias = Sequence[tuple[Values | int, Values | int]]  # Values of y_j and y_k.
+
+
+@kernel
+def rarer_outcomes(means: Values) -> Values:
+    return (means < 0).astype(means.dtype)
+
+
+def outcome_table(margins: IntegralTable, moments: Moments, outcomes: Outcomes) -> IntegralTable:
+    """Of the chance that a pair has one of these outcomes. A row's two densities sum to 1, so the rarer gives both."""
+    together, log_scale, by_row = margins
+    assert by_row is not None
+    order = len(by_row) // 2
+    alone = dict(zip(row_derivatives(0, order), by_row, strict=True))
+    rarer = rarer_outcomes(moments.rows.mean)
+    are_rarer = [(moments.of_left(rarer) == j, moments.of_right(rarer) == k) for j, k in outcomes]
+    integrals = []
+    for both, (left, right) in zip(together, entries(0, order), strict=True):
+        both = both if log_scale is None else both * jnp.exp(log_scale)
+        # Whatever the other row's outcome: its density is then 1, which has no derivatives.
+        first = 0 if right else moments.of_left(alone[left])
+        second = 0 if left else moments.of_right(alone[right])
+        neither = (0 if left or right else 1) - first - second + both
+        chances = [
+            jnp.where(j, jnp.where(k, both, first - both), jnp.where(k, second - both, neither)) for j, k in are_rarer
+        ]
+        integrals.append(sum(chances[1:], chances[0]))
+    return IntegralTable([jnp.maximum(integrals[0], _SMALLEST_DIFFERENCE), *integrals[1:]])
+
+
+def outcome_correlations(margins: IntegralTable, moments: Moments) -> Cells:
+    """Of y_j and y_k, given the covariates."""
+    chances = [[outcome_table(margins, moments, [(j, k)]).integrals[0] for k in (0, 1)] for j in (0, 1)]
+    (neither, second), (first, both) = chances
+    spreads = (neither + second) * (first + both) * (neither + first) * (second + both)
+    return (neither * both - first * second) / jnp.sqrt(spreads)

@@ -84,15 +84,15 @@ def _is_na_a_code(name: str, others: list[str], request: FileRequest) -> bool:
 
 def _without_missing(name: str, cells: list[str], counts: np.ndarray, request: FileRequest) -> list[str | None]:
     """Blank the usual spellings of missing, and the caller's codes as typed. Matching by value comes later."""
-    own = set(request.missing.of(name))
-    request.missing.count(name, sum(n for cell, n in zip(cells, counts, strict=True) if cell in own - _MISSING))
-    missing = _MISSING | own
+    declared = set(request.missing.of(name))
+    request.missing.count(name, sum(n for cell, n in zip(cells, counts, strict=True) if cell in declared - _MISSING))
+    missing = _MISSING | declared
     others = [cell for cell in cells if cell not in missing and cell != _QUOTED_NA]
-    if "NA" in cells and "NA" not in own and _is_na_a_code(name, others, request):
+    if "NA" in cells and "NA" not in declared and _is_na_a_code(name, others, request):
         missing.remove("NA")
     if _QUOTED_NA in cells:
         typed = all(_is_number(cell, ".") or _is_number(cell, ",") or cell.lower() in _TRUTH for cell in others)
-        if "NA" in own or (typed and (others or not request.is_text(name))):
+        if "NA" in declared or (typed and (others or not request.is_text(name))):
             missing.add(_QUOTED_NA)
     return [None if cell in missing else cell.replace(QUOTED, "") for cell in cells]
 

@@ -8,8 +8,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from jaxpl._columns import Labels
 from jaxpl._errors import FileWarning, InputError, either, first_few, option, warn
-from jaxpl._labels import Labels
 from jaxpl.storage._records import stored
 
 CodeList = Iterable[str | float] | str | float
@@ -33,13 +33,15 @@ class MissingCodes:
 
     def __init__(self, codes: "CodeList | Mapping[str, CodeList] | MissingCodes | None") -> None:
         by_column = codes if isinstance(codes, Mapping) else getattr(codes, "by_column", {})
-        self.by_column = {str(name): _listed(own) for name, own in by_column.items()}
+        self.by_column = {str(name): _listed(listed) for name, listed in by_column.items()}
         self.everywhere = () if isinstance(codes, Mapping) else _listed(getattr(codes, "everywhere", codes))
         self.spared: set[str] = set()  # Case-folded columns to which the codes for every column do not apply.
         self._blanked: Counter[Hashable] = Counter()
 
     def _own(self, name: str) -> tuple[str, ...]:
-        return tuple(code for key, own in self.by_column.items() if key.casefold() == name.casefold() for code in own)
+        return tuple(
+            code for key, listed in self.by_column.items() if key.casefold() == name.casefold() for code in listed
+        )
 
     def of(self, name: str) -> tuple[str, ...]:
         return self._own(name) + (() if name.casefold() in self.spared else self.everywhere)

@@ -8,9 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxpl._columns import frame_of
+from jaxpl._columns import Labels, attach_labels, frame_of, stored_labels
 from jaxpl._errors import InputError, check_choice, option
-from jaxpl._labels import Labels, attach_labels, stored_labels
 from jaxpl.io._delimited import read_delimited
 from jaxpl.io._missing import CodeList, MissingCodes
 from jaxpl.io._packed import unpacked
@@ -32,8 +31,8 @@ def _read_parquet(request: FileRequest) -> tuple[pd.DataFrame, Mapping[Hashable,
         ignore_metadata=True, types_mapper=lambda kind: pd.ArrowDtype(kind) if types.is_integer(kind) else None
     )
     labels = stored_labels(json.loads((schema.metadata or {}).get(b"PANDAS_ATTRS", "{}")))
-    chosen = pd.DataFrame({name: frame[own] for name, own in wanted.items()}, copy=False)
-    return chosen, {name: labels[own] for name, own in wanted.items() if own in labels}
+    chosen = pd.DataFrame({name: frame[column] for name, column in wanted.items()}, copy=False)
+    return chosen, {name: labels[column] for name, column in wanted.items() if column in labels}
 
 
 def _as_factor(values: pd.Series, labels: Labels) -> tuple[pd.Series, Labels]:

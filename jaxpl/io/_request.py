@@ -18,7 +18,9 @@ def folded(name: str) -> str:
 def spellings(name: str, header: Iterable[str]) -> list[str]:
     """The columns that a name means: those spelt just so, or failing that, those in another letter case."""
     names = list(header)
-    return [own for own in names if own == name] or [own for own in names if folded(own) == folded(name)]
+    return [wanted for wanted in names if wanted == name] or [
+        wanted for wanted in names if folded(wanted) == folded(name)
+    ]
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class FileRequest:
     def _find(self, name: str, header: list[str]) -> str:
         found = spellings(name, header)
         if not found:
-            hint = suggest(name, header) or f" Its columns are {first_few([repr(own) for own in header], 8)}."
+            hint = suggest(name, header) or f" Its columns are {first_few([repr(written) for written in header], 8)}."
             raise self.error(f"there is no column {name!r}.{hint}")
         if len(found) > 1:
             raise self.error(f"{len(found)} columns are named {name!r}. Rename all but one.")

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
+from jaxpl._columns import Labels
 from jaxpl._errors import option
-from jaxpl._labels import Labels
 from jaxpl.io._request import FileRequest
 
 _STATA_EPOCH = pd.Timestamp("1960-01-01")
@@ -63,9 +63,9 @@ def read_statistical(kind: str, request: FileRequest) -> tuple[pd.DataFrame, dic
     frame, about = _read(kind, request, usecols=list(dict.fromkeys(wanted.values())))
     columns: dict[str, pd.Series] = {}
     labels: dict[Hashable, Labels] = {}
-    for name, own in wanted.items():
-        columns[name] = _typed(frame[own], about.readstat_variable_types[own])
+    for name, column in wanted.items():
+        columns[name] = _typed(frame[column], about.readstat_variable_types[column])
         if kind == "dta" and columns[name].dtype.kind in "if":
-            columns[name] = _stata_dates(columns[name], about.original_variable_types[own] or "")
-        labels[name] = about.variable_value_labels.get(own, {})
+            columns[name] = _stata_dates(columns[name], about.original_variable_types[column] or "")
+        labels[name] = about.variable_value_labels.get(column, {})
     return pd.DataFrame(columns, copy=False), labels

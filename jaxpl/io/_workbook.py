@@ -32,8 +32,10 @@ def _with_uncalculated(sheet: Any, as_written: Any) -> Any:
     as_written.reset_dimensions()
     for cells, written in zip(sheet.iter_rows(), as_written.iter_rows(), strict=True):
         yield [
-            UNCALCULATED if (cell.value, cell.data_type, own.data_type) == (None, "n", "f") else _cell_text(cell.value)
-            for cell, own in zip(cells, written, strict=True)
+            UNCALCULATED
+            if (cell.value, cell.data_type, formula.data_type) == (None, "n", "f")
+            else _cell_text(cell.value)
+            for cell, formula in zip(cells, written, strict=True)
         ]
 
 
@@ -69,6 +71,8 @@ def read_workbook(request: FileRequest) -> pd.DataFrame:
     except ImportError:
         raise request.needs("openpyxl", "excel") from None
     with request.path.open("rb") as file:
-        values, formulas = (openpyxl.load_workbook(file, read_only=True, data_only=own) for own in (True, False))
+        values, formulas = (
+            openpyxl.load_workbook(file, read_only=True, data_only=is_formula) for is_formula in (True, False)
+        )
         name = _choose_sheet(values, request)
         return read_grid(enumerate(_with_uncalculated(values[name], formulas[name]), 1), "row", request, {"."})

@@ -53,13 +53,13 @@ def contrasts_that_differ(codings: Mapping[Any, Codings]) -> str:
 
 def unusual_codings(codings: Sequence[Codings | None]) -> list[str]:
     """For each of many samples of one model: how its contrasts differ from those of most, or nothing."""
-    counts = Counter((name, own[0]) for coding in codings for name, own in (coding or {}).items())
+    counts = Counter((name, found[0]) for coding in codings for name, found in (coding or {}).items())
     usual = {name: coding for (name, coding), _ in reversed(counts.most_common())}
     return [
         " ".join(
-            f"{name!r} has {own[0]} here, and {usual[name]} in most samples."
-            for name, own in (coding or {}).items()
-            if own[0] != usual[name]
+            f"{name!r} has {found[0]} here, and {usual[name]} in most samples."
+            for name, found in (coding or {}).items()
+            if found[0] != usual[name]
         )
         for coding in codings
     ]
@@ -105,6 +105,6 @@ def have_one_variance(first: Model, other: Model) -> bool:
         return False
     if len(first.sample.weight) != len(other.sample.weight):
         return False
-    shares = [own.sample.weight / own.sample.weight.sum() for own in (first, other)]
-    inputs = [(own.frame.matrices.rows, own.y, own.row_columns) for own in (first, other)]
+    shares = [model.sample.weight / model.sample.weight.sum() for model in (first, other)]
+    inputs = [(model.frame.matrices.rows, model.y, model.row_columns) for model in (first, other)]
     return np.allclose(shares[0], shares[1], atol=0) and all(map(np.array_equal, *inputs))

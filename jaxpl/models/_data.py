@@ -11,7 +11,7 @@ from jaxpl._arrays import round_up
 from jaxpl._errors import CollinearityWarning, FormulaError, first_few, warn
 from jaxpl._structure import Structure
 from jaxpl._units import Units, standardiser, triangular_factor
-from jaxpl.design._psus import Psus
+from jaxpl.design._sample import Psus
 from jaxpl.families._response import Observation
 from jaxpl.formula._frame import Aliases, Matrices, Recipe
 from jaxpl.integrals._integral import Difficulty

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import name_rows, numbers
+from jaxpl._columns import Labels, name_rows, numbers
 from jaxpl._errors import FormulaError, first_few
-from jaxpl._labels import Labels
 
 # Where neighbours are typically further apart, a correlation for one step says nothing, and cannot be negative.
 _MOST_STEPS = 4
@@ -29,8 +28,8 @@ def _of_levels(values: pd.Series, labels: Labels) -> np.ndarray:
     written = [re.findall(r"[0-9]+(?:\.[0-9]+)?", str(level)) for level in levels]
     if (
         not problem
-        and all(len(own) == 1 for own in written)
-        and len({re.sub("[0-9.]+", "", str(own)) for own in levels}) == 1
+        and all(len(found) == 1 for found in written)
+        and len({re.sub("[0-9.]+", "", str(level)) for level in levels}) == 1
     ):
         rates = np.diff(np.ravel(written).astype(float)) / np.diff(times)
         problem = (

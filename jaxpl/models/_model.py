@@ -181,7 +181,7 @@ class Model:
         """The grouping factors whose levels the errors do not treat as a sample, because they span its units."""
         units = [psus.of_row[self.frame.matrices.rows] for psus in self.sample.partitions]
         groups = enumerate(self.frame.matrices.groups)
-        return [factor for factor, codes in groups if not any(is_nested(codes, own) for own in units)]
+        return [factor for factor, codes in groups if not any(is_nested(codes, unit) for unit in units)]
 
     @property
     def unit_names(self) -> list[str]:

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import name_rows, numbers
+from jaxpl._columns import Labels, name_rows, numbers
 from jaxpl._errors import DataWarning, FormulaError, InputError, check_choice, either, first_few, option, warn
-from jaxpl._labels import Labels
 from jaxpl._options import Options
 from jaxpl.expressions._operands import is_factor, operand
 from jaxpl.families._categorical import Bernoulli, Binomial, Ordinal
@@ -185,7 +184,9 @@ def read_outcome(frame: ModelFrame, family: Family | Response, labels: Labels | 
     if isinstance(family, Family):
         read = Outcome(family, _numbers(outcome))
     elif kind == "any":
-        return Outcome(family, _numbers(outcome), columns=tuple(_numbers(own, "The column") for own in frame.columns))
+        return Outcome(
+            family, _numbers(outcome), columns=tuple(_numbers(values, "The column") for values in frame.columns)
+        )
     elif kind == "survival":
         read = _survival(family, outcome, *frame.columns)
     elif kind == "positive":

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpl import _limits
-from jaxpl._arrays import own_settings
+from jaxpl._arrays import required_settings
 from jaxpl._codes import combine, n_levels, per_level
-from jaxpl._columns import column, is_missing, label_codes, name_rows
+from jaxpl._columns import column, is_missing, label_codes, name_rows, value_labels
 from jaxpl._errors import ConvergenceWarning, FormulaError, InputError, option, warn
-from jaxpl._labels import value_labels
 from jaxpl._options import Options
 from jaxpl.families._residuals import Correlation, Residuals
 from jaxpl.formula._parts import Part
@@ -99,11 +98,13 @@ def _by_distance(kind: str, distances: np.ndarray, are_steps: bool) -> tuple[str
     return "positive ar1", "rho", "logit", float(log_rho - np.log(-np.expm1(log_rho)))
 
 
-def _check_own(covariance: Residuals, first: list[np.ndarray], second: list[np.ndarray], starts: list[float]) -> None:
-    own = replace(covariance, n_dispersion=0)
-    with own_settings():
+def _check_custom(
+    covariance: Residuals, first: list[np.ndarray], second: list[np.ndarray], starts: list[float]
+) -> None:
+    alone = replace(covariance, n_dispersion=0)
+    with required_settings():
         forward, backward = (
-            np.asarray(own.correlations(*both, np.ones(len(first[0]), bool), np.array(starts)))
+            np.asarray(alone.correlations(*both, np.ones(len(first[0]), bool), np.array(starts)))
             for both in ((first, second), (second, first))
         )
     if not (np.abs(forward) < 1).all() or not np.allclose(forward, backward):
@@ -120,19 +121,19 @@ def with_residuals(model: Model, request: ResidualRequest) -> Model:
     columns = [values.to_numpy(float) for values in model.frame.columns]
     if request.kind is None:
         return replace(model, columns=tuple(columns), residuals=found)
-    factor = [set(own.columns) for own in model.frame.recipe.factors].index(set(request.group))
+    factor = [set(grouping.columns) for grouping in model.frame.recipe.factors].index(set(request.group))
     if model.factor_names[factor] in (model.options.relmat or {}):
         raise InputError(f"The group of the {option('correlation')} cannot also have a {option('relmat')}.")
     group = model.frame.matrices.groups[factor]
     labels = value_labels(model.sample.frame)
     given = [_known(model, name) for name in request.columns]
-    own = (
+    coordinates = (
         [label_codes(given[0]).astype(float)]
         if request.kind == "unstructured"
         else [positions(values, labels.get(values.name, {})) for values in given]
     )
-    neighbours = _neighbours(group, own)
-    first, second = ([values[rows] for values in own] for rows in neighbours)
+    neighbours = _neighbours(group, coordinates)
+    first, second = ([values[rows] for values in coordinates] for rows in neighbours)
     if np.bincount(group).max() < 2:
         raise FormulaError(f"No two rows share a level of {model.factor_names[factor]!r}, so there is no correlation.")
     covariance = replace(found.covariance, kind=request.kind, factor=factor)  # type: ignore[arg-type]
@@ -143,10 +144,10 @@ def with_residuals(model: Model, request: ResidualRequest) -> Model:
         real_pair = tuple(tuple(float(values[0]) for values in side) for side in (first, second))
         covariance = replace(covariance, custom=correlation, real_pair=real_pair)
         added = [(name, "", float(start)) for name, start in correlation.parameters.items()]
-        _check_own(covariance, first, second, [start for *_, start in added])
+        _check_custom(covariance, first, second, [start for *_, start in added])
     elif request.kind == "unstructured":
-        _check_distinct(model, request, group, own)
-        codes = own[0].astype(int)
+        _check_distinct(model, request, group, coordinates)
+        codes = coordinates[0].astype(int)
         _limits.check_limit(
             n_levels(codes), _limits.UNSTRUCTURED_LEVELS, "Too many levels for an unstructured correlation"
         )
@@ -154,10 +155,10 @@ def with_residuals(model: Model, request: ResidualRequest) -> Model:
         covariance = replace(covariance, n_levels=len(levels))
         added = [(f"rho({j}, {k})", "atanh", _FIRST_CORRELATION) for j, k in itertools.combinations(levels, 2)]
     else:
-        _check_distinct(model, request, group, own)
+        _check_distinct(model, request, group, coordinates)
         distances = np.linalg.norm(np.subtract(first, second), axis=0)
-        if grid := in_steps(given[0], own[0], *neighbours) if request.kind == "ar1" else None:
-            own = [grid.counts]
+        if grid := in_steps(given[0], coordinates[0], *neighbours) if request.kind == "ar1" else None:
+            coordinates = [grid.counts]
             step = grid.length
             distances = grid.counts[neighbours[1]] - grid.counts[neighbours[0]]
             has_long_lags = bool(np.mean(distances == 1) < _FEW_SINGLE_STEPS)
@@ -168,7 +169,9 @@ def with_residuals(model: Model, request: ResidualRequest) -> Model:
     parameters = [*zip(found.names, found.scales, found.starts, strict=True), *added]
     names, scales, starts = zip(*parameters, strict=True) if parameters else ((),) * 3
     return replace(
-        model, columns=(*columns, *own), residuals=ResidualModel(covariance, names, scales, starts, has_long_lags, step)
+        model,
+        columns=(*columns, *coordinates),
+        residuals=ResidualModel(covariance, names, scales, starts, has_long_lags, step),
     )
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxpl._codes import is_nested
 from jaxpl._errors import InputError, option
 from jaxpl._options import Options
-from jaxpl.pairs._pairing import Grouping, Pairing, own_partners
+from jaxpl.pairs._pairing import Grouping, Pairing, finest_partners
 
 PerLevel = Float[np.ndarray, " levels"]
 
@@ -66,7 +66,7 @@ def automatic_differences(pairing: Pairing, partner_weights: np.ndarray, correla
     """
     order = pairing.finest_first
     totals, products = correlations
-    counts = own_partners(pairing.groupings, order)
+    counts = finest_partners(pairing.groupings, order)
     weights = np.where(np.array(counts) > 0, partner_weights.T, 0)
     found = np.zeros(len(order))
     for chain in _chains(

@@ -89,7 +89,7 @@ def possible_patterns(groupings: Sequence[Grouping]) -> tuple[tuple[bool, ...], 
     return tuple(p for p in patterns if any(p) and all(p[outer] for inner, outer in nested if p[inner]))
 
 
-def own_partners(groupings: Sequence[Grouping], order: Sequence[int]) -> list[np.ndarray]:
+def finest_partners(groupings: Sequence[Grouping], order: Sequence[int]) -> list[np.ndarray]:
     """For each factor, how many rows each row shares it with, but none of the factors that come before it."""
     counts = [grouping.partners for grouping in groupings]
     for place, factor in enumerate(order):

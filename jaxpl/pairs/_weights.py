@@ -146,18 +146,18 @@ def counted_by_rows(weights: Weights, pairing: Pairing, partner_weights: np.ndar
     """
     # Inclusion and exclusion leave rounding error where there is no pair.
     is_paired = np.abs(partner_weights) > 1e-9 * np.abs(partner_weights).sum(1, keepdims=True)
-    own_pairs = np.where(is_paired, partner_weights, 0).T
+    by_factor = np.where(is_paired, partner_weights, 0).T
     scales = []
-    for grouping, own in zip(pairing.groupings, own_pairs, strict=True):
+    for grouping, of_factor in zip(pairing.groupings, by_factor, strict=True):
         clusters = grouping.clusters
         wanted = np.bincount(clusters, weights.sampling)
-        present = np.bincount(clusters, own)
+        present = np.bincount(clusters, of_factor)
         scale = np.divide(wanted, present, out=np.zeros(len(wanted)), where=present > 0)
         if weights.waves is not None and is_nested(clusters, np.asarray(weights.waves.person)):
-            scale = np.full(len(scale), own.any() / max(n_waves - 1, 1))
+            scale = np.full(len(scale), of_factor.any() / max(n_waves - 1, 1))
         scales.append(scale[clusters])
-    target = weights.sampling * np.count_nonzero(own_pairs.any(1))
-    single = (target - (own_pairs * scales).sum(0)) / 2
+    target = weights.sampling * np.count_nonzero(by_factor.any(1))
+    single = (target - (by_factor * scales).sum(0)) / 2
     return weights._replace(scales=tuple(scales), target=target, single=single)
 
 
@@ -190,4 +190,8 @@ def unbiasing(weights: Weights, pairing: Pairing, strata: np.ndarray) -> tuple[n
         _multipliers(np.asarray(weights.sampling), grouping.clusters, strata) if scales.any() else None
         for grouping, scales in zip(pairing.groupings, weights.scales, strict=True)
     )
-    return () if all(own is None or np.abs(own - 1).max() < _ROUNDING for own in multipliers) else multipliers
+    return (
+        ()
+        if all(of_factor is None or np.abs(of_factor - 1).max() < _ROUNDING for of_factor in multipliers)
+        else multipliers
+    )

@@ -17,7 +17,7 @@ from jaxpl.inference._uncertainty import Members, Uncertain, of_parameters
 from jaxpl.models._comparable import codings_of, have_one_variance, have_other_rows
 from jaxpl.models._model import apart_from
 from jaxpl.reports._overview import overview
-from jaxpl.reports._paper_note import sentences
+from jaxpl.reports._paper_words import sentences
 from jaxpl.storage._records import stored
 
 PARAMETERS = ("fixed", "family", "random", "residual")
@@ -114,11 +114,11 @@ def _derived(members: Members, first: Members | None) -> pd.DataFrame:
         )
     if first is not None and have_one_variance(first[0].model, model):
         now, before = (
-            pd.Series(_factor_variances(own).estimate, own[0].model.random_factors) for own in (members, first)
+            pd.Series(_factor_variances(fitted).estimate, fitted[0].model.random_factors) for fitted in (members, first)
         )
         change = (100 * (now / before.replace(0, np.nan) - 1)).dropna()
         derived.append(_rows(map("Change in variance, % ({})".format, change.index), change.to_frame("estimate")))
-    return pd.concat([own for own in derived if len(own)] or derived)
+    return pd.concat([rows for rows in derived if len(rows)] or derived)
 
 
 def column_of(members: Members, first: Members | None = None) -> Column:
@@ -127,17 +127,17 @@ def column_of(members: Members, first: Members | None = None) -> Column:
     recipe = model.frame.recipe
     values = of_parameters(members)
     fit = overview(members)
-    names, scales = _tables.own_parameters(model)
-    own_part, own_table = (
+    names, scales = _tables.extra_parameters(model)
+    extra_part, extra_table = (
         ("family", _tables.family_table) if model.residuals is None else ("residual", _tables.residual_table)
     )
     counts = {"Rows": fit.n_obs} | {f"Groups ({factor.name})": len(factor.levels) for factor in recipe.factors}
-    components = {own.name: (own.group, own.term1, own.term2) for own in model.components}
-    kinds = ["variance" if own.term1 == own.term2 else "" for own in model.components]
+    components = {component.name: (component.group, component.term1, component.term2) for component in model.components}
+    kinds = ["variance" if component.term1 == component.term2 else "" for component in model.components]
     parts = dict.fromkeys(PARAMETERS, _rows([], pd.DataFrame())) | {
         "fixed": _rows(recipe.fixed_names, _tables.fixed_table(members, 0.95, False), values.part(structure.fixed)),
         "random": _rows(components, _tables.component_table(members), values.part(structure.variances), kinds),
-        own_part: _rows(names, own_table(members, 0.95), values.part(structure.extras), scales),
+        extra_part: _rows(names, extra_table(members, 0.95), values.part(structure.extras), scales),
         "derived": _derived(members, first),
         "counts": _rows(counts, pd.Series(counts).to_frame("estimate")),
     }
@@ -174,13 +174,13 @@ def _one_name_each(fits: Mapping[Any, Members], columns: Mapping[Any, Column]) -
     names: dict[Any, dict[str, str]] = {label: {} for label in fits}
     for label, column in columns.items():
         for name in column.parts["fixed"].index:
-            own = {
+            coded = {
                 variable: codings[label][variable][0]
                 for variable, _ in column.factors[name]
                 if variable in codings[label]
             }
             others = [
-                coding for variable, coding in own.items() if first_codings.setdefault(variable, coding) != coding
+                coding for variable, coding in coded.items() if first_codings.setdefault(variable, coding) != coding
             ]
             spelling = spellings.setdefault(frozenset(column.factors[name]), name)
             names[label][name] = f"{spelling} (with {' and '.join(others)})" if others else spelling
@@ -190,16 +190,16 @@ def _one_name_each(fits: Mapping[Any, Members], columns: Mapping[Any, Column]) -
 def table_columns(fits: Mapping[Any, Members]) -> dict[Any, Column]:
     """A name then means one thing in all of them."""
     first = next(iter(fits.values()))
-    columns = {label: column_of(own, None if own is first else first) for label, own in fits.items()}
+    columns = {label: column_of(members, None if members is first else first) for label, members in fits.items()}
     names = _one_name_each(fits, columns)
-    coefficients = {name for own in names.values() for name in own.values()}
+    coefficients = {name for of_fit in names.values() for name in of_fit.values()}
     for label, column in columns.items():
-        own = names[label]
+        renamed = names[label]
         parts = {
-            part: table.set_axis(list(own.values()) if part == "fixed" else apart_from(coefficients, table.index))
+            part: table.set_axis(list(renamed.values()) if part == "fixed" else apart_from(coefficients, table.index))
             for part, table in column.parts.items()
         }
-        searched = [*own.values(), *apart_from(coefficients, column.searched.index[len(own) :])]
-        factors = column.factors | {new: column.factors[old] for old, new in own.items() if len(old) == len(new)}
+        searched = [*renamed.values(), *apart_from(coefficients, column.searched.index[len(renamed) :])]
+        factors = column.factors | {new: column.factors[old] for old, new in renamed.items() if len(old) == len(new)}
         columns[label] = column._replace(parts=parts, searched=column.searched.set_axis(searched), factors=factors)
     return columns

@@ -80,8 +80,10 @@ class TableColumn:
         """maketables splits a name at each colon and before a factor's level, and looks the variables up."""
         names = [self.__maketables_depvar__, *self.__maketables_coef_table__.index]
         parts = [part for name in names for part in (name, *name.split(":"))]
-        variables = {own for part in parts for own in (part.split("[")[0], *re.findall(r"^C\(([^,)]+)", part))}
-        return {own: self._as_text(own) for own in variables if self._as_text(own) != own}
+        variables = {
+            variable for part in parts for variable in (part.split("[")[0], *re.findall(r"^C\(([^,)]+)", part))
+        }
+        return {variable: self._as_text(variable) for variable in variables if self._as_text(variable) != variable}
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -10,8 +10,7 @@ from jaxpl._errors import InputError, option, suggest
 from jaxpl.documents._table import Cell, Row, Table, printable
 from jaxpl.models._model import Component
 from jaxpl.reports._columns import Column, Factors
-from jaxpl.reports._paper_labels import PaperLabels
-from jaxpl.reports._paper_note import paper_note
+from jaxpl.reports._paper_words import PaperLabels, paper_note
 
 _MOST_DIGITS = 10
 _USUAL_STARS = (0.05, 0.01, 0.001)
@@ -50,7 +49,7 @@ def _thresholds(stars: Any) -> list[float]:
 
 def _decimals(entries: Iterable[pd.Series]) -> int:
     """Two, or enough to show two digits of the row's smallest error; or of its estimate, if it has no error."""
-    sizes = (abs(own["estimate"]) if math.isnan(own["se"]) else own["se"] for own in entries)
+    sizes = (abs(entry["estimate"]) if math.isnan(entry["se"]) else entry["se"] for entry in entries)
     return max(2, 1 - math.floor(math.log10(min((size for size in sizes if 0 < size < math.inf), default=1))))
 
 
@@ -58,7 +57,9 @@ def _places(names: Sequence[str], order: Sequence[str], factors: Mapping[str, Fa
     """A variable stands for all its levels."""
     places: dict[str, int] = {}
     for place, wanted in enumerate([order] if isinstance(order, str) else order):
-        found = [name for name in names if name == wanted or [own for own, _ in factors.get(name, ())] == [wanted]]
+        found = [
+            name for name in names if name == wanted or [variable for variable, _ in factors.get(name, ())] == [wanted]
+        ]
         if not found:
             raise InputError(f"{option('order')} has {wanted!r}, which is not in the table.{suggest(wanted, names)}")
         places = dict.fromkeys(found, place) | places
@@ -94,10 +95,10 @@ def paper_table(columns: Mapping[Any, Column], **style: Unpack[Style]) -> Table:
     exponentiate = style.get("exponentiate", False)
     has_intervals = exponentiate if style.get("intervals") is None else bool(style["intervals"])
     thresholds = _thresholds(style.get("stars", True))
-    factors = {name: own for column in reversed(list(columns.values())) for name, own in column.factors.items()}
+    factors = {name: of_name for column in reversed(list(columns.values())) for name, of_name in column.factors.items()}
     labels = PaperLabels(style.get("labels") or {}, factors)
     tables = [column.tables(level, exponentiate) for column in columns.values()]
-    parts = {part: list(dict.fromkeys(name for own in tables for name in own[part].index)) for part in _SECTIONS}
+    parts = {part: list(dict.fromkeys(name for table in tables for name in table[part].index)) for part in _SECTIONS}
     shown = _row_labels(columns.values(), labels)
     names = [printable(labels.of_statistic(str(name), ())) for name in columns]
     labels.check_all_used()
@@ -111,9 +112,11 @@ def paper_table(columns: Mapping[Any, Column], **style: Unpack[Style]) -> Table:
         return Cell(float(values["estimate"]), tuple(map(float, spread)), "*" * stars, decimals)
 
     def row(part: str, name: str) -> Row:
-        found = [own[part].loc[name] if name in own[part].index else None for own in tables]
-        decimals = _decimals(own for own in found if own is not None) if digits is None else int(digits)
-        return Row(printable(shown[name]), [None if own is None else cell(part, name, own, decimals) for own in found])
+        found = [table[part].loc[name] if name in table[part].index else None for table in tables]
+        decimals = _decimals(entry for entry in found if entry is not None) if digits is None else int(digits)
+        return Row(
+            printable(shown[name]), [None if entry is None else cell(part, name, entry, decimals) for entry in found]
+        )
 
     titles = _SECTIONS | (
         {"fixed": f"Fixed effects ({_ratio_name(columns.values()).replace('ratio', 'ratios', 1)})"}
@@ -121,8 +124,8 @@ def paper_table(columns: Mapping[Any, Column], **style: Unpack[Style]) -> Table:
         else {}
     )
     in_order = {
-        part: sorted(own, key=lambda name: (places.get(name, math.inf), name == "var(Residual)"))
-        for part, own in parts.items()
+        part: sorted(listed, key=lambda name: (places.get(name, math.inf), name == "var(Residual)"))
+        for part, listed in parts.items()
     }
     legend = ", ".join(f"{'*' * count} p < {threshold:g}" for count, threshold in enumerate(thresholds, 1))
     method = paper_note({name: column.sentences for name, column in zip(names, columns.values(), strict=True)})
@@ -132,7 +135,7 @@ def paper_table(columns: Mapping[Any, Column], **style: Unpack[Style]) -> Table:
         models=names,
         heads=("Estimate", f"{100 * level:g}% CI" if has_intervals else "(SE)"),
         has_intervals=has_intervals,
-        sections={titles[part]: [row(part, name) for name in own] for part, own in in_order.items() if own},
+        sections={titles[part]: [row(part, name) for name in listed] for part, listed in in_order.items() if listed},
         note=printable(note if style.get("note") is None else style["note"]),
         label=style.get("label"),
     )

@@ -114,8 +114,8 @@ def forest(table: pd.DataFrame, parameters: Sequence[str]) -> Any:
     size = 1.5 + 2.6 * across, down * (0.9 + 0.22 * len(fits))
     figure, grid = _pyplot().subplots(down, across, figsize=size, sharey=True, squeeze=False, layout="constrained")
     for axes, name in zip(grid.ravel(), parameters, strict=False):
-        own = table[table["parameter"] == name].set_index("fit").reindex(fits)
-        _intervals(axes, own, list(map(str, fits)), name, zero=name != "Intercept")
+        rows = table[table["parameter"] == name].set_index("fit").reindex(fits)
+        _intervals(axes, rows, list(map(str, fits)), name, zero=name != "Intercept")
     for axes in grid.ravel()[len(parameters) :]:
         axes.set_visible(False)
     return figure
@@ -128,13 +128,13 @@ def study_panels(table: pd.DataFrame, level: float) -> Any:
     height = 1.4 + len(parameters) * (0.2 + 0.12 * len(estimators))
     figure, panels = _pyplot().subplots(1, 3, figsize=(10, height), sharey=True, layout="constrained")
     for number, estimator in enumerate(estimators):
-        own = table.loc[estimator].reindex(parameters)
-        places = np.arange(len(own)) + 0.6 * ((number + 0.5) / len(estimators) - 0.5)
-        ratio = own["mean_se"] / own["spread"]
+        rows = table.loc[estimator].reindex(parameters)
+        places = np.arange(len(rows)) + 0.6 * ((number + 0.5) / len(estimators) - 0.5)
+        ratio = rows["mean_se"] / rows["spread"]
         measures = (
-            (own["bias"] / own["spread"], own["bias_mcse"] / own["spread"]),
-            (ratio, ratio * np.hypot(own["mean_se_mcse"] / own["mean_se"], own["spread_mcse"] / own["spread"])),
-            (100 * own["coverage"], 100 * own["coverage_mcse"]),
+            (rows["bias"] / rows["spread"], rows["bias_mcse"] / rows["spread"]),
+            (ratio, ratio * np.hypot(rows["mean_se_mcse"] / rows["mean_se"], rows["spread_mcse"] / rows["spread"])),
+            (100 * rows["coverage"], 100 * rows["coverage_mcse"]),
         )
         for axes, (values, errors) in zip(panels, measures, strict=True):
             axes.errorbar(values, places, xerr=2 * errors, fmt="o", markersize=4)

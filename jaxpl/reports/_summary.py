@@ -97,15 +97,15 @@ def _random_table(members: Members) -> TextTable:
     ]
     columns += _common_columns(table)
     columns.append(
-        ("Std.Dev.", [number(np.sqrt(v)) if own else "" for v, own in zip(values, is_variance, strict=True)])
+        ("Std.Dev.", [number(np.sqrt(v)) if is_one else "" for v, is_one in zip(values, is_variance, strict=True)])
     )
     if not is_variance.all():
         columns.append(
             (
                 "Corr.",
                 [
-                    "" if own else f"{r:.2f}".replace("nan", "NA")
-                    for r, own in zip(correlations, is_variance, strict=True)
+                    "" if is_one else f"{r:.2f}".replace("nan", "NA")
+                    for r, is_one in zip(correlations, is_variance, strict=True)
                 ],
             )
         )
@@ -217,7 +217,7 @@ def _doubts(members: Members, fit: Overview) -> list[str]:
         notices.append("The imputations have different numbers of rows; the smallest is shown.")
     if members[0].fragile:
         notices.append(f"Resting on one PSU, so without a design-based error: {first_few(members[0].fragile, 10)}")
-    if not all(is_positive_definite(own.model, own.parameters[own.structure.extras]) for own in members):
+    if not all(is_positive_definite(member.model, member.parameters[member.structure.extras]) for member in members):
         notices.append("The residual correlations do not form a positive definite matrix.")
     if fit.singular:
         count = sum(member.singular for member in members)

@@ -62,7 +62,7 @@ def _processor() -> str:
 
 
 def _sources(folder: Traversable) -> Iterator[bytes]:
-    for entry in sorted(folder.iterdir(), key=lambda own: own.name):
+    for entry in sorted(folder.iterdir(), key=lambda path: path.name):
         if entry.is_dir() and entry.name != "__pycache__":
             yield from _sources(entry)
         elif entry.name.endswith(".py"):

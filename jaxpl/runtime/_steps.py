@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from jaxpl._arrays import Truth, own_settings, transformable
+from jaxpl._arrays import Truth, required_settings, transformable
 from jaxpl.runtime._compile import Kernel, Signature, program, split_arguments
 from jaxpl.runtime._devices import device_list
 from jaxpl.runtime._progress import Tally
@@ -49,9 +49,9 @@ def driven_by(chosen: Driver | None) -> Iterator[None]:
 def stepping(devices: object = None, tally: Tally | None = None) -> Iterator[Tally]:
     """Run kernels one at a time, in float64. The tally counts the passes."""
     listed = device_list(devices)
-    own = next((device for device in listed if device.process_index == jax.process_index()), jax.local_devices()[0])
+    local = next((device for device in listed if device.process_index == jax.process_index()), jax.local_devices()[0])
     tally = tally or Tally()
-    with own_settings(), driven_by(Driver(own, listed, tally)):
+    with required_settings(), driven_by(Driver(local, listed, tally)):
         yield tally
 
 

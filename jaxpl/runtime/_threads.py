@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import TypeVar
 
-from jaxpl._arrays import own_settings
+from jaxpl._arrays import required_settings
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -32,7 +32,7 @@ def in_background(job: Callable[[], Result]) -> Future[Result]:
 
     def as_worker() -> Result:
         _IS_WORKER.set(True)
-        with own_settings():
+        with required_settings():
             return job()
 
     try:

@@ -111,8 +111,8 @@ def _stepped(function: Callable[[Any], Any], chunks: Chunks, sums: Any, current:
         return jax.block_until_ready(result) if device.platform == "cpu" else result
 
     host = current.device.process_index
-    own = [index for index in range(len(chunks)) if device_of(index).process_index == host]
-    for result in current.tally.one_pass(in_order(lambda index: on(device_of(index), index), own), len(own)):
+    indices = [index for index in range(len(chunks)) if device_of(index).process_index == host]
+    for result in current.tally.one_pass(in_order(lambda index: on(device_of(index), index), indices), len(indices)):
         sums = _add(_zeros(result) if sums is None else sums, result)
     return _zeros(on(current.device, 0)) if sums is None else sums
 
@@ -128,5 +128,5 @@ def total(function: Callable[[Any], Any], chunks: Chunks, start: Any = None) -> 
     host = current.device.process_index
     if all(device.process_index == host for device in current.devices):
         return _stepped(function, chunks, start, current)
-    own = _stepped(function, chunks, start if host == current.devices[0].process_index else None, current)
-    return jax.tree.map(lambda by_host: by_host.sum(0), multihost_utils.process_allgather(own))
+    local = _stepped(function, chunks, start if host == current.devices[0].process_index else None, current)
+    return jax.tree.map(lambda by_host: by_host.sum(0), multihost_utils.process_allgather(local))

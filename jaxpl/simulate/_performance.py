@@ -53,9 +53,9 @@ def _measures(rows: pd.DataFrame) -> dict[str, Any]:
 
 def performance(estimates: pd.DataFrame, level: float) -> Study:
     rows = {
-        (label, parameter): _measures(own)
+        (label, parameter): _measures(rows)
         for label, of_estimator in estimates.groupby("estimator", sort=False)
-        for parameter, own in of_estimator.groupby("parameter", sort=False)
+        for parameter, rows in of_estimator.groupby("parameter", sort=False)
     }
     table = Study(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"]))
     table.estimates = estimates

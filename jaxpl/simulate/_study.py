@@ -42,19 +42,20 @@ def _results(runners: list[Runner], designs: Iterable[Any]) -> Iterator[list[Sam
 def _table(label: Any, results: list[SampleResult], names: list[str]) -> pd.DataFrame:
     """A fit that was refused has a row for each parameter too."""
     unfitted = np.full((len(names), len(VALUES)), np.nan)
-    problems = unusual_codings([own.codings for own in results])
+    problems = unusual_codings([result.codings for result in results])
     results = [
-        SampleResult([], unfitted, problem) if problem else own for own, problem in zip(results, problems, strict=True)
+        SampleResult([], unfitted, problem) if problem else result
+        for result, problem in zip(results, problems, strict=True)
     ]
-    results = [own if own.names else own._replace(names=names, values=unfitted) for own in results]
-    counts = [len(own.names) for own in results]
+    results = [result if result.names else result._replace(names=names, values=unfitted) for result in results]
+    counts = [len(result.names) for result in results]
     labels = {
         "sample": np.repeat(np.arange(len(results)), counts),
         "estimator": [label] * sum(counts),
-        "parameter": [name for own in results for name in own.names],
+        "parameter": [name for result in results for name in result.names],
     }
-    values = dict(zip(VALUES, np.vstack([own.values for own in results]).T, strict=True))
-    return pd.DataFrame(labels | values | {"failure": np.repeat([own.failure for own in results], counts)})
+    values = dict(zip(VALUES, np.vstack([result.values for result in results]).T, strict=True))
+    return pd.DataFrame(labels | values | {"failure": np.repeat([result.failure for result in results], counts)})
 
 
 def study(
@@ -98,10 +99,12 @@ def study(
         if names and is_first:  # A mistake should not wait for the end of a long study.
             truth = _true_values(truth, list(names))
     if not names:
-        failures = [result.failure for own in results.values() for result in own]
+        failures = [result.failure for of_estimator in results.values() for result in of_estimator]
         raise InputError(
             f"No sample could be fitted. {failures[0]}" if failures else "A study needs designs and estimators."
         )
-    estimates = pd.concat([_table(label, own, list(names)) for label, own in results.items()], ignore_index=True)
+    estimates = pd.concat(
+        [_table(label, of_estimator, list(names)) for label, of_estimator in results.items()], ignore_index=True
+    )
     estimates.insert(3, "truth", estimates["parameter"].map(truth).astype(float))
     return performance(estimates, level)

@@ -14,8 +14,7 @@ from jaxpl._errors import InputError, already_warned
 from jaxpl.design._survey_design import sample_of
 from jaxpl.families._family import identity
 from jaxpl.families._gaussian import GAUSSIAN, gaussian_loglik
-from jaxpl.formula._build import relearn
-from jaxpl.formula._new_data import matrices_on
+from jaxpl.formula._build import matrices_on, relearn
 from jaxpl.formula._reading import read_formula
 from jaxpl.pairs._pairing import find_pairs
 from jaxpl.storage import _records

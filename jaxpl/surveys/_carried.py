@@ -14,7 +14,7 @@ from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, design_of
 from jaxpl.surveys import _names
 from jaxpl.surveys._opened import Opened
-from jaxpl.surveys._units import under_psus
+from jaxpl.surveys._stages import under_psus
 
 Found = tuple[Replicates | None, str]  # With a description.
 # The IEA's names end in the study and its cycle: m5 is TIMSS 2011, and r3 is PIRLS 2011.

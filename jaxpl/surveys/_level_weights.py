@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._codes import per_level
-from jaxpl._columns import as_frame, column, numbers
+from jaxpl._columns import as_frame, column, numbers, value_labels
 from jaxpl._errors import DesignError, first_few, option
-from jaxpl._labels import value_labels
 from jaxpl.design._sample import Sample
 from jaxpl.io._read import read_table
 
@@ -27,7 +26,7 @@ class FrameCounts(NamedTuple):
 
 def _rows_of_strata(table: pd.DataFrame, sample: Sample, name: str) -> np.ndarray:
     """The table's row for each PSU. Strata may be given by code or by label."""
-    key = next((own for own in table.columns if str(own).casefold() in ("stratum", name.casefold())), None)
+    key = next((column for column in table.columns if str(column).casefold() in ("stratum", name.casefold())), None)
     codes = {label: code for code, label in value_labels(sample.frame).get(name, {}).items()}
     given = [codes.get(label, label) for label in (table.index if key is None else table[key])]
     places, labels = {code: row for row, code in enumerate(given)}, sample.frame[name].to_numpy()

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxpl._columns import value_labels
 from jaxpl._errors import DesignError, first_few
-from jaxpl._labels import value_labels
 from jaxpl.surveys._facts import Names, Survey
 from jaxpl.surveys._names import first_of
 from jaxpl.surveys._table import FilePart
@@ -27,7 +27,7 @@ def _common(alternatives: Names, parts: Sequence[FilePart]) -> list[str] | None:
     for name in alternatives:
         found = [first_of((name,), part.header) for part in parts]
         if all(found):
-            return [str(own) for own in found]
+            return [str(each) for each in found]
     return None
 
 

@@ -14,7 +14,7 @@ def first_of(alternatives: Names, header: Sequence[str]) -> str | None:
 
 
 def all_of(alternatives: Iterable[str], header: Sequence[str]) -> list[str]:
-    return list(dict.fromkeys(own for name in alternatives for own in spellings(name, header)[:1]))
+    return list(dict.fromkeys(spelt for name in alternatives for spelt in spellings(name, header)[:1]))
 
 
 def _number(name: str) -> int:
@@ -34,7 +34,11 @@ def plausible_columns(survey: Survey, header: Sequence[str]) -> dict[str, list[s
     for pattern, name in itertools.product(survey.plausible_values, header):
         if parts := re.fullmatch(pattern, name, re.IGNORECASE):
             found[parts["stem"].upper()][int(parts["number"])] = name
-    return {stem: [own[number] for number in sorted(own)] for stem, own in found.items() if 1 in own and len(own) > 1}
+    return {
+        stem: [columns[number] for number in sorted(columns)]
+        for stem, columns in found.items()
+        if 1 in columns and len(columns) > 1
+    }
 
 
 def id_names(survey: Survey) -> list[str]:

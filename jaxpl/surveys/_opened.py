@@ -79,7 +79,9 @@ def open_files(survey: Survey, data: Any, choices: Choices) -> Opened:
         design += _names.fay_columns(survey, header) if choices.replicates is True else []
         stems = _names.plausible_columns(survey, header)
         others = [
-            own for name in listed(choices.columns) for own in stems.get(name.upper()) or _names.all_of([name], header)
+            column
+            for name in listed(choices.columns)
+            for column in stems.get(name.upper()) or _names.all_of([name], header)
         ]
         return design or header[:1], others
 
@@ -91,9 +93,9 @@ def open_files(survey: Survey, data: Any, choices: Choices) -> Opened:
     unmatched, notes = np.zeros(len(table.parts[0].loaded), bool), []
     for part in table.parts[1:]:
         part.positions, keys = match(survey, table.parts[0], part)
-        unmatched |= (own := part.positions < 0)
-        notes.append(f"Merged by {', '.join(keys)}: {own.sum():,} of {len(own):,} rows unmatched")
-        if own.any() and not survey.weight_choices:  # That is expected of files that cover subsamples.
+        unmatched |= (is_absent := part.positions < 0)
+        notes.append(f"Merged by {', '.join(keys)}: {is_absent.sum():,} of {len(is_absent):,} rows unmatched")
+        if is_absent.any() and not survey.weight_choices:  # That is expected of files that cover subsamples.
             warn(f"{notes[-1]}. Their columns from the merged file are missing.", DesignWarning)
     frame = table.columns([*_names.design_columns(survey, table.names), *choices.named])
     return _as_in_these_files(Opened(survey, choices, table, frame, unmatched, notes))

@@ -8,13 +8,55 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._codes import per_level
-from jaxpl._columns import name_rows, numbers
+from jaxpl._codes import combine, is_nested, n_levels, per_level
+from jaxpl._columns import label_codes, name_rows, numbers
 from jaxpl._errors import DesignError, InputError, already_warned, either, first_few, option
 from jaxpl.design._sample import Sample
-from jaxpl.design._survey_design import SurveyDesign, sample_of
+from jaxpl.design._stages import with_stage_above
+from jaxpl.design._survey_design import SurveyDesign, sample_from, sample_of
 from jaxpl.surveys._opened import Opened, listed
-from jaxpl.surveys._units import strata_of_whole_schools
+
+
+def strata_of_whole_schools(files: Opened, strata: str, frame: pd.DataFrame, notes: list[str]) -> str:
+    """Where every school is taken, jackknife zones pair classes within schools. Such zones become one stratum."""
+    survey = files.survey
+    school = files.find(survey.stages[0].ids or ())
+    if survey.zones is None or school is None or strata.casefold() != str(files.find(survey.zones[0])).casefold():
+        return strata
+    if str([*listed(files.choices.ids), school][0]).casefold() != school.casefold():
+        return strata
+    country = files.find(survey.country)
+    countries = np.zeros(len(frame), int) if country is None else label_codes(frame[country]) + 1
+    labels = [label_codes(frame[name]) for name in (school, strata)]
+    if np.min(labels) < 0:
+        return strata
+    schools, zones = (combine(countries, label) for label in labels)
+    is_split = np.bincount(per_level(combine(schools, zones), schools)) > 1
+    if not is_split.any():
+        return strata
+    is_joined = np.bincount(zones, is_split[schools]) > 0
+    name = f"{strata}_joined"
+    frame[name] = pd.Categorical(np.where(is_joined[zones], "joined", frame[strata].astype(str)))
+    notes.append(
+        f"{is_split.sum():,} schools lie in several zones ({strata}). Those zones are joined into one stratum, so that "
+        "schools stay whole. The agency's replicates hold such schools fixed."
+    )
+    return name
+
+
+def under_psus(files: Opened, sample: Sample) -> Sample:
+    """With the survey's PSUs as the first stage, if some hold several clusters."""
+    name = files.find(files.survey.psus)
+    if name is None or files.choices.ids is not None or (labels := label_codes(sample.frame[name])).min() < 0:
+        return sample
+    clusters = sample.psus
+    psu = combine(clusters.stratum[clusters.of_row], labels)
+    # Some files fill the column with a constant, or with the stratum.
+    if not n_levels(clusters.stratum) < n_levels(psu) < len(clusters) or not is_nested(clusters.of_row, psu):
+        return sample
+    stages = with_stage_above(sample.stages, name, psu)
+    regrouped = sample_from(sample.frame, stages, sample.weight, sample.joint, clusters.lonely_psu)
+    return replace(regrouped, notes=sample.notes, has_assumed_stages=sample.has_assumed_stages)
 
 
 def own_strata(files: Opened) -> str | None:
@@ -47,7 +89,7 @@ def _weight(frame: pd.DataFrame, name: str) -> np.ndarray:
 def _total_name(files: Opened) -> str:
     survey, name = files.survey, files.choices.weight
     if name is None and survey.weight_choices:
-        choices = [own for own in files.table.names if re.fullmatch(survey.weight_choices, own, re.IGNORECASE)]
+        choices = [column for column in files.table.names if re.fullmatch(survey.weight_choices, column, re.IGNORECASE)]
         raise DesignError(
             f"{survey.name} has several weights. Give that of the smallest subsample that you use, as "
             f"{either('weight', '--weights')}. These files have {first_few(choices, 12) or 'none'}."
@@ -81,7 +123,7 @@ def _stage_weights(files: Opened, frame: pd.DataFrame, notes: list[str]) -> list
     factors = [[files.find(names) for names in stage.weights] for stage in files.survey.stages]
     names = ["*".join(map(str, found)) for found in factors]
     for name, found in zip(names, factors, strict=True):
-        values = np.prod([_weight(frame, str(own)) for own in found], 0)
+        values = np.prod([_weight(frame, str(each)) for each in found], 0)
         if (lost := np.isnan(values) & files.unmatched).any():
             notes.append(f"{lost.sum():,} unmatched rows have no {name}, and are outside the domain")
         frame[name] = np.where(lost, 0, values)

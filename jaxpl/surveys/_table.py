@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import as_frame, column, frame_of
+from jaxpl._columns import Labels, as_frame, attach_labels, column, frame_of, value_labels
 from jaxpl._errors import FileError, InputError, suggest
-from jaxpl._labels import Labels, attach_labels, value_labels
 from jaxpl.io._missing import MissingCodes
 from jaxpl.io._read import make_request, read_request
 from jaxpl.io._request import spellings
@@ -96,10 +95,10 @@ class SurveyTable:
     def columns(self, names: Sequence[str]) -> pd.DataFrame:
         places, index = {name: self._place(name) for name in names}, self.parts[0].loaded.index
         for part in self.parts:
-            part.load([own for home, own in places.values() if home is part])
+            part.load([spelt for home, spelt in places.values() if home is part])
         columns, labels = {}, dict[Hashable, Labels]()
-        for name, (part, own) in places.items():
-            values, labels[name] = column(part.loaded, own), value_labels(part.loaded).get(own, {})
+        for name, (part, spelt) in places.items():
+            values, labels[name] = column(part.loaded, spelt), value_labels(part.loaded).get(spelt, {})
             if part.positions is not None:
                 unmatched = (part.positions < 0).any() and values.dtype.kind in "iub"
                 values = pd.Series(

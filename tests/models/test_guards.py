@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxpl
-from jaxpl.expressions._codes import special_codes
+from jaxpl.expressions._doubts import special_codes
 from tests import samples
 
 GENERATOR = np.random.default_rng(0)

@@ -73,8 +73,8 @@ def _blocks_of(
     is_wanted = has_singles | (term.partition.sizes > 1)[codes]
     block = _block_size(np.bincount(parts[is_wanted]), chunking)
     pieces = list(_pieces(term, parts, is_wanted, block, min(term.lengths.max(), _MOST_TERMS_IN_A_BLOCK)))
-    rows, factors = (np.concatenate(own) for own in zip(*pieces, strict=True))
-    piece = np.repeat(np.arange(len(pieces)), [len(own[0]) for own in pieces])
+    rows, factors = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
+    piece = np.repeat(np.arange(len(pieces)), [len(part[0]) for part in pieces])
     owners = codes[rows[:, 0]]
     cells = combine(piece, owners)  # Each piece of the series has cells of its own.
     n_cells = round_up(int(cells.max()) + 2, 256)

@@ -107,16 +107,16 @@ def _by_stage(
     def multipliers(cells: Partition, sign: int) -> np.ndarray:
         return np.prod([np.full(len(cells.sizes), float(sign)), *(values[cells.members] for values in shared)], 0)
 
-    for stage, own in zip(stages, series, strict=True):
+    for stage, expansion in zip(stages, series, strict=True):
         yield partition, None, multipliers(partition, 1)
-        if own is not None:
+        if expansion is not None:
             cells = partitions.meet(partition, stage.cell)
             yield cells, None, multipliers(cells, -1)
-            yield cells, own, multipliers(cells, 1)
+            yield cells, expansion, multipliers(cells, 1)
         if stage.unit is None:
             return
         partition = partitions.meet(partition, stage.unit)
-        yield partition, own, multipliers(partition, -1)
+        yield partition, expansion, multipliers(partition, -1)
         shared.append(np.asarray(stage.probability))
     yield partition, None, multipliers(partition, 1)
 
@@ -127,7 +127,9 @@ def product_terms(weights: Weights, psu: np.ndarray, patterns: Sequence[Pattern]
     series = [None if stage.dependence is None else DependenceSeries(stage, tolerance) for stage in weights.stages]
     sums: dict[tuple[Partition, DependenceSeries | None], np.ndarray] = {}
     for at_least in itertools.product((True, False), repeat=len(weights.groups)):
-        signs = [(-1) ** (sum(at_least) - sum(own)) * all(np.greater_equal(at_least, own)) for own in patterns]
+        signs = [
+            (-1) ** (sum(at_least) - sum(pattern)) * all(np.greater_equal(at_least, pattern)) for pattern in patterns
+        ]
         if not any(signs):
             continue
         first, *others = itertools.compress(weights.groups, at_least)
@@ -135,12 +137,13 @@ def product_terms(weights: Weights, psu: np.ndarray, patterns: Sequence[Pattern]
         for codes in others:
             sharing = partitions.meet(sharing, codes)
         for which, start in enumerate((partitions.meet(sharing, psu), sharing)):
-            for partition, own, multipliers in _by_stage(start, weights.stages, series, partitions):
-                total = sums.setdefault((partition, own), np.zeros((2, len(patterns), len(multipliers))))
+            for partition, expansion, multipliers in _by_stage(start, weights.stages, series, partitions):
+                total = sums.setdefault((partition, expansion), np.zeros((2, len(patterns), len(multipliers))))
                 total[which] += np.outer(signs, multipliers)
     ones = np.ones(len(psu), int)
     terms = [
-        WeightTerm(partition, own, ones, inside, every - inside) for (partition, own), (inside, every) in sums.items()
+        WeightTerm(partition, expansion, ones, inside, every - inside)
+        for (partition, expansion), (inside, every) in sums.items()
     ]
     occurring = sorted({pattern for term in terms for pattern in term.patterns})
     kept = []

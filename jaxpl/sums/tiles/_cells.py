@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jaxpl._arrays import Cells, Scalar, pytree, static
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN, observations_in_pair
-from jaxpl.integrals._binary_pairs import Outcomes, outcome_table
 from jaxpl.integrals._integral import PairIntegral
 from jaxpl.integrals._moments import ANCILLARY, MEANS, VARIANCES, Moments
-from jaxpl.integrals._table import IntegralTable, entries, tabulated_loglik
+from jaxpl.integrals._table import IntegralTable, Outcomes, entries, outcome_table, tabulated_loglik
 from jaxpl.runtime._steps import constant, driver, kernel
 from jaxpl.sums._interface import Information
 

@@ -83,8 +83,12 @@ def list_tiles(
     blocks = np.concatenate([packing.blocks for packing in packings])
     tiles = Tiles(
         blocks=None,  # type: ignore[arg-type]
-        left=np.concatenate([own.left + first for own, first in zip(packings, firsts, strict=True)], dtype=np.int32),
-        right=np.concatenate([own.right + first for own, first in zip(packings, firsts, strict=True)], dtype=np.int32),
+        left=np.concatenate(
+            [packing.left + first for packing, first in zip(packings, firsts, strict=True)], dtype=np.int32
+        ),
+        right=np.concatenate(
+            [packing.right + first for packing, first in zip(packings, firsts, strict=True)], dtype=np.int32
+        ),
         owner=np.repeat(np.array(order, np.int32), [len(packing.left) for packing in packings]),
     )
     n_related = 0
@@ -113,17 +117,17 @@ def _laid_out(tiles: Tiles, starts: np.ndarray, per_chunk: int) -> Tiles:
     return chunks
 
 
-def _with_own_blocks(tiles: Tiles, padding: int) -> Tiles:
+def _with_local_blocks(tiles: Tiles, padding: int) -> Tiles:
     """List each chunk's distinct blocks, and refer to those."""
     chunk = np.arange(len(tiles.left))[:, None]
     keys = (np.hstack([tiles.left, tiles.right]) + chunk * (padding + 1)).ravel()
     places = compact(keys)
     owners, blocks = np.divmod(per_level(places, keys), padding + 1)
     firsts = np.searchsorted(owners, chunk[:, 0])
-    own = np.full((len(chunk), np.bincount(owners).max()), padding, np.int32)
-    own[owners, np.arange(len(owners)) - firsts[owners]] = blocks
+    used = np.full((len(chunk), np.bincount(owners).max()), padding, np.int32)
+    used[owners, np.arange(len(owners)) - firsts[owners]] = blocks
     left, right = np.split((places.reshape(len(chunk), -1) - firsts[:, None]).astype(np.int32), 2, 1)
-    return tiles._replace(blocks=own, left=left, right=right)
+    return tiles._replace(blocks=used, left=left, right=right)
 
 
 def _starts_within(tiles: Tiles, per_chunk: int, most_blocks: int) -> np.ndarray:
@@ -150,11 +154,11 @@ def in_chunks(listing: Listing, per_chunk: int, padding_row: int, least_blocks: 
     padding = len(blocks) - 1
 
     def starting_at(starts: np.ndarray) -> Tiles:
-        return _with_own_blocks(_laid_out(listing.tiles, starts, per_chunk), padding)
+        return _with_local_blocks(_laid_out(listing.tiles, starts, per_chunk), padding)
 
     tiles = starting_at(np.arange(0, n_tiles, per_chunk))
     n_blocks = _blocks_per_chunk(np.count_nonzero(tiles.blocks != padding, axis=1), n_tiles, per_chunk, least_blocks)
     if tiles.blocks.shape[1] > n_blocks:
         tiles = starting_at(_starts_within(listing.tiles, per_chunk, n_blocks))
-    own = np.pad(tiles.blocks, ((0, 0), (0, n_blocks - tiles.blocks.shape[1])), constant_values=padding)
-    return np.where(blocks < 0, np.int32(padding_row), blocks), tiles._replace(blocks=own)
+    used = np.pad(tiles.blocks, ((0, 0), (0, n_blocks - tiles.blocks.shape[1])), constant_values=padding)
+    return np.where(blocks < 0, np.int32(padding_row), blocks), tiles._replace(blocks=used)

@@ -19,10 +19,9 @@ from jaxpl._arrays import Array, Cells, RowCodes, Scalar, Square, Values, Vector
 from jaxpl._structure import Structure
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN
-from jaxpl.integrals._binary_pairs import outcome_correlations
 from jaxpl.integrals._integral import PairIntegral
 from jaxpl.integrals._moments import MEANS, VARIANCES, Moments
-from jaxpl.integrals._table import IntegralTable
+from jaxpl.integrals._table import IntegralTable, outcome_correlations
 from jaxpl.runtime._steps import kernel, light_kernel
 from jaxpl.runtime._totals import ByGroup, Chunks, total
 from jaxpl.sums._interface import ByChosen, Chosen, Gram, Information, PsuScores, Sums, Totals, VarianceInformation

@@ -1,6 +1,7 @@
-"""Read and check the stages of a design: which unit each row is in, and with what probability."""
+"""Read and check a design's stages, or make them from a final weight: each row's unit, and its probability."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -111,21 +112,21 @@ def _includes(weight: np.ndarray, earlier: np.ndarray, parent: np.ndarray) -> Li
     if np.mean(weight >= 0.999 * earlier) <= 0.98:
         return "no"
     parent = compact(parent)
-    own = np.bincount(parent, weight) / np.bincount(parent)
+    mean = np.bincount(parent, weight) / np.bincount(parent)
     above = per_level(parent, earlier)
     if np.ptp(np.log(above)) < 1e-3:
         return "no"
     # Had the two nothing to do with each other, so many units would have the smaller weight at the later stage.
-    by_chance = np.searchsorted(np.sort(own), 0.999 * above).sum() / len(own)
-    is_held_up = by_chance >= max(_UNLIKELY_TO_BE_NONE, 0.06 * len(own))
+    by_chance = np.searchsorted(np.sort(mean), 0.999 * above).sum() / len(mean)
+    is_held_up = by_chance >= max(_UNLIKELY_TO_BE_NONE, 0.06 * len(mean))
     # A unit that was observed whole has the same total weight at both stages.
-    are_whole = len(np.unique(above[(own < 1.02 * above) & (above > 1.1)])) >= 3
-    (variance, covariance), (_, own_variance) = np.cov(np.log(above), np.log(own))
+    are_whole = len(np.unique(above[(mean < 1.02 * above) & (above > 1.1)])) >= 3
+    (variance, covariance), (_, own_variance) = np.cov(np.log(above), np.log(mean))
     slope = covariance / variance
-    noise = (own_variance - slope * covariance) / variance / max(len(own) - 2, 1)
-    follows = 0.5 < slope < 1.5 and slope**2 > 16 * noise and len(own) > 4
+    noise = (own_variance - slope * covariance) / variance / max(len(mean) - 2, 1)
+    follows = 0.5 < slope < 1.5 and slope**2 > 16 * noise and len(mean) > 4
     # A self-weighting design evens the total out, at about the weight of the smallest units, which are taken whole.
-    is_evened_out = variance > max(0.1, 4 * own_variance) and (own / above).min() < (
+    is_evened_out = variance > max(0.1, 4 * own_variance) and (mean / above).min() < (
         1.5 if own_variance > 1e-6 else 1.02
     )
     # With a few kinds of unit, two stages' weights can go together by design.
@@ -203,3 +204,56 @@ def is_final_weight(frame: pd.DataFrame, stages: list[StageColumns]) -> bool:
         return False
     implied = read_stages(frame, [stage._replace(weight=None, prob=None) for stage in stages], True)[1]
     return bool(np.allclose(np.asarray(_given_weights(frame, stages[0])), implied, rtol=1e-4))
+
+
+def _means(unit: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of the weights that are not 0."""
+    return np.bincount(unit, weights) / np.maximum(np.bincount(unit, weights > 0), 1)
+
+
+def _divided(weights: np.ndarray, divisors: np.ndarray) -> np.ndarray:
+    return np.divide(weights, divisors, out=np.zeros(len(weights)), where=weights > 0)
+
+
+def _units_within(frame: pd.DataFrame, name: Hashable | None, parent: np.ndarray) -> np.ndarray:
+    """A row without an id is a unit of its own."""
+    rows = np.arange(len(frame), dtype=np.int32)
+    if name is None:
+        return rows
+    labels = label_codes(column(frame, name, DesignError))
+    return combine(parent, np.where(labels < 0, n_levels(labels) + rows, labels))
+
+
+def split_final_weight(
+    frame: pd.DataFrame,
+    first: StageColumns,
+    later: Sequence[Hashable | None],
+    final: np.ndarray,
+    name: str,
+    share: float,
+) -> list[SamplingStage]:
+    (clusters,), _ = read_stages(frame, [first], True)
+    source = f"mean {name} to the power {share:g}"
+    stages = [replace(clusters, source=source, weight=_means(clusters.unit, final) ** share)]
+    left = _divided(final, stages[0].weight[clusters.unit])
+    for number, ids in enumerate([*later, None]):
+        if number and number == len(later) and np.allclose(left[final > 0], 1):
+            break
+        parent = stages[-1].unit
+        unit = _units_within(frame, ids, parent)
+        weight = _means(unit, left)
+        stages.append(SamplingStage(StageColumns(ids), f"the rest of {name}", unit, per_level(unit, parent), weight))
+        left = _divided(left, weight[unit])
+    return stages
+
+
+def with_stage_above(stages: Sequence[SamplingStage], name: Hashable, unit: np.ndarray) -> list[SamplingStage]:
+    """The same weights, under a new first stage whose units hold whole ones of the old."""
+    first, *later = stages
+    holder = per_level(first.unit, unit)
+    weight = _means(holder, first.weight)
+    columns = StageColumns(name, first.columns.stratum)
+    above = SamplingStage(columns, first.source, unit, per_level(holder, first.cell), weight)
+    within = _divided(first.weight, weight[holder])
+    source = f"what differs within {name}"
+    return [above, SamplingStage(StageColumns(first.columns.id), source, first.unit, holder, within), *later]
