@@ -14,7 +14,7 @@ import jaxpl
 from experiments.harness import Study
 from jaxpl import simulate
 from jaxpl.core._small_sample import SHARE_OF_DF
-from jaxpl.inference import _intervals
+from jaxpl.inference import _uncertainty
 
 FORMULA, TRUTH = "y ~ x + g + (1 | cluster)", [0, 1, 0.5, 0.25, 1]
 CAPS, SHARES = (1 / 3, 1, 2), (1, 1 / 2, 1 / 3)
@@ -54,8 +54,8 @@ def by_construction(setting: str, numbers: range) -> pd.DataFrame:
     rows = rows[rows["parameter"] == "var(Intercept | cluster)"].assign(parameter="school")
     tables = []
     for cap, share in itertools.product(CAPS, SHARES):
-        half = _intervals.half_width(rows["se"].to_numpy(), rows["df"].to_numpy() / SHARE_OF_DF * share, 0.95)
-        low, high = _intervals.for_variance(rows["estimate"].to_numpy(), half, cap=cap)
+        half = _uncertainty.half_width(rows["se"].to_numpy(), rows["df"].to_numpy() / SHARE_OF_DF * share, 0.95)
+        low, high = _uncertainty.for_variance(rows["estimate"].to_numpy(), half, cap=cap)
         tables.append(rows.assign(construction=f"cap {cap:.2f}, share {share:.2f}", ci_low=low, ci_high=high))
     return pd.concat(tables)
 

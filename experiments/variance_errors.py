@@ -14,7 +14,7 @@ from matplotlib import pyplot
 import jaxpl
 from experiments.harness import Study
 from jaxpl import simulate
-from jaxpl.inference import _intervals
+from jaxpl.inference import _uncertainty
 
 FORMULA = "y ~ x + z + (1 + z | cluster)"
 SIZES = {"zero": (0, 0), "small": (0.4, 0.4), "moderate": (1, 1), "large": (3, 3)}
@@ -82,10 +82,10 @@ def with_coverage(rows: pd.DataFrame) -> pd.DataFrame:
     """For each construction, whether the interval covers. A covariance's is always symmetric."""
     estimate, half = (
         rows["estimate"].to_numpy(),
-        _intervals.half_width(rows["se"].to_numpy(), rows["df"].to_numpy(), 0.95),
+        _uncertainty.half_width(rows["se"].to_numpy(), rows["df"].to_numpy(), 0.95),
     )
-    for method in _intervals.VARIANCE_INTERVALS:
-        symmetric, bounded = (_intervals.symmetric(estimate, half), _intervals.for_variance(estimate, half, method))
+    for method in _uncertainty.VARIANCE_INTERVALS:
+        symmetric, bounded = (_uncertainty.symmetric(estimate, half), _uncertainty.for_variance(estimate, half, method))
         low, high = np.where(rows["component"] == "covariance", symmetric, bounded)
         rows[method] = 100.0 * ((low <= rows["truth"]) & (rows["truth"] <= high))
     return rows
@@ -97,7 +97,7 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
         [rows[key] for key in keys]
     ).transform("std")
     groups = rows.groupby([*keys, "errors"], sort=False)
-    means = groups[["se_ratio", *_intervals.VARIANCE_INTERVALS]].mean()
+    means = groups[["se_ratio", *_uncertainty.VARIANCE_INTERVALS]].mean()
     return means.assign(samples=groups.size(), failed=groups["failed"].sum()).reset_index()
 
 
@@ -105,7 +105,7 @@ def figure(cells: pd.DataFrame):
     drawing, panels = pyplot.subplots(1, 3, figsize=(10, 3.6), sharey=True, layout="constrained")
     shown = cells[(cells["errors"] == "expected") & cells["component"].isin(["intercept", "slope"])]
     for axes, (clusters, part) in zip(panels, shown.groupby("clusters"), strict=False):
-        means = part.groupby("variances", sort=False)[list(_intervals.VARIANCE_INTERVALS)].mean()
+        means = part.groupby("variances", sort=False)[list(_uncertainty.VARIANCE_INTERVALS)].mean()
         axes.plot(means.index, means, "o-", label=means.columns, markersize=4)
         axes.axhline(95, color="0.7", linewidth=0.8)
         axes.set(title=f"{clusters:,} clusters", xlabel="true variances")
@@ -119,7 +119,7 @@ def main() -> None:
     cells = summarise(with_coverage(study.each(SETTINGS[4:5] if study.quick else SETTINGS, errors)))
     study.save(cells, show=False)
     study.save_figure(figure(cells))
-    columns = ["se_ratio", *_intervals.VARIANCE_INTERVALS]
+    columns = ["se_ratio", *_uncertainty.VARIANCE_INTERVALS]
     interior = cells[cells["variances"] != "zero"].groupby(["clusters", "component", "errors"], sort=False)
     study.save(interior[columns].mean().reset_index(), "_means")
 

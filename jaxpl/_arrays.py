@@ -131,6 +131,16 @@ def pad_rows(array: Any, size: int, fill: ArrayLike = 0) -> np.ndarray:
     return padded
 
 
+def in_pieces(function: Callable[..., Any], *by_row: Any, size: int = 2048) -> Any:
+    """Of so many rows at a time, so that nothing is compiled for a new number of them. The results are by row too."""
+    n_rows = len(jax.tree.leaves(by_row)[0])
+    pieces = []
+    for start in range(0, n_rows, size):
+        rows = np.minimum(start + np.arange(size), n_rows - 1)
+        pieces.append(function(*jax.tree.map(lambda values, rows=rows: values[rows], by_row)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:n_rows], *pieces)
+
+
 def semidefinite_cholesky(matrices: Float[Array, "*stack n n"], tolerance: float) -> Float[Array, "*stack n n"]:
     """Lower Cholesky factors, with a zero column wherever the rank falls short."""
     xp = matrices.__array_namespace__()  # The results read θ on the host, and differentiate it in JAX.

@@ -12,6 +12,8 @@ from pandas.api import types
 from jaxpl._codes import compact
 from jaxpl._errors import InputError, first_few, suggest
 
+# Kept as JSON text: pandas copies `attrs` deeply at every step, and writes them to Parquet files.
+_KEY = "jaxpl_value_labels"
 _MOST_BLOCKS = 30
 
 
@@ -129,9 +131,6 @@ def frame_of(columns: Mapping[Any, pd.Series], index: pd.Index | None = None) ->
 
 
 Labels = dict[float | str, str]  # From code to label.
-
-# Kept as JSON text: pandas copies `attrs` deeply at every step, and writes them to Parquet files.
-_KEY = "jaxpl_value_labels"
 
 
 @functools.lru_cache(maxsize=8)

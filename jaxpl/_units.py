@@ -1,7 +1,5 @@
 """The method works on standardised data, so that units of measurement and origins do not matter."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -40,19 +38,10 @@ class Units(NamedTuple):
         return (self.inverse_maps[:, : len(parameters)] @ parameters - self.y_fit) / self.y_scale**self.powers
 
 
-_BLOCK_ROWS = 256
-
-
 def triangular_factor(columns: Float[np.ndarray, "rows width"]) -> Float[np.ndarray, "width width"]:
     """The square R of a QR decomposition, with a non-negative diagonal."""
     width = columns.shape[1]
-    rows = max(_BLOCK_ROWS, 8 * width)
-    whole = len(columns) // rows
-    # Decomposing cache-sized blocks first is several times faster on tall matrices.
-    parts = [columns[whole * rows :], np.zeros((width, width))]
-    if whole and width:
-        parts.append(np.reshape(np.linalg.qr(columns[: whole * rows].reshape(whole, rows, width), "r"), (-1, width)))
-    factor = np.asarray(np.linalg.qr(np.concatenate(parts), "r"))
+    factor = np.asarray(np.linalg.qr(np.concatenate([columns, np.zeros((width, width))]), "r"))
     return factor * np.where(np.diagonal(factor) < 0, -1, 1)[:, None]
 
 

@@ -140,7 +140,8 @@ def test_every_stored_record_is_known_to_a_process_that_only_unpickles():
     calls = (node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.Call))
     tags = {call.args[0].value for call in calls if getattr(call.func, "id", "") == "stored"}
     known = in_a_new_process(
-        "import jaxpl; jaxpl._restore(2, 'gaussian', {}); print(*(t.replace(' ', '-') for t in jaxpl.storage._records._KINDS))"
+        "import jaxpl; jaxpl._restore(2, 'gaussian', {});"
+        "print(*(t.replace(' ', '-') for t in jaxpl.storage._records._KINDS))"
     )
     assert {tag.replace("-", " ") for tag in known} == tags and "fit" in tags
 

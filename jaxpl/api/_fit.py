@@ -12,26 +12,25 @@ from jaxpl._errors import InputError, check_choice
 from jaxpl.api._stored import with_only_their_rows
 from jaxpl.design._replication import Replicates
 from jaxpl.estimators import _replicates
-from jaxpl.estimators._estimate import OptimiserRecord
 from jaxpl.estimators._fit import corrected, refit
-from jaxpl.inference import _hypotheses, _marginal_effects, _margins, _model_tests, _prediction, _shares, _tables
-from jaxpl.inference._intervals import DEFAULT_VARIANCE_INTERVAL
+from jaxpl.inference import _hypotheses, _marginal_effects, _margins, _prediction, _shares, _tables
 from jaxpl.inference._joint_tests import DesignTest, FTest
-from jaxpl.inference._uncertainty import Members, Uncertain, of_parameters
+from jaxpl.inference._uncertainty import DEFAULT_VARIANCE_INTERVAL, Members, Uncertain, of_parameters
 from jaxpl.reports import _plot, _summary
 from jaxpl.reports._columns import Column, table_columns
 from jaxpl.reports._maketables import TableColumn
-from jaxpl.reports._overview import Overview, overview, to_dict
+from jaxpl.reports._overview import Overview
 from jaxpl.storage._records import stored
 
 
 @stored("fit", members="_stored_members")
-class Fit(TableColumn):
+class Fit(Overview, TableColumn):
     """A fitted model. Estimators, `resample` and `pool` make these; the constructor is not public."""
 
     def __init__(self, members: Members) -> None:
+        self._model = members[0].model
         self._members = tuple(members)
-        self._model, self._names = members[0].model, members[0].model.parameter_names
+        self._names = self._model.parameter_names
 
     @property
     def _stored_members(self) -> Members:
@@ -42,79 +41,8 @@ class Fit(TableColumn):
         return table_columns({"": self._members})[""]
 
     @cached_property
-    def _overview(self) -> Overview:
-        return overview(self._members)
-
-    @cached_property
     def _fixed(self) -> Uncertain:
         return of_parameters(self._members).part(self._model.structure.fixed)
-
-    @property
-    def formula(self) -> str:
-        return self._overview.formula
-
-    @property
-    def n_obs(self) -> int:
-        """Complete rows, in a pair or not."""
-        return self._overview.n_obs
-
-    @property
-    def n_pairs(self) -> int:
-        """Pairs that share a group, or all pairs under `pairs="all"`."""
-        return self._overview.n_pairs
-
-    @property
-    def n_imputations(self) -> int:
-        return self._overview.n_imputations
-
-    @property
-    def n_failed_replicates(self) -> int:
-        return self._overview.n_failed_replicates
-
-    @property
-    def optimiser(self) -> OptimiserRecord:
-        """The search's record; for a pooled fit, that of the first fit that failed, else of the first."""
-        return self._overview.optimiser
-
-    @property
-    def summation(self) -> str:
-        """How the likelihood was summed: by row sums, tiles or clusters, and on how many nodes."""
-        return self._overview.summation
-
-    @property
-    def converged(self) -> bool:
-        """Whether the optimum passed the boundary test."""
-        return self._overview.converged
-
-    @property
-    def singular(self) -> bool:
-        """Whether a variance is 0 or a correlation ±1; for a pooled fit, in any of its fits."""
-        return self._overview.singular
-
-    @property
-    def theta(self) -> np.ndarray:
-        """The lower triangles of the relative Cholesky factors, column by column, as in lme4."""
-        return self._overview.theta.copy()
-
-    @property
-    def sigma2(self) -> float | None:
-        """The residual variance, if the family has one."""
-        return self._overview.sigma2
-
-    @property
-    def deviance(self) -> float:
-        """The minimised criterion. It is no basis for AIC or an unadjusted test: see `ratio_test`."""
-        return self._overview.deviance
-
-    @property
-    def df(self) -> int:
-        """Design degrees of freedom: the PSUs with a row in the likelihood, less their strata."""
-        return self._overview.df
-
-    @property
-    def difference_weight(self) -> float | dict[str, float]:
-        """The weight that was used, by grouping factor if those differ. For a pooled fit, the mean."""
-        return overview(self._members).difference_weight
 
     def coef(self) -> pd.Series:
         return pd.Series(self._fixed.estimate, self._model.frame.recipe.fixed_names, name="estimate", copy=True)
@@ -238,11 +166,11 @@ class Fit(TableColumn):
         if self._model.method == "naive":
             raise InputError("A naive fit uses no weights, so there is nothing to test. Use a weighted fit.")
         weighted, unweighted = (corrected(self._members, weights) for weights in (True, False))
-        return _model_tests.design_test(weighted, unweighted, terms, bool(self._model.options.small_sample))
+        return _hypotheses.design_test(weighted, unweighted, terms, bool(self._model.options.small_sample))
 
     def variance_test(self, group: str, term: str | None = None) -> FTest:
         """Is a random effect needed? A one-sided test that its variance is 0, or without `term` all the group's."""
-        return _model_tests.variance_test(corrected(self._members), group, term)
+        return _hypotheses.variance_test(corrected(self._members), group, term)
 
     def resample(
         self,
@@ -324,10 +252,6 @@ class Fit(TableColumn):
         if kind == "predictions" or by is not None:
             raise InputError("Say along which column to plot the predictions, as in plot('predictions', along='age').")
         return (_plot.estimates_figure if kind == "estimates" else _plot.caterpillars)(self._members, level)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The results as plain lists, numbers and strings, at full precision and ready for JSON."""
-        return to_dict(self._members)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -15,6 +15,20 @@ from jaxpl.models._comparable import codings_of, contrasts_that_differ, warn_if_
 from jaxpl.models._model import Method
 from jaxpl.runtime._progress import progress_bar
 
+_EVERY_FIT = "information", "plausible_values", "small_sample", "cluster", "allow", "max_evaluations"
+_PAIRS = (
+    "efficient",
+    "pairs",
+    "cluster_weighting",
+    "relmat",
+    "precision",
+    "devices",
+    "compress",
+    "progress",
+    "max_pairs",
+)
+_FAMILY = "family", "link", "offset", "trials", "nodes"
+
 
 def _check_alike(first: Estimate, other: Estimate, number: int) -> None:
     names, their_names = first.model.parameter_names, other.model.parameter_names
@@ -54,20 +68,6 @@ def pool(fits: Iterable[Fit]) -> Fit:
 
 Designs = SurveyDesign | Mapping[Any, SurveyDesign]
 Result = TypeVar("Result")
-
-_EVERY_FIT = "information", "plausible_values", "small_sample", "cluster", "allow", "max_evaluations"
-_PAIRS = (
-    "efficient",
-    "pairs",
-    "cluster_weighting",
-    "relmat",
-    "precision",
-    "devices",
-    "compress",
-    "progress",
-    "max_pairs",
-)
-_FAMILY = "family", "link", "offset", "trials", "nodes"
 
 
 def each_domain(

@@ -13,6 +13,9 @@ from jaxpl.families._response import Observation
 from jaxpl.models._data import Data
 from jaxpl.models._plain_fit import row_terms
 
+_AS_GOOD_AS_NEVER = -12.0  # A log rate.
+_SATURATED = 1e-3  # A row's score and curvature, beside the usual ones.
+
 
 def _flat_directions(information: np.ndarray, threshold: float) -> np.ndarray:
     sizes = np.abs(np.diag(information))
@@ -56,10 +59,6 @@ def check_identified(data: Data, information_at: Callable[[np.ndarray], Square],
         f"These variance components cannot be identified separately from the data: {first_few(involved, 10)}. {causes} "
         "Remove a term."
     )
-
-
-_AS_GOOD_AS_NEVER = -12.0  # A log rate.
-_SATURATED = 1e-3  # A row's score and curvature, beside the usual ones.
 
 
 def looks_separated(data: Data, parameters: np.ndarray) -> bool:

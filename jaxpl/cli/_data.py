@@ -12,12 +12,11 @@ from jaxpl._errors import InputError, option
 from jaxpl._options import Options
 from jaxpl.cli._flags import Flags, split
 from jaxpl.design._survey_design import SurveyDesign
+from jaxpl.estimators._specify import check_complete
 from jaxpl.expressions._query import queried_columns
 from jaxpl.formula._reading import columns_used
-from jaxpl.io._missing import MissingCodes
 from jaxpl.io._read import make_request, read_request
-from jaxpl.io._request import folded, spellings
-from jaxpl.models._plausible import check_complete
+from jaxpl.io._request import MissingCodes, folded, spellings
 from jaxpl.models._residual_model import residual_request
 from jaxpl.surveys import _agencies
 

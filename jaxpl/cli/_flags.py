@@ -8,6 +8,15 @@ import click
 
 from jaxpl._options import FIELDS, Rule
 
+FORMATS = {
+    ".csv": "csv",
+    ".json": "json",
+    ".tex": "latex",
+    ".html": "html",
+    ".htm": "html",
+    ".docx": "docx",
+    ".xlsx": "xlsx",
+}
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -148,15 +157,6 @@ PLOT = [
     ),
     _list("along", "Draw the last model's average predictions instead: along a column, with lines for any others."),
 ]
-FORMATS = {
-    ".csv": "csv",
-    ".json": "json",
-    ".tex": "latex",
-    ".html": "html",
-    ".htm": "html",
-    ".docx": "docx",
-    ".xlsx": "xlsx",
-}
 OUTPUT = [
     click.Option(
         ["--format", "form"],

@@ -13,11 +13,10 @@ from jaxpl._errors import InputError, JaxplWarning, naming_flags
 from jaxpl._version import __version__
 from jaxpl.cli import _flags
 from jaxpl.cli._destination import Destination, destination
-from jaxpl.cli._output import Finished
 from jaxpl.documents._files import write_whole
 
 if TYPE_CHECKING:
-    pass
+    from jaxpl.cli._output import Finished
 
 _INCOMPLETE = 3
 

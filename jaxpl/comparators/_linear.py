@@ -5,8 +5,6 @@ and residuals within the cluster, which have variance σ² and count as Σw - q 
 With three levels Z has the columns of both, so a group's effects reach only its clusters' between observations.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

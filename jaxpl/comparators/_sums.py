@@ -5,8 +5,6 @@ unit's share of it is what the score loses without that unit's rows, just as a u
 of the pairs with a row in it.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, Self
 

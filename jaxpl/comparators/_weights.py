@@ -1,7 +1,5 @@
 """The weights of a stagewise pseudolikelihood: for each cluster, each row within it, and any group above."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple

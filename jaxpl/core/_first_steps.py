@@ -1,7 +1,5 @@
 """Where each replicate's search should start: one Newton step for all of them at once, from the PSUs' own sums."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax

@@ -1,7 +1,5 @@
 """The likelihood and its derivatives as pure functions of pair arrays, in the data's own units."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What the search minimises: a linear model's deviance with β and σ² profiled out, or any other's in all parameters."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax

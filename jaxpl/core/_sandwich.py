@@ -1,7 +1,5 @@
 """The design-based covariance H⁻¹ J H⁻ᵀ."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +9,9 @@ import numpy as np
 from jaxpl._arrays import Count, Square, Vector
 from jaxpl._errors import check_choice
 from jaxpl._structure import Structure
-from jaxpl.core._design import Design
+from jaxpl.core._design import Design, combined
 from jaxpl.core._pairs import Pairs
 from jaxpl.core._small_sample import Shares, inverse, jackknife_scores, shares_of_psus
-from jaxpl.core._two_way import combined
 from jaxpl.runtime._steps import light_kernel, program_of_kernels
 from jaxpl.search._cone import Cone, parameter_cone, symmetrising
 from jaxpl.sums._interface import ByChosen, ByPsu, Information, Optimum, PsuScores, Sums

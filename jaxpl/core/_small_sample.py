@@ -1,7 +1,5 @@
 """Corrections for few or unequal PSUs, from each PSU's share H_a of the information."""
 
-from __future__ import annotations
-
 import functools
 import math
 from typing import NamedTuple
@@ -18,6 +16,12 @@ from jaxpl.search._cone import Cone
 from jaxpl.search._quasi_newton import Evaluation
 from jaxpl.sums._interface import ByChosen, ByPsu, Sums
 
+# A PSU adds a square to a random effect's variance, so that error is estimated less well than a mean's.
+# experiments/few_psus.py chose this share of the degrees of freedom.
+SHARE_OF_DF = 0.5
+_NO_INFORMATION_LEFT = 1e-6  # As a share of H.
+_SOLVED_AT_A_TIME = 32  # They then stay in cache.
+
 
 def completed(information: Square) -> Square:
     """With 1 on the diagonal for each parameter that has no information at all."""
@@ -30,13 +34,6 @@ def inverse(information: Square) -> Square:
     scales = jnp.sqrt(jnp.abs(jnp.diagonal(information)))
     units = jnp.linalg.outer(scales, scales)
     return jnp.linalg.inv(information / units + 1e-15 * np.eye(len(scales))) / units
-
-
-# A PSU adds a square to a random effect's variance, so that error is estimated less well than a mean's.
-# experiments/few_psus.py chose this share of the degrees of freedom.
-SHARE_OF_DF = 0.5
-_NO_INFORMATION_LEFT = 1e-6  # As a share of H.
-_SOLVED_AT_A_TIME = 32  # They then stay in cache.
 
 
 class Shares(NamedTuple):

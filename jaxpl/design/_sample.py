@@ -11,6 +11,7 @@ from jaxpl._columns import attach_labels, column, value_labels
 from jaxpl._errors import InputError
 from jaxpl.storage._records import stored
 
+ROWS = "rows"  # What a last stage without an id is called.
 LONELY_PSU_RULES = ("fail", "remove", "certainty", "adjust", "average")
 
 
@@ -65,9 +66,6 @@ class Psus:
         sizes = self.per_stratum
         factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), self.lonely_psu == "adjust")
         return (self.inflation(present) * factors * self._strata(present))[self.stratum]
-
-
-ROWS = "rows"  # What a last stage without an id is called.
 
 
 @stored("stage columns")

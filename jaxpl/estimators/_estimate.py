@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxpl._codes import of_factors
 from jaxpl._structure import Structure
-from jaxpl.core._design import Strata, strata_of
-from jaxpl.core._two_way import combined
+from jaxpl.core._design import Strata, combined, strata_of
 from jaxpl.design._sample import Psus
 from jaxpl.models._model import Model
 from jaxpl.storage._records import stored

@@ -1,7 +1,5 @@
 """What the host adds to `core.fit`: finer sums where those in use are too coarse, other starts, and the differences."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -9,9 +9,13 @@ from jaxpl import _tuning
 from jaxpl._arrays import pad_rows, round_up
 from jaxpl._codes import compact
 from jaxpl.core._design import Design, strata_of
-from jaxpl.estimators._products import ProductRegression
+from jaxpl.estimators._start import ProductRegression
 from jaxpl.models._data import Data
 
+# A PSU with less leverage changes its own error by less than this share, so its H_a need not be exact.
+_NEGLIGIBLE_LEVERAGE = 2e-3
+_MOST_ENTRIES = 2**22
+_FEWEST_PSUS = 256
 # A parameter rests on a PSU without which it would keep less than this share of its information.
 _LITTLE_LEFT = 0.15
 
@@ -98,12 +102,6 @@ def _leverage(data: Data) -> _Leverage:
     return _Leverage(
         np.maximum(traces, np.bincount(data.psu, weight, len(traces)) / weight.sum()), fragile, unsupported
     )
-
-
-# A PSU with less leverage changes its own error by less than this share, so its H_a need not be exact.
-_NEGLIGIBLE_LEVERAGE = 2e-3
-_MOST_ENTRIES = 2**22
-_FEWEST_PSUS = 256
 
 
 def _most_chosen(n_parameters: int) -> int:

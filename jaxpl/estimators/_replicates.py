@@ -13,9 +13,9 @@ from jaxtyping import Float, Int
 from jaxpl import _tuning, core
 from jaxpl._arrays import Array, Count, Vector
 from jaxpl._errors import ConvergenceWarning, InputError, already_warned, warn
+from jaxpl.core._design import clipped
 from jaxpl.core._first_steps import first_steps
 from jaxpl.core._pairs import Pairs, Start
-from jaxpl.core._two_way import clipped
 from jaxpl.design._replication import Ratios, Replication, replication
 from jaxpl.estimators._estimate import Estimate, Resampling
 from jaxpl.estimators._maximum import from_one_start, tolerance_for

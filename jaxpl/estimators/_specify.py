@@ -1,6 +1,7 @@
 """From a formula, a design and options to one model, or to one for each plausible value."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -8,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxpl._columns import as_frame, column, value_labels
-from jaxpl._errors import DesignError, FormulaError, InputError, already_warned, first_few, option
+from jaxpl._errors import DesignError, FormulaError, InputError, already_warned, either, first_few, option
 from jaxpl._options import Options
 from jaxpl.checks._design import warn_if_one_unit_is_drawn
 from jaxpl.checks._dropout import check_dropout
-from jaxpl.checks._labels import check_labels
-from jaxpl.checks._no_answers import Use, check_codes, uses, without_agency_codes
+from jaxpl.checks._values import Use, check_codes, check_labels, uses, without_agency_codes
 from jaxpl.design._clustering import clustered, with_model_factors
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, sample_of
@@ -29,10 +29,62 @@ from jaxpl.formula._variables import complete_rows
 from jaxpl.models._model import Method, Model
 from jaxpl.models._outcome import family_of, read_outcome
 from jaxpl.models._plain_fit import rows_have_a_likelihood, with_start
-from jaxpl.models._plausible import plausible_values_for
 from jaxpl.models._residual_model import ResidualRequest, residual_request, with_residuals
 
 _NO_ROWS = "A row has no likelihood of its own in this family, so pairs count as in Lumley and Huang's estimator."
+
+
+def check_complete(chosen: Sequence[str], available: Iterable[object], what: str) -> None:
+    """A pattern with ? for the number misses those that have two digits."""
+    shapes = {re.sub("[0-9]+", "#", str(name).casefold()) for name in chosen}
+    length, folded = max(len(str(name)) for name in chosen), {str(name).casefold() for name in chosen}
+    missed = [
+        name
+        for name in map(str, available)
+        if len(name) > length and re.sub("[0-9]+", "#", name.casefold()) in shapes and name.casefold() not in folded
+    ]
+    if missed and len(shapes) == 1:
+        raise InputError(f"{what} takes {len(chosen)} columns, but leaves out {first_few(missed)}. Name them all.")
+
+
+def plausible_values_for(used: Sequence[str], sample: Sample, given: object) -> dict[str, list[str]]:
+    """Those that were given, and the survey's own for any stem that the formula uses."""
+    stems = {stem.casefold(): stem for stem in sample.plausible_values}
+    found = {}
+    for name in (
+        name for name in used if name.casefold() in stems and not (isinstance(given, Mapping) and name in given)
+    ):
+        stem = stems[name.casefold()]
+        is_column = name in (sample.source.names if sample.source else sample.frame.columns)
+        if name in sample.column_names and is_column == (name == stem):
+            raise InputError(
+                f"{name!r} may mean the plausible values {first_few(sample.plausible_values[stem], 2)}, or a column of "
+                f"that name. Rename the column, or give {option('plausible_values')}."
+            )
+        if not is_column:
+            found[name] = sample.plausible_values[stem]
+    found |= given if isinstance(given, Mapping) else {}
+    counts = {
+        0 if isinstance(columns, str) or not hasattr(columns, "__len__") else len(columns) for columns in found.values()
+    }
+    if (
+        (given is not None and not (isinstance(given, Mapping) and given))
+        or len(counts) > 1
+        or min(counts, default=2) < 2
+    ):
+        example = either("{'SCORE': ['PV1MATH', 'PV2MATH']}", "SCORE=PV1MATH,PV2MATH")
+        raise InputError(
+            f"{option('plausible_values')} must map each name in the formula to equally many columns, at least two, "
+            f"as in {example}."
+        )
+    for name, columns in found.items():
+        if name not in used:
+            raise InputError(f"{option('plausible_values')} names {name!r}, which the formula does not use.")
+        if len(set(columns)) < len(columns):
+            raise InputError(f"{option('plausible_values')} lists a column twice for {name!r}.")
+        if len(columns) == 9:
+            check_complete(list(columns), sample.source.names if sample.source else sample.frame.columns, repr(name))
+    return {name: list(columns) for name, columns in found.items()}
 
 
 def sample_of_groups(formula: str, data: Any) -> Sample:

@@ -14,6 +14,8 @@ from jaxpl._columns import Labels, is_missing
 from jaxpl._errors import DataWarning, either, first_few, warn
 from jaxpl.expressions._parse import Expression
 
+_MOST_LEVELS_COMPARED = 50_000
+_LONGEST_SYMBOL = 2  # In a genotype or a grade, as in Aa and AA, the case is the meaning.
 # A label must begin so, after any number: "Missing" is no answer, and "Some teeth missing" is one.
 _NO_ANSWER = re.compile(
     r"[\W\d]*(don.?t know|do(es)? ?n.?t know|dk\b|refus|declined|missing\W*(value|data|$)|n/?a\b|inapplic|inconsistent"
@@ -137,10 +139,6 @@ def blanked(values: pd.Series, codes: Sequence[object]) -> pd.Series:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_categories(values.cat.categories.intersection(codes))
     return (values.convert_dtypes() if values.dtype.kind in "iu" else values).mask(is_code)
-
-
-_MOST_LEVELS_COMPARED = 50_000
-_LONGEST_SYMBOL = 2  # In a genotype or a grade, as in Aa and AA, the case is the meaning.
 
 
 def _essence(level: str) -> str:

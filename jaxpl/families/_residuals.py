@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxpl._arrays import Scalar, Values, Vector, pytree, static
 from jaxpl._errors import InputError
-from jaxpl.families._snapshot import snapshot
+from jaxpl.families._family import snapshot
 from jaxpl.storage._records import stored
 
 

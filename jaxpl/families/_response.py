@@ -13,6 +13,8 @@ from jaxtyping import Float
 
 from jaxpl._arrays import Array, PerRow, Values, Vector
 
+LARGEST_EXPONENT = 60
+LARGEST_ON_A_LINK = 500.0  # On a link's scale this is as good as infinite.
 Function = Callable[..., Values]
 
 
@@ -23,8 +25,6 @@ class Observation(NamedTuple):
 
 
 OutcomeKind = Literal["binary", "successes", "count", "ordered", "positive", "survival", "any"]
-LARGEST_EXPONENT = 60
-LARGEST_ON_A_LINK = 500.0  # On a link's scale this is as good as infinite.
 
 
 @dataclass(frozen=True)

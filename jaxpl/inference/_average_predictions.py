@@ -1,7 +1,10 @@
-"""Predictions on the outcome's scale, averaged over the weighted sample and the random effects, within groups."""
+"""Predictions with some columns set to other values, averaged over the weighted sample and the random effects."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import ast
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +13,88 @@ from scipy import sparse
 from jaxpl import _limits
 from jaxpl._codes import combine_known, n_levels, per_level
 from jaxpl._columns import label_codes
-from jaxpl._errors import InputError, first_few
+from jaxpl._errors import InputError, first_few, suggest
 from jaxpl.estimators._estimate import Estimate
+from jaxpl.expressions._operands import operand
+from jaxpl.expressions._parse import Expression
+from jaxpl.formula._build import matrices_on
+from jaxpl.formula._contextual import averaged_columns, groups_of_means
 from jaxpl.formula._frame import Matrices
+from jaxpl.formula._reading import columns_of, read_formula
 from jaxpl.inference._averages import Averaged, of_averages
 from jaxpl.inference._means import ByRow, RowMeans, Slopes, categories_of, mean_function, row_means
-from jaxpl.inference._settings import FittedRows
 from jaxpl.inference._uncertainty import Members, Uncertain
 from jaxpl.models._model import Model
 
-ColumnNames = str | Sequence[str] | None
 _STATISTICS = ("estimate", "se", "statistic", "df", "p_value", "ci_low", "ci_high", "fmi")
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    model: Model
+
+    @cached_property
+    def _data(self) -> pd.DataFrame:
+        model = self.model
+        sources = {name: model.substitutes.get(name, name) for name in model.frame.recipe.column_levels}
+        sources |= {name: name for factor in model.frame.recipe.factors for name in factor.columns}
+        frame = model.sample.at(model.frame.matrices.rows, sources.values())
+        return pd.DataFrame({name: frame[source].array for name, source in sources.items()}, model.frame.matrices.rows)
+
+    @cached_property
+    def predictors(self) -> dict[str, list[Expression]]:
+        """Each column that the fixed part reads, with the variables that do. The groups of a mean do not count."""
+        recipe = self.model.frame.recipe
+        variables = list(read_formula(recipe.formula, recipe.column_levels, recipe.offset_column).fixed.used.values())
+        groups = {name for variable in variables for names in groups_of_means(variable) for name in names}
+        return {
+            name: [variable for variable in variables if name in variable.columns]
+            for name in columns_of(variables)
+            if name not in groups or any(variable.is_column and variable.columns == (name,) for variable in variables)
+        }
+
+    def check_predictor(self, name: str, may_be_offset: bool = False) -> None:
+        if name in self.predictors:
+            return
+        recipe = self.model.frame.recipe
+        offsets = read_formula(recipe.formula, recipe.column_levels, recipe.offset_column).offsets
+        if not (may_be_offset and name in columns_of(offsets)):
+            hint = suggest(name, self.predictors) or f" They are {first_few(self.predictors, 10) or 'none'}."
+            raise InputError(f"{name!r} is not a column of the model's fixed part.{hint}")
+
+    def nodes(self, name: str) -> list[ast.AST]:
+        """Of the expressions that read a column."""
+        return [node for variable in self.predictors.get(name, ()) for node in ast.walk(variable.tree)]
+
+    def is_averaged(self, name: str) -> bool:
+        return any(name in averaged_columns(variable) for variable in self.predictors[name])
+
+    def values(self, name: str) -> pd.Series:
+        return operand(self._data[name])
+
+    def at(self, values: Mapping[str, Any], moves_means: bool = False) -> Matrices:
+        """Group means stay as they were fitted, unless `moves_means`."""
+        weights = self.model.row_weights if moves_means else None
+        matrices = matrices_on(self.model.frame.recipe, self._data.assign(**values), True, True, weights)
+        if len(matrices.rows) < len(self._data):
+            raise InputError(
+                f"With other values of {first_few(list(map(repr, values)))}, some rows' predictors are unknown."
+            )
+        return matrices
+
+
+def all_columns(matrices: Matrices) -> np.ndarray:
+    parts = matrices.x, matrices.dropped, matrices.z, matrices.offset
+    return np.column_stack([part for part in parts if part is not None])
+
+
+def differ(first: Matrices, second: Matrices) -> bool:
+    """By more than rounding."""
+    one, other = all_columns(first), all_columns(second)
+    return bool((np.abs(one - other) > 1e-9 * np.ptp(np.vstack([one, other]), axis=0)).any())
+
+
+ColumnNames = str | Sequence[str] | None
 
 
 class Ends(NamedTuple):

@@ -4,8 +4,6 @@ They depend on the sample twice, through the parameters and through the rows tha
 sparse, so their cost follows the rows however many PSUs and groups there are.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -14,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from jaxpl.core._two_way import combined
+from jaxpl.core._design import combined
 from jaxpl.design._replication import replication
 from jaxpl.design._sample import Psus
 from jaxpl.estimators._estimate import Estimate

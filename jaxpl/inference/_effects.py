@@ -9,23 +9,22 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxpl import _limits
-from jaxpl._arrays import Values, in_float64
+from jaxpl._arrays import Values, Vector, in_float64, in_pieces
 from jaxpl._errors import InputError
 from jaxpl.estimators._estimate import Estimate
-from jaxpl.families._response import Observation, Response
+from jaxpl.families._residuals import Residuals
 from jaxpl.formula._frame import Matrices
-from jaxpl.inference._residuals import over_residual_covariance
 from jaxpl.integrals._derivatives import score_and_curvature
+from jaxpl.models._model import Model
 from jaxpl.pairs._relatedness import connected_blocks
 
+_CELLS_IN_A_BATCH = 2**21
 _ENTRIES_PER_SLICE = 2**23
-_ROWS_AT_ONCE = 2048
 
 
 class PredictedEffects(NamedTuple):
@@ -88,18 +87,7 @@ def _solve(precision: sparse.csr_array, right: np.ndarray) -> np.ndarray:
     return linalg.spsolve(sparse.csc_array(precision), right) if failed else solution
 
 
-def _row_slopes(response: Response, row: Observation, eta: np.ndarray) -> np.ndarray:
-    """A fixed number of rows at a time, so that nothing is compiled for a new number of them."""
-    pieces = []
-    for start in range(0, len(eta), _ROWS_AT_ONCE):
-        rows = np.minimum(start + np.arange(_ROWS_AT_ONCE), len(eta) - 1)
-        pieces.append(_slopes(response, *jax.tree.map(lambda values, rows=rows: values[rows], (row, eta))))
-    return np.hstack(pieces)[:, : len(eta)]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _slopes(response: Response, row: Observation, eta: Values) -> Values:
-    return jnp.stack(score_and_curvature(response, row, eta))
+_score_and_curvature = jax.jit(score_and_curvature, static_argnums=0)
 
 
 def _mode(
@@ -120,10 +108,10 @@ def _mode(
         return _solve(precision, weighted @ (model.y - fixed)), precision, weighted
     u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.row_columns, parameters[structure.extras])
     for count in range(500):
-        slope, curvature = _row_slopes(response, row, fixed + loaded @ u)
+        score, curvature = in_pieces(functools.partial(_score_and_curvature, response), row, fixed + loaded @ u)
         weighted = loaded.T @ sparse.diags_array(curvature)
         precision = sparse.csr_array(weighted @ loaded + identity)
-        step = _solve(precision, loaded.T @ slope - u)
+        step = _solve(precision, loaded.T @ score - u)
         move = np.abs(loaded @ step).max() / response.unit
         u += step / max(move * (1 + count / 20), 1)  # Ever shorter steps cannot cycle round a sharp mode.
         if move < 1e-9:
@@ -197,3 +185,52 @@ def group_part(estimate: Estimate, matrices: Matrices, with_error: bool) -> Grou
     of_new = structure.covariance_features(matrices.z, matrices.z) * is_new @ estimate.parameters[structure.components]
     shifts = np.reshape([_solve(precision, column) for column in (weighted @ fitted.x).T], (-1, len(u)))
     return GroupPart(loaded @ u, _conditional_variances(precision, lambdas, loaded) + of_new, -loaded @ shifts.T)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _correlations(residuals: Residuals, first: list, second: list, is_pair: Values, extras: Vector) -> Values:
+    return residuals.correlations(first, second, is_pair, extras)
+
+
+def _correlation_matrices(model: Model, members: np.ndarray, extras: np.ndarray) -> np.ndarray:
+    """Of groups of one size, with these rows."""
+    assert model.residuals is not None
+    first, second = np.broadcast_arrays(members[:, :, None], members[:, None, :])
+    sides = ([values[rows.ravel()] for values in model.columns] for rows in (first, second))
+    of_cells = functools.partial(_correlations, model.residuals.covariance, extras=extras)
+    return in_pieces(of_cells, *sides, (first != second).ravel(), size=2**15).reshape(first.shape) + (first == second)
+
+
+@in_float64
+def over_residual_covariance(model: Model, extras: np.ndarray, columns: sparse.csr_array) -> sparse.csr_array:
+    """The inverse of the fitted rows' residual covariance over σ², times these columns."""
+    if model.residuals is None:
+        return columns
+    covariance = model.residuals.covariance
+    logs = sum(
+        (model.columns[place] * extras[place] for place in range(covariance.n_dispersion)), np.zeros(len(model.y))
+    )
+    scales = sparse.diags_array(np.exp(-logs / 2))
+    columns = sparse.csr_array(scales @ columns)
+    if covariance.kind is None:
+        return scales @ columns
+    group = model.frame.matrices.groups[covariance.factor]
+    sizes = np.bincount(group)[group]
+    advice = "Predict with effects='zero'."
+    _limits.check_limit(sizes.max(), _limits.CORRELATED_ROWS, "Too many correlated residuals in one group", advice)
+    order = np.lexsort((group, sizes))
+    parts = []
+    for size in np.unique(sizes):
+        members = order[sizes[order] == size].reshape(-1, size)
+        for batch in np.array_split(members, min(len(members), 1 + members.size * size // _CELLS_IN_A_BATCH)):
+            try:
+                roots = np.linalg.inv(np.linalg.cholesky(_correlation_matrices(model, batch, extras)))
+            except np.linalg.LinAlgError:
+                raise InputError(
+                    "The residuals' estimated covariance is not positive definite, so group effects cannot be "
+                    f"predicted. {advice}"
+                ) from None
+            places = np.arange(len(batch) + 1)
+            inverse = sparse.bsr_array((roots.swapaxes(1, 2) @ roots, places[:-1], places)).tocsr()
+            parts.append(inverse @ columns[batch.ravel()])
+    return scales @ sparse.vstack(parts, "csr")[np.argsort(order)]

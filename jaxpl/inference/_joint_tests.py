@@ -12,6 +12,11 @@ from jaxpl.estimators._estimate import Estimate, WorkingModel
 from jaxpl.inference._effects import square_roots
 from jaxpl.inference._uncertainty import Uncertain, barnard_rubin
 
+_AMPLE_DF = 10  # For each contrast. Hotelling's form is then as good as any.
+_DRAWS = 4000
+_VALUES_AT_ONCE = 2**22
+_MOST_UNITS = 600  # Beyond so many, the light ones are drawn in pools.
+
 
 class FTest(NamedTuple):
     """A test statistic with an F distribution under the hypothesis."""
@@ -41,12 +46,6 @@ class DesignTest(NamedTuple):
 
     def __str__(self) -> str:
         return f"{FTest(*self[:5])}\n{self.table.to_string(float_format='{:.4g}'.format)}"
-
-
-_AMPLE_DF = 10  # For each contrast. Hotelling's form is then as good as any.
-_DRAWS = 4000
-_VALUES_AT_ONCE = 2**22
-_MOST_UNITS = 600  # Beyond so many, the light ones are drawn in pools.
 
 
 class _Units(NamedTuple):

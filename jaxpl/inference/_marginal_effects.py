@@ -13,14 +13,16 @@ from jaxpl.inference._average_predictions import (
     ColumnNames,
     Contrast,
     Ends,
+    FittedRows,
+    all_columns,
     as_list,
     averages,
+    differ,
     groups_of,
     labelled,
     without_estimates,
 )
 from jaxpl.inference._means import warn_of_no_data
-from jaxpl.inference._settings import FittedRows, all_columns, differ
 from jaxpl.inference._tables import coefficient_table
 from jaxpl.inference._uncertainty import Members
 

@@ -9,15 +9,16 @@ import pandas as pd
 
 from jaxpl._errors import DataWarning, InputError, check_choice, first_few, warn
 from jaxpl.expressions._operands import is_factor
-from jaxpl.inference import _intervals
 from jaxpl.inference._average_predictions import (
     Change,
     ColumnNames,
     Contrast,
     Ends,
+    FittedRows,
     as_list,
     averages,
     check_size,
+    differ,
     groups_of,
     labelled,
     time_column,
@@ -25,9 +26,8 @@ from jaxpl.inference._average_predictions import (
 )
 from jaxpl.inference._marginal_effects import levels_of
 from jaxpl.inference._means import categories_of, warn_of_no_data
-from jaxpl.inference._settings import FittedRows, differ
 from jaxpl.inference._tables import coefficient_table, interval_table
-from jaxpl.inference._uncertainty import Members, Uncertain
+from jaxpl.inference._uncertainty import Interval, Members, Uncertain, for_positive, for_probability, symmetric
 from jaxpl.models._model import Model
 from jaxpl.reports._plot import margins_figure
 
@@ -114,12 +114,12 @@ def _changes(rows: FittedRows, grid: list[dict[str, Any]]) -> list[Change]:
     return list(map(change, grid))
 
 
-def _limits_of(model: Model) -> Callable[[np.ndarray, np.ndarray], _intervals.Interval]:
+def _limits_of(model: Model) -> Callable[[np.ndarray, np.ndarray], Interval]:
     """They are made on the link's scale, so that they stay within the outcome's range."""
     kind = getattr(model.response, "outcome", None)
     if kind in ("binary", "successes", "ordered") or time_column(model):
-        return _intervals.for_probability
-    return _intervals.for_positive if kind in ("count", "positive") else _intervals.symmetric
+        return for_probability
+    return for_positive if kind in ("count", "positive") else symmetric
 
 
 def _grid(rows: FittedRows, at: At, n_groups: int) -> list[dict[str, Any]]:

@@ -1,9 +1,4 @@
-"""A row's predicted mean, and its derivatives in the parameters.
-
-Rows go through JAX a fixed number at a time, so nothing is compiled for a new number of them.
-"""
-
-from __future__ import annotations
+"""A row's predicted mean, and its derivatives in the parameters."""
 
 import functools
 from collections.abc import Callable
@@ -15,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import PerRow, Scalar, Values, Vector, in_float64, pad_rows
+from jaxpl._arrays import PerRow, Scalar, Values, Vector, in_float64, in_pieces
 from jaxpl._errors import CollinearityWarning, InputError, first_few, warn
 from jaxpl.estimators._estimate import Estimate
 from jaxpl.families._family import Density, Family, identity
 from jaxpl.formula._frame import Matrices
 from jaxpl.models._model import Model
 
-_ROWS_AT_ONCE = 2048
 _NO_EFFECTS = np.zeros(1), np.ones(1)
 
 Mean = Callable[[Scalar, Vector], Values]  # Of η and the family's own parameters.
@@ -126,14 +120,9 @@ class RowMeans(NamedTuple):
             widest = np.abs(self.features @ self.member.parameters[structure.components]).max()
             rule = _normal_rule(1.3 * np.sqrt(widest) / getattr(self.member.model.response, "unit", 1))
         extras = np.append(parameters[structure.extras], self.constants)
-        pieces = []
-        for start in range(0, len(eta), _ROWS_AT_ONCE):
-            rows = (
-                pad_rows(by_row[start : start + _ROWS_AT_ONCE], _ROWS_AT_ONCE, by_row[start])
-                for by_row in (eta, variances)
-            )
-            pieces.append(_normal_averages(self.mean, with_slopes, *rows, extras, *rule))
-        return [np.concatenate(parts)[: len(eta)] for parts in zip(*pieces, strict=True)]
+        return list(
+            in_pieces(lambda *rows: _normal_averages(self.mean, with_slopes, *rows, extras, *rule), eta, variances)
+        )
 
     def at(self, parameters: np.ndarray) -> ByRow:
         return self._evaluated(parameters, False)[0]

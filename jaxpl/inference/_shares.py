@@ -1,7 +1,5 @@
 """How the variance divides: intraclass correlations, R², and the median odds ratio."""
 
-from __future__ import annotations
-
 import functools
 import re
 from collections.abc import Callable
@@ -17,11 +15,18 @@ from scipy import sparse
 from jaxpl._arrays import Scalar, Values, Vector, in_float64, pad_rows
 from jaxpl._errors import FormulaWarning, InputError, warn
 from jaxpl.estimators._estimate import Estimate
-from jaxpl.inference import _intervals
 from jaxpl.inference._averages import Averaged, of_averages
 from jaxpl.inference._means import ByRow, Slopes, variance_features
 from jaxpl.inference._tables import interval_table, variance_cap
-from jaxpl.inference._uncertainty import Members, Uncertain, of_function, of_parameters
+from jaxpl.inference._uncertainty import (
+    Interval,
+    Members,
+    Uncertain,
+    for_share,
+    for_variance,
+    of_function,
+    of_parameters,
+)
 from jaxpl.models._model import Model
 
 _UPPER_QUARTILE = 0.6744897501960817  # Of the standard normal.
@@ -103,7 +108,7 @@ def iccs(members: Members) -> Uncertain:
 
 
 def icc_table(members: Members, level: float) -> pd.DataFrame:
-    limits = functools.partial(_intervals.for_share, cap=variance_cap(members))
+    limits = functools.partial(for_share, cap=variance_cap(members))
     return interval_table(iccs(members), level, _factor_index(members), limits)
 
 
@@ -131,8 +136,8 @@ def median_odds_ratio_table(members: Members, level: float) -> pd.DataFrame:
         )
     loadings = variance_loadings(members[0])
 
-    def limits(estimate: np.ndarray, half: np.ndarray) -> _intervals.Interval:
-        return _intervals.for_variance(estimate, half, cap=variance_cap(members))
+    def limits(estimate: np.ndarray, half: np.ndarray) -> Interval:
+        return for_variance(estimate, half, cap=variance_cap(members))
 
     variances = interval_table(of_parameters(members).linear(loadings), level, interval=limits)[["ci_low", "ci_high"]]
     table = interval_table(
@@ -190,4 +195,4 @@ def r_squared_table(members: Members, level: float) -> pd.DataFrame:
         return Averaged([explained], np.zeros(len(matrices.x), int), _RSquared(_residual_variance(member)))
 
     index = pd.Index(["marginal", "conditional"], name="r_squared")
-    return interval_table(of_averages(members, averaged), level, index, _intervals.for_share)
+    return interval_table(of_averages(members, averaged), level, index, for_share)

@@ -10,24 +10,48 @@ from scipy import special
 
 from jaxpl._arrays import Scalar, Values, Vector, in_float64
 from jaxpl._errors import InputError, check_choice, suggest
-from jaxpl._structure import Structure
+from jaxpl._structure import Entries, Structure
 from jaxpl.estimators._estimate import Estimate
 from jaxpl.families._family import Density, Family
-from jaxpl.inference import _intervals
-from jaxpl.inference._residuals import as_reported
-from jaxpl.inference._uncertainty import Members, Uncertain, of_function, of_parameters
+from jaxpl.families._residuals import BOUNDED
+from jaxpl.inference._uncertainty import (
+    CAP,
+    CAP_FOR_FEW_PSUS,
+    DEFAULT_VARIANCE_INTERVAL,
+    Interval,
+    Members,
+    Uncertain,
+    for_correlation,
+    for_variance,
+    half_width,
+    of_function,
+    of_parameters,
+    symmetric,
+)
 from jaxpl.models._model import Component, Model, apart_from
-from jaxpl.reports._overview import theta_of
+
+
+def signed_power(correlation: Values, power: float) -> Values:
+    sign = 1 - 2 * (correlation < 0)
+    return sign * (sign * correlation) ** power
+
+
+def as_reported(model: Model, extras: Values) -> list[Values]:
+    """From the scales on which the parameters are searched."""
+    assert model.residuals is not None
+    scales, step = model.residuals.scales, model.residuals.step
+    found = [BOUNDED[scale](value) if scale else value for scale, value in zip(scales, extras, strict=True)]
+    return found if step == 1 else [*found[:-1], signed_power(found[-1], 1 / step)]
 
 
 def interval_table(
     values: Uncertain,
     level: float,
     index: Sequence[str] | pd.Index | None = None,
-    interval: Callable[[np.ndarray, np.ndarray], _intervals.Interval | np.ndarray] = _intervals.symmetric,
+    interval: Callable[[np.ndarray, np.ndarray], Interval | np.ndarray] = symmetric,
 ) -> pd.DataFrame:
     """`interval(estimate, half width of the t interval)` gives the limits."""
-    low, high = interval(values.estimate, _intervals.half_width(values.se, values.df, level))
+    low, high = interval(values.estimate, half_width(values.se, values.df, level))
     columns = {"estimate": values.estimate, "se": values.se, "ci_low": low, "ci_high": high}
     if values.n_imputations > 1:
         columns |= {"df": values.df, "fmi": values.missing_information}
@@ -91,7 +115,7 @@ def residual_table(members: Members, level: float) -> pd.DataFrame:
 
 
 def variance_cap(members: Members) -> float:
-    return _intervals.CAP if members[0].correction is None else _intervals.CAP_FOR_FEW_PSUS
+    return CAP if members[0].correction is None else CAP_FOR_FEW_PSUS
 
 
 def variance_positions(as_list: Sequence[Component]) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +125,7 @@ def variance_positions(as_list: Sequence[Component]) -> tuple[np.ndarray, np.nda
 
 
 def component_table(
-    members: Members, scale: str = "variance", level: float = 0.95, interval: str = _intervals.DEFAULT_VARIANCE_INTERVAL
+    members: Members, scale: str = "variance", level: float = 0.95, interval: str = DEFAULT_VARIANCE_INTERVAL
 ) -> pd.DataFrame:
     check_choice("scale", scale, ["variance", "sd"])
     as_list, chosen = members[0].model.components, members[0].structure.variances
@@ -110,9 +134,7 @@ def component_table(
 
     def limits(estimate: np.ndarray, half: np.ndarray) -> np.ndarray:
         return np.where(
-            is_variance,
-            _intervals.for_variance(estimate, half, interval, variance_cap(members)),
-            _intervals.symmetric(estimate, half),
+            is_variance, for_variance(estimate, half, interval, variance_cap(members)), symmetric(estimate, half)
         )
 
     def deviations(parameters: Vector) -> Values:
@@ -123,7 +145,7 @@ def component_table(
     table = interval_table(of_parameters(members).part(chosen), level, interval=limits)
     if scale == "sd":
         variances = table.loc[is_variance, ["ci_low", "ci_high"]]
-        table = interval_table(of_function(members, deviations), level, interval=_intervals.for_correlation)
+        table = interval_table(of_function(members, deviations), level, interval=for_correlation)
         table.loc[is_variance, ["ci_low", "ci_high"]] = np.sqrt(variances)
         table.loc[~is_variance, "estimate"] = table["estimate"].clip(-1, 1)
         table["se"] = table["se"].where(np.isfinite(table["se"]))
@@ -131,12 +153,12 @@ def component_table(
     return pd.concat([pd.DataFrame(labels), table], axis=1)
 
 
-def interval_array(values: Uncertain, structure: Structure, level: float, cap: float = _intervals.CAP) -> np.ndarray:
+def interval_array(values: Uncertain, structure: Structure, level: float, cap: float = CAP) -> np.ndarray:
     """Every parameter's estimate, error, limits and degrees of freedom."""
-    half = _intervals.half_width(values.se, values.df, level)
-    table = np.column_stack([values.estimate, values.se, *_intervals.symmetric(values.estimate, half), values.df])
+    half = half_width(values.se, values.df, level)
+    table = np.column_stack([values.estimate, values.se, *symmetric(values.estimate, half), values.df])
     places = structure.variance_places
-    table[places, 2:4] = np.column_stack(_intervals.for_variance(values.estimate[places], half[places], cap=cap))
+    table[places, 2:4] = np.column_stack(for_variance(values.estimate[places], half[places], cap=cap))
     return table
 
 
@@ -210,3 +232,8 @@ def theta_covariance(members: Members) -> pd.DataFrame:
         covariance[undefined, :] = covariance[:, undefined] = np.nan
     labels = [*names[: chosen.start], *(f"theta{name[3:]}" for name in names[chosen]), *names[chosen.stop :]]
     return pd.DataFrame(covariance, labels, labels)
+
+
+def theta_of(structure: Structure, parameters: Vector) -> Entries:
+    residual = parameters[structure.components.stop] if structure.has_residual else 1.0
+    return structure.theta_of(parameters[structure.components] / residual)

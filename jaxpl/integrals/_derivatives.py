@@ -1,7 +1,5 @@
 """Derivatives of a row's density by autodiff, and the passage between a function's and its logarithm's."""
 
-from __future__ import annotations
-
 import functools
 import math
 import operator

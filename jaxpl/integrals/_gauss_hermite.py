@@ -4,8 +4,6 @@ The sharper a row's density, the nearer its integrand is to a normal one. So thi
 Hermite series fails. Everything here works on a vector of pairs, and one compiled loop serves any number of nodes.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -20,10 +20,9 @@ from jaxpl import _tuning
 from jaxpl._arrays import Array, Values
 from jaxpl.families._response import Observation, Response
 from jaxpl.integrals._gauss_hermite import ladder_from
-from jaxpl.integrals._moments import Moments
 from jaxpl.integrals._series import hermite_series, series_integrals
 from jaxpl.integrals._sharp_pairs import by_ladder, by_trapezoids
-from jaxpl.integrals._table import Alone, IntegralTable, rarer_outcomes, row_derivatives
+from jaxpl.integrals._table import Alone, IntegralTable, Moments, rarer_outcomes, row_derivatives
 from jaxpl.integrals._trapezoids import row_alone
 from jaxpl.runtime._steps import kernel
 from jaxpl.search._quasi_newton import Status

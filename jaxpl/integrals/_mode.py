@@ -1,7 +1,5 @@
 """The modes of integrands over one or two standard normal effects, on which quadrature rules are centred."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 

@@ -9,8 +9,6 @@ A row's coefficients are its density on Gauss-Hermite nodes times one fixed matr
 and the Gauss-Hermite rule itself has that form, so the densities serve as they are.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,8 +22,7 @@ from scipy import special
 from jaxpl._arrays import Array, Cells, Values, pad_rows, take
 from jaxpl.families._response import Response
 from jaxpl.integrals._derivatives import density_ratios
-from jaxpl.integrals._moments import Moments
-from jaxpl.integrals._table import Alone, IntegralTable, entries, row_derivatives
+from jaxpl.integrals._table import Alone, IntegralTable, Moments, entries, row_derivatives
 from jaxpl.runtime._steps import driver, fold, kernel
 
 _AT_A_TIME = 16  # Nodes, or terms. So one kernel sums a series of any length.

@@ -1,7 +1,5 @@
 """Give the pairs on which the Hermite series has not settled a rule of their own, a batch at a time."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,9 +13,8 @@ from jaxpl import _tuning
 from jaxpl._arrays import Array, Count, take
 from jaxpl.families._response import Response
 from jaxpl.integrals._gauss_hermite import Ladder
-from jaxpl.integrals._moments import Moments
 from jaxpl.integrals._series import Integrals
-from jaxpl.integrals._table import Entry, IntegralTable, entries
+from jaxpl.integrals._table import Entry, IntegralTable, Moments, entries
 from jaxpl.integrals._trapezoids import PairRatios, one_effect, two_effects
 from jaxpl.runtime._steps import kernel
 

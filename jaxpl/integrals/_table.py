@@ -1,4 +1,4 @@
-"""A pair's likelihood and its derivatives, as a table of integrals.
+"""What a family is told about a chunk's pairs, and its answer: their likelihood and its derivatives, as a table.
 
 Differentiating a quadrature rule fails where the covariance is singular, as it is for a lone random intercept. A normal
 integral obeys ∂L/∂v = ½ ∂²L/∂η² and ∂L/∂c = ∂²L/∂η_j∂η_k instead, so every derivative is another integral of the
@@ -9,23 +9,80 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxpl._arrays import Array, Cells, Values
+from jaxpl._arrays import Array, Cells, Values, take
 from jaxpl._errors import InputError
+from jaxpl.families._response import Observation
 from jaxpl.integrals._derivatives import ETA, Axes
-from jaxpl.integrals._moments import Moments
 from jaxpl.runtime._steps import kernel
+
+_SMALLEST_LIKELIHOOD = 1e-150  # Its square must not underflow.
+_SMALLEST_DIFFERENCE = 1e-14  # Of two probabilities.
+Tree = TypeVar("Tree")
+
+# Positions in a pair's tuple of moments. Each ancillary parameter follows, for one row and then the other.
+MEANS = (0, 1)
+VARIANCES = (2, 3, 4)
+ANCILLARY = 5
+
+
+class RowMoments(NamedTuple):
+    mean: Float[Array, "*blocks block"]
+    variance: Float[Array, "*blocks block"]
+    ancillary: tuple[Float[Array, "*blocks block"], ...]
+
+
+def of_pairs(left: RowMoments, right: RowMoments, covariance: Cells) -> tuple[Values, ...]:
+    """(mean_j, mean_k, v_j, v_k, c_jk, ancillary parameters...), in shapes that broadcast to the cells."""
+    left = jax.tree.map(lambda values: values[..., :, None], left)
+    right = jax.tree.map(lambda values: values[..., None, :], right)
+    ancillary = (value for both in zip(left.ancillary, right.ancillary, strict=True) for value in both)
+    return left.mean, right.mean, left.variance, right.variance, covariance, *ancillary
+
+
+class Moments(NamedTuple):
+    """Rows come in blocks. A tile sets the block `left` against the block `right`, and each of its cells is a pair."""
+
+    y: Float[Array, "blocks block"]
+    columns: tuple[Float[Array, "blocks block"], ...]
+    rows: RowMoments
+    left: Int[Array, " tiles"]
+    right: Int[Array, " tiles"]
+    covariance: Cells
+    counts: Bool[Array, "tiles left right"]  # False for padding.
+    difference_weight: Cells | None
+    association: Cells | None = None  # Each cell's weight in the variances' equations, if that is another.
+
+    @property
+    def observations(self) -> Observation:
+        return Observation(self.y, self.columns, self.rows.ancillary)
+
+    def without_differences(self) -> Moments:
+        return self._replace(difference_weight=None)
+
+    def of_left(self, values: Tree) -> Tree:
+        """Values by row, in a shape that broadcasts to the cells."""
+        return jax.tree.map(lambda by_tile: by_tile[:, :, None], take(values, self.left))
+
+    def of_right(self, values: Tree) -> Tree:
+        return jax.tree.map(lambda by_tile: by_tile[:, None, :], take(values, self.right))
+
+    def of_pairs(self) -> tuple[Values, ...]:
+        return of_pairs(take(self.rows, self.left), take(self.rows, self.right), self.covariance)
+
+    def values(self) -> tuple[Cells, ...]:
+        """With one entry for every cell."""
+        return tuple(jnp.broadcast_to(values, self.covariance.shape) for values in self.of_pairs())
+
 
 Alone: TypeAlias = Float[Array, "derivatives blocks block"]  # Each row's own likelihood, and its derivatives.
 Entry: TypeAlias = tuple[Axes, Axes]  # How the first and the second row's density is differentiated.
-
-_SMALLEST_LIKELIHOOD = 1e-150  # Its square must not underflow.
 
 
 class IntegralTable(NamedTuple):
@@ -110,8 +167,6 @@ def tabulated_loglik(
     """log L, as a differentiable function of the moments at which `tabulate(source, order)` makes its tables."""
     return _ratios(tabulate, n_ancillary, 0, jax.lax.stop_gradient(source), y, moments)[0]
 
-
-_SMALLEST_DIFFERENCE = 1e-14  # Of two probabilities.
 
 Outcomes: TypeAlias = Sequence[tuple[Values | int, Values | int]]  # Values of y_j and y_k.
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpl.io._cells import QUOTED
-from jaxpl.io._grid import ROWS_INSPECTED, GridRows, read_grid
+from jaxpl.io._grid import QUOTED, ROWS_INSPECTED, GridRows, read_grid
 from jaxpl.io._request import FileRequest
 
 _QUOTED_NA = re.compile('(?<!")"NA"(?!")')

@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxpl._errors import FileError, option
-from jaxpl.io._cells import STORED_NUMBER, UNCALCULATED
-from jaxpl.io._grid import ROWS_INSPECTED, filled, header_of, read_grid
+from jaxpl.io._grid import ROWS_INSPECTED, STORED_NUMBER, UNCALCULATED, filled, header_of, read_grid
 from jaxpl.io._request import FileRequest
 
 _ABOUT_THE_DATA = re.compile(

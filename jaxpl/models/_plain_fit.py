@@ -1,7 +1,5 @@
 """Try a row density on the data without random effects: whether it is finite, where to start, and how to integrate."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, PerRow, Scalar, Vector, in_float64, pad_rows, round_up
+from jaxpl._arrays import Array, PerRow, Scalar, Vector, in_float64, in_pieces
 from jaxpl._columns import name_rows
 from jaxpl._errors import InputError, option
 from jaxpl.families._family import Density, Family
@@ -18,6 +16,8 @@ from jaxpl.families._response import Observation, Response
 from jaxpl.models._model import Model, PlainFit
 from jaxpl.runtime._steps import kernel, stepping
 
+_USUAL_SPREADS = (0.05, 50)  # Of a working response on a link's scale.
+_PROBES = (-4, -1.5, -0.5, 0.5, 1.5, 4)  # In those spreads.
 _MOST_STEPS = 100
 _MOST_HALVINGS = 40
 _CLOSE_ENOUGH = 1e-4  # In the log-likelihood of one row.
@@ -54,12 +54,7 @@ def _row_terms(response: Response, rows: Observation, eta: PerRow, ancillary: Ve
 
 def row_terms(response: Response, rows: Observation, eta: np.ndarray, ancillary: np.ndarray) -> RowTerms:
     """The padding copies a row, so a density meets only data."""
-    padded_rows, padded_eta = jax.tree.map(
-        lambda values: pad_rows(values, round_up(len(eta), 2048), values[-1]), (rows, eta)
-    )
-    return RowTerms(
-        *(np.asarray(part)[: len(eta)] for part in _row_terms(response, padded_rows, padded_eta, ancillary))
-    )
+    return in_pieces(lambda row, at: _row_terms(response, row, at, ancillary), rows, eta, size=2**13)
 
 
 def _first_guess(
@@ -112,10 +107,6 @@ def _plain_fit(response: Response, rows: Observation, basis: np.ndarray, eta: np
     information = curvatures.mean() if curvatures.mean() > 0 else max(np.mean(scores**2), 1e-100)
     residuals = scores.clip(*np.quantile(scores, [0.002, 0.998])) / information
     return PlainFit(eta, eta + residuals, ancillary, 2 * float(max(np.quantile(curvatures, 0.9), information)))
-
-
-_USUAL_SPREADS = (0.05, 50)  # Of a working response on a link's scale.
-_PROBES = (-4, -1.5, -0.5, 0.5, 1.5, 4)  # In those spreads.
 
 
 def _basis(x: np.ndarray) -> np.ndarray:

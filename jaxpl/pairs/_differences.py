@@ -5,8 +5,6 @@ likelihood's precision and that of the whole cluster each have one eigenvalue a 
 proportional, so that β is the maximum-likelihood one. With one factor that is c = 2ρ(m - 2)/(1 + ρ).
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

@@ -17,6 +17,8 @@ from jaxpl.formula._frame import ModelFrame, group_codes, group_labels
 from jaxpl.pairs._arrays import Pattern
 from jaxpl.pairs._relatedness import read_relatedness
 
+_MOST_FACTORS_BY_PATTERN = 4
+
 
 class Grouping(NamedTuple):
     """A grouping factor: each row's level, and the levels' relatedness if it is not the identity."""
@@ -99,9 +101,6 @@ def finest_partners(groupings: Sequence[Grouping], order: Sequence[int]) -> list
                 both = Grouping(functools.reduce(combine, subset, groupings[factor].codes))
                 counts[factor] = counts[factor] + (-1) ** size * both.partners
     return counts
-
-
-_MOST_FACTORS_BY_PATTERN = 4
 
 
 class Pairing(NamedTuple):

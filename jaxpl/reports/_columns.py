@@ -11,19 +11,26 @@ from scipy import special
 from jaxpl._errors import DataWarning, InputError, warn
 from jaxpl.families._family import Density
 from jaxpl.formula._frame import Recipe
-from jaxpl.inference import _intervals, _shares, _tables
-from jaxpl.inference._residuals import signed_power
-from jaxpl.inference._uncertainty import Members, Uncertain, of_parameters
+from jaxpl.inference import _shares, _tables
+from jaxpl.inference._tables import signed_power
+from jaxpl.inference._uncertainty import (
+    Members,
+    Uncertain,
+    for_share,
+    for_variance,
+    half_width,
+    of_parameters,
+    symmetric,
+)
 from jaxpl.models._comparable import codings_of, have_one_variance, have_other_rows
 from jaxpl.models._model import apart_from
-from jaxpl.reports._overview import overview
-from jaxpl.reports._paper_words import sentences
+from jaxpl.reports._overview import Overview
+from jaxpl.reports._paper_words import Factors, sentences
 from jaxpl.storage._records import stored
 
 PARAMETERS = ("fixed", "family", "random", "residual")
 _SHOWN = ["estimate", "se", "ci_low", "ci_high", "p_value"]
 _FROM_SCALE = {"": np.asarray, "log": np.exp, "logit": special.expit}
-Factors = tuple[tuple[str, str | None], ...]  # Of a coefficient: each variable, with its level if it has one.
 
 
 @stored("column")
@@ -46,17 +53,17 @@ class Column(NamedTuple):
 
     def _limits(self, scale: str, centre: np.ndarray, half: np.ndarray) -> Any:
         if scale == "atanh":
-            return signed_power(np.tanh(_intervals.symmetric(centre, half)), 1 / self.step)
+            return signed_power(np.tanh(symmetric(centre, half)), 1 / self.step)
         if scale in _FROM_SCALE:
-            return _FROM_SCALE[scale](_intervals.symmetric(centre, half))
+            return _FROM_SCALE[scale](symmetric(centre, half))
         if scale == "share":
-            return _intervals.for_share(centre, half, self.cap)
-        limits = np.array(_intervals.for_variance(centre, half, cap=self.cap))
+            return for_share(centre, half, self.cap)
+        limits = np.array(for_variance(centre, half, cap=self.cap))
         return limits if scale == "variance" else _shares.median_ratio(limits)
 
     def rows(self, part: str, level: float, exponentiate: bool) -> pd.DataFrame:
         table = self.parts[part].assign(ci_low=np.nan, ci_high=np.nan)
-        half = _intervals.half_width(table["spread"].to_numpy(), table["df"].to_numpy(), level)
+        half = half_width(table["spread"].to_numpy(), table["df"].to_numpy(), level)
         for scale, places in table.reset_index().groupby("scale").indices.items():
             table.iloc[places, -2:] = np.transpose(
                 self._limits(scale, table["centre"].to_numpy()[places], half[places])
@@ -126,7 +133,7 @@ def column_of(members: Members, first: Members | None = None) -> Column:
     model, structure, resampling = members[0].model, members[0].structure, members[0].resampling
     recipe = model.frame.recipe
     values = of_parameters(members)
-    fit = overview(members)
+    fit = Overview(members)
     names, scales = _tables.extra_parameters(model)
     extra_part, extra_table = (
         ("family", _tables.family_table) if model.residuals is None else ("residual", _tables.residual_table)

@@ -1,77 +1,16 @@
 """A fit's plain values, over all its imputations, and all its results as plain data."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpl._arrays import Vector
-from jaxpl._structure import Entries, Structure
 from jaxpl._version import __version__
 from jaxpl.design._description import describe
 from jaxpl.estimators._estimate import OptimiserRecord
-from jaxpl.inference import _tables
+from jaxpl.inference._tables import component_table, family_table, fixed_table, residual_table, theta_of
 from jaxpl.inference._uncertainty import Members, of_parameters
-
-
-class Overview(NamedTuple):
-    formula: str
-    n_obs: int
-    n_pairs: int
-    n_imputations: int
-    converged: bool
-    singular: bool
-    df: int
-    deviance: float
-    sigma2: float | None
-    theta: np.ndarray
-    n_failed_replicates: int
-    difference_weight: float | dict[str, float]
-    summation: str
-    event: str | None
-    optimiser: OptimiserRecord
-
-
-def theta_of(structure: Structure, parameters: Vector) -> Entries:
-    residual = parameters[structure.components.stop] if structure.has_residual else 1.0
-    return structure.theta_of(parameters[structure.components] / residual)
-
-
-def _difference_weight(members: Members) -> float | dict[str, float]:
-    names = members[0].model.factor_names
-    means = {name: float(np.mean([(member.differences or {}).get(name, 0) for member in members])) for name in names}
-    return means[names[0]] if len(set(means.values())) == 1 else means
-
-
-def _n_failed_replicates(members: Members) -> int:
-    """Those that failed for any imputation."""
-    failed = [np.flatnonzero(member.resampling.status != "converged") for member in members if member.resampling]
-    return len(set().union(*failed))
-
-
-def overview(members: Members) -> Overview:
-    model, structure = members[0].model, members[0].structure
-    n_obs, parameters = min(len(member.model.y) for member in members), np.mean([m.parameters for m in members], 0)
-    correlated = min(member.counts.n_correlated_pairs for member in members)
-    optimiser = min((member.optimiser for member in members), key=lambda record: record.status == "converged")
-    return Overview(
-        formula=model.frame.recipe.formula,
-        n_obs=n_obs,
-        n_pairs=n_obs * (n_obs - 1) // 2 if model.options.pairs == "all" else correlated,
-        n_imputations=len(members),
-        converged=optimiser.status == "converged",
-        singular=any(member.singular for member in members),
-        df=min(member.df for member in members),
-        deviance=float(np.mean([member.deviance for member in members])),
-        sigma2=float(parameters[structure.components.stop]) if structure.has_residual else None,
-        theta=np.asarray(theta_of(structure, parameters)),
-        n_failed_replicates=_n_failed_replicates(members),
-        difference_weight=_difference_weight(members),
-        summation=str(max((member.summation for member in members), key=lambda each: each.size)),
-        event=model.event,
-        optimiser=optimiser,
-    )
-
 
 FORMAT_VERSION = 1  # Keys may be added within a version. None is removed or changes its meaning.
 
@@ -90,23 +29,109 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def to_dict(members: Members) -> dict[str, Any]:
-    (model, counts, resampling), options = (
-        (members[0].model, members[0].counts, members[0].resampling),
-        members[0].model.options,
-    )
-    sample = model.sample
-    return plain(
-        {
+class Overview:
+    """A fit's plain values."""
+
+    def __init__(self, members: Members) -> None:
+        self._members = tuple(members)
+        self._model = members[0].model
+
+    @property
+    def formula(self) -> str:
+        return self._model.frame.recipe.formula
+
+    @property
+    def n_obs(self) -> int:
+        """Complete rows, in a pair or not."""
+        return min(len(member.model.y) for member in self._members)
+
+    @property
+    def n_pairs(self) -> int:
+        """Pairs that share a group, or all pairs under `pairs="all"`."""
+        correlated = min(member.counts.n_correlated_pairs for member in self._members)
+        return math.comb(self.n_obs, 2) if self._model.options.pairs == "all" else correlated
+
+    @property
+    def n_imputations(self) -> int:
+        return len(self._members)
+
+    @property
+    def n_failed_replicates(self) -> int:
+        """Those that failed for any imputation."""
+        resamplings = (member.resampling for member in self._members if member.resampling)
+        return len(set().union(*(np.flatnonzero(each.status != "converged") for each in resamplings)))
+
+    @property
+    def optimiser(self) -> OptimiserRecord:
+        """The search's record; for a pooled fit, that of the first fit that failed, else of the first."""
+        return min((member.optimiser for member in self._members), key=lambda record: record.status == "converged")
+
+    @property
+    def summation(self) -> str:
+        """How the likelihood was summed: by row sums, tiles or clusters, and on how many nodes."""
+        return str(max((member.summation for member in self._members), key=lambda each: each.size))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimum passed the boundary test."""
+        return self.optimiser.status == "converged"
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is 0 or a correlation ±1; for a pooled fit, in any of its fits."""
+        return any(member.singular for member in self._members)
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The lower triangles of the relative Cholesky factors, column by column, as in lme4."""
+        return np.asarray(theta_of(self._model.structure, of_parameters(self._members).estimate))
+
+    @property
+    def sigma2(self) -> float | None:
+        """The residual variance, if the family has one."""
+        structure = self._model.structure
+        return (
+            float(of_parameters(self._members).estimate[structure.components.stop]) if structure.has_residual else None
+        )
+
+    @property
+    def deviance(self) -> float:
+        """The minimised criterion. It is no basis for AIC or an unadjusted test: see `ratio_test`."""
+        return float(np.mean([member.deviance for member in self._members]))
+
+    @property
+    def df(self) -> int:
+        """Design degrees of freedom: the PSUs with a row in the likelihood, less their strata."""
+        return min(member.df for member in self._members)
+
+    @property
+    def difference_weight(self) -> float | dict[str, float]:
+        """The weight that was used, by grouping factor if those differ. For a pooled fit, the mean."""
+        names = self._model.factor_names
+        means = {
+            name: float(np.mean([(member.differences or {}).get(name, 0) for member in self._members]))
+            for name in names
+        }
+        return means[names[0]] if len(set(means.values())) == 1 else means
+
+    def to_dict(self) -> dict[str, Any]:
+        """The results as plain lists, numbers and strings, at full precision and ready for JSON."""
+        members = self._members
+        model = self._model
+        counts = members[0].counts
+        resampling = members[0].resampling
+        sample = model.sample
+        values = {
             "format_version": FORMAT_VERSION,
             "jaxpl_version": __version__,
             "model": model.title,
             "estimator": model.estimator if model.method == "pairwise" else model.method,
             "notes": model.notes,
             "design": describe(sample),
-            "standard_errors": f"sandwich ({options.information})" if resampling is None else resampling.method,
+            "standard_errors": f"sandwich ({model.information})" if resampling is None else resampling.method,
             "n_replicates": 0 if resampling is None else len(resampling.status),
-            **overview(members)._asdict(),
+            **{name: getattr(self, name) for name, value in vars(Overview).items() if isinstance(value, property)},
+            "event": model.event,
             "domain_rows": sample.domain.sum(),
             "domain_psus": sample.psus.holding(sample.domain).sum(),
             "n_psus": counts.present.sum(),
@@ -114,14 +139,14 @@ def to_dict(members: Members) -> dict[str, Any]:
             "cluster": list(map(str, sample.psus.columns)) if sample.is_clustered else None,
             "two_way": model.unit_names if sample.crossed else None,
             "held_fixed": [model.factor_names[factor] for factor in model.held_fixed],
-            "cluster_weighting": options.cluster_weighting if model.method == "pairwise" else None,
-            "small_sample": bool(options.small_sample),
+            "cluster_weighting": model.options.cluster_weighting if model.method == "pairwise" else None,
+            "small_sample": bool(model.options.small_sample),
             "rests_on_one_psu": members[0].fragile,
-            "fixed_effects": _tables.fixed_table(members, 0.95, False),
-            "variance_components": _tables.component_table(members),
-            "family_parameters": _tables.family_table(members, 0.95),
-            "residual_parameters": _tables.residual_table(members, 0.95),
+            "fixed_effects": fixed_table(members, 0.95, False),
+            "variance_components": component_table(members),
+            "family_parameters": family_table(members, 0.95),
+            "residual_parameters": residual_table(members, 0.95),
             "parameter_names": model.parameter_names,
             "vcov": of_parameters(members).covariance,
         }
-    )
+        return plain(values)

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxpl._errors import InputError, option, suggest
 from jaxpl.documents._table import Cell, Row, Table, printable
 from jaxpl.models._model import Component
-from jaxpl.reports._columns import Column, Factors
-from jaxpl.reports._paper_words import PaperLabels, paper_note
+from jaxpl.reports._columns import Column
+from jaxpl.reports._paper_words import Factors, PaperLabels, paper_note
 
 _MOST_DIGITS = 10
 _USUAL_STARS = (0.05, 0.01, 0.001)

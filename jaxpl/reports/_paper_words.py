@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from jaxpl._errors import InputError, suggest
 from jaxpl.inference._uncertainty import Members
 from jaxpl.models._model import Component, Model
-from jaxpl.reports._columns import Factors
-from jaxpl.reports._overview import overview
+from jaxpl.reports._overview import Overview
 
+Factors = tuple[tuple[str, str | None], ...]  # Of a coefficient: each variable, with its level if it has one.
 _CONTEXTUAL = re.compile(r"group_(mean|center)\(([^,()]+), *([^,()]+)\)")
 _CODED = re.compile(r"C\(([^,()]+)[,)].*")
 
@@ -95,7 +95,7 @@ def _weights(members: Members) -> str:
 def _errors(members: Members) -> str:
     units = " and ".join(members[0].model.unit_names)
     if (resampling := members[0].resampling) is not None:
-        failed = overview(members).n_failed_replicates
+        failed = Overview(members).n_failed_replicates
         failures = f", of which {failed:,} failed" if failed else ""
         floor = "" if resampling.added is None else f", and are at least the sandwich's, clustered by {units}"
         return f"Standard errors are from {len(resampling.status):,} {resampling.method} replicates{failures}{floor}."
@@ -109,7 +109,7 @@ def _pooling(members: Members) -> str:
 
 
 def _doubts(members: Members) -> str:
-    fit = overview(members)
+    fit = Overview(members)
     if not fit.converged:
         return "THE FIT DID NOT CONVERGE."
     return "A variance is 0, or random effects are perfectly correlated." if fit.singular else ""

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._errors import InputError, suggest
-from jaxpl.inference._intervals import half_width
 from jaxpl.inference._prediction import effects_table
 from jaxpl.inference._tables import component_table, fixed_table
-from jaxpl.inference._uncertainty import Members
+from jaxpl.inference._uncertainty import Members, half_width
 
 _COLOUR = "#1f5f8b"
 _MOST_LABELLED_GROUPS = 30

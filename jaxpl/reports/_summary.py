@@ -13,7 +13,10 @@ from jaxpl.inference._tables import component_table, family_table, fixed_table, 
 from jaxpl.inference._uncertainty import Members
 from jaxpl.models._model import Model
 from jaxpl.models._residual_model import is_positive_definite
-from jaxpl.reports._overview import Overview, overview
+from jaxpl.reports._overview import Overview
+
+# Below this share of the effective number of clusters, the pair weights are worth a remark.
+_MUCH_PRECISION_LOST = 0.75
 
 
 class TextTable(NamedTuple):
@@ -41,10 +44,6 @@ class TextTable(NamedTuple):
         body = "".join(row(cells, "td") for cells in zip(*columns, strict=True))
         title = f"<p><b>{html.escape(self.title)}</b></p>"
         return f"{title}<table><thead>{row(heads, 'th')}</thead><tbody>{body}</tbody></table>"
-
-
-# Below this share of the effective number of clusters, the pair weights are worth a remark.
-_MUCH_PRECISION_LOST = 0.75
 
 
 class Summary(str):
@@ -158,8 +157,8 @@ def _sample_lines(members: Members, fit: Overview) -> list[str]:
 def _method_notices(members: Members, fit: Overview) -> list[str]:
     model, counts, notices = members[0].model, members[0].counts, []
     weighting = model.options.cluster_weighting if model.method == "pairwise" else None
-    if fit.event is not None:
-        notices.append(f"The modelled event is {model.frame.outcome.name} = {fit.event}.")
+    if model.event is not None:
+        notices.append(f"The modelled event is {model.frame.outcome.name} = {model.event}.")
     if model.response is not None and model.response.outcome == "survival":
         notices.append(f"Events: {model.columns[0].sum():,.0f}. The coefficients are log hazard ratios.")
     if model.residuals is not None and model.residuals.covariance.n_dispersion:
@@ -241,7 +240,7 @@ def _estimator_line(model: Model) -> list[str]:
 
 
 def summarise(members: Members) -> Summary:
-    model, fit, with_df = members[0].model, overview(members), members[0].correction is not None
+    model, fit, with_df = members[0].model, Overview(members), members[0].correction is not None
     design = [f"  {line}" for line in describe(model.sample)]
     opening = [model.title, f"Formula: {fit.formula}", *_estimator_line(model), "Design:"]
     head = "\n".join([*opening, *design, *_sample_lines(members, fit)])

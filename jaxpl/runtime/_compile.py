@@ -85,7 +85,7 @@ def _compile(lowered: jax.stages.Lowered, signature: Signature) -> jax.stages.Co
         return lowered.compile()
     largest = max((math.prod(leaf[0]) for leaf in signature.leaves if type(leaf) is tuple), default=0)
     is_light = signature.kernel.is_light and largest <= _LARGEST_LIGHT_ARRAY
-    options = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if is_light else 2}
+    options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if is_light else 2}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:

@@ -1,7 +1,5 @@
 """The feasible set, a product of cones of positive semi-definite matrices, and steps that stay inside it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,6 +12,9 @@ from jaxtyping import Float
 from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector
 from jaxpl._structure import Structure, lower_triangles, symmetric_basis
 
+# With a rough mean the equations can have a second, repelling root at larger variances, and point outwards beyond it.
+# So at each step V rises by at most this share of V + I.
+_MOST_RISE = 0.4
 _FULL_NEWTON_STEPS = 20
 _MOST_NEWTON_STEPS = 150
 
@@ -112,11 +113,6 @@ class Cone:
         matrix = self.matrix(point)
         slack = jnp.abs(slope @ matrix).max() / (1 + jnp.abs(matrix).max())
         return jnp.maximum(jnp.maximum(-jnp.linalg.eigh(slope)[0][0], slack), jnp.abs(self.free * gradient).max())
-
-
-# With a rough mean the equations can have a second, repelling root at larger variances, and point outwards beyond it.
-# So at each step V rises by at most this share of V + I.
-_MOST_RISE = 0.4
 
 
 def symmetrising(jacobian: Square, cone: Cone) -> Square:

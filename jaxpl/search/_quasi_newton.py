@@ -20,6 +20,10 @@ from jaxpl._arrays import Array, Count, Scalar, Square, Truth, Vector, choose
 from jaxpl.runtime._steps import branch, light_kernel, repeat
 from jaxpl.search._cone import Cone, safe_share, symmetrising
 
+_EVALUATIONS_PER_ROUND = 22
+# In the information's own metric: after a step this long it is computed afresh, and no step is longer than the last.
+_LONG_STEP = 0.25
+_LONGEST_STEP = 4.0
 _LBFGS = optax.scale_by_lbfgs(memory_size=25, scale_init_precond=False)
 _update = jax.jit(_LBFGS.update)  # Traced once for both its uses.
 
@@ -47,12 +51,6 @@ def _empty_memory(size: int) -> _Memory:
     """As if it had seen one point, the origin."""
     state = _LBFGS.init(jnp.zeros(size))
     return _Memory(state._replace(count=state.count + 1))
-
-
-_EVALUATIONS_PER_ROUND = 22
-# In the information's own metric: after a step this long it is computed afresh, and no step is longer than the last.
-_LONG_STEP = 0.25
-_LONGEST_STEP = 4.0
 
 
 class Status(IntEnum):

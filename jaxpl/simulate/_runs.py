@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpl import _tuning, core
-from jaxpl._arrays import Square, Vector
+from jaxpl._arrays import Square, Truth, Vector
 from jaxpl._errors import InputError, already_warned, check_choice, suggest
 from jaxpl._options import FIELDS, SCALINGS, Options
 from jaxpl.api._fit import Fit, members_of
@@ -23,10 +23,10 @@ from jaxpl.models._comparable import Codings, codings_of
 from jaxpl.models._data import Capacity, Data, standardise
 from jaxpl.models._model import Method, Model
 from jaxpl.runtime._steps import kernel, stepping
-from jaxpl.simulate._study import TrueValues
 from jaxpl.sums._interface import Information
 from jaxpl.sums.tiles._plan import TilePlan
 
+VALUES = ["estimate", "se", "ci_low", "ci_high", "df"]
 _NAMED: dict[str, tuple[Method, dict[str, Any]]] = {
     "pairwise": ("pairwise", {}),
     "efficient": ("pairwise", {"efficient": True}),
@@ -49,7 +49,6 @@ def estimator_of(given: str | Mapping[str, Any], shared: Mapping[str, Any]) -> t
     return method, Options(**published | applicable | implied | chosen | {"progress": False})
 
 
-VALUES = ["estimate", "se", "ci_low", "ci_high", "df"]
 Further = Callable[[Fit], pd.DataFrame]
 
 
@@ -71,7 +70,7 @@ def _or_failure(step: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @kernel
-def _whole_fit(pairs: Pairs, max_evaluations: float, kind: Information) -> tuple[TrueValues, Vector, Square]:
+def _whole_fit(pairs: Pairs, max_evaluations: float, kind: Information) -> tuple[Truth, Vector, Square]:
     """Step by step, a small sample's fit would mostly wait for Python."""
     solution = core.fit(pairs, tolerance=_tuning.CHEAP_TOLERANCE, max_evaluations=max_evaluations)
     return solution.converged, solution.parameters, core.covariance(pairs, solution.parameters, information=kind)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._errors import InputError, first_few, suggest
-from jaxpl.inference._intervals import half_width
+from jaxpl.inference._uncertainty import half_width
 from jaxpl.models._comparable import unusual_codings
 from jaxpl.runtime._progress import counted
 from jaxpl.runtime._threads import in_order

@@ -12,7 +12,7 @@ from jaxpl.design._published import ReplicateWeights, ZoneReplicates
 from jaxpl.design._replication import Replicates
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import SurveyDesign, design_of
-from jaxpl.surveys import _names
+from jaxpl.surveys import _facts
 from jaxpl.surveys._opened import Opened
 from jaxpl.surveys._stages import under_psus
 
@@ -57,7 +57,7 @@ def _replicates(files: Opened, both_halves: bool | None) -> Found:
         return given, f"{len(given)} {given.method}, as given"
     if not given:
         return None, "turned off"
-    if columns := _names.fay_columns(files.survey, files.table.names):
+    if columns := _facts.fay_columns(files.survey, files.table.names):
         return _fay(files, columns)
     zone, half = (files.find(names) for names in files.survey.zones or ((), ()))
     return _zones(files, zone, half, both_halves) if zone and half else (None, "none in the file")
@@ -76,7 +76,7 @@ def _parents(files: Opened) -> dict[str, list[str]]:
 def completion(files: Opened, both_halves: bool | None = None) -> Callable[[Sample], SurveyDesign]:
     """What turns each version of the survey's stages into a design."""
     replicates, description = _replicates(files, both_halves)
-    values = _names.plausible_columns(files.survey, files.table.names) | dict(files.choices.plausible_values or {})
+    values = _facts.plausible_columns(files.survey, files.table.names) | dict(files.choices.plausible_values or {})
     notes = [f"Survey: {files.survey.name}", *files.notes, f"Replicates: {description}"]
     if values:
         notes.append(

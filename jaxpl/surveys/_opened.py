@@ -10,11 +10,10 @@ import pandas as pd
 
 from jaxpl._errors import DesignError, DesignWarning, InputError, first_few, option, suggest, warn
 from jaxpl.design._replication import Replicates
-from jaxpl.io._missing import MissingCodes
-from jaxpl.surveys import _names
+from jaxpl.io._request import MissingCodes
+from jaxpl.surveys import _facts
 from jaxpl.surveys._facts import Survey
-from jaxpl.surveys._merge import match
-from jaxpl.surveys._table import SurveyTable, open_part
+from jaxpl.surveys._table import SurveyTable, match, open_part
 
 
 def listed(given: Any) -> list[Any]:
@@ -55,7 +54,7 @@ class Opened(NamedTuple):
     def find(self, alternatives: Sequence[str]) -> str | None:
         """The first of these that the file has, and has filled in."""
         return next(
-            (name for name in _names.all_of(alternatives, self.frame.columns) if self.frame[name].notna().any()), None
+            (name for name in _facts.all_of(alternatives, self.frame.columns) if self.frame[name].notna().any()), None
         )
 
     def needed(self, alternatives: Sequence[str], what: str, argument: str) -> str:
@@ -75,18 +74,18 @@ def open_files(survey: Survey, data: Any, choices: Choices) -> Opened:
         raise InputError(f"{survey.name} files have no one key, so {option('merge')} does not apply. Merge them first.")
 
     def choose(header: list[str]) -> tuple[list[str], list[str]]:
-        design = _names.design_columns(survey, header) + _names.all_of(choices.named, header)
-        design += _names.fay_columns(survey, header) if choices.replicates is True else []
-        stems = _names.plausible_columns(survey, header)
+        design = _facts.design_columns(survey, header) + _facts.all_of(choices.named, header)
+        design += _facts.fay_columns(survey, header) if choices.replicates is True else []
+        stems = _facts.plausible_columns(survey, header)
         others = [
             column
             for name in listed(choices.columns)
-            for column in stems.get(name.upper()) or _names.all_of([name], header)
+            for column in stems.get(name.upper()) or _facts.all_of([name], header)
         ]
         return design or header[:1], others
 
     text, missing = listed(reading.get("text")), MissingCodes(reading.get("missing"))
-    ids = [*_names.id_names(survey), *survey.labels, *filter(None, listed(choices.ids))]
+    ids = [*_facts.id_names(survey), *survey.labels, *filter(None, listed(choices.ids))]
     table = SurveyTable([open_part(file, reading | {"text": [*text, *ids]}, choose) for file in files])
     for name in (name for name in (*text, *missing.by_column) if name not in table):
         raise InputError(f"There is no column {name!r} in the data.{suggest(name, table.names)}")
@@ -97,7 +96,7 @@ def open_files(survey: Survey, data: Any, choices: Choices) -> Opened:
         notes.append(f"Merged by {', '.join(keys)}: {is_absent.sum():,} of {len(is_absent):,} rows unmatched")
         if is_absent.any() and not survey.weight_choices:  # That is expected of files that cover subsamples.
             warn(f"{notes[-1]}. Their columns from the merged file are missing.", DesignWarning)
-    frame = table.columns([*_names.design_columns(survey, table.names), *choices.named])
+    frame = table.columns([*_facts.design_columns(survey, table.names), *choices.named])
     return _as_in_these_files(Opened(survey, choices, table, frame, unmatched, notes))
 
 
@@ -108,7 +107,7 @@ def _as_in_these_files(files: Opened) -> Opened:
         if all(files.find(names) for stage in stages for names in stage.weights):
             survey = survey._replace(stages=stages)
             break
-    weights = _names.all_of(survey.couples or (), files.frame.columns)
+    weights = _facts.all_of(survey.couples or (), files.frame.columns)
     if len(weights) == 2 and files.choices.weight is None and files.frame[weights].notna().all(axis=None):
         files.notes.append(f"A couples' file, so the weight is the men's ({weights[1]}), since men respond less often")
         survey = survey._replace(total=(weights[1],))

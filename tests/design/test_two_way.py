@@ -7,7 +7,7 @@ import pytest
 
 import jaxpl
 from jaxpl import core
-from jaxpl.core._two_way import two_way
+from jaxpl.core._design import two_way
 from tests import paper, samples
 
 CROSSED = "y ~ x + hard + (1 | school) + (1 | item)"

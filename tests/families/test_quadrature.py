@@ -15,8 +15,8 @@ from jaxpl.families._counts import NegativeBinomial, Poisson
 from jaxpl.families._response import Observation
 from jaxpl.integrals._derivatives import ETA, density_ratios
 from jaxpl.integrals._integral import Difficulty, Integrand, LadderIntegral, SeriesIntegral, TrapezoidIntegral
-from jaxpl.integrals._moments import Moments, RowMoments
 from jaxpl.integrals._series import hermite_series, series_integrals
+from jaxpl.integrals._table import Moments, RowMoments
 from jaxpl.runtime._steps import light_kernel, stepping
 from jaxpl.sums.tiles._cells import integrated, logliks
 

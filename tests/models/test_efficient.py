@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxpl
 from jaxpl import simulate
-from jaxpl.estimators import _corrections
+from jaxpl.estimators import _report
 from tests import dense, paper, samples
 
 UNCORRECTED = {"efficient": True, "small_sample": False}
@@ -172,7 +172,7 @@ def test_a_correction_that_cannot_be_trusted_is_withheld(data, monkeypatch, plac
     def astray(sums, at, shares, *_):
         return np.asarray(at.parameters) + size * np.asarray(shares.inverse)[:, place]
 
-    monkeypatch.setattr(_corrections, "without_bias", astray)
+    monkeypatch.setattr(_report, "without_bias", astray)
     with pytest.warns(jaxpl.DesignWarning, match=f"{reason}.*left uncorrected"):
         fit = paper.lmm(samples.INTERCEPT, samples.design(data), small_sample=True)
     np.testing.assert_allclose(fit.varcomp()["estimate"], plain.varcomp()["estimate"])

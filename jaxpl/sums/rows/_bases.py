@@ -4,8 +4,6 @@ Any smooth f(z) is then Σ_a φ_a(z) f(node a): exactly if the nodes are Z's dis
 one continuous variable within each class of its discrete ones. For several, see `_landmarks.py`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
@@ -17,6 +15,9 @@ from jaxpl import _tuning
 from jaxpl._arrays import Array, PerRow, RowCodes, pad_rows, pytree, static, take
 from jaxpl._codes import combine, n_levels, per_level
 
+_MOST_CLASSES = 32
+_MOST_CLASSES_OF_LINES = 12
+_MOST_VALUES_OF_DISCRETE = 4
 OnBlocks: TypeAlias = Float[Array, "blocks functions block"]
 # It takes a function's values at the nodes to those of a coarser approximation. How much that changes is the check.
 Smoother: TypeAlias = Float[Array, "functions functions"]
@@ -76,11 +77,6 @@ class Tabulated(NamedTuple):
 
 
 Basis: TypeAlias = Lagrange | Tabulated
-
-
-_MOST_CLASSES = 32
-_MOST_CLASSES_OF_LINES = 12
-_MOST_VALUES_OF_DISCRETE = 4
 
 
 class _Line(NamedTuple):

@@ -6,8 +6,6 @@
 A block holds rows of one cell. It stands for their pairs with every row of that cell, less their pairs with themselves.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax.numpy as jnp

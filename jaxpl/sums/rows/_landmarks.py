@@ -4,8 +4,6 @@ The kernel is 1/(1 - ρ_jk), where ρ_jk = t_j·t_k is the correlation of two ro
 pair's precision is built from just such fractions, so they need few nodes.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 

@@ -18,10 +18,9 @@ from jaxpl.sums._interface import Optimum, Summation
 from jaxpl.sums._pair_sums import PairSums
 from jaxpl.sums.rows._bases import Bases, find_classes, find_lines
 from jaxpl.sums.rows._landmarks import Landmarks
-from jaxpl.sums.rows._layout import Chunking, term_blocks
+from jaxpl.sums.rows._layout import Chunking, WeightExpansion, product_terms, term_blocks
 from jaxpl.sums.rows._statistics import node_pairs
 from jaxpl.sums.rows._sums import RowLayout, RowSums
-from jaxpl.sums.rows._weights import WeightExpansion, product_terms
 from jaxpl.sums.tiles._plan import TilePlan
 from jaxpl.sums.tiles._sums import TileLayout
 

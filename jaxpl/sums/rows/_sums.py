@@ -3,8 +3,6 @@
 One pass over the rows reduces them to the statistics that the search needs, and a second gives the sums by PSU.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,8 +31,15 @@ from jaxpl.sums.rows._by_psu import (
     squares_times_contrast,
 )
 from jaxpl.sums.rows._chunks import BlockWeights, RowChunk, TermBlocks, gather_rows, linear_sums, weigh
-from jaxpl.sums.rows._node_sums import NodeSums, cross_products, node_sums, partners_squares
-from jaxpl.sums.rows._statistics import CrossProducts, NodePairs, Statistics
+from jaxpl.sums.rows._statistics import (
+    CrossProducts,
+    NodePairs,
+    NodeSums,
+    Statistics,
+    cross_products,
+    node_sums,
+    partners_squares,
+)
 
 _of_cells = light_kernel(take)
 

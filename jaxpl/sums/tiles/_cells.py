@@ -1,7 +1,5 @@
 """Each cell's log-likelihood, and its derivatives in the pair's moments, by autodiff. Nothing here sees X."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -14,8 +12,17 @@ from jaxpl._arrays import Cells, Scalar, pytree, static
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN, observations_in_pair
 from jaxpl.integrals._integral import PairIntegral
-from jaxpl.integrals._moments import ANCILLARY, MEANS, VARIANCES, Moments
-from jaxpl.integrals._table import IntegralTable, Outcomes, entries, outcome_table, tabulated_loglik
+from jaxpl.integrals._table import (
+    ANCILLARY,
+    MEANS,
+    VARIANCES,
+    IntegralTable,
+    Moments,
+    Outcomes,
+    entries,
+    outcome_table,
+    tabulated_loglik,
+)
 from jaxpl.runtime._steps import constant, driver, kernel
 from jaxpl.sums._interface import Information
 

@@ -4,8 +4,6 @@ A tile is a block of rows against a block of rows; broadcasting makes its pairs,
 pairs. A chunk is a fixed number of tiles, with the blocks that they use.
 """
 
-from __future__ import annotations
-
 import functools
 import operator
 from collections.abc import Sequence

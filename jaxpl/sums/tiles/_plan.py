@@ -22,8 +22,8 @@ from jaxpl.sums._blocks import choose_block_size
 from jaxpl.sums._interface import Optimum, Summation
 from jaxpl.sums._pair_sums import PairSums
 from jaxpl.sums.tiles._cells import Likelihood
-from jaxpl.sums.tiles._covariance import Covariance
 from jaxpl.sums.tiles._layout import Listing, in_chunks, list_tiles, tiles_per_chunk
+from jaxpl.sums.tiles._pull_back import Covariance
 from jaxpl.sums.tiles._sums import TileLayout, TileSums
 
 

@@ -4,8 +4,6 @@ The parameters give a chunk's pairs their moments, and the family gives each pai
 gradient is that of the whole chain. An information is taken cell by cell in the moments, and then pulled back.
 """
 
-from __future__ import annotations
-
 import functools
 from dataclasses import replace
 from functools import cached_property
@@ -20,8 +18,7 @@ from jaxpl._structure import Structure
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.integrals._integral import PairIntegral
-from jaxpl.integrals._moments import MEANS, VARIANCES, Moments
-from jaxpl.integrals._table import IntegralTable, outcome_correlations
+from jaxpl.integrals._table import MEANS, VARIANCES, IntegralTable, Moments, outcome_correlations
 from jaxpl.runtime._steps import kernel, light_kernel
 from jaxpl.runtime._totals import ByGroup, Chunks, total
 from jaxpl.sums._interface import ByChosen, Chosen, Gram, Information, PsuScores, Sums, Totals, VarianceInformation
@@ -38,7 +35,7 @@ from jaxpl.sums.tiles._cells import (
     weighted_loglik,
 )
 from jaxpl.sums.tiles._chunks import CellPairs, TileChunk, Tiles, first_shared, gather_tiles, smallest_shared
-from jaxpl.sums.tiles._covariance import Covariance
+from jaxpl.sums.tiles._pull_back import Covariance
 
 
 @pytree

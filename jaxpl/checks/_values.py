@@ -1,6 +1,7 @@
-"""Codes for "no answer" in a model's columns: missing where the agency's rule is known, and otherwise refused."""
+"""Values that do not mean what a model would take them for: labels that restart, and codes for "no answer"."""
 
 import ast
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,13 +9,78 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import column, value_labels
-from jaxpl._errors import FormulaError, either, first_few, option
+from jaxpl._codes import combine, is_nested, n_levels
+from jaxpl._columns import column, label_codes, value_labels
+from jaxpl._errors import DesignError, FormulaError, either, first_few, option
 from jaxpl.design._sample import Sample
-from jaxpl.expressions._doubts import Codes, blanked, means_no_answer, numbers_named, special_codes
+from jaxpl.expressions._doubts import Codes, blanked, levels_alike, means_no_answer, numbers_named, special_codes
 from jaxpl.expressions._operands import is_factor, operand
 from jaxpl.expressions._parse import Expression
 from jaxpl.formula._contextual import groups_of_means
+from jaxpl.formula._frame import ModelFrame
+from jaxpl.formula._reading import Reading
+
+
+def _codes(sample: Sample, columns: Sequence[str], rows: np.ndarray) -> np.ndarray:
+    return functools.reduce(combine, [label_codes(values) + 1 for _, values in sample.at(rows, columns).items()])
+
+
+def _whole_label(sample: Sample, columns: Sequence[str], codes: np.ndarray, rows: np.ndarray) -> list[str]:
+    """If these columns reuse a label for different units: the columns that tell those apart."""
+    if sample.panel is not None and sample.panel.has_movers:
+        return []
+    names = {name.casefold() for name in columns}
+    path: list[str] = []
+    for number, stage in enumerate(sample.stages):
+        path += [str(name) for name in (stage.columns.stratum, stage.columns.id) if name is not None]
+        unit = stage.unit[rows]
+        is_label = str(stage.columns.id).casefold() in names and names <= set(map(str.casefold, path))
+        if not number and stage.columns.id is not None:  # A copy of the PSUs' label is known by its pattern.
+            is_label |= (
+                is_nested(unit, codes)
+                and is_nested(combine(stage.cell[unit], codes), unit)
+                and not is_nested(stage.cell[unit], codes)
+            )
+        if is_label and not is_nested(codes, unit):
+            return path
+    for name in columns:
+        whole = list(dict.fromkeys([*sample.parents.get(name.casefold(), ()), *columns]))
+        if len(whole) > len(columns) and n_levels(_codes(sample, whole, rows)) > n_levels(codes):
+            return whole
+    return []
+
+
+def _spelt(path: Sequence[str], separator: str) -> str:
+    """A survey's column of strata within countries is named after its two parts."""
+    return separator.join(part for name in path for part in name.split(":"))
+
+
+def check_labels(sample: Sample, frame: ModelFrame, reading: Reading, columns_read: Sequence[str]) -> None:
+    rows = frame.matrices.rows
+    for name, values in sample.at(rows, columns_read).items():
+        if found := levels_alike(values, name):
+            raise FormulaError(f"{found} Correct the spelling, or if they do differ, give {option('allow', 'labels')}.")
+    otherwise = f"If a label does mean one group, give {option('allow', 'labels')}."
+    factors = {factor.columns: codes for factor, codes in zip(frame.recipe.factors, frame.matrices.groups, strict=True)}
+    for columns, codes in factors.items():
+        if path := _whole_label(sample, columns, codes, rows):
+            raise DesignError(
+                f"Some labels of {':'.join(columns)!r} span several PSUs or other sampled units, which the model would "
+                f"join. If the labels restart, group by {_spelt(path, ':')} instead. {otherwise}"
+            )
+    for columns in sorted(
+        {averaged_by for variable in reading.predictors() for averaged_by in groups_of_means(variable)} - set(factors)
+    ):
+        codes = _codes(sample, columns, rows)
+        path = _whole_label(sample, columns, codes, rows)
+        for whole, groups in factors.items():  # The model's own nesting can show it too.
+            if not path and whole[-len(columns) :] == columns and not is_nested(codes, groups):
+                path = list(whole)
+        if path:
+            raise DesignError(
+                f"Some labels of {':'.join(columns)!r} span several groups, which would share one mean. If the labels "
+                f"restart, write group_mean(x, {_spelt(path, ', ')}), and group_center alike. {otherwise}"
+            )
 
 
 class Use(NamedTuple):
@@ -62,7 +128,7 @@ def _ranked_non_answers(values: pd.Series) -> list[object]:
     ]
 
 
-def _codes(values: pd.Series, sample: Sample, use: Use) -> Codes:
+def _special_codes(values: pd.Series, sample: Sample, use: Use) -> Codes:
     values = operand(values)
     if is_factor(values) and use.is_ranked and values.cat.categories.dtype.kind in "iuf":
         values = values.astype(float)
@@ -74,7 +140,7 @@ def without_agency_codes(sample: Sample, used: Mapping[str, Use]) -> tuple[Sampl
     changed, notes = {}, []
     for name, use in used.items() if sample.missing_codes else ():
         values = column(sample.frame, name, FormulaError)
-        codes = _codes(values, sample, use)
+        codes = _special_codes(values, sample, use)
         codes = codes._replace(values=codes.of_agency(sample.missing_codes))
         words = _ranked_non_answers(values) if use.is_ranked and is_factor(values) else []
         if count := int(values[sample.domain].isin([*codes.values, *words]).sum()):
@@ -98,7 +164,7 @@ def check_codes(sample: Sample, used: Mapping[str, Use], rows: np.ndarray) -> No
                 f"The ordinal outcome {name!r} would rank {first_few(list(map(repr, words)))} among its categories. "
                 f"To drop them, read the file with {either('missing=', '--missing')}, or use a subset. {otherwise}"
             )
-        if (codes := _codes(values, sample, used[name])).values:
+        if (codes := _special_codes(values, sample, used[name])).values:
             raise FormulaError(
                 f"{name!r} is used as a number, but {values.isin(codes.values).sum():,} of its values look like codes "
                 f"for no answer: {codes}. {codes.remedy}, or set them to missing. {otherwise}"
