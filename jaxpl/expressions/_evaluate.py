@@ -162,7 +162,7 @@ class _Rules:
     def logic(self, name: str, *values: Any) -> Any:
         return self._noted(logic(name == "And", list(map(self.column, values)), self._index))
 
-    def compare_values(self, name: str, left: Any, right: Any) -> Any:
+    def compare(self, name: str, left: Any, right: Any) -> Any:
         if name in _COMPARISONS:
             sides = self.column(left), self.column(right)
             return self._noted(compare_values(getattr(operator, _COMPARISONS[name]), *sides, self._scope.codebook))
@@ -177,11 +177,9 @@ class _Rules:
         if not isinstance(owner, pd.Series):
             return self._function(key, operator.attrgetter(path)(owner), path, arguments, keywords)
         if path in _METHOD_COMPARISONS and len(arguments) == 1 and not keywords:
-            return self.compare_values(_METHOD_COMPARISONS[path], owner, *arguments)
+            return self.compare(_METHOD_COMPARISONS[path], owner, *arguments)
         if path == "between" and len(arguments) == 2 and not keywords:
-            return self.logic(
-                "And", self.compare_values("GtE", owner, arguments[0]), self.compare_values("LtE", owner, arguments[1])
-            )
+            return self.logic("And", self.compare("GtE", owner, arguments[0]), self.compare("LtE", owner, arguments[1]))
 
         def bound(values: pd.Series, *others: Any, **named: Any) -> Any:
             return operator.attrgetter(path)(values)(*others, **named)
@@ -205,7 +203,7 @@ class _Rules:
             if function in (np.logical_and, np.logical_or):
                 return self.logic("And" if function is np.logical_and else "Or", *arguments)
             if function in _NUMPY_COMPARISONS:
-                return self.compare_values(_NUMPY_COMPARISONS[function], *arguments)
+                return self.compare(_NUMPY_COMPARISONS[function], *arguments)
         return self._call(key, function, name, arguments, keywords)
 
     def _columns_in(self, *values: Any) -> list[pd.Series]:
