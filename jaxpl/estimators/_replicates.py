@@ -63,9 +63,8 @@ def _side_by_side(data: Data, pairs: Pairs, replicates: Replication, settings: d
 
     def fitted(task: tuple[Ratios, Start]) -> _Found:
         search = core.fit(replace(pairs, sums=_reweighted(sums, task[0]), start=task[1]), **settings).search
-        return np.asarray(search.best.parameters if sums.is_linear else search.trial)[None], np.asarray(search.status)[
-            None
-        ]
+        found = search.best.parameters if sums.is_linear else search.trial
+        return np.asarray(found)[None], np.asarray(search.status)[None]
 
     count = len(replicates.factors)
     size = _tuning.REPLICATES_AT_A_TIME

@@ -62,11 +62,8 @@ class Snapshot:
 
 
 def snapshot(function: Any, arguments: tuple, names: Iterable[str] = (), adapted: Callable | None = None) -> Any:
-    return (
-        function
-        if function is None or isinstance(function, Snapshot)
-        else Snapshot(function, arguments, dict.fromkeys(names, 0), adapted)
-    )
+    is_ready = function is None or isinstance(function, Snapshot)
+    return function if is_ready else Snapshot(function, arguments, dict.fromkeys(names, 0), adapted)
 
 
 def _call(function: Function, arguments: tuple, available: Mapping[str, Values]) -> Values:

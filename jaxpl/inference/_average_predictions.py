@@ -236,11 +236,8 @@ def averages(
             ends = change.ends(rows)
             lacking.append(_lacks_data(model, ends, groups))
             to = _averaged_means(member, ends.to, ends.time)
-            return (
-                to
-                if ends.origin is None
-                else _Difference(to, _averaged_means(member, ends.origin, ends.time), ends.per)
-            )
+            origin = ends.origin and _averaged_means(member, ends.origin, ends.time)
+            return to if origin is None else _Difference(to, origin, ends.per)
 
         return Averaged(map(part, changes), groups.codes, contrast._replace(n_categories=n_categories))
 

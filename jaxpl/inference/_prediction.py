@@ -105,11 +105,8 @@ def predict(members: Members, data: Any, effects: str, scale: str, se: bool) -> 
     tables = dict(zip(("prediction", "se"), _pooled(values, variances), strict=True))
     if categories:
         return pd.concat(tables, axis=1) if se else tables["prediction"]
-    return (
-        pd.DataFrame({name: table[0] for name, table in tables.items()})
-        if se
-        else tables["prediction"][0].rename("prediction")
-    )
+    whole = pd.DataFrame({name: table[0] for name, table in tables.items()})
+    return whole if se else whole["prediction"]
 
 
 def residuals(members: Members, effects: str) -> pd.Series | pd.DataFrame:

@@ -88,26 +88,11 @@ def _random_table(members: Members) -> TextTable:
         correlations = values / np.sqrt(values[first] * values[second])
     names = [row.term1 if row.term1 == row.term2 else f"cov({row.term1}, {row.term2})" for row in table.itertuples()]
     groups = table["group"].where(table["group"] != table["group"].shift(), "")
-    columns = [
-        ("Group", list(groups)),
-        ("Name", names),
-        ("Variance", _numbers(values)),
-        ("Std.Err.", _numbers(table["se"])),
-    ]
-    columns += _common_columns(table)
-    columns.append(
-        ("Std.Dev.", [number(np.sqrt(v)) if is_one else "" for v, is_one in zip(values, is_variance, strict=True)])
-    )
-    if not is_variance.all():
-        columns.append(
-            (
-                "Corr.",
-                [
-                    "" if is_one else f"{r:.2f}".replace("nan", "NA")
-                    for r, is_one in zip(correlations, is_variance, strict=True)
-                ],
-            )
-        )
+    deviations = np.where(is_variance, [number(value) for value in np.sqrt(np.abs(values))], "")
+    shown = np.where(is_variance, "", [f"{r:.2f}".replace("nan", "NA") for r in correlations])
+    columns = [("Group", list(groups)), ("Name", names), ("Variance", _numbers(values))]
+    columns += [("Std.Err.", _numbers(table["se"])), *_common_columns(table), ("Std.Dev.", deviations.tolist())]
+    columns += [] if is_variance.all() else [("Corr.", shown.tolist())]
     return TextTable("Random effects:", columns, 2)
 
 
@@ -173,15 +158,10 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
         notices.append("Every row counts by its own weight, in a pair or not.")
     if members[0].differences is not None:
         weights = fit.difference_weight
-        shown = (
-            ", ".join(f"{c:.3g} ({name})" for name, c in weights.items())
-            if isinstance(weights, dict)
-            else f"{weights:.3g}"
-        )
-        notices.append(
-            f"Difference weight: {shown}"
-            + (", chosen automatically." if model.options.difference_weight == "auto" else ".")
-        )
+        by_factor = weights if isinstance(weights, dict) else {"": weights}
+        shown = ", ".join(f"{c:.3g} ({name})".removesuffix(" ()") for name, c in by_factor.items())
+        how = ", chosen automatically" if model.options.difference_weight == "auto" else ""
+        notices.append(f"Difference weight: {shown}{how}.")
     if model.by_association:
         notices.append("The variances come from the association within pairs alone.")
     if members[0].correction is not None:
@@ -194,13 +174,8 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
     if integrals := members[0].summation.integrals:
         notices.append(f"Integrals use {integrals}.")
     by_pairs, by_rows = counts.effective_clusters, counts.effective_by_rows
-    if (
-        weighting == "pairs"
-        and not model.options.efficient
-        and by_pairs
-        and by_rows
-        and by_pairs < _MUCH_PRECISION_LOST * by_rows
-    ):
+    is_papers = weighting == "pairs" and not model.options.efficient
+    if is_papers and by_pairs and by_rows and by_pairs < _MUCH_PRECISION_LOST * by_rows:
         notices.append(
             f"The pair weights cost precision: the default estimator has {by_rows:,.0f} effective clusters, not "
             f"{by_pairs:,.0f}."

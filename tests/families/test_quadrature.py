@@ -105,7 +105,7 @@ def loglik_by(integral):
 
     def loglik(y, at):
         y = y[:, None]
-        own = tuple(features @ parameters for features in response.own_features(y))
+        own = tuple(features @ parameters for features in response.ancillary_features(y))
         trials = (np.full((2, 1), float(TRIALS)),) if isinstance(response, Binomial) else ()
         rows = RowMoments(at[:2, None], at[2:4, None], own)
         pair = Moments(

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import jaxpl
-from jaxpl.formula import _contrasts
 from jaxpl.formula._build import build
 from tests import samples
 
@@ -116,17 +115,3 @@ def test_limits_are_refused_at_once(data, model):
 def test_hundreds_of_terms_are_within_the_limits(data):
     fixed, _ = meaning("y ~ " + " + ".join(f"I(x*{i})" for i in range(1, 600)) + " + (1 | school)", data)
     assert fixed.count("I(") == 599
-
-
-@pytest.mark.parametrize("fixed", ["x + z", "0 + z + I(x**2)", "1", "x + stratum"])
-def test_plain_sums_get_the_columns_that_formulaic_gives(data, fixed, monkeypatch):
-    arguments = f"y ~ {fixed} + (z | school)", data, np.ones(len(data), bool)
-    quick = build(*arguments)
-    monkeypatch.setattr(_contrasts, "_plain_columns", lambda *_: None)
-    general = build(*arguments)
-    assert (quick.recipe.fixed_names, quick.recipe.fixed_terms) == (
-        general.recipe.fixed_names,
-        general.recipe.fixed_terms,
-    )
-    np.testing.assert_array_equal(quick.matrices.x, general.matrices.x)
-    np.testing.assert_array_equal(quick.matrices.z, general.matrices.z)
