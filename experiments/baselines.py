@@ -1,7 +1,11 @@
-"""What the benchmark sets jaxpl beside: the paper's algorithm in NumPy, and R's packages if it has them."""
+"""What the benchmark sets jaxpl beside: the paper's algorithm in NumPy, and other packages if they are installed."""
 
+import importlib
+import importlib.util
 import shutil
 import subprocess
+import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -66,3 +70,14 @@ def unweighted_seconds(formula: str, family: str, data: pd.DataFrame) -> float:
     """Of one fit by lme4 or glmmTMB, with its covariance."""
     script = _TIMED % (_UNWEIGHTED[family] % formula)
     return float(subprocess.check_output(["Rscript", "-e", script], input=data.to_csv(), text=True))
+
+
+def glmm_seconds(formula: str, family: str, data: pd.DataFrame) -> float:
+    """Of one unweighted fit by the package glmm, which is written in Rust. NaN if that is not installed."""
+    if importlib.util.find_spec("glmm") is None:
+        return np.nan
+    package = importlib.import_module("glmm")
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        package.fit(data, formula, family.replace("_", ""), satterthwaite=False)
+    return time.perf_counter() - start

@@ -1,4 +1,4 @@
-"""Analysts' everyday models with no option, beside unweighted lme4 or glmmTMB if R has them.
+"""Analysts' everyday models with no option, beside unweighted lme4, glmmTMB and glmm if those are installed.
 
 Each measurement is a new process with nothing cached. "first" runs from the data frame to all standard errors, with
 compilation. "next" is the following model of an analysis: one more covariate, whose missing values drop 3% of the rows.
@@ -96,6 +96,7 @@ def measure(name: str, repeats: int, with_r: bool) -> pd.DataFrame:
         runs.append(in_a_new_process(["experiments.everyday", "--job", name], HERE.parent))
         if with_r:
             runs[-1]["r_s"] = baselines.unweighted_seconds(job.formula(), job.family, data)
+        runs[-1]["glmm_s"] = baselines.glmm_seconds(job.formula(), job.family, data)
     return pd.DataFrame([{"model": name, "rows": len(data), **pd.DataFrame(runs).median()}])
 
 

@@ -154,3 +154,8 @@ def semidefinite_cholesky(matrices: Float[Array, "*stack n n"], tolerance: float
         columns.append(rest[..., i] * (positive & below) / xp.sqrt(xp.where(positive, pivot, 1)))
         rest = rest - columns[-1][..., :, None] * columns[-1][..., None, :]
     return xp.stack(columns, axis=-1) if columns else matrices
+
+
+def short_sum(values: Values, axis: int) -> jax.Array:
+    """Term by term, which XLA vectorises along the later axes. Its own sum does not."""
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))

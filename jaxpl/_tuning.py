@@ -15,7 +15,7 @@ STRICTER_IF_SMALL = 1e3  # So an interpolation must be this much closer.
 # The search. Its tolerance is on the remaining step, in the metric of one observation's information.
 CHEAP_TOLERANCE = 1e-8  # Where a step costs next to nothing.
 DEAR_TOLERANCE = 1e-6  # A thousandth of a standard error even with a million rows.
-PILOT_TOLERANCE = 1e-4  # The first fit only chooses the weight of the differences.
+PILOT_TOLERANCE = 3e-4  # The first fit only chooses the weight of the differences.
 EVALUATIONS_PER_CHECK = 25  # Larger variances need more nodes, so a search stops this often to refine its sums.
 GAINED_BY_LAST_STEP = 15  # A replicate takes its last step unchecked, and may stop so much further out.
 
@@ -43,6 +43,8 @@ CLUSTER_NODES = {  # Of a stagewise fit, by the numbers of random effects at eac
 
 # Row sums.
 INTERPOLATION_NODES = (16, 24, 32, 48, 64, 96)
+GRID_NODES = (12, 16, 24, 32, 48, 64)  # For a generalised model. Only one with a slope gains by starting below 16.
+MOST_CELLS_IN_TABLES = 2**24
 # In order of preference: 144 serves most samples with two slopes. A smaller number after a larger is for a Z that has
 # no more rows that differ enough, and a polynomial's has still fewer.
 LANDMARKS = (64, 96, 144, 128, 192, 160, 256)
@@ -59,6 +61,13 @@ COST_OF_A_PRODUCT = 0.12
 COST_OF_A_GROUP = 33  # For each entry of its own matrices.
 COST_OF_A_CELL = 350
 COST_OF_ANY_TILES = 2e7
+COST_OF_A_ROW_ON_THE_HOST = 300  # To lay out the terms of its weights.
+# Of one pass of a generalised model.
+COST_OF_AN_INTEGRATED_CELL = 70  # Each ancillary parameter doubles it.
+COST_OF_A_GENERALISED_ROW = 200
+COST_OF_A_FEATURE = 4  # For each row.
+COST_OF_A_GENERALISED_BLOCK = 1000
+COST_OF_AN_ENTRY = 5  # Of a table, for each block.
 # The same in cells of a tile.
 COST_OF_A_CENTRED_PAIR = 16
 COST_OF_A_ROWS_SERIES = 14
@@ -67,11 +76,13 @@ COST_OF_A_ROWS_SERIES = 14
 CELLS_PER_CHUNK = 2**16
 ROWS_PER_CHUNK = 2**12
 VALUES_PER_CHUNK = 2**21
-ACCELERATOR_FACTOR = 2**6
 BYTES_PER_CHUNK = 2**28
 BYTES_KEPT = 2**29  # Of chunks, between passes.
+ACCELERATOR_SCALE = 2**6  # Of chunks. It also stands for how much sooner such a device does their work.
+ACCELERATOR_IN_FLIGHT = 2  # One chunk runs while the host launches the next.
+MEMORY_IF_UNKNOWN = 2**33
 BLOCK_FOR_SERIES = 8  # For classes and schools, blocks of 8 and 16 rows cost nearly the same.
-SHARP_PAIRS_AT_A_TIME = 128
+SHARP_PAIRS_AT_A_TIME = 128  # These two grow with a chunk that is larger than a CPU's.
 TRAPEZOID_NODES_AT_A_TIME = 2**13
 REPLICATES_AT_A_TIME = 16
 VALUES_PER_REPLICATE_BATCH = 2**23

@@ -70,8 +70,7 @@ class Pairs:
 
     @property
     def exact(self) -> PairSums:
-        """An approximation is vouched for only near the optimum, so elsewhere tiles serve if there are any."""
-        return self.on_tiles if self.sums.is_approximate and self.tiles is not None else self.pair_sums
+        return self.pair_sums.exact(None if self.tiles is None else self.on_tiles)
 
     def with_sums(self, change: Callable[[Any], Sums]) -> Pairs:
         crossed = tuple(units._replace(sums=change(units.sums)) for units in self.crossed)

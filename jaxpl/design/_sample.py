@@ -179,7 +179,10 @@ class Sample:
                 raise InputError(
                     f"There is no column {name!r}: a pickled fit keeps only those of its model. Refit the model."
                 )
-        return pd.DataFrame({name: column(frame, name).array[rows] for name in names}, frame.index[rows])
+        picked = slice(None) if len(rows) == len(frame) and (rows[1:] > rows[:-1]).all() else rows
+        return pd.DataFrame(
+            {name: column(frame, name).array[picked] for name in names}, frame.index[picked], copy=False
+        )
 
     def unweighted(self) -> "Sample":
         """The same rows, strata and PSUs, as if every unit had been observed."""

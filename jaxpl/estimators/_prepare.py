@@ -23,6 +23,7 @@ from jaxpl.pairs._arrays import Rows, Weights
 from jaxpl.pairs._differences import given_differences
 from jaxpl.pairs._pairing import Pairing, find_pairs
 from jaxpl.pairs._weights import counted_by_rows, pair_weights, rough_row_weights, unbiasing
+from jaxpl.runtime._devices import check_same_on_hosts
 from jaxpl.runtime._steps import placed, warm_up
 from jaxpl.sums._interface import Sums
 from jaxpl.sums._pair_sums import PairSums
@@ -101,6 +102,9 @@ def prepare_pairs(
     model: Model, pairing: Pairing, capacity: Capacity | None = None, has_leverage: bool = True
 ) -> tuple[Data, Pairs]:
     options = model.options
+    given = model.frame.matrices
+    arrays = model.y, given.x, given.z, *given.groups, model.sample.weight, model.sample.psus.of_row
+    check_same_on_hosts(options.devices, arrays, f"{model.frame.recipe.formula} {model.title} {model.estimator}")
     data = standardise(model, pairing, capacity)
     check_psus(model.sample, data.matrices.rows)
     weights = pair_weights(model.frame, model.sample, options, pairing, data.matrices.rows)

@@ -217,7 +217,7 @@ def report(maximum: Maximum, sandwiches: list[Sandwich], tally: Tally) -> Estima
     covariance = np.asarray(combined([each.covariance for each in errors]))[:size, :size].copy()
     parameters, correction = corrections(maximum, sandwiches, covariance)
     warn_unless_positive_definite(model, parameters[data.structure.extras])
-    if maximum.has_converged:
+    if not optimum.status.has_diverged:  # Too few nodes can be why a search did not converge.
         pairs.sums.warn_if_inaccurate(optimum)
     psus, *crossings = (
         Crossing(np.asarray(each.influence)[: len(units), :size].copy(), units.holding(data.matrices.rows))

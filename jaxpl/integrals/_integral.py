@@ -103,6 +103,16 @@ class PairIntegral(ABC):
         return self.size * 3 // 2 if self.is_check else self.size
 
     @property
+    def check(self) -> PairIntegral:
+        return replace(self, is_check=True)
+
+    @property
+    def safest(self) -> PairIntegral:
+        """One that is accurate at any parameters."""
+        is_safest = self.is_last_resort or not self.response.is_concave
+        return self if is_safest else TrapezoidIntegral(self.integrand, _tuning.SIZE_FOR_RESEARCH)
+
+    @property
     @abstractmethod
     def description(self) -> str: ...
 

@@ -48,7 +48,7 @@ def _refilled(found: _Found, batch: Batch, step: int, response: Response, order:
     needed = entries(response.n_ancillary, order)
     _, height, width = moments.covariance.shape
     covariances = moments.covariance.ravel()
-    step = min(step, len(covariances))
+    step = min(step * max(len(covariances) // _tuning.CELLS_PER_CHUNK, 1), len(covariances))
     # Independent rows come last, so that the other batches of a shared effect need only one dimension.
     in_turn = _in_turn(found.is_sharp, covariances == 0, step)
     by_row = jax.tree.map(jnp.ravel, (moments.observations, moments.rows.mean, moments.rows.variance))

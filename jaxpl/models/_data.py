@@ -108,15 +108,18 @@ def padded_width(n_fixed: int, is_linear: bool) -> int:
 def _with_constant(*columns: np.ndarray) -> np.ndarray:
     """The triangular factor of [1, columns]: it has their geometry, and shows their spread about the mean."""
     added = int(not columns[0].shape[1] or (columns[0][:, 0] != 1).any())  # An intercept serves as the 1.
-    stacked = np.vstack([np.ones((added, len(columns[0]))), *(part.T for part in columns)])
+    parts = [
+        np.ones((len(columns[0]), added)),
+        *(part.reshape(len(part), -1) if part.size else part for part in columns),
+    ]
     with np.errstate(all="ignore"):
-        gram = stacked @ stacked.T
+        gram = np.block([[left.T @ right for right in parts] for left in parts])
         lengths = np.sqrt(np.diag(gram))
         cosines = gram / np.outer(lengths, lengths)
     # Cholesky's way is many times faster than QR, but loses twice the digits.
     if lengths.min() > 1e-100 and np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines)[0] > _FAR_FROM_COLLINEAR:
         return np.linalg.cholesky(gram).T[:, added:]
-    return np.asarray(triangular_factor(stacked.T)[:, added:])
+    return np.asarray(triangular_factor(np.hstack(parts))[:, added:])
 
 
 def _redundant(factor: np.ndarray, after_constant: bool = False) -> list[int]:

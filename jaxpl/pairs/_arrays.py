@@ -1,6 +1,9 @@
 """A model's weighted pairs, described by a few numbers per row. Every way to sum pairs starts from this."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from jaxpl._arrays import PerRow, RowCodes, RowFeatures
 
@@ -56,3 +59,9 @@ class Weights(NamedTuple):
     # Per factor, what would free those scales of their bias. None if there is no bias, or the factor has no pairs.
     unbiasing: tuple[PerRow | None, ...] = ()
     waves: Waves | None = None
+
+
+def finest_factors(shared: np.ndarray, finest_first: Sequence[int]) -> np.ndarray:
+    """Marks the finest factor of each pattern, if it has any."""
+    finest = np.array(finest_first)[shared[:, finest_first].argmax(1)]
+    return np.eye(len(finest_first))[finest] * shared.any(1, keepdims=True)

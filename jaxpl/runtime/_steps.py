@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 from jaxpl._arrays import Truth, required_settings, transformable
 from jaxpl.runtime._compile import Kernel, Signature, program, split_arguments
-from jaxpl.runtime._devices import device_list
+from jaxpl.runtime._devices import device_list, memory_explained
 from jaxpl.runtime._progress import Tally
 from jaxpl.runtime._threads import in_background
 
@@ -51,7 +51,7 @@ def stepping(devices: object = None, tally: Tally | None = None) -> Iterator[Tal
     listed = device_list(devices)
     local = next((device for device in listed if device.process_index == jax.process_index()), jax.local_devices()[0])
     tally = tally or Tally()
-    with required_settings(), driven_by(Driver(local, listed, tally)):
+    with required_settings(), memory_explained(), driven_by(Driver(local, listed, tally)):
         yield tally
 
 

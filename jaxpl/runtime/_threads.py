@@ -43,7 +43,7 @@ def in_background(job: Callable[[], Result]) -> Future[Result]:
         return done
 
 
-def in_order(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+def in_order(function: Callable[[Task], Result], tasks: Iterable[Task], in_flight: int = 0) -> Iterator[Result]:
     """Map over tasks with a few in flight, so that memory stays bounded and an interrupt is prompt."""
     # A worker that waited for other workers might wait for ever.
     if _IS_WORKER.get() or (isinstance(tasks, Sized) and len(tasks) < 2):
@@ -53,7 +53,7 @@ def in_order(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Itera
     try:
         for task in tasks:
             pending.append(in_background(functools.partial(function, task)))
-            if len(pending) > 2 * n_cores():
+            if len(pending) >= (in_flight or 2 * n_cores()):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -1,6 +1,7 @@
 """Sums over chunks of a fixed shape: a scan when traced, and otherwise shared among cores, devices and hosts."""
 
 import functools
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxpl import _tuning
 from jaxpl._arrays import RowCodes, Values, pytree, static, take
+from jaxpl.runtime._devices import budget_of
 from jaxpl.runtime._steps import Driver, driven_by, driver, kernel, placed
 from jaxpl.runtime._threads import in_order
 
@@ -25,17 +26,18 @@ class ByGroup:
 
 
 class Chunks:
-    """Chunk i is `make(shared, parts[i])`. A driver keeps the chunks between passes if they are small enough."""
+    """Chunk i is `make(shared, parts[i])`. A driver keeps them between passes, within their `share` of its budget."""
 
-    def __init__(self, make: Callable[[Any, Any], Any], shared: Any, parts: Any) -> None:
+    def __init__(self, make: Callable[[Any, Any], Any], shared: Any, parts: Any, share: float = 1) -> None:
         self.make = make
         self.shared = shared
         self.parts = parts
-        self._most_kept: int | None = None
+        self.share = share
         self._kept: dict[int, Any] = {}
+        self._bytes_on: Counter[Any] = Counter()
         self._shared_on: dict[Any, Any] = {}
         # Under a transformation a lone chunk is made here, and not again in each pass of each loop.
-        self.lone = make(shared, self.part(0)) if driver() is None and len(self) == 1 else None
+        self.lone = self._lone() if driver() is None and len(self) == 1 else None
 
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.parts)[0])
@@ -46,17 +48,37 @@ class Chunks:
     def part(self, index: int) -> Any:
         return jax.tree_util.tree_map(lambda leaf: leaf[index], self.parts)
 
+    def _lone(self) -> Any:
+        return self.make(self.shared, self.part(0))
+
+    def _new(self, index: int, device: Any) -> Any:
+        if device not in self._shared_on:
+            self._shared_on[device] = placed(self.shared)
+        return self.make(self._shared_on[device], self.part(index))
+
     def made(self, index: int, device: Any) -> Any:
         if index in self._kept:
             return self._kept[index]
-        if device not in self._shared_on:
-            self._shared_on[device] = placed(self.shared)
-        chunk = self.make(self._shared_on[device], self.part(index))
-        if self._most_kept is None:
-            self._most_kept = _tuning.BYTES_KEPT // sum(leaf.nbytes for leaf in jax.tree.leaves(chunk))
-        if index < self._most_kept:
+        chunk = self._new(index, device)
+        if self._bytes_on[device] < self.share * budget_of(device).bytes_kept:
+            self._bytes_on[device] += sum(leaf.nbytes for leaf in jax.tree.leaves(chunk))
             self._kept[index] = chunk
         return chunk
+
+
+class MappedChunks(Chunks):
+    """A function of each of some other chunks."""
+
+    def __init__(self, function: Callable[[Any], Any], source: Chunks) -> None:
+        self._function = function
+        self._source = source
+        super().__init__(lambda shared, part: function(source.make(shared, part)), source.shared, source.parts)
+
+    def _lone(self) -> Any:
+        return self._function(self._source.lone)
+
+    def _new(self, index: int, device: Any) -> Any:
+        return self._function(self._source.made(index, device))
 
 
 def _is_grouped(result: object) -> bool:
@@ -108,11 +130,13 @@ def _stepped(function: Callable[[Any], Any], chunks: Chunks, sums: Any, current:
     def on(device: Any, index: int) -> Any:
         with driven_by(current._replace(device=device)):
             result = function(chunks.made(index, device))
-        return jax.block_until_ready(result) if device.platform == "cpu" else result
+        return jax.block_until_ready(result)  # So only the chunks in flight hold memory.
 
     host = current.device.process_index
     indices = [index for index in range(len(chunks)) if device_of(index).process_index == host]
-    for result in current.tally.one_pass(in_order(lambda index: on(device_of(index), index), indices), len(indices)):
+    in_flight = sum(budget_of(device).in_flight for device in set(map(device_of, indices)))
+    results = in_order(lambda index: on(device_of(index), index), indices, in_flight)
+    for result in current.tally.one_pass(results, len(indices)):
         sums = _add(_zeros(result) if sums is None else sums, result)
     return _zeros(on(current.device, 0)) if sums is None else sums
 

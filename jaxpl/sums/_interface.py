@@ -145,14 +145,13 @@ class Sums:
         return []
 
     def errors(self, search: Search, n_rows: Count) -> tuple[Scalar, ...]:
+        return tuple(self.error_against(other, search, n_rows) for other in self.checks() if self.is_approximate)
+
+    def error_against(self, other: Sums, search: Search, n_rows: Count) -> Scalar:
         at = search.best
-        if not self.is_approximate:
-            return ()
         information = self.information(at.parameters, "expected") if self.is_linear else search.information
         cone = parameter_cone(self.structure) if self.by_association else None
-        return tuple(
-            _score_error(at, other.gradient(at.parameters), information, n_rows, cone) for other in self.checks()
-        )
+        return _score_error(at, other.gradient(at.parameters), information, n_rows, cone)
 
     # The rest need what only the host knows, so they do not work under a transformation.
 
@@ -183,9 +182,7 @@ class Sums:
         return float(np.nan_to_num(np.abs((theirs - ours) / np.outer(scales, scales)).max(), nan=np.inf))
 
     def warn_if_far_from(self, closer: Sums, optimum: Optimum, n_rows: int, checks_information: bool) -> None:
-        at = optimum.search.best
-        cone = parameter_cone(self.structure) if self.by_association else None
-        error = _score_error(at, closer.gradient(at.parameters), optimum.search.information, np.array(n_rows), cone)
+        error = self.error_against(closer, optimum.search, np.array(n_rows))
         shift = float(error) * _tuning.TOLERATED_SHIFT * min(n_rows / _tuning.FEWEST_ROWS_FOR_ERRORS, 1) ** 0.5
         if shift > _tuning.WARNED_SHIFT:
             problem = f"an estimate moves by up to {shift:.2g} standard errors"

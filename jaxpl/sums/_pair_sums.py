@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpl._arrays import Array, PerRow, RowCodes, RowFeatures, Scalar, Vector, pad_rows, pytree, take
+from jaxpl.integrals._integral import PairIntegral
 from jaxpl.pairs._arrays import Rows, Weights
 from jaxpl.runtime._steps import kernel, light_kernel, placed
 from jaxpl.sums._interface import ByPsu, Sums
@@ -67,12 +68,20 @@ class PairSums(Sums):
         """Σ w ℓ, and the observations."""
         raise NotImplementedError
 
+    def exact(self, tiles: PairSums | None) -> PairSums:
+        """Sums for any parameters. An approximation is vouched for only near the optimum."""
+        return tiles if self.is_approximate and tiles is not None else self
+
     def partner_weights(self) -> PartnerWeights:
         """Each row's Σ_k w_jk, over the pairs that belong to each of its groups."""
         raise NotImplementedError
 
     def correlations(self, parameters: Vector) -> Float[Array, "2 factors"]:
         """Σ w and Σ w ρ_jk, over the pairs for which each factor is the finest that they share."""
+        raise NotImplementedError
+
+    def with_integral(self, integral: PairIntegral) -> Self:
+        """For a family that is given by a row's density."""
         raise NotImplementedError
 
     def with_margin(self, parameters: np.ndarray) -> PairSums:

@@ -12,7 +12,7 @@ import jaxpl
 from jaxpl import core
 from tests import dense, paper, samples
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.device]
 
 AT = np.array([0.8, 1.1, 0.4, 0.9, -0.2, 0.5, 1.2])
 THETA = np.array([0.9, -0.3, 0.6])

@@ -11,7 +11,7 @@ import jaxpl
 from tests import dense, paper, samples
 from tests.dense import Dense, columns, same
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*of the pair weight")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*of the pair weight"), pytest.mark.device]
 
 seeds = st.integers(0, 10**6)
 joints = st.sampled_from(["auto", "hajek", "independent"])

@@ -7,6 +7,8 @@ import pytest
 import jaxpl
 from tests import paper, samples
 
+pytestmark = pytest.mark.device
+
 CASES = json.loads((samples.DATA / "reference_fits.json").read_text())
 
 

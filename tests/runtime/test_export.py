@@ -6,6 +6,7 @@ import pytest
 
 from jaxpl import _tuning, core
 from jaxpl.runtime import _compile, _steps
+from jaxpl.runtime._devices import Budget
 from jaxpl.sums.tiles._plan import TilePlan
 from tests import paper, samples
 
@@ -34,8 +35,9 @@ def fit_with_errors(pairs):
         ("y ~ x + (1 | school)", {"relmat": RELATED, "pairs": "all"}),
         ("I(y > 1) ~ x + (z | school)", {"family": "binomial", "cluster_weighting": "rows"}),
         ("area ~ x + (1 | school)", {"family": "negative_binomial"}),
+        ("I(y > 1) ~ x + (1 | school)", {"family": "binomial", "cluster_weighting": "rows", "max_pairs": 1}),
     ],
-    ids=["tiles", "row_sums", "related", "logistic", "counts"],
+    ids=["tiles", "row_sums", "related", "logistic", "counts", "logistic_row_sums"],
 )
 def test_the_whole_fit_and_its_sandwich(data, formula, options):
     pairs = paper.pair_arrays(formula, samples.design(data), **options).pairs
@@ -75,7 +77,7 @@ def test_every_kernel_that_a_driver_runs(data, estimator, options, monkeypatch):
 
 
 def test_an_accelerators_chunk_fits_its_budget_with_twelve_random_columns(monkeypatch):
-    monkeypatch.setattr(TilePlan, "chunk_factor", _tuning.ACCELERATOR_FACTOR)
+    monkeypatch.setattr(TilePlan, "budget", Budget(_tuning.ACCELERATOR_SCALE, 2**28, 2**30, 2))
     data = samples.schools(0, [8] * 5000)
     wide = data.assign(**{f"z{i}": np.sin(i * data["pupil"]) for i in range(1, 12)})
     pairs = paper.pair_arrays(f"y ~ x + ({' + '.join(wide.columns[-11:])} | school)", samples.design(wide)).pairs

@@ -51,10 +51,14 @@ import jaxpl
 from tests import samples
 fit = jaxpl.lmm(samples.SLOPES, samples.design(samples.schools()), efficient=False, devices="all", compress=False)
 print(json.dumps([jax.device_count(), jax.local_device_count(), *samples.estimates(fit), *samples.errors(fit)]))
+try:
+    jaxpl.lmm(samples.SLOPES, samples.design(samples.schools(rank)), efficient=False, devices="all", compress=False)
+except jaxpl.InputError as error:
+    print(error)
 """
 
 
-def test_two_processes(slopes_fit):
+def test_two_processes_share_a_fit_and_refuse_different_data(slopes_fit):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -66,6 +70,7 @@ def test_two_processes(slopes_fit):
         for host in hosts:
             host.kill()
     for output in outputs:
+        assert "Host 1 was given other data" in output
         found = json.loads(next(line for line in output.splitlines() if line.startswith("[2,")))
         np.testing.assert_allclose(
             found, [2, 1, *samples.estimates(slopes_fit), *samples.errors(slopes_fit)], rtol=1e-6

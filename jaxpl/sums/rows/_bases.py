@@ -23,6 +23,32 @@ OnBlocks: TypeAlias = Float[Array, "blocks functions block"]
 Smoother: TypeAlias = Float[Array, "functions functions"]
 
 
+def _angles(n_nodes: int) -> Float[np.ndarray, " nodes"]:
+    return np.pi * (np.arange(n_nodes) + 0.5) / n_nodes
+
+
+def chebyshev_nodes(n_nodes: int) -> Float[np.ndarray, " nodes"]:
+    return np.cos(_angles(n_nodes))
+
+
+def lagrange_polynomials(coordinate: Float[Array, "blocks block"], n_nodes: int) -> OnBlocks:
+    """On Chebyshev nodes in [-1, 1], by the barycentric formula."""
+    gaps = coordinate[:, None] - chebyshev_nodes(n_nodes)[None, :, None]
+    weights = (-1) ** np.arange(n_nodes) * np.sin(_angles(n_nodes))
+    terms = weights[None, :, None] / jnp.where(gaps != 0, gaps, 1e-100)
+    return terms * (1 / terms.sum(1, keepdims=True))
+
+
+def without_last_terms(n_nodes: int, dropped: int) -> Smoother:
+    """Of the Chebyshev series."""
+    cosines = np.cos(np.outer(_angles(n_nodes), np.arange(n_nodes - dropped)))
+    return (2 * cosines @ cosines.T - 1) / n_nodes
+
+
+def product_basis(first: OnBlocks, second: OnBlocks) -> OnBlocks:
+    return (first[:, :, None] * second[:, None]).reshape(len(first), -1, first.shape[2])
+
+
 @pytree
 class Lagrange:
     """A row's class, times the Lagrange polynomials of one continuous variable on Chebyshev nodes."""
@@ -37,29 +63,16 @@ class Lagrange:
         return self.n_nodes > 1
 
     @property
-    def angles(self) -> Float[np.ndarray, " nodes"]:
-        return np.pi * (np.arange(self.n_nodes) + 0.5) / self.n_nodes
-
-    @property
     def smoothers(self) -> tuple[Smoother, ...]:
         """Without the series' last term, and without two, since an even or an odd function lacks every other."""
-
-        def without(dropped: int) -> Smoother:
-            cosines = np.cos(np.outer(self.angles, np.arange(self.n_nodes - dropped)))
-            return np.kron(np.eye(self.n_classes), (2 * cosines @ cosines.T - 1) / self.n_nodes)
-
-        return (without(1), without(2)) if self.n_nodes > 1 else ()
+        counts = (1, 2) if self.is_approximate else ()
+        return tuple(np.kron(np.eye(self.n_classes), without_last_terms(self.n_nodes, count)) for count in counts)
 
     def functions(self, index: RowCodes) -> OnBlocks:
-        """By the barycentric formula."""
         is_member = take(self.classes, index)[:, None] == np.arange(self.n_classes)[None, :, None]
         if self.n_nodes == 1:
             return is_member.astype(float)
-        gaps = take(self.coordinate, index)[:, None] - np.cos(self.angles)[None, :, None]
-        weights = (-1) ** np.arange(self.n_nodes) * np.sin(self.angles)
-        terms = weights[None, :, None] / jnp.where(gaps != 0, gaps, 1e-200)
-        lagrange = terms * (1 / terms.sum(1, keepdims=True))
-        return (is_member[:, :, None] * lagrange[:, None]).reshape(len(gaps), -1, gaps.shape[2])
+        return product_basis(is_member, lagrange_polynomials(take(self.coordinate, index), self.n_nodes))
 
 
 class Tabulated(NamedTuple):
@@ -101,7 +114,7 @@ class Bases(NamedTuple):
     def with_nodes(self, n_nodes: int, n_rows: int) -> tuple[Lagrange, Float[np.ndarray, "nodes z"]]:
         """Padded to `n_rows`; and z at each node."""
         basis = Lagrange(pad_rows(self.classes, n_rows), pad_rows(self.coordinate, n_rows), len(self.lines), n_nodes)
-        return basis, np.vstack([line.at(np.cos(basis.angles)) for line in self.lines])
+        return basis, np.vstack([line.at(chebyshev_nodes(n_nodes)) for line in self.lines])
 
 
 def _has_few_values(column: np.ndarray, most: int) -> bool:

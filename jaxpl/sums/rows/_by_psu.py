@@ -7,7 +7,6 @@ all blocks: at each pair of nodes, the log-likelihood's coefficients of 1, of r_
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,45 +19,15 @@ from jaxpl.runtime._steps import kernel, light_kernel
 from jaxpl.sums._interface import PsuScores
 from jaxpl.sums._pair_sums import Differences
 from jaxpl.sums.rows._chunks import RowChunk, linear_sums, on_nodes
+from jaxpl.sums.rows._forms import BlockOutputs, ByBlock, ByTerm, Form, Partners, over_pairs, shares_of, weighted_sums
 from jaxpl.sums.rows._statistics import NodePairs, Variances, expected_information
-
-ByTerm = Float[Array, "blocks terms functions"]
-ByBlock = Float[Array, "blocks block"]
-BlockOutputs = Float[Array, "blocks outputs"]
-
-
-class Partners(NamedTuple):
-    """Sums over a block's whole cell, of α_n φ_a times u = (1, X, y), and times uu'."""
-
-    linear: Float[Array, "blocks terms columns functions"]
-    # Only if the cell spans PSUs. Scores need them only times the contrast, and get them in the shape of `linear`.
-    squares: Float[Array, "blocks terms ..."] | None = None
-
-
-class Form(NamedTuple):
-    """Some functions of a pair, at each pair of nodes."""
-
-    grid: Float[Array, "outputs functions functions"]
-    diagonals: Float[
-        Array, "outputs diagonals functions"
-    ]  # For a row with itself; and, if it has a likelihood, on its own.
-
-    def first(self) -> Form:
-        return Form(self.grid[:1], self.diagonals[:1])
-
-    def total(self, shares: Float[Array, " blocks"], left: ByTerm, right: ByTerm, diagonals: ByTerm) -> BlockOutputs:
-        """Over each block's pairs, of which it takes a share. `diagonals` has its rows' sums for each diagonal."""
-        pairs = jnp.einsum("bnoa,bna->bno", jnp.tensordot(right, self.grid, (2, 2)), left).sum(1)
-        is_paired = np.arange(diagonals.shape[1]) == 0
-        diagonals *= (shares[:, None] * is_paired[None] + ~is_paired[None])[..., None]
-        return shares[:, None] * pairs + jnp.tensordot(diagonals, self.diagonals, ((1, 2), (1, 2)))
 
 
 def _as_form(by_cell: Float[Array, "outputs cells"]) -> Form:
     size = math.isqrt(by_cell.shape[1])
     grid = by_cell[:, : size**2]
     diagonals = jnp.concatenate([grid[:, :: size + 1], by_cell[:, size**2 :]], 1)
-    return Form(grid.reshape(-1, size, size), diagonals.reshape(len(diagonals), -1, size))
+    return Form(grid.reshape(-1, size, size).transpose(2, 0, 1), diagonals.reshape(len(diagonals), -1, size))
 
 
 class Coefficients(NamedTuple):
@@ -93,18 +62,6 @@ def expected_informations(nodes: NodePairs, parameters: Vector, differences: Dif
     return _as_form(by_cell.reshape(len(by_cell), -1).T)
 
 
-def _shares(chunk: RowChunk, of_crossing: Scalar | float) -> Float[Array, " blocks"]:
-    """A row takes half of each pair in its PSU, and `of_crossing` of each pair that leaves it."""
-    return chunk.weights.inside / 2 + of_crossing * chunk.weights.across
-
-
-def _weighted_sums(chunk: RowChunk, values: ByBlock | None = None) -> Sequence[ByTerm]:
-    """Σ α_n φ_a times each row's value or 1; and the same with the rows' own weights in place of α."""
-    weights = jnp.concatenate([chunk.weights.alpha, chunk.weights.diagonals], 1)
-    sums = on_nodes(chunk, weights if values is None else weights * values[:, None])
-    return jnp.split(sums, [chunk.weights.alpha.shape[1]], 1)
-
-
 def _of_residuals(
     at: Coefficients,
     chunk: RowChunk,
@@ -115,20 +72,15 @@ def _of_residuals(
     products: tuple[ByTerm, ByTerm],
 ) -> BlockOutputs:
     """From each row's r², its partners' sum of those, and the two factors of Σ r_j r_k."""
-    squared, diagonals = _weighted_sums(chunk, squares)
+    squared, diagonals = weighted_sums(chunk, squares)
     of_cell = partners.linear[:, :, 0]
     if of_partners is None:  # Within a PSU, the partner's square is some row's own.
         left = 2 * squared
         right = of_cell
     else:
         left = jnp.concatenate([squared, of_partners], 1)
-        right = jnp.concatenate([of_cell, _weighted_sums(chunk)[0]], 1)
+        right = jnp.concatenate([of_cell, weighted_sums(chunk)[0]], 1)
     return at.squares.total(shares, left, right, 2 * diagonals) + at.products.total(shares, *products, diagonals)
-
-
-def _of_counts(form: Form, chunk: RowChunk, partners: Partners, shares: Float[Array, " blocks"]) -> BlockOutputs:
-    counts, diagonals = _weighted_sums(chunk)
-    return form.total(shares, counts, partners.linear[:, :, 0], diagonals)
 
 
 @kernel
@@ -139,7 +91,7 @@ def squares_times_contrast(at: Coefficients, chunk: RowChunk) -> Float[Array, "b
 
 @kernel
 def block_scores(chunk: RowChunk, partners: Partners, at: Coefficients, of_crossing: float) -> PsuScores:
-    shares = _shares(chunk, of_crossing)
+    shares = shares_of(chunk, of_crossing)
 
     def loglik(contrasts: Float[Array, "blocks columns"]) -> tuple[Scalar, BlockOutputs]:
         """Each block has its own copy of the contrast, and so gets its own gradient."""
@@ -153,7 +105,7 @@ def block_scores(chunk: RowChunk, partners: Partners, at: Coefficients, of_cross
         return outputs[:, 0].sum(), outputs
 
     by_contrast, outputs = jax.grad(loglik, has_aux=True)(jnp.tile(at.contrast, (len(shares), 1)))
-    outputs += _of_counts(at.counts, chunk, partners, shares)
+    outputs += over_pairs(at.counts, chunk, partners, shares)
     return PsuScores(jnp.concatenate([-by_contrast[:, 1:-1], outputs[:, 2:]], 1), outputs[:, 1])
 
 
@@ -162,7 +114,7 @@ def block_information(
     chunk: RowChunk, partners: Partners, at: Coefficients, of_pairs: Form
 ) -> Float[Array, "blocks parameters parameters"]:
     """The expected one."""
-    shares = _shares(chunk, 1.0)
+    shares = shares_of(chunk, 1.0)
     columns = chunk.rows.columns
     of_loglik = at._replace(squares=at.squares.first(), products=at.products.first())
 
@@ -177,6 +129,6 @@ def block_information(
         return _of_residuals(of_loglik, chunk, partners, shares, squares, of_partners, products).sum()
 
     half = jax.grad(loglik)(jnp.tile(jnp.linalg.outer(at.contrast, at.contrast), (len(shares), 1, 1)))[:, 1:-1, 1:-1]
-    size = math.isqrt(len(of_pairs.grid))
-    of_variances = _of_counts(of_pairs, chunk, partners, shares).reshape(-1, size, size)
+    size = math.isqrt(len(of_pairs.diagonals))
+    of_variances = over_pairs(of_pairs, chunk, partners, shares).reshape(-1, size, size)
     return jax.vmap(jax.scipy.linalg.block_diag)(-half - half.swapaxes(1, 2), of_variances)

@@ -1,21 +1,22 @@
-"""The rows of a linear model in blocks, so that a sum over a group's pairs is a product of sums over its rows.
+"""Rows in blocks, so that a sum over a group's pairs is a product of sums over its rows.
 
     w_jk = Σ_terms multiplier(cell) Σ_n α_n(j) α_n(k),  for rows j and k in one cell of the term's partition
-    f(z_j, z_k) = Σ_ab φ_a(j) φ_b(k) f(node a, node b)
+    f(row j, row k) = Σ_ab φ_a(j) φ_b(k) f(node a, node b)
 
 A block holds rows of one cell. It stands for their pairs with every row of that cell, less their pairs with themselves.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpl._arrays import Array, RowCodes, pytree, static, take
+from jaxpl._arrays import Array, RowCodes, pytree, short_sum, static, take
 from jaxpl.pairs._arrays import Rows, Weights
 from jaxpl.runtime._steps import kernel
-from jaxpl.sums.rows._bases import Basis
+from jaxpl.sums.rows._bases import Basis, OnBlocks, product_basis
 
 
 class RowBlocks(NamedTuple):
@@ -57,6 +58,9 @@ class BlockRows(NamedTuple):
     functions: Float[Array, "blocks functions block"]
     psu: Int[Array, " blocks"]
     slot: Int[Array, " blocks"]
+    offset: Float[Array, "blocks block"] | None
+    # With these, each φ_a is the product of one of them and one of the functions.
+    multipliers: Float[Array, "blocks multipliers block"] | None = None
 
 
 class RowChunk(NamedTuple):
@@ -64,9 +68,29 @@ class RowChunk(NamedTuple):
     rows: BlockRows
 
 
+def _factors(rows: BlockRows, n_values: int) -> tuple[OnBlocks | None, OnBlocks]:
+    """The multipliers and the functions; or their product, if that is smaller than the values' with the multipliers."""
+    if rows.multipliers is None or n_values < rows.functions.shape[1]:
+        return rows.multipliers, rows.functions
+    return None, product_basis(rows.multipliers, rows.functions)
+
+
 def on_nodes(chunk: RowChunk, values: Float[Array, "blocks *values block"]) -> Float[Array, "blocks *values functions"]:
     """Σ_j values_j φ_a(j), over each block."""
-    return jnp.einsum("b...j,baj->b...a", values, chunk.rows.functions)
+    flat = values.reshape(len(values), -1, values.shape[-1])
+    multipliers, functions = _factors(chunk.rows, flat.shape[1])
+    sums = jnp.einsum("bvj,baj->bva", flat if multipliers is None else product_basis(flat, multipliers), functions)
+    return sums.reshape(*values.shape[:-1], -1)
+
+
+def on_rows(chunk: RowChunk, values: Float[Array, "blocks *values functions"]) -> Float[Array, "blocks *values block"]:
+    """Σ_a values_a φ_a(j): the function with these values at the nodes."""
+    n_values = math.prod(values.shape[1:-1])
+    multipliers, functions = _factors(chunk.rows, n_values)
+    found = jnp.einsum("bvma,baj->bvmj", values.reshape(len(values), n_values, -1, functions.shape[1]), functions)
+    if multipliers is not None:
+        found = short_sum(found * multipliers[:, None], 2)
+    return found.reshape(*values.shape[:-1], -1)
 
 
 @kernel
@@ -104,7 +128,9 @@ def _weighed(
 def _fetched(rows: Rows, basis: Basis, index: RowCodes) -> BlockRows:
     y = take(rows.y, index)[:, None]
     columns = jnp.concatenate([jnp.ones_like(y), take(rows.x, index).swapaxes(1, 2), y], 1)
-    return BlockRows(columns, basis.functions(index), *take((rows.psu, rows.slot), index[:, 0]))
+    return BlockRows(
+        columns, basis.functions(index), *take((rows.psu, rows.slot), index[:, 0]), take(rows.offset, index)
+    )
 
 
 def weigh(order: tuple[int, ...], shared: tuple[Weights, Bool[Array, " factors"]], blocks: RowBlocks) -> BlockWeights:

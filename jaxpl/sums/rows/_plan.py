@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,17 +12,24 @@ import numpy as np
 
 from jaxpl import _tuning
 from jaxpl._arrays import on_host, pytree
+from jaxpl.integrals._integral import PairIntegral
 from jaxpl.models._data import Data
 from jaxpl.pairs._arrays import Weights
 from jaxpl.runtime._steps import placed
-from jaxpl.sums._interface import Optimum, Summation
+from jaxpl.search._quasi_newton import Status
+from jaxpl.sums._interface import Optimum, Summation, Sums
 from jaxpl.sums._pair_sums import PairSums
-from jaxpl.sums.rows._bases import Bases, find_classes, find_lines
+from jaxpl.sums.rows._bases import Bases, Basis, find_classes, find_lines
+from jaxpl.sums.rows._generalised import GeneralisedRowSums
+from jaxpl.sums.rows._grid import grid_for
 from jaxpl.sums.rows._landmarks import Landmarks
 from jaxpl.sums.rows._layout import Chunking, WeightExpansion, product_terms, term_blocks
+from jaxpl.sums.rows._linear import LinearRowSums
 from jaxpl.sums.rows._statistics import node_pairs
-from jaxpl.sums.rows._sums import RowLayout, RowSums
+from jaxpl.sums.rows._sums import RowLayout
+from jaxpl.sums.rows._tables import NodeTiles
 from jaxpl.sums.tiles._plan import TilePlan
+from jaxpl.sums.tiles._pull_back import Covariance
 from jaxpl.sums.tiles._sums import TileLayout
 
 
@@ -47,7 +55,9 @@ class RowPlan:
         if model.sample.panel is not None or model.residuals is not None:
             return None
         # A relative error ε in the weights moves an estimate by at most about ε √rows standard errors.
-        tolerance = 1e-13 if data.is_small else 5e-4 / len(data.y) ** 0.5
+        tolerance = (
+            1e-13 if data.is_small and model.is_linear else 5e-4 / max(len(data.y), _tuning.SMALL_SAMPLE_ROWS) ** 0.5
+        )
         found = product_terms(self.weights, data.psu, data.pairing.patterns, tolerance)
         return None if any(term.lengths.max() > _tuning.MOST_TERMS_IN_WEIGHTS for term in found.terms) else found
 
@@ -69,12 +79,29 @@ class RowPlan:
         data = self.data
         width = data.structure.n_fixed + 2
         rows = _tuning.ROWS_PER_CHUNK
-        if n_functions <= 2 and len(data.y) > 4 * rows:  # Little work a row, and a sample that fills larger chunks.
+        # With little work a row, a sample that fills larger chunks gains by them.
+        if len(data.y) > (4 if data.model.is_linear else 16) * rows and (n_functions <= 2 or not data.model.is_linear):
             rows *= 4
         elif n_functions > 2 and len(data.y) < rows / 6:  # Much work, which a tiny sample should not spend on padding.
             rows //= 4
-        slots = min(rows, _tuning.VALUES_PER_CHUNK // (width * min(width, 3 * n_functions))) * self.tiles.chunk_factor
+        per_row = width * min(width, 3 * n_functions) if data.model.is_linear else n_functions
+        slots = self.tiles.budget.scaled(min(rows, _tuning.VALUES_PER_CHUNK // per_row), len(data.y))
         return Chunking(slots, 2 + 1.5 * n_functions, data.n_padded_rows - 1, data.capacity is not None)
+
+    def layout(self, basis: Basis, n_functions: int) -> RowLayout:
+        assert self.expansion is not None
+        data = self.data
+        patterns, terms = self.expansion
+        blocks = term_blocks(terms, data.psu, patterns, self.tiles.has_singles, self._chunking(n_functions))
+        return RowLayout(blocks, placed(basis), data.structure, data.pairing.finest_first)
+
+    def with_data(self, data: Data) -> RowPlan:
+        return replace(self, tiles=replace(self.tiles, data=data))
+
+    @property
+    def _cost_on_the_host(self) -> float:
+        """What laying out the terms costs beyond that on a CPU, in the units of a quicker device's work."""
+        return _tuning.COST_OF_A_ROW_ON_THE_HOST * len(self.data.y) * (self.tiles.budget.scale - 1)
 
     def _pays(self, n_functions: int) -> bool:
         """Row sums lose on very small clusters and very many columns, where they multiply much for few pairs."""
@@ -82,7 +109,7 @@ class RowPlan:
             return self.expansion is not None
         width = self.data.structure.n_fixed + 2
         per_block = self._chunking(n_functions).per_block
-        tiles = _tuning.COST_OF_ANY_TILES + _tuning.COST_OF_A_CELL * self.tiles.tile_size[1]
+        tiles = _tuning.COST_OF_ANY_TILES + _tuning.COST_OF_A_CELL * self.tiles.tile_size[1] - self._cost_on_the_host
 
         def cost(sizes: np.ndarray, n_terms: float) -> float:
             paired = sizes[sizes > 1]
@@ -111,83 +138,192 @@ class RowPlan:
                 return count
         return None
 
-    def _nodes(self, least: int) -> _Nodes | None:
-        """The fewest that may do, if row sums apply and pay."""
-        model = self.data.model
-        is_single_precision = self.tiles.are_visitable and model.options.precision != "float64"
-        if not model.is_linear or not model.options.compress or is_single_precision:
-            return None
-        if self._classes is not None and self._pays(len(self._classes.lines)):
-            return _Nodes(self._classes, 1, "exact")
-        count = next((count for count in _tuning.INTERPOLATION_NODES if count >= least), None)
-        if count is not None and self._lines is not None and self._pays(count * len(self._lines.lines)):
-            return _Nodes(self._lines, count, f"interpolated on {count} nodes")
-        if self._classes is None and self._lines is None and (count := self._n_landmarks(least)):
-            return _Nodes(self._landmarks, count, f"interpolated between {count} rows")
+    def _z_nodes(self, least: int, pays: Callable[[int], bool], counts: Sequence[int]) -> ZNodes | None:
+        """The fewest that may do, unless Z has several continuous variables."""
+        if self._classes is not None and pays(len(self._classes.lines)):
+            return ZNodes(self._classes, 1, "exact")
+        count = next((count for count in counts if count >= least), None)
+        if count is not None and self._lines is not None and pays(count * len(self._lines.lines)):
+            return ZNodes(self._lines, count, f"interpolated on {count} nodes")
         return None
 
-    def sums(self, given: PairSums, nodes: _Nodes | None) -> PairSums:
-        """Tiles, if there are no nodes or the weights do not allow row sums."""
-        if nodes is None or self.expansion is None:
-            return self.tiles.sums(given, self.tiles.likelihood(self.start))
+    def linear(self, given: PairSums, least: int = 0) -> PairSums:
+        """Row sums on at least so many nodes if they pay, and otherwise tiles."""
+        least = max(least, 32 if self.data.is_small else 16)
+        nodes = self._z_nodes(least, self._pays, _tuning.INTERPOLATION_NODES)
+        if self._classes is None and self._lines is None and (count := self._n_landmarks(least)):
+            nodes = ZNodes(self._landmarks, count, f"interpolated between {count} rows")
+        return self.on_tiles(given) if nodes is None or self.expansion is None else self.linear_on(given, nodes)
+
+    def linear_on(self, given: PairSums, nodes: ZNodes) -> PairSums:
+        assert self.expansion is not None
         data = self.data
         patterns = self.expansion.patterns
-        singles = self.tiles.has_singles
         basis, z = nodes.bases.with_nodes(nodes.size, data.n_padded_rows)
         between = functools.partial(
-            node_pairs, data.structure, z, finest_first=data.pairing.finest_first, singles=singles
+            node_pairs, data.structure, z, finest_first=data.pairing.finest_first, singles=self.tiles.has_singles
         )
-        layout = RowLayout(
-            terms=term_blocks(self.expansion.terms, data.psu, patterns, singles, self._chunking(len(z))),
-            basis=placed(basis),
-            by_pattern=tuple(between([shared]) for shared in patterns),
-            nodes=placed(between(patterns)),
-            structure=data.structure,
-            finest_first=data.pairing.finest_first,
+        tables = tuple(between([shared]) for shared in patterns), placed(between(patterns))
+        return PlannedLinearRows(
+            given.rows, given.weights, given.differences, self.layout(basis, len(z)), *tables, self, nodes
         )
-        return PlannedRows(given.rows, given.weights, given.differences, layout, self, nodes)
 
-    def cheapest(self, given: PairSums, least_nodes: int = 0) -> PairSums:
-        return self.sums(given, self._nodes(max(least_nodes, 32 if self.data.is_small else 16)))
+    def _grid_pays(self, size: int, integral: PairIntegral) -> bool:
+        """Row sums lose on small samples and small clusters, the more so as the nodes are many."""
+        pairing = self.data.pairing
+        table = size**2 * (len(pairing.patterns) + self.tiles.has_singles)
+        if table > _tuning.MOST_CELLS_IN_TABLES:
+            return False
+        if not self.tiles.are_visitable:
+            return self.expansion is not None
+        per_cell = _tuning.COST_OF_AN_INTEGRATED_CELL * 2**integral.response.n_ancillary
+        saved = (self.tiles.tile_size[1] - table) * per_cell - self._cost_on_the_host
+
+        def cost(sizes: np.ndarray) -> float:
+            per_block = _tuning.COST_OF_A_GENERALISED_BLOCK + _tuning.COST_OF_AN_ENTRY * size**2
+            return (
+                _tuning.COST_OF_A_GENERALISED_ROW + _tuning.COST_OF_A_FEATURE * size
+            ) * sizes.sum() + per_block * np.count_nonzero(sizes > 1)
+
+        # The terms take time to make, so the cheapest that they could be is tried first.
+        if cost(np.bincount(pairing.clusters[0])) >= saved or self.expansion is None:
+            return False
+        return sum(len(term.patterns) * cost(term.partition.sizes) for term in self.expansion.terms) < saved
+
+    def generalised(self, given: PairSums, integral: PairIntegral, least_eta: int = 0, least_z: int = 0) -> PairSums:
+        """Row sums on at least so many nodes in η and in z if they pay, and otherwise tiles."""
+        counts = _tuning.GRID_NODES if self._lines is not None else _tuning.GRID_NODES[1:]
+        n_eta = next((count for count in counts if count >= least_eta), 0)
+        grid = grid_for(integral.response, np.zeros((1, 0)), n_eta) if n_eta else None
+        if grid is None:
+            return self.tiles.sums(given, integral)
+        per_z = grid.size
+        nodes = self._z_nodes(least_z, lambda count: self._grid_pays(count * per_z, integral), counts)
+        if nodes is None or self.expansion is None:
+            return self.tiles.sums(given, integral)
+        data = self.data
+        basis, z = nodes.bases.with_nodes(nodes.size, data.n_padded_rows)
+        grid = replace(grid, z=z)
+        has_singles = self.tiles.has_singles
+        patterns = np.pad(np.array(self.expansion.patterns), ((0, int(has_singles)), (0, 0)))
+        covariance = Covariance(replace(data.structure, n_fixed=0), integral.response, data.pairing.finest_first)
+        tables = NodeTiles(
+            grid,
+            patterns,
+            covariance,
+            self.tiles.cells_per_chunk(grid.size**2 * len(patterns)),
+            has_singles,
+            data.model.by_association,
+        )
+        layout = self.layout(basis, grid.size)
+        return PlannedGeneralisedRows(
+            given.rows, given.weights, given.differences, layout, placed(tables), integral, plan=self, z_nodes=nodes
+        )
+
+    def on_tiles(self, given: PairSums) -> PairSums:
+        return self.tiles.sums(given, self.tiles.likelihood(self.start))
+
+    def cheapest(self, given: PairSums) -> PairSums:
+        model = self.data.model
+        is_single_precision = self.tiles.are_visitable and model.options.precision != "float64"
+        likelihood = self.tiles.likelihood(self.start)
+        if model.options.compress and isinstance(likelihood, PairIntegral):
+            return self.generalised(given, likelihood)
+        return (
+            self.linear(given)
+            if model.options.compress and model.is_linear and not is_single_precision
+            else self.on_tiles(given)
+        )
+
+    @property
+    def has_few_pairs(self) -> bool:
+        """Whether tiles are quick enough for `pair_arrays`, where they are exact for any outcome."""
+        return self.tiles.are_visitable and self.data.pairing.most_pairs < _tuning.FEWEST_PAIRS_TO_INTERPOLATE
 
 
-class _Nodes(NamedTuple):
+class ZNodes(NamedTuple):
     bases: Bases | Landmarks
     size: int
     description: str
 
 
 @pytree
-class PlannedRows(RowSums):
+class PlannedLinearRows(LinearRowSums):
     plan: RowPlan = on_host()
-    nodes: _Nodes = on_host()
+    z_nodes: ZNodes = on_host()
 
     @property
     def summation(self) -> Summation:
-        return Summation(f"row sums, {self.nodes.description}", size=self.nodes.size)
+        return Summation(f"row sums, {self.z_nodes.description}", size=self.z_nodes.size)
 
     def refined(self, optimum: Optimum) -> PairSums | None:
         plan = self.plan
         if plan.tiles.are_visitable and np.asarray(optimum.search.best.point).max() > _tuning.LARGEST_FOR_ROW_SUMS:
-            return plan.sums(self, None)
+            return plan.on_tiles(self)
         if not self.is_approximate:
             return None
         changes = [self.information_error(other, optimum.parameters, "expected") for other in self.checks()]
         error = max(optimum.error, max(changes) / _tuning.TOLERATED_IN_INFORMATION)
         error *= _tuning.STRICTER_IF_SMALL if plan.data.is_small else 1
-        return None if error <= 1 else plan.cheapest(self, _tuning.grown(self.nodes.size, error))
+        return None if error <= 1 else plan.linear(self, _tuning.grown(self.z_nodes.size, error))
 
     def with_psus(self, data: Data, slots: np.ndarray) -> PairSums:
-        plan = replace(self.plan, tiles=replace(self.plan.tiles, data=data))
-        return plan.sums(replace(self, rows=self._rows_in(data.psu, slots)), self.nodes)
+        return self.plan.with_data(data).linear_on(replace(self, rows=self._rows_in(data.psu, slots)), self.z_nodes)
 
     def with_margin(self, parameters: np.ndarray) -> PairSums:
-        has_few_pairs = self.plan.data.pairing.most_pairs < _tuning.FEWEST_PAIRS_TO_INTERPOLATE
-        return (
-            self.plan.sums(self, None)
-            if self.is_approximate and has_few_pairs and self.plan.tiles.are_visitable
-            else self
-        )
+        return self.plan.on_tiles(self) if self.is_approximate and self.plan.has_few_pairs else self
 
     def exact_tiles(self) -> TileLayout | None:
-        return self.plan.sums(self, None).exact_tiles() if self.plan.tiles.are_visitable else None
+        return self.plan.on_tiles(self).exact_tiles() if self.plan.tiles.are_visitable else None
+
+
+@pytree
+class PlannedGeneralisedRows(GeneralisedRowSums):
+    plan: RowPlan = on_host()
+    z_nodes: ZNodes = on_host()
+
+    @property
+    def summation(self) -> Summation:
+        of_z = f" and {self.z_nodes.size} in the slope's covariate" if self.z_nodes.size > 1 else ""
+        sums = f"row sums, interpolated on {self.nodes.grid.n_eta} nodes in the linear predictor{of_z}"
+        return Summation(sums, self.integral.description, self.integral.size)
+
+    def refined(self, optimum: Optimum) -> PairSums | None:
+        """One check has covered the integral and the nodes. Only if it failed are they checked one by one."""
+        sizes = self.nodes.grid.n_eta, self.z_nodes.size
+        n_rows = np.array(len(self.plan.data.y))
+
+        def against(check: Sums) -> Optimum:
+            return (
+                optimum._replace(errors=(self.error_against(check, optimum.search, n_rows),))
+                if optimum.error > 1
+                else optimum
+            )
+
+        integral = self.plan.tiles.finer_integral(self, self.integral, against(self.with_integral(self.integral.check)))
+        if integral is not None:  # A coarse integral is not smooth, so it would fail the nodes' checks too.
+            return self.plan.generalised(self, integral, *sizes)
+        smoothers = self.nodes.grid.smoothers(self.layout.basis.smoothers)
+        errors = [
+            against(self.varied(smoothers=each)).error
+            for each in smoothers.one_by_one(self.layout.basis.is_approximate)
+        ]
+        if max(errors) <= 1 or optimum.status == Status.UNBOUNDED:
+            return None
+        grown = (size if error <= 1 else _tuning.grown(size, error) for size, error in zip(sizes, errors, strict=False))
+        return self.plan.generalised(self, self.integral, *grown)
+
+    def warn_if_inaccurate(self, optimum: Optimum) -> None:
+        self.plan.tiles.warn_if_inaccurate(self, self.integral, optimum)
+
+    def with_psus(self, data: Data, slots: np.ndarray) -> PairSums:
+        plan = self.plan.with_data(data)
+        layout = plan.layout(self.layout.basis, self.nodes.grid.size)
+        return replace(self, rows=self._rows_in(data.psu, slots), layout=layout, plan=plan)
+
+    def with_margin(self, parameters: np.ndarray) -> PairSums:
+        integral = self.integral.with_margin(self.plan.data.difficulty(parameters))
+        return self.plan.tiles.sums(self, integral) if self.plan.has_few_pairs else self.with_integral(integral)
+
+    def exact_tiles(self) -> TileLayout | None:
+        return self.plan.tiles.layout(self.integral.safest) if self.plan.tiles.are_visitable else None

@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from jaxpl._arrays import Array, Scalar, Square, Values, Vector, pytree, static
 from jaxpl._structure import Structure
 from jaxpl.families._gaussian import loglik_of_sums, observations_in_pair
-from jaxpl.pairs._arrays import Pattern
+from jaxpl.pairs._arrays import Pattern, finest_factors
 from jaxpl.runtime._steps import kernel, light_kernel
 from jaxpl.sums._interface import Gram, Information, Sums, Totals, VarianceInformation
 from jaxpl.sums._pair_sums import Differences
@@ -167,8 +167,7 @@ def node_pairs(
     features[1, :, :-1] = structure.covariance_features(z, z)[right]
     features[2, :, :-1] = structure.covariance_features(z[left], z[right]) * shared[:, structure.owners]
     features[:2, :, -1] = 1
-    finest = np.array(finest_first)[shared[:, finest_first].argmax(1)]
-    return NodePairs(features, np.eye(len(finest_first))[finest] * shared.any(1, keepdims=True))
+    return NodePairs(features, finest_factors(shared, finest_first))
 
 
 class NodeSums(NamedTuple):

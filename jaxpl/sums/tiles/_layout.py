@@ -7,14 +7,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpl import _tuning
 from jaxpl._arrays import pad_rows, round_up
 from jaxpl._codes import compact, per_level
 from jaxpl.pairs._pairing import Grouping
 from jaxpl.sums._blocks import pack_groups, pack_related
 from jaxpl.sums.tiles._chunks import NO_OWNER, Tiles
 
-_CELLS_PER_ROW = 8  # Small tiles are mostly rows, so those limit their chunks.
+CELLS_PER_ROW = 8  # Small tiles are mostly rows, so those limit their chunks.
 _CELLS_PER_LOOKUP = 2**20
 
 PairFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -100,11 +99,11 @@ def list_tiles(
     return Listing(blocks, tiles, n_related)
 
 
-def tiles_per_chunk(block: int, cells: int, n_parameters: int, mixes_psus: bool) -> int:
+def tiles_per_chunk(block: int, cells: int, n_parameters: int, mixes_psus: bool, most_bytes: int) -> int:
     """The information by PSU needs the most memory: a matrix for each tile, or if those mix PSUs for each row."""
     matrices = 2 * block if mixes_psus else 1
-    wanted = 1.4 * cells / (block * max(block, _CELLS_PER_ROW))  # It is rounded down to a power of two.
-    most = min(int(wanted), _tuning.BYTES_PER_CHUNK // (32 * matrices * n_parameters**2))
+    wanted = 1.4 * cells / (block * max(block, CELLS_PER_ROW))  # It is rounded down to a power of two.
+    most = min(int(wanted), most_bytes // (32 * matrices * n_parameters**2))
     return 1 << max(most.bit_length() - 1, 0)
 
 

@@ -14,15 +14,15 @@ from jaxpl._codes import is_nested
 from jaxpl._errors import LimitError, QuadratureWarning, option, warn
 from jaxpl.design._probabilities import known_weights
 from jaxpl.families._family import Family
-from jaxpl.integrals._integral import Integrand, TrapezoidIntegral
+from jaxpl.integrals._integral import Integrand, PairIntegral, TrapezoidIntegral
 from jaxpl.models._data import Capacity, Data
-from jaxpl.runtime._devices import device_list
+from jaxpl.runtime._devices import Budget, budget_of, device_list
 from jaxpl.search._quasi_newton import Status
 from jaxpl.sums._blocks import choose_block_size
 from jaxpl.sums._interface import Optimum, Summation
 from jaxpl.sums._pair_sums import PairSums
 from jaxpl.sums.tiles._cells import Likelihood
-from jaxpl.sums.tiles._layout import Listing, in_chunks, list_tiles, tiles_per_chunk
+from jaxpl.sums.tiles._layout import CELLS_PER_ROW, Listing, in_chunks, list_tiles, tiles_per_chunk
 from jaxpl.sums.tiles._pull_back import Covariance
 from jaxpl.sums.tiles._sums import TileLayout, TileSums
 
@@ -39,8 +39,8 @@ class TilePlan:
         return self.data.pairing.most_pairs <= self.data.model.options.max_pairs
 
     @property
-    def chunk_factor(self) -> int:
-        return 1 if device_list(self.data.model.options.devices)[0].platform == "cpu" else _tuning.ACCELERATOR_FACTOR
+    def budget(self) -> Budget:
+        return budget_of(device_list(self.data.model.options.devices)[0])
 
     @cached_property
     def tile_size(self) -> tuple[int, float]:
@@ -88,6 +88,9 @@ class TilePlan:
         has_series = model.options.compress and not model.options.nodes
         return 2 * 2**model.family.n_ancillary if has_series else _tuning.COST_OF_A_CENTRED_PAIR
 
+    def cells_per_chunk(self, whole: float) -> int:
+        return self.budget.scaled(_tuning.CELLS_PER_CHUNK // self._cost_of_a_cell, whole)
+
     def layout(self, likelihood: Likelihood) -> TileLayout:
         data = self.data
         model = data.model
@@ -95,8 +98,9 @@ class TilePlan:
         spans_psus = not all(is_nested(cluster, data.psu) for cluster in data.pairing.clusters)
         psus = data.psu[listing.blocks]
         mixes_psus = spans_psus or bool(((psus != psus[:, :1]) & (listing.blocks >= 0)).any())
-        cells = _tuning.CELLS_PER_CHUNK * self.chunk_factor // self._cost_of_a_cell
-        per_chunk = tiles_per_chunk(listing.blocks.shape[1], cells, data.structure.n_parameters, mixes_psus)
+        block = listing.blocks.shape[1]
+        cells = self.cells_per_chunk(len(listing.tiles.left) * block * max(block, CELLS_PER_ROW))
+        per_chunk = tiles_per_chunk(block, cells, data.structure.n_parameters, mixes_psus, self.budget.bytes_per_chunk)
         if data.capacity is not None:
             per_chunk = min(per_chunk, round_up(len(listing.tiles.left), data.capacity.tiles))
         residuals = model.residuals and model.residuals.covariance
@@ -134,6 +138,33 @@ class TilePlan:
             )
         return TrapezoidIntegral(integrand, options.nodes, has_series=False, is_fixed=True)
 
+    def finer_integral(self, sums: PairSums, integral: PairIntegral, optimum: Optimum) -> PairIntegral | None:
+        """If the sums' own is too coarse. The optimum's errors are those of the integral alone."""
+        difficulty = self.data.difficulty(optimum.parameters)
+        error = optimum.error
+        has_doubts = not integral.is_last_resort and integral.doubts_information(difficulty)
+        if error <= 1 and optimum.status == Status.CONVERGED and has_doubts:
+            closer = sums.with_integral(integral.check)
+            error = sums.information_error(closer, optimum.parameters, self.data.model.information)
+            error /= _tuning.TOLERATED_IN_INFORMATION
+        return integral.refined(difficulty, optimum.status, error)
+
+    def warn_if_inaccurate(self, sums: PairSums, integral: PairIntegral, optimum: Optimum) -> None:
+        if not integral.is_last_resort:
+            return
+        data = self.data
+        if not integral.response.is_concave:
+            is_chosen = data.model.options.nodes or not data.model.options.compress
+            choices = f"{option('nodes')} and {option('compress', False)} turn it off"
+            warn(
+                f"The density of {integral.response.name!r} is not log-concave, and some pairs were integrated "
+                "around one mode, which can miss another. The Hermite series has no such risk, but "
+                f"{choices if is_chosen else 'the density is too sharp for it'}.",
+                QuadratureWarning,
+            )
+        has_doubts = integral.doubts_information(data.difficulty(optimum.parameters))
+        sums.warn_if_far_from(sums.with_integral(integral.check), optimum, len(data.y), has_doubts)
+
     def sums(self, given: PairSums, likelihood: Likelihood) -> PlannedTiles:
         return PlannedTiles(given.rows, given.weights, given.differences, self.layout(likelihood), self)
 
@@ -149,34 +180,12 @@ class PlannedTiles(TileSums):
         )
 
     def refined(self, optimum: Optimum) -> Self | None:
-        if self.integral is None:
-            return None
-        data = self.plan.data
-        difficulty = data.difficulty(optimum.parameters)
-        error = optimum.error
-        has_doubts = self.is_approximate and self.integral.doubts_information(difficulty)
-        if error <= 1 and optimum.status == Status.CONVERGED and has_doubts:
-            change = self.information_error(self.checks()[0], optimum.parameters, data.model.information)
-            error = change / _tuning.TOLERATED_IN_INFORMATION
-        finer = self.integral.refined(difficulty, optimum.status, error)
+        finer = self.integral and self.plan.finer_integral(self, self.integral, optimum)
         return None if finer is None else self.with_integral(finer)
 
     def warn_if_inaccurate(self, optimum: Optimum) -> None:
-        if self.integral is None or self.is_approximate:
-            return
-        data = self.plan.data
-        response = self.integral.response
-        if not response.is_concave:
-            is_chosen = data.model.options.nodes or not data.model.options.compress
-            choices = f"{option('nodes')} and {option('compress', False)} turn it off"
-            warn(
-                f"The density of {response.name!r} is not log-concave, and some pairs were integrated around one "
-                "mode, which can miss another. The Hermite series has no such risk, but "
-                f"{choices if is_chosen else 'the density is too sharp for it'}.",
-                QuadratureWarning,
-            )
-        has_doubts = self.integral.doubts_information(data.difficulty(optimum.parameters))
-        self.warn_if_far_from(self.checks()[0], optimum, len(data.y), has_doubts)
+        if self.integral is not None:
+            self.plan.warn_if_inaccurate(self, self.integral, optimum)
 
     def with_psus(self, data: Data, slots: np.ndarray) -> PlannedTiles:
         moved = replace(self, rows=self._rows_in(data.psu, slots))
@@ -188,10 +197,7 @@ class PlannedTiles(TileSums):
         return self.with_integral(self.integral.with_margin(self.plan.data.difficulty(parameters)))
 
     def exact_tiles(self) -> TileLayout | None:
-        integral = self.integral
-        if integral is None or integral.is_last_resort or not integral.response.is_concave:
-            return self.layout
-        return replace(self.layout, likelihood=TrapezoidIntegral(integral.integrand, _tuning.SIZE_FOR_RESEARCH))
+        return self.layout if self.integral is None else replace(self.layout, likelihood=self.integral.safest)
 
     @property
     def n_related_pairs(self) -> int:

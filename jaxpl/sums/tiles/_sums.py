@@ -143,7 +143,7 @@ class TileSums(PairSums):
         return replace(self, layout=replace(self.layout, likelihood=integral)).varied(chunks=self.chunks)
 
     def checks(self) -> list[Sums]:
-        return [self.with_integral(replace(self.integral, is_check=True))] if self.integral else []
+        return [self.with_integral(self.integral.check)] if self.integral else []
 
     def moments(self, chunk: TileChunk, parameters: Vector) -> Moments:
         return self.layout.covariance.of_chunk(chunk, parameters, self.differences)
