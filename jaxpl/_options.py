@@ -13,7 +13,7 @@ from jaxpl import _limits
 from jaxpl._errors import InputError, check_choice, option
 from jaxpl.storage._records import stored
 
-FAMILIES = ("binomial", "poisson", "negative_binomial", "ordinal", "gamma", "weibull")
+FAMILIES = ("binomial", "poisson", "negative_binomial", "ordinal", "multinomial", "gamma", "weibull")
 _LINK_NAMES = ("logit", "probit", "cloglog", "log")
 SCALINGS = ("none", "size", "effective", "gk")
 GUARDS = ("codes", "dropout", "labels", "replicates")
@@ -47,6 +47,7 @@ def _guards_in(value: Any) -> list[Any]:
 
 _SWITCH = Rule("switch", lambda value: value in (True, False), "True or False")
 _COLUMN = Rule("text", metavar="COLUMN")
+_FORMULA = Rule("text", metavar="FORMULA")
 
 
 def _option(default: object, rule: Rule, text: str, kept: bool = True) -> Any:
@@ -61,11 +62,9 @@ class Options:
     family: Any = _option(
         None,
         Rule("text", metavar="|".join(("gaussian", *FAMILIES))),
-        "The outcome's distribution: binomial, poisson, negative_binomial, ordinal, gamma or weibull.",
+        "The outcome's distribution: binomial, poisson, negative_binomial, ordinal, multinomial, gamma or weibull.",
     )
-    link: str | None = _option(
-        None, _choice(*_LINK_NAMES), "By default logit for binomial and ordinal models, else log."
-    )
+    link: str | None = _option(None, _choice(*_LINK_NAMES), "By default logit for categories, else log.")
     offset: str | None = _option(None, _COLUMN, "A column to add to the linear predictor, as offset() does.")
     trials: str | None = _option(None, _COLUMN, "The column with each row's number of trials, for a binomial model.")
     nodes: int | None = _option(
@@ -96,8 +95,21 @@ class Options:
         Rule("text", _is_difference_weight, "'auto' or a number of at least 0", metavar="NUMBER|auto"),
         "The weight of the likelihood of each pair's difference, for a linear or a binary outcome. By default auto.",
     )
+    zero: str | None = _option(
+        None, _FORMULA, "What the log odds of an extra zero among counts depend on, as in '~ age + (1 | cluster)'."
+    )
+    hurdle: str | None = _option(
+        None, _FORMULA, "What the log odds of a zero depend on. The family then describes the positive outcomes."
+    )
     dispersion: str | None = _option(
-        None, Rule("text", metavar="FORMULA"), "What the logarithm of the residual variance depends on, as in '~ sex'."
+        None,
+        _FORMULA,
+        "What the logarithm of the residual variance depends on, as in '~ sex'; or that of the family's size or shape.",
+    )
+    predictors: Mapping[str, str] | None = _option(
+        None,
+        Rule("assignments", lambda value: isinstance(value, Mapping), "a dictionary such as {'extra': '~ z'}"),
+        "A formula for each further predictor of a family of your own.",
     )
     correlation: Any = _option(
         None,

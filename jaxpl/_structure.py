@@ -49,6 +49,8 @@ class Structure:
     factors: tuple[int, ...]
     has_residual: bool = True
     n_extra: int = 0
+    # If several linear predictors have random terms: for each column of Z, which of those it is in.
+    predictors: tuple[int, ...] = ()
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -93,6 +95,17 @@ class Structure:
     def column_owners(self) -> np.ndarray:
         """The grouping factor of each column of Z."""
         return np.repeat(np.array(self.factors, int), np.array(self.sizes, int))
+
+    @property
+    def in_predictors(self) -> Float[np.ndarray, "predictors z"]:
+        """Marks the columns of Z in each predictor that has any."""
+        owners = np.array(self.predictors or (0,) * sum(self.sizes), int)
+        return 1.0 * (owners == np.arange(owners.max(initial=0) + 1)[:, None])
+
+    def by_factor(self, components: Entries) -> Float[Array, "factors predictors predictors"]:
+        """The covariance of each factor's intercepts in those predictors."""
+        marks = self.in_predictors[None] * (self.column_owners == np.arange(self.n_factors)[:, None])[:, None]
+        return marks @ self.matrix(components)[None] @ marks.swapaxes(1, 2)
 
     def factor_columns(self, factor: int) -> list[int]:
         """The columns of Z that belong to one grouping factor."""

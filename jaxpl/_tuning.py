@@ -33,9 +33,17 @@ SIZE_FOR_RESEARCH = 64  # The fewest terms or nodes in `pair_arrays`, whose outc
 # The information takes higher derivatives than the score, so it has a check of its own beyond these variances.
 WIDE_VARIANCE = 1.5
 WIDE_VARIANCE_FOR_A_LADDER = 12
+# With random intercepts in several predictors, an axis gets a base, and so many more nodes per unit of sharp variance.
+PRODUCT_NODES = (3, 6)
+WIDENED_FOR_A_PRODUCT = 1.5  # The variances at the start, which are usually too small.
+WIDE_VARIANCE_FOR_A_PRODUCT = 4
+MOST_PRODUCT_NODES = 40_000
+MOST_PRODUCT_TERMS = 1024
 CLUSTER_NODES = {  # Of a stagewise fit, by the numbers of random effects at each level. Memory grows with their power.
     (1,): (11, 17, 25, 41, 61, 91, 141, 221, 331, 501),
     (2,): (7, 11, 17, 25, 41, 61),
+    (3,): (5, 7, 9, 13, 17),
+    (4,): (5, 7, 9, 11),
     (1, 1): (7, 11, 17, 25, 41, 61, 91),
     (1, 2): (7, 11, 17, 25),
     (2, 2): (5, 7, 11, 17),
@@ -71,6 +79,8 @@ COST_OF_AN_ENTRY = 5  # Of a table, for each block.
 # The same in cells of a tile.
 COST_OF_A_CENTRED_PAIR = 16
 COST_OF_A_ROWS_SERIES = 14
+
+COMPILER_EFFORT = 2  # XLA's level of optimisation on a CPU, for the kernels that do the work.
 
 # Chunks. A CPU wants one to stay in cache, and an accelerator wants enough work for each launch.
 CELLS_PER_CHUNK = 2**16

@@ -13,7 +13,7 @@ from jaxpl._structure import Structure
 class Units(NamedTuple):
     """The affine map from standardised parameters to those of the data as given.
 
-    X may be padded with columns of zeros. Their coefficients follow β when standardised, and else come last of all.
+    X may be padded with columns of zeros. Their coefficients follow the real ones if standardised, or else come last.
     """
 
     maps: Square  # If the outcome were left as it is.
@@ -54,13 +54,14 @@ class Standardiser(NamedTuple):
     y_scale: float
     x_centre: Float[np.ndarray, " fixed"] | None = None  # Thresholds, which stand in for an intercept, absorb this.
 
-    def apply(self, y: np.ndarray, x: np.ndarray, z: np.ndarray, padding: int) -> tuple[np.ndarray, ...]:
-        """X gains `padding` columns of zeros."""
-        widened = np.eye(len(self.x_map), len(self.x_map) + padding)
-        x = (x if self.x_centre is None else x - self.x_centre) @ (self.x_map @ widened)
-        return (y - x @ (self.y_fit @ widened)) / self.y_scale, x, z @ self.z_map
+    def of_x(self, x: np.ndarray, span: slice, width: int) -> np.ndarray:
+        """One predictor's columns, with zeros up to this width."""
+        block = self.x_map[span, span]
+        return (x if self.x_centre is None else x - self.x_centre)[:, span] @ (block @ np.eye(len(block), width))
 
-    def units(self, structure: Structure, padding: int, is_linear: bool) -> Units:
+    def units(self, structure: Structure, padded: Structure, places: np.ndarray, is_linear: bool) -> Units:
+        """`places` are those of the parameters among the padded ones."""
+
         def of_components(z_map: np.ndarray) -> np.ndarray:
             return np.einsum("ia,mab,jb->ijm", z_map, structure.basis, z_map)[structure.entries]
 
@@ -70,12 +71,10 @@ class Standardiser(NamedTuple):
         if self.x_centre is not None:
             maps[structure.extras, structure.fixed] = self.x_centre @ self.x_map
             inverse[structure.extras, structure.fixed] = -self.x_centre
-        n_others = structure.n_parameters - structure.n_fixed
-        size = structure.n_parameters + padding
-        # As reported the padding comes last of all, and when standardised it follows β.
+        size = padded.n_parameters
         reported = np.eye(size, structure.n_parameters)
-        standardised = np.eye(size)[np.r_[: structure.n_fixed, size - n_others : size]]
-        counts = structure.n_fixed + padding, n_others - structure.n_extra, structure.n_extra
+        standardised = np.eye(size)[places]
+        counts = padded.n_fixed, size - padded.n_fixed - padded.n_extra, padded.n_extra
         return Units(
             maps=reported @ maps @ standardised,
             inverse_maps=standardised.T @ inverse @ reported.T,

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import tempfile
 
 import jax
@@ -8,6 +10,7 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
 
 import jaxpl
+from jaxpl import _tuning
 from tests import paper, samples
 from tests.surveys import files
 
@@ -30,6 +33,20 @@ settings.register_profile(
 settings.load_profile("jaxpl")
 
 
+# The samples are small, so the tests would otherwise spend most of their time optimising code that hardly runs.
+_tuning.COMPILER_EFFORT = 0
+QUICK_COMPILING = [
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_use_fusion_emitters=false",
+]
+
+
+def is_known_to_xla(flags):
+    """An unknown flag ends the process. An accelerator's code is compiled as usual."""
+    command = [sys.executable, "-c", "import jax; assert jax.default_backend() == 'cpu'"]
+    return not subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True).returncode
+
+
 def pytest_configure(config):
     """The workers share compiled code with each other, and not with the user."""
     if not hasattr(config, "workerinput"):
@@ -38,6 +55,7 @@ def pytest_configure(config):
         os.environ["XDG_CACHE_HOME"] = folder.name
         for name in ("JAX_COMPILATION_CACHE_DIR", "JAXPL_NO_CACHE"):
             os.environ.pop(name, None)
+        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *filter(is_known_to_xla, QUICK_COMPILING)])
 
 
 @pytest.fixture(scope="session")

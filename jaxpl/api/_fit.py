@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._errors import InputError, check_choice
+from jaxpl._errors import InputError, already_warned, check_choice
+from jaxpl.api._research import PairArrays, arrays_of
 from jaxpl.api._stored import with_only_their_rows
 from jaxpl.design._replication import Replicates
 from jaxpl.estimators import _replicates
 from jaxpl.estimators._fit import corrected, refit
 from jaxpl.inference import _hypotheses, _marginal_effects, _margins, _prediction, _shares, _tables
 from jaxpl.inference._joint_tests import DesignTest, FTest
+from jaxpl.inference._means import of_part
 from jaxpl.inference._uncertainty import DEFAULT_VARIANCE_INTERVAL, Members, Uncertain, of_parameters
 from jaxpl.reports import _plot, _summary
 from jaxpl.reports._columns import Column, table_columns
@@ -99,14 +101,16 @@ class Fit(Overview, TableColumn):
         variables: str | Sequence[str] | None = None,
         *,
         by: str | Sequence[str] | None = None,
+        part: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Slopes and contrasts on the outcome's scale, averaged over the weighted sample and the random effects.
 
         variables: columns of the data; by default all that the fixed part reads.
         by: a column, or several, within whose levels to average.
+        part: as in `predict`.
         """
-        return _marginal_effects.marginal_effects(self._members, variables, by, level)
+        return _marginal_effects.marginal_effects(of_part(self._members, part), variables, by, level)
 
     def margins(
         self,
@@ -114,6 +118,7 @@ class Fit(Overview, TableColumn):
         *,
         by: str | Sequence[str] | None = None,
         contrast: str | None = None,
+        part: str | None = None,
         level: float = 0.95,
     ) -> _margins.Margins:
         """Predictions averaged over the weighted sample and the random effects, as a table that has `plot()`.
@@ -125,8 +130,9 @@ class Fit(Overview, TableColumn):
         by: a column, or several, within whose levels to average.
         contrast: `"difference"` or `"ratio"`, against the first combination in `at`; or if there is only one, against
             the first level of `by`.
+        part: as in `predict`.
         """
-        return _margins.margins(self._members, at, by, contrast, level)
+        return _margins.margins(of_part(self._members, part), at, by, contrast, level)
 
     def derive(self, function: Callable[[_tables.Parameters], Any], level: float = 0.95) -> pd.DataFrame:
         """Estimate, error and interval for a JAX function of `Parameters` that gives a scalar, vector or dict."""
@@ -214,21 +220,37 @@ class Fit(Overview, TableColumn):
         return _prediction.effects_table(self._members, sd, parameters)
 
     def predict(
-        self, data: Any = None, *, effects: str = "conditional", scale: str = "response", se: bool = False
+        self,
+        data: Any = None,
+        *,
+        effects: str = "conditional",
+        scale: str = "response",
+        part: str | None = None,
+        se: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """Predictions for the fitted rows or new `data`; NaN for a row with a missing predictor.
 
-        An ordinal model gives a column of probabilities for each category.
+        An ordinal or a multinomial model gives a column of probabilities for each category. On the `"link"` scale,
+        a model with several predictors gives a column for each.
 
         effects: `"conditional"` on predicted group effects (0 for a new group), with all effects `"zero"`,
             or `"marginal"`, averaged over them.
+        part: in place of the outcome's mean: the chance of a `"zero"` or `"hurdle"` part's zero, the `"conditional"`
+            mean of the other rows, or the size or shape of a `"dispersion"`.
         se: also give standard errors. A conditional prediction's includes that of its groups' effects.
         """
-        return _prediction.predict(self._members, data, effects, scale, se)
+        return _prediction.predict(of_part(self._members, part), data, effects, scale, se)
 
     def residuals(self, *, effects: str = "conditional") -> pd.Series | pd.DataFrame:
         """The outcome less its prediction."""
         return _prediction.residuals(self._members, effects)
+
+    def pair_arrays(self) -> PairArrays:
+        """What `jaxpl.pair_arrays` would give for this fit, with its difference weights."""
+        if self._model.method != "pairwise" or self.n_imputations > 1:
+            raise InputError("Pair arrays belong to one pairwise fit, and not to a pooled fit or another estimator's.")
+        with already_warned():
+            return arrays_of(self._members[0].refittable.with_options(small_sample=False))
 
     def summary(self) -> _summary.Summary:
         """Printable text that shows as HTML in a notebook."""

@@ -27,7 +27,7 @@ _PAIRS = (
     "progress",
     "max_pairs",
 )
-_FAMILY = "family", "link", "offset", "trials", "nodes"
+_FAMILY = "family", "link", "offset", "trials", "nodes", "zero", "hurdle", "dispersion", "predictors"
 
 
 def _check_alike(first: Estimate, other: Estimate, number: int) -> None:
@@ -127,4 +127,4 @@ def naive_ml(formula: str, design: Any, options: Options) -> Any:
 
     design: a `SurveyDesign`, whose strata and PSUs the sandwich uses, or a plain data frame.
     """
-    return _fit("naive", formula, design, options, lambda data: sample_of_groups(formula, data))
+    return _fit("naive", formula, design, options, lambda data: sample_of_groups(formula, data, options))

@@ -17,6 +17,8 @@ from jaxpl.estimators._specify import specify
 from jaxpl.estimators._start import other_starts
 from jaxpl.models._comparable import codings_of
 from jaxpl.models._data import Capacity, Data
+from jaxpl.models._model import Model
+from jaxpl.pairs._weights import stage_draws
 from jaxpl.runtime._steps import stepping
 
 
@@ -44,7 +46,8 @@ def _settled(data: Data, pairs: Pairs) -> tuple[Data, Pairs]:
 
 
 @takes(
-    *("family", "link", "offset", "trials", "nodes", "cluster", "allow", "dispersion", "correlation"),
+    *("family", "link", "offset", "trials", "nodes", "zero", "hurdle", "dispersion", "predictors"),
+    *("cluster", "allow", "correlation"),
     *("efficient", "pairs", "cluster_weighting", "difference_weight", "relmat", "compress", "max_pairs"),
 )
 def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArrays:
@@ -53,7 +56,10 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
     An automatic difference weight is found by a fit, and then held fixed. So is the size of any approximation in the
     sums, with a margin for other outcomes and weights.
     """
-    model = next(specify("pairwise", formula, sample_of(design), options.replaced(small_sample=False)))
+    return arrays_of(next(specify("pairwise", formula, sample_of(design), options.replaced(small_sample=False))))
+
+
+def arrays_of(model: Model) -> PairArrays:
     with stepping():
         data, pairs = _settled(*prepare_pairs(*paired(model), Capacity()))
         pairs = with_crossed_units(data, pairs)
@@ -64,6 +70,7 @@ def pair_arrays(formula: str, design: SurveyDesign, options: Options) -> PairArr
         pairs,
         tiles=pairs.pair_sums.exact_tiles(),
         linear_offset=offset if offset is None or data.pairing.used is None else offset[data.pairing.used],
+        draws=stage_draws(model.sample, model.options, data.pairing, data.matrices.rows, data.n_padded_rows),
         meaning=np.array(zlib.crc32(repr((model.parameter_names, references)).encode())),
         n_rows=len(data.y),
         n_psus=len(model.sample.psus),

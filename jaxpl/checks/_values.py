@@ -69,7 +69,7 @@ def check_labels(sample: Sample, frame: ModelFrame, reading: Reading, columns_re
                 f"join. If the labels restart, group by {_spelt(path, ':')} instead. {otherwise}"
             )
     for columns in sorted(
-        {averaged_by for variable in reading.predictors() for averaged_by in groups_of_means(variable)} - set(factors)
+        {averaged_by for variable in reading.covariates() for averaged_by in groups_of_means(variable)} - set(factors)
     ):
         codes = _codes(sample, columns, rows)
         path = _whole_label(sample, columns, codes, rows)

@@ -17,6 +17,7 @@ from jaxpl.expressions._query import queried_columns
 from jaxpl.formula._reading import columns_used
 from jaxpl.io._read import make_request, read_request
 from jaxpl.io._request import MissingCodes, folded, spellings
+from jaxpl.models._outcome import predictors_of
 from jaxpl.models._residual_model import residual_request
 from jaxpl.surveys import _agencies
 
@@ -30,19 +31,18 @@ class Needs(NamedTuple):
     numbers: list[str]
     replicates: list[str]  # Patterns, as are the next.
     imputed: dict[str, list[str]]
-    residuals: Options
+    parts: Options  # The family, and the options that hold formulas.
 
     def columns(self, header: Sequence[str]) -> list[str]:
         names = _AnyCase([*header, *self.imputed])
-        variables = [
-            name for written in self.formulas for name in columns_used(written, names)[0] if name not in self.imputed
-        ]
+        used = (columns_used(written, names, predictors_of(written, self.parts))[0] for written in self.formulas)
+        variables = [name for of_formula in used for name in of_formula if name not in self.imputed]
         queried = (
             [name for name in queried_columns(self.subset, names) if name != "index" or name in names]
             if self.subset
             else []
         )
-        residuals = residual_request(self.residuals, names)
+        residuals = residual_request(self.parts, names)
         variables += [*residuals.variables, *residuals.group]
         patterns = [self.replicates, *self.imputed.values()]
         return [

@@ -24,6 +24,9 @@ from jaxpl.design._replication import Replicates
 from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.formula._reading import columns_used
 from jaxpl.io._read import read_table
+from jaxpl.models._outcome import predictors_of
+
+_WITH_FORMULAS = {"family", "zero", "hurdle", "dispersion", "correlation"}
 
 
 def run_demo() -> Finished:
@@ -136,18 +139,12 @@ def run_fit(file: Path, flags: Flags) -> Finished:
     if turned_off:
         refuse(resampling, "with --no-replicates")
     imputed = {name: split(text) for name, text in options.get("plausible_values", {}).items()}
-    labels = [name for formula in formulas for name in columns_used(formula, ())[1]]
+    parts = Options(**{name: options[name] for name in options.keys() & _WITH_FORMULAS})
+    labels = [name for formula in formulas for name in columns_used(formula, (), predictors_of(formula, parts))[1]]
     labels += [name for units in options.get("cluster", ()) for name in units.split(":")]
     numbers = [options.get("offset"), options.get("trials"), by, *(flags["along"] or ())[1:]]
-    residuals = Options(dispersion=options.get("dispersion"), correlation=options.get("correlation"))
     needs = Needs(
-        formulas,
-        subset,
-        labels,
-        list(filter(None, numbers)),
-        resampling.get("replicate_weights", []),
-        imputed,
-        residuals,
+        formulas, subset, labels, list(filter(None, numbers)), resampling.get("replicate_weights", []), imputed, parts
     )
     design, names = _designs(file, needs, flags, not (turned_off or resampling))
     options = _converted(options, imputed, names)

@@ -99,7 +99,11 @@ DOMAIN_FLAGS = [
 ]
 ESTIMATOR = [
     _choice("estimator", "pairwise stagewise naive", "Default: pairwise."),
-    *(_of_option(name, field.metadata["rule"], field.metadata["help"]) for name, field in FIELDS.items()),
+    *(
+        _of_option(name, field.metadata["rule"], field.metadata["help"])
+        for name, field in FIELDS.items()
+        if name != "predictors"
+    ),
 ]
 RESAMPLING = [
     _choice("replicates", "jackknife bootstrap brr fay sdr jk1 jk2", "Replicate standard errors by this method."),

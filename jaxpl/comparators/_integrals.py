@@ -39,7 +39,15 @@ from jaxpl._structure import Structure
 from jaxpl.comparators._sums import StagewiseSums
 from jaxpl.comparators._weights import Nesting, inner_columns
 from jaxpl.families._response import Observation, Response
-from jaxpl.integrals._derivatives import ETA, Axes, Derivatives, cumulant, log_derivatives, moment, score_and_curvature
+from jaxpl.integrals._derivatives import (
+    Axes,
+    Derivatives,
+    cumulant,
+    gradient_and_curvatures,
+    log_derivatives,
+    moment,
+    shifted,
+)
 from jaxpl.integrals._mode import Curvatures, Effects, Mode, find_mode
 from jaxpl.runtime._steps import kernel, light_kernel, placed
 from jaxpl.sums._blocks import cluster_blocks
@@ -94,6 +102,8 @@ class Expansion(NamedTuple):
 
 
 OnBlockRows = Float[Array, "blocks size"]
+Shifts = Float[Array, "predictors blocks size"]  # Of those that have random terms.
+Loadings = Float[Array, "predictors blocks size q"]
 Copies = Float[Array, "clusters parameters"]  # One for each cluster, so that derivatives come cluster by cluster.
 
 
@@ -103,7 +113,7 @@ class ClusterBlocks:
 
     y: Float[Array, "blocks size"]
     columns: tuple[Float[Array, "blocks size"], ...]
-    x: Float[Array, "blocks size fixed"]
+    x: tuple[Float[Array, "blocks size fixed"], ...]  # For each predictor.
     z: Float[Array, "blocks size z"]
     offset: Float[Array, "blocks size"]
     row_weight: Float[Array, "blocks size"]
@@ -129,11 +139,11 @@ class ClusterBlocks:
 
     def rows_at(self, copies: Copies) -> tuple[Observation, OnBlockRows]:
         by_block = copies[self.cluster, None, :]
-        features = self.response.ancillary_features(self.y)
-        row = Observation(
-            self.y, self.columns, tuple((f * by_block[..., self.structure.extras]).sum(-1) for f in features)
+        coefficients = by_block[..., self.structure.fixed], by_block[..., self.structure.extras]
+        eta, ancillary = self.response.arguments(
+            self.y, self.x, self.offset, *coefficients, lambda x, values: (x * values).sum(-1)
         )
-        return row, (self.x * by_block[..., self.structure.fixed]).sum(-1) + self.offset
+        return Observation(self.y, self.columns, ancillary), eta
 
 
 @functools.cache
@@ -160,12 +170,13 @@ def _root(blocks: ClusterBlocks, parameters: Vector, columns: Axes) -> Square:
     return semidefinite_cholesky(covariance[np.ix_(columns, columns)], 1e-13)
 
 
-def _loadings(blocks: ClusterBlocks, parameters: Vector, columns: Axes) -> Float[Array, "blocks size q"]:
-    return blocks.z[..., list(columns)] @ _root(blocks, parameters, columns)
+def _loadings(blocks: ClusterBlocks, parameters: Vector, columns: Axes) -> Loadings:
+    z = blocks.z[None] * blocks.structure.in_predictors[:, None, None]
+    return z[..., list(columns)] @ _root(blocks, parameters, columns)
 
 
-def _effects(loadings: Float[Array, "blocks size q"], u: Float[Array, "blocks q"]) -> OnBlockRows:
-    return (loadings * u[:, None, :]).sum(-1)
+def _effects(loadings: Loadings, u: Float[Array, "blocks q"]) -> Shifts:
+    return (loadings * u[None, :, None, :]).sum(-1)
 
 
 def _changes(structure: Structure, moved: Float[Array, "integrals parameters"], columns: Axes) -> Derivatives:
@@ -176,45 +187,55 @@ def _changes(structure: Structure, moved: Float[Array, "integrals parameters"], 
     }
 
 
-def _cluster_modes(blocks: ClusterBlocks, parameters: Vector, shift: OnBlockRows | float) -> Mode:
+def _cluster_modes(blocks: ClusterBlocks, parameters: Vector, shift: Shifts | float) -> Mode:
     row, eta = blocks.rows_at(blocks.copies(parameters))
     loadings = _loadings(blocks, parameters, blocks.inner)
 
     def derivatives(u: Effects) -> tuple[Effects, Curvatures]:
-        score, curvature = score_and_curvature(
-            blocks.response, row, eta + shift + _effects(loadings, u[blocks.cluster])
+        moved = shifted(blocks.response, row, eta, shift + _effects(loadings, u[blocks.cluster]))
+        scores, curvatures = gradient_and_curvatures(blocks.response, *moved)
+        by_row = jnp.moveaxis(loadings, 0, 2)
+        curvatures = jnp.maximum(curvatures, 0) if len(loadings) == 1 else curvatures
+        outer = by_row[:, :, :, None, :, None] * by_row[:, :, None, :, None, :]
+        return blocks.by_cluster((scores[..., None] * by_row).sum(2)), blocks.by_cluster(
+            (curvatures[..., None, None] * outer).sum((2, 3))
         )
-        outer = loadings[..., :, None] * loadings[..., None, :]
-        return blocks.by_cluster(score[..., None] * loadings), blocks.by_cluster(curvature[..., None, None] * outer)
 
     def reach(step: Effects) -> Values:
-        return jax.ops.segment_max(jnp.abs(_effects(loadings, step[blocks.cluster])).max(1), blocks.cluster, len(step))
+        return jax.ops.segment_max(
+            jnp.abs(_effects(loadings, step[blocks.cluster])).max((0, 2)), blocks.cluster, len(step)
+        )
 
     return find_mode(derivatives, reach, (len(blocks.weight), len(blocks.inner)), blocks.response.unit)
 
 
 def _log_derivatives(blocks: ClusterBlocks, row: Observation, eta: Values, highest: int) -> Derivatives:
     """Of Σ_j w log f in b."""
-    logs = log_derivatives(blocks.response, row, eta, [(ETA,) * highest])
+    random = blocks.response.random_axes
+    of_columns = [random[predictor] for predictor in blocks.structure.in_predictors.argmax(0)]
+    logs = log_derivatives(blocks.response, row, eta, list(itertools.combinations_with_replacement(random, highest)))
     return {
-        axes: blocks.by_cluster(logs[(ETA,) * len(axes)] * jnp.prod(blocks.z[..., list(axes)], -1, keepdims=True))
+        axes: blocks.by_cluster(
+            logs[tuple(sorted(of_columns[axis] for axis in axes))]
+            * jnp.prod(blocks.z[..., list(axes)], -1, keepdims=True)
+        )
         for axes in all_axes(range(blocks.z.shape[-1]), highest)
     }
 
 
 def _of_clusters(
-    blocks: ClusterBlocks, parameters: Vector, shift: OnBlockRows | float, modes: Mode, order: int, copies: Copies
+    blocks: ClusterBlocks, parameters: Vector, shift: Shifts | float, modes: Mode, order: int, copies: Copies
 ) -> Expansion:
-    """With `shift` added to every row's η."""
+    """With `shift` added to every row's predictors."""
     loadings = _loadings(blocks, parameters, blocks.inner)
     offsets, log_masses = _centred_rule(modes, blocks.nodes)
-    steps = sum(loadings[..., a, None] * offsets[blocks.cluster, None, a] for a in range(len(blocks.inner)))
-    row, eta = blocks.rows_at(copies)
-    eta = eta + shift + _effects(loadings, modes.centre[blocks.cluster])
-    row, eta = jax.tree.map(lambda values: values[..., None], (row, eta))
-    logs = log_masses + blocks.by_cluster(blocks.response.log_density(row, eta + steps))
-    fixed = _log_derivatives(blocks, *jax.lax.stop_gradient((row, eta + steps)), 2 * order)
-    moving = fixed if order == 1 else _log_derivatives(blocks, row, eta + steps, 2)
+    steps = sum(loadings[..., a, None] * offsets[None, blocks.cluster, None, a] for a in range(len(blocks.inner)))
+    centres = shift + _effects(loadings, modes.centre[blocks.cluster])
+    row, eta = jax.tree.map(lambda values: values[..., None], blocks.rows_at(copies))
+    at_nodes = shifted(blocks.response, row, eta, centres[..., None] + steps)
+    logs = log_masses + blocks.by_cluster(blocks.response.log_integrand(*at_nodes))
+    fixed = _log_derivatives(blocks, *jax.lax.stop_gradient(at_nodes), 2 * order)
+    moving = fixed if order == 1 else _log_derivatives(blocks, *at_nodes, 2)
     return Expansion(order, logs, moving, fixed, _changes(blocks.structure, copies - parameters[None], blocks.inner))
 
 
@@ -234,7 +255,7 @@ def _group_modes(blocks: ClusterBlocks, nesting: Nesting, parameters: Vector) ->
         return nesting.by_group(gradient) @ root, -root.T @ nesting.by_group(hessian) @ root
 
     def reach(step: Effects) -> Values:
-        return jax.ops.segment_max(jnp.abs(_effects(loadings, step[group])).max(1), group, len(step))
+        return jax.ops.segment_max(jnp.abs(_effects(loadings, step[group])).max((0, 2)), group, len(step))
 
     return find_mode(derivatives, reach, (len(nesting.weight), len(columns)), blocks.response.unit)
 
@@ -247,7 +268,7 @@ def _nested_surrogate(
     steps, log_masses = _centred_rule(modes, blocks.nodes)
     nodes = modes.centre[None] + jnp.moveaxis(steps, 2, 0)
 
-    def shift_at(node: Effects) -> OnBlockRows:
+    def shift_at(node: Effects) -> Shifts:
         return _effects(loadings, node[nesting.group[blocks.cluster]])
 
     inner_modes = jax.lax.map(lambda node: _cluster_modes(blocks, parameters, shift_at(node)), nodes)
@@ -301,9 +322,10 @@ def _by_psu(by_cluster: PsuScores, psu: RowCodes, n_psus: int) -> PsuScores:
 
 def node_counts(structure: Structure) -> tuple[int, ...]:
     effects = tuple(sorted(np.bincount(structure.column_owners).tolist()))
-    if effects not in _tuning.CLUSTER_NODES:
+    if effects not in _tuning.CLUSTER_NODES or (max(effects) > 2 and not structure.predictors):
         raise FormulaError(
-            "Generalised stagewise and naive fits take one or two random effects at each level. Use a pairwise fit."
+            "Generalised stagewise and naive fits take one or two random effects at each level, or with one grouping "
+            "factor the intercepts of up to four predictors. Use a pairwise fit."
         )
     return _tuning.CLUSTER_NODES[effects]
 
@@ -325,7 +347,7 @@ class ClusterIntegrals(StagewiseSums):
         blocks = ClusterBlocks(
             y=data.y[rows],
             columns=tuple(values[rows] for values in data.columns),
-            x=data.matrices.x[rows],
+            x=tuple(x[rows] for x in (data.matrices.x, *data.further)),
             z=data.matrices.z[rows],
             offset=np.zeros(rows.shape) if data.matrices.offset is None else data.matrices.offset[rows],
             row_weight=np.where(rows >= 0, within[rows], 0),

@@ -79,8 +79,8 @@ def _split(sums: StagewiseSums) -> _SplitSums:
 
     def of_copies(rows: np.ndarray, copies: np.ndarray) -> StagewiseSums:
         # A row's position says which unit it counts for.
-        matrices = data.matrices.take(rows)._replace(rows=data.matrices.rows[member[copies]])
-        columns = tuple(values[rows] for values in data.columns)
+        taken = data.at(rows)
+        taken = replace(taken, matrices=taken.matrices._replace(rows=data.matrices.rows[member[copies]]))
         copies = compact(copies)
         codes = combine(copies, weights.cluster[rows])
         groups = weights.groups and weights.groups._replace(
@@ -88,8 +88,7 @@ def _split(sums: StagewiseSums) -> _SplitSums:
             weight=per_level(copies, weights.groups.weight[weights.outermost[rows]]),
         )
         copied = ClusterWeights(codes, within[rows], per_level(codes, between[weights.cluster[rows]]), None, groups)
-        rows_copied = replace(data, y=data.y[rows], columns=columns, matrices=matrices, raw_z=data.raw_z[rows])
-        return replace(sums, data=rows_copied, weights=copied)
+        return replace(sums, data=taken, weights=copied)
 
     is_other = cells[all_rows] != all_copies
     without_units = of_copies(all_rows[is_other], all_copies[is_other])

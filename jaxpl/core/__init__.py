@@ -12,7 +12,9 @@ from jaxpl.core._interface import (
     profile_deviance,
     psu_scores,
     reweight,
+    with_offset,
     with_outcome,
+    with_probabilities,
 )
 from jaxpl.core._pairs import Pairs
 from jaxpl.core._sandwich import covariance
@@ -35,5 +37,7 @@ __all__ = [
     "psu_scores",
     "reweight",
     "stack",
+    "with_offset",
     "with_outcome",
+    "with_probabilities",
 ]

@@ -14,6 +14,7 @@ from jaxpl._errors import InputError, LimitError
 from jaxpl._structure import Structure
 from jaxpl._units import Units
 from jaxpl.core._design import Design
+from jaxpl.pairs._probabilities import StageDraw
 from jaxpl.sums._interface import Sums
 from jaxpl.sums._pair_sums import PairSums
 from jaxpl.sums.tiles._sums import TileLayout, TileSums
@@ -50,6 +51,7 @@ class Pairs:
     # The rest are only for the functions that researchers call.
     tiles: TileLayout | None = None  # None if there are too many pairs to visit.
     linear_offset: PerRow | None = None  # It has been taken out of the outcome.
+    draws: tuple[StageDraw, ...] = ()
     meaning: Count | None = None  # A checksum of the parameters' names and reference levels.
     n_rows: int = static(default=0)
     n_psus: int = static(default=0)

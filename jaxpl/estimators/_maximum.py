@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpl import _tuning, core
-from jaxpl.checks._identification import check_identified, check_separation, looks_separated
+from jaxpl.checks._identification import check_identified
+from jaxpl.checks._separation import check_separation, looks_separated
 from jaxpl.core._objective import objective_of
 from jaxpl.core._pairs import Pairs, Start
 from jaxpl.estimators._prepare import prepare_pairs

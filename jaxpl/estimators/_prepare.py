@@ -46,7 +46,15 @@ def _padded_rows(data: Data, slots: np.ndarray) -> Rows:
         self_relatedness = np.column_stack(diagonals)[:, data.structure.column_owners]
     matrices = data.matrices
     rows = Rows(
-        data.y, matrices.x, matrices.z, data.psu, slots[data.psu], matrices.offset, data.columns, self_relatedness
+        data.y,
+        matrices.x,
+        matrices.z,
+        data.psu,
+        slots[data.psu],
+        matrices.offset,
+        data.columns,
+        self_relatedness,
+        data.further,
     )
     return placed(jax.tree.map(lambda array: pad_rows(array, data.n_padded_rows, array[-1]), rows))
 
@@ -82,8 +90,7 @@ def _largest(data: Data) -> np.ndarray:
 
 def _as_pairs(data: Data, sums: Sums, design: Design, start: np.ndarray) -> Pairs:
     model = data.model
-    is_padding = np.zeros(data.structure.n_parameters)
-    is_padding[model.structure.n_fixed : data.structure.n_fixed] = 1
+    is_padding = np.where(data.units.maps.any(0), 0.0, 1.0)
     # Of all pairs, only the few correlated ones inform the covariances.
     population = model.sample.weight[data.matrices.rows].sum() if model.options.pairs == "all" else 1
     strictness = np.sqrt(np.clip(population, 1, 1e8))

@@ -89,8 +89,13 @@ def _of_columns(x: np.ndarray, units: np.ndarray, data: Data) -> tuple[np.ndarra
 
 def _leverage(data: Data) -> _Leverage:
     weight = data.row_weights
-    fixed = data.model.structure.fixed
-    traces, left = _of_columns(data.x, np.asarray(data.units.matrix)[fixed, fixed], data)
+    traces = np.zeros(len(data.model.sample.psus))
+    left = np.ones(data.model.structure.n_fixed)
+    for where, x in data.by_predictor:
+        of_predictor, left[where.reported] = _of_columns(
+            x, np.asarray(data.units.matrix)[where.reported, where.standardised], data
+        )
+        traces = np.maximum(traces, of_predictor)
     left = np.append(left, _variances_left(data))
     if (residuals := data.model.residuals) is not None and (count := residuals.covariance.n_dispersion):
         # The logarithm of the residual variance is a regression of its own, whose intercept is σ².

@@ -1,5 +1,6 @@
 """From a formula, a design and options to one model, or to one for each plausible value."""
 
+import functools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
@@ -20,14 +21,15 @@ from jaxpl.design._survey_design import SurveyDesign, sample_of
 from jaxpl.expressions._parse import of_column
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._predictors import Multinomial
 from jaxpl.families._response import Response
 from jaxpl.formula._build import build
-from jaxpl.formula._frame import ModelFrame, group_codes
+from jaxpl.formula._frame import ModelFrame, Predictor, group_codes
 from jaxpl.formula._reading import Reading, columns_used, read_formula
 from jaxpl.formula._syntax import check_random_terms, inside, parse
 from jaxpl.formula._variables import complete_rows
 from jaxpl.models._model import Method, Model
-from jaxpl.models._outcome import family_of, read_outcome
+from jaxpl.models._outcome import family_of, predictors_of, read_outcome
 from jaxpl.models._plain_fit import rows_have_a_likelihood, with_start
 from jaxpl.models._residual_model import ResidualRequest, residual_request, with_residuals
 
@@ -87,12 +89,14 @@ def plausible_values_for(used: Sequence[str], sample: Sample, given: object) -> 
     return {name: list(columns) for name, columns in found.items()}
 
 
-def sample_of_groups(formula: str, data: Any) -> Sample:
+def sample_of_groups(formula: str, data: Any, options: Options) -> Sample:
     """A design's sample, or that of a plain data frame, in which the model's groups are independent PSUs."""
     if isinstance(data, SurveyDesign):
         return sample_of(data)
-    check_random_terms(formula)
-    frame, bars = as_frame(data, "design"), parse(formula).bars
+    formulas = [formula, *(predictor.formula for predictor in predictors_of(formula, options))]
+    check_random_terms(*formulas)
+    frame = as_frame(data, "design")
+    bars = [bar for each in formulas for bar in parse(each).bars]
     factors = {":".join(bar.group): group_codes(frame, bar.group) for bar in bars}
     name = min(factors, key=lambda factor: factors[factor][1].max(initial=0))  # The outermost.
     rows, codes = factors[name]
@@ -112,6 +116,15 @@ def _without_intercept(frame: ModelFrame) -> ModelFrame:
     return replace(frame, recipe=replace(frame.recipe, fixed_columns=frame.recipe.fixed_names))
 
 
+def _by_category(formula: str, family: Response, frame: ModelFrame) -> tuple[Predictor, ...]:
+    """Each category of a multinomial outcome but the first has the whole formula."""
+    if frame.matrices.offset is not None:
+        raise FormulaError("A multinomial model has no main predictor, so it takes no offset.")
+    with already_warned():
+        read = read_outcome(frame, family, None)
+    return tuple(Predictor(name, formula) for name in getattr(read.family, "categories", ())[1:])
+
+
 def _model(method: Method, sample: Sample, frame: ModelFrame, options: Options, substitutes: dict[str, str]) -> Model:
     family = family_of(options)
     labels = value_labels(sample.frame).get(substitutes.get(str(frame.outcome.name), frame.outcome.name))
@@ -120,6 +133,8 @@ def _model(method: Method, sample: Sample, frame: ModelFrame, options: Options, 
     family, y, trials, event, columns = read_outcome(frame, family, labels)
     if getattr(family, "outcome", None) == "ordered":
         frame = _without_intercept(frame)
+    if isinstance(family, Response) and frame.recipe.terms:
+        family = replace(family, random=tuple(np.unique(frame.recipe.random_owners).tolist()))
     model = with_start(Model(method, sample, frame, family, options, y, trials, event, substitutes, columns))
     kind = getattr(model.family, "outcome", None)
     has_differences = method == "pairwise" and (model.is_linear or kind == "binary")
@@ -131,7 +146,7 @@ def _model(method: Method, sample: Sample, frame: ModelFrame, options: Options, 
     settled = options.settled(has_differences, model.has_expected_information, has_rows)
     notes = [_NO_ROWS] if settled.efficient and not has_rows and options.cluster_weighting is None else []
     by_rows = method == "pairwise" and settled.efficient and settled.cluster_weighting == "rows"
-    by_association = by_rows and kind in ("binary", "ordered")
+    by_association = by_rows and kind in ("binary", "ordered", "nominal")
     return replace(model, options=settled.replaced(family=None), by_association=by_association, notes=tuple(notes))
 
 
@@ -141,7 +156,7 @@ def _uses(
     """The columns in which to look for codes."""
     if options.allows("codes"):
         return {}
-    others = [*reading.predictors(), *(residuals.dispersion.used.values() if residuals.dispersion else ())]
+    others = [*reading.covariates(), *(residuals.dispersion.used.values() if residuals.dispersion else ())]
     outcomes = [*reading.outcomes, *([] if options.trials is None else [of_column(options.trials)])]
     kind = "successes" if options.trials or reading.failures else getattr(family_of(options), "outcome", None)
     return uses(outcomes, others, kind, plausible)
@@ -175,16 +190,21 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
     """With plausible values, every model has the same rows: those with none of the values missing."""
     if isinstance(family := family_of(options), Family) and family is not GAUSSIAN and method != "pairwise":
         raise InputError("A custom Family gives only pair likelihoods, so it needs glmm. See Family.from_density.")
-    if (options.dispersion or options.correlation) and (method != "pairwise" or family is not GAUSSIAN):
-        raise InputError(f"{option('dispersion')} and {option('correlation')} apply to linear pairwise fits only.")
+    if (options.correlation and family is not GAUSSIAN) or (
+        family is GAUSSIAN and method != "pairwise" and (options.dispersion or options.correlation)
+    ):
+        raise InputError(
+            f"The residuals' {option('dispersion')} and {option('correlation')} apply to linear pairwise fits only."
+        )
+    predictors = predictors_of(formula, options)
     further = family.columns if isinstance(family, Response) else ()
     has_event = inside(parse(formula).outcome, "Surv") is not None
     if getattr(family, "outcome", None) == "survival" and not has_event:
         raise FormulaError("Write the outcome as Surv(time, event), where event is 1, or 0 if the time is censored.")
-    variables, groups = columns_used(formula, sample.column_names)
+    variables, groups = columns_used(formula, sample.column_names, predictors)
     residuals = residual_request(options, sample.column_names)
     if not residuals.group:
-        check_random_terms(formula)
+        check_random_terms(formula, *(predictor.formula for predictor in predictors))
     variables += [*further[has_event:], *residuals.variables]
     groups += residuals.group
     plausible = plausible_values_for(variables, sample, options.plausible_values)
@@ -196,7 +216,7 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
     ]
     sample = sample.with_columns([*others, *sources])
     _check_every_wave_has_weights(sample, [*others, *sources])
-    reading = read_formula(formula, sample.frame.columns.union(list(plausible), sort=False), options.offset)
+    reading = read_formula(formula, sample.frame.columns.union(list(plausible), sort=False), options.offset, predictors)
     used = _uses(reading, residuals, options, plausible)
     sample, notes = without_agency_codes(sample, used)
     domain = sample.domain & complete_rows((column(sample.frame, source) for source in sources), len(sample.frame))
@@ -207,7 +227,8 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
             for name, source in substitutes.items():
                 data[name] = sample.frame[source].array
         with already_warned() if number else nullcontext():
-            frame = build(
+            built = functools.partial(
+                build,
                 formula,
                 data,
                 domain,
@@ -218,6 +239,10 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
                 residuals.dispersion,
                 residuals.group,
             )
+            frame = built(predictors)
+            if isinstance(family, Multinomial):
+                with already_warned():
+                    frame = built(_by_category(formula, family, frame))
             if not number:
                 check_codes(sample, used, frame.matrices.rows)
                 if not options.allows("labels"):

@@ -4,14 +4,17 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import linalg
 
 from jaxpl import _tuning
-from jaxpl._arrays import Vector
-from jaxpl._codes import combine, compact, n_levels
+from jaxpl._arrays import Square, Vector
+from jaxpl._codes import combine, compact, count_pairs, n_levels
 from jaxpl.families._family import Family
-from jaxpl.families._response import Observation
+from jaxpl.families._response import Observation, Response
 from jaxpl.models._data import FAR, Data
+from jaxpl.models._model import PlainFit
 
+_USUAL_VARIANCES = (0.03, 1.5)  # On a link's scale.
 _POWERS_OF_REACH = (0, 0.5, 1)
 
 
@@ -130,21 +133,63 @@ def _subsample(data: Data) -> np.ndarray:
     return rows[np.arange(len(rows)) // 32 % (step // by_group) == 0]
 
 
+def _clipped(matrix: Square, least: float, most: float) -> np.ndarray:
+    """No variance starts at 0, where a family need not be defined, or where a related factor was left."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values.clip(least, most) @ vectors.T
+
+
+def _from_products(data: Data, residuals: np.ndarray) -> tuple[np.ndarray, float]:
+    """The components and the residual variance."""
+    structure = data.structure
+    variance = max(float(np.mean(residuals**2)), 1e-12)
+    if not structure.sizes:
+        return np.zeros(0), variance
+    rows = _subsample(data)
+    *components, sigma2 = ProductRegression(data, rows).estimates(residuals[rows])
+    matrix = _clipped(structure.matrix(np.array(components)), 0.02 * variance, 2 * variance)
+    return matrix[structure.entries], np.clip(sigma2, 0.02 * variance, variance)
+
+
+def _of_intercepts(data: Data, residuals: np.ndarray) -> np.ndarray:
+    """For those of several predictors: each factor takes an even share of the mean product in its pairs."""
+    structure = data.structure
+    blocks = []
+    for factor, columns in zip(structure.factors, structure.term_columns, strict=True):
+        codes = data.matrices.groups[factor]
+        values = residuals[:, structure.predictors[columns]]
+        sums = np.column_stack([np.bincount(codes, each) for each in values.T])
+        products = (sums.T @ sums - values.T @ values) / max(2 * count_pairs(codes), 1)
+        blocks.append(_clipped(products / structure.n_factors, *_USUAL_VARIANCES))
+    return linalg.block_diag(*blocks)[structure.entries]
+
+
+def _with_several_predictors(data: Data, plain: PlainFit, response: Response) -> np.ndarray:
+    structure = data.structure
+    rows = np.searchsorted(data.model.frame.matrices.rows, data.matrices.rows)
+    start = np.zeros(structure.n_parameters)
+    fitted = plain.eta[rows] - data.predictors(start)
+    for where, x in data.by_predictor:
+        start[where.standardised] = fitted[:, where.predictor] @ x / len(x)
+    start[structure.extras][: len(plain.ancillary)] = plain.ancillary
+    residuals = (plain.working - plain.eta)[rows][:, response.random]
+    start[structure.components] = (
+        _of_intercepts(data, residuals) if structure.predictors else _from_products(data, residuals[:, 0])[0]
+    )
+    return start
+
+
 def first_start(data: Data) -> np.ndarray:
     """With the variances from the products of the working residuals."""
-    structure = data.structure
+    model = data.model
+    if model.response and model.response.predictors and model.plain_fit:
+        return _with_several_predictors(data, model.plain_fit, model.response)
     if data.model.residuals is not None:  # The products would credit the random effects with their correlation.
         return _rough_start(data)
     beta, residuals = _working_residuals(data)
-    variance = max(float(np.mean(residuals**2)), 1e-12)
-    rows = _subsample(data)
-    *components, sigma2 = ProductRegression(data, rows).estimates(residuals[rows])
-    values, vectors = np.linalg.eigh(structure.matrix(np.array(components)))
-    # No variance starts at 0, where a family need not be defined, or where a related factor was left.
-    matrix = vectors * values.clip(0.02 * variance, 2 * variance) @ vectors.T
-    sigma2 = np.clip(sigma2, 0.02 * variance, variance)
+    components, sigma2 = _from_products(data, residuals)
     shrunk = _attenuation(data, sigma2)
-    return _with_variances(data, beta / shrunk, matrix[structure.entries] / shrunk**2, sigma2)
+    return _with_variances(data, beta / shrunk, components / shrunk**2, sigma2)
 
 
 def other_starts(data: Data) -> Iterator[np.ndarray]:
@@ -164,6 +209,6 @@ def other_starts(data: Data) -> Iterator[np.ndarray]:
     rows, columns = structure.entries
     for power in _POWERS_OF_REACH:
         scales = np.where(reach > FAR / 2, reach**-power, 1)
-        start = _rough_start(data)
+        start = first_start(data) if data.further else _rough_start(data)
         start[structure.components] *= scales[rows] * scales[columns]
         yield start

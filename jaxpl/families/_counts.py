@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from jaxpl._arrays import PerRow, Values, Vector
-from jaxpl.families._response import LARGEST_EXPONENT, Observation, Response
+from jaxpl.families._response import LARGEST_EXPONENT, Observation, Response, capped_exp
 from jaxpl.storage._records import stored
 
 
@@ -25,6 +25,10 @@ class Poisson(Response):
         count = jnp.maximum(row.y, 1)
         gap = jnp.minimum(eta - jnp.log(count), LARGEST_EXPONENT)
         return (row.y * gap - count * jnp.expm1(gap)) + (row.y * jnp.log(count) - count - gammaln(row.y + 1))
+
+    def log_zero(self, row: Observation, eta: Values) -> Values:
+        """The log-density at 0, with all its digits however small μ is."""
+        return -capped_exp(eta)
 
     def sharpness(self, row: Observation) -> float:
         return float(row.y.max()) + 1
@@ -61,6 +65,9 @@ class NegativeBinomial(Poisson):
         odds = eta - row.ancillary[0]
         orders = gammaln(row.y + size) - gammaln(size) - gammaln(row.y + 1)
         return row.y * jax.nn.log_sigmoid(odds) + size * jax.nn.log_sigmoid(-odds) + orders
+
+    def log_zero(self, row: Observation, eta: Values) -> Values:
+        return jnp.exp(row.ancillary[0]) * jax.nn.log_sigmoid(row.ancillary[0] - eta)
 
     def start(self, y: PerRow) -> Vector:
         return np.ones(1)

@@ -66,15 +66,18 @@ def snapshot(function: Any, arguments: tuple, names: Iterable[str] = (), adapted
     return function if is_ready else Snapshot(function, arguments, dict.fromkeys(names, 0), adapted)
 
 
+def _keywords(function: Any, n_positional: int) -> dict[str, inspect.Parameter]:
+    try:
+        return dict(list(inspect.signature(function).parameters.items())[n_positional:])
+    except (TypeError, ValueError):
+        return {}
+
+
 def _call(function: Function, arguments: tuple, available: Mapping[str, Values]) -> Values:
     """With those of the keywords that it takes."""
-    try:
-        taken = inspect.signature(function).parameters
-    except ValueError:
-        return function(*arguments)
-    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
-    named = list(taken)[len(arguments) :]
-    return function(*arguments, **{name: value for name, value in available.items() if takes_all or name in named})
+    taken = _keywords(function, len(arguments))
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in taken.values())
+    return function(*arguments, **{name: value for name, value in available.items() if takes_all or name in taken})
 
 
 @stored("density")
@@ -92,6 +95,8 @@ class Density(Response):
     is_binary: bool = False
     scale: float = 1.0
     has_one_mode: bool = True
+    other_predictors: tuple[str, ...] = ()
+    mean_columns: tuple[str, ...] = ()  # Those of its columns that the mean reads.
 
     largest = np.inf  # η may be in the outcome's own units.
 
@@ -108,6 +113,10 @@ class Density(Response):
         return tuple(name for name, _ in self.starts)
 
     @property
+    def predictors(self) -> tuple[str, ...]:
+        return self.other_predictors
+
+    @property
     def columns(self) -> tuple[str, ...]:
         return self.further
 
@@ -121,10 +130,16 @@ class Density(Response):
 
     def frozen(self) -> "Density":
         mean: Any = self.mean_function
+        names = self.columns + self.parameters + self.predictors
         return replace(
             self,
-            function=snapshot(self.function, (0, 0), self.columns + self.parameters),
-            mean_function=snapshot(mean, (0,), self.parameters, lambda eta, **named: _call(mean, (eta,), named)),
+            function=snapshot(self.function, (0, 0), names),
+            mean_function=snapshot(
+                mean,
+                (0,),
+                self.mean_columns + names[len(self.columns) :],
+                lambda eta, **named: _call(mean, (eta,), named),
+            ),
         )
 
     def start(self, y: PerRow) -> Vector:
@@ -132,7 +147,9 @@ class Density(Response):
 
     def log_density(self, row: Observation, eta: Values) -> Values:
         def of_one_row(y: Values, at: Values, *rest: Values) -> Values:
-            return self.function(y, at, **dict(zip(self.columns + self.parameters, rest, strict=True)))
+            return self.function(
+                y, at, **dict(zip(self.columns + self.parameters + self.predictors, rest, strict=True))
+            )
 
         return jnp.vectorize(of_one_row)(row.y, eta, *row.columns, *row.ancillary)
 
@@ -140,7 +157,9 @@ class Density(Response):
         return dict(zip(self.parameters, parameters, strict=True))
 
     def mean(self, eta: Values, parameters: Vector) -> Values:
-        return eta if self.mean_function is None else _call(self.mean_function, (eta,), self._named(parameters))
+        """After the parameters and the further predictors come the columns that it reads."""
+        named = dict(zip(self.parameters + self.predictors + self.mean_columns, parameters, strict=True))
+        return eta if self.mean_function is None else _call(self.mean_function, (eta,), named)
 
     def latent_variance(self, mean: Values, parameters: Vector) -> Values | float | None:
         given = self.variance_function
@@ -198,15 +217,17 @@ class Family:
         *,
         parameters: Mapping[str, float] | None = None,
         columns: Sequence[str] = (),
+        predictors: Sequence[str] = (),
         mean: Callable[..., Scalar] | None = None,
         latent_variance: Callable[..., Scalar] | float | None = None,
     ) -> Response:
         """A family from one row's log-density, given its linear predictor. It has all that a built-in family has.
 
-        log_density: `f(y, eta, **columns, **parameters)`, a JAX function of scalars. It need not be concave.
+        log_density: `f(y, eta, **columns, **parameters, **predictors)`, a JAX function of scalars, concave or not.
         parameters: names and starting values of further, unbounded parameters.
         columns: further columns of the data. With `Surv(time, event)` the first one is the event.
-        mean: `f(eta, **parameters)`, for predictions and marginal effects. Without it there are only those of eta.
+        predictors: names of further linear predictors. A fit's `predictors` gives each its formula.
+        mean: `f(eta, ...)`, with any of those by name, for predictions and margins. Without it there are only eta's.
         latent_variance: the residual variance on that scale, for `icc()`: a number, or `f(**parameters)`.
 
         A pickled fit refers to these functions by name, so they must be importable, and not lambdas.
@@ -220,15 +241,21 @@ class Family:
         except (AttributeError, TypeError, ValueError):
             raise InputError("parameters must map each name to a starting value, as in {'log_sd': 0.0}.") from None
         further = (columns,) if isinstance(columns, str) else tuple(columns)
-        names = [*further, *(key for key, _ in starts)]
+        others = (predictors,) if isinstance(predictors, str) else tuple(predictors)
+        names = [*further, *(key for key, _ in starts), *others]
         if len(set(names)) < len(names) or not np.isfinite([value for _, value in starts]).all():
-            raise InputError("Each column and parameter needs a name of its own, and each parameter a finite start.")
+            raise InputError(
+                "Each column, parameter and predictor needs a name of its own, and each parameter a finite start."
+            )
         try:
             inspect.signature(log_density).bind(0, 0, **dict.fromkeys(names))
         except TypeError as error:
             wanted = ", ".join(["y", "eta", *map(str, names)])
             raise InputError(f"log_density must take ({wanted}), with those after eta by name, but: {error}.") from None
-        return Density("own", name, log_density, starts, further, mean, latent_variance)
+        read = tuple(column for column in further if column in _keywords(mean, 1))
+        return Density(
+            "own", name, log_density, starts, further, mean, latent_variance, other_predictors=others, mean_columns=read
+        )
 
 
 def frozen(family: Family | Response) -> Family | Response:

@@ -16,10 +16,19 @@ from jaxpl.expressions._parse import Expression, of_column
 from jaxpl.expressions._query import codebook_of
 from jaxpl.formula._contextual import averaged_columns
 from jaxpl.formula._contrasts import Coded
-from jaxpl.formula._frame import Factor, Learnt, Matrices, ModelFrame, Recipe, Term, group_labels
+from jaxpl.formula._frame import Factor, Learnt, Matrices, ModelFrame, Predictor, Recipe, Term, group_labels
 from jaxpl.formula._parts import Part, check_arithmetic
-from jaxpl.formula._reading import Reading, columns_of, part_columns, random_columns, read_formula, total_offset
-from jaxpl.formula._syntax import BarTerm
+from jaxpl.formula._reading import (
+    BarColumns,
+    Reading,
+    columns_of,
+    fixed_columns,
+    part_columns,
+    random_columns,
+    read_formula,
+    reading_of,
+    total_offset,
+)
 from jaxpl.formula._variables import (
     Evaluated,
     check_finite,
@@ -60,15 +69,16 @@ def operand_at(values: pd.Series, rows: np.ndarray) -> pd.Series:
     return converted.set_axis(pd.RangeIndex(len(rows)))
 
 
-def _terms(bars: Sequence[BarTerm], effects: Sequence[tuple[str, ...]]) -> tuple[list[tuple[str, ...]], list[Term]]:
+def _terms(blocks: Sequence[BarColumns]) -> tuple[list[tuple[str, ...]], list[Term]]:
     groups: dict[frozenset[str], tuple[str, ...]] = {}
     terms: list[Term] = []
-    for bar, names in zip(bars, effects, strict=True):
+    for bar, names, *_ in blocks:
         groups.setdefault(frozenset(bar.group), bar.group)
         factor, name = list(groups).index(frozenset(bar.group)), ":".join(bar.group)
         if not names:
             raise FormulaError(f"The random term ({bar.effects} | {name}) has no effects.")
-        repeated = [n for term in terms if term.factor == factor for n in term.names if n in names]
+        earlier = [n for term in terms if term.factor == factor for n in term.names]
+        repeated = [n for n in names if n in earlier or names.count(n) > 1]
         if repeated:
             raise FormulaError(
                 f"The random effect {repeated[0]!r} of {name!r} is repeated, so its variance cannot be identified. "
@@ -93,7 +103,7 @@ def _outcome(variable: Expression, columns: Mapping[str, pd.Series], fitted: Eva
 
 
 def _check_variables(reading: Reading, frame: pd.DataFrame, fitted: Evaluated, index: pd.Index) -> None:
-    for part in (reading.fixed, *reading.random):
+    for part in reading.parts():
         check_arithmetic(part)
         for name in (variable.columns[0] for variable in part.used.values() if variable.is_column):
             if is_factor(fitted.scope.columns[name]) and not is_factor(frame[name]):
@@ -158,15 +168,16 @@ def build(
     further_columns: Sequence[str] = (),
     dispersion: Part | None = None,
     residual_group: tuple[str, ...] = (),
+    predictors: tuple[Predictor, ...] = (),
 ) -> ModelFrame:
     """Evaluate a formula on the rows of a domain for which every variable is known.
 
     `further_columns` are those that the family reads. The event of `Surv` stands for the first. The
     `residual_group` is a grouping factor even if it has no random effects.
     """
-    reading = read_formula(formula, frame.columns, offset_column)
-    predictors = reading.predictors()
-    if reading.outcome.is_column and any(reading.outcome.name == variable.name for variable in predictors):
+    reading = read_formula(formula, frame.columns, offset_column, predictors)
+    covariates = reading.covariates()
+    if reading.outcome.is_column and any(reading.outcome.name == variable.name for variable in covariates):
         raise FormulaError(f"The outcome {reading.outcome.name!r} is also a predictor.")
     if reading.failures and trials_column is not None:
         raise FormulaError(f"Give cbind(successes, failures) or {option('trials')}, not both.")
@@ -176,7 +187,7 @@ def build(
     of_dispersion = [] if dispersion is None else list(dispersion.used.values())
     further = [of_column(name) for name in further_columns]
     further[:1] = [reading.event] if reading.event else further[:1]
-    variables = [reading.outcome, *([counted] if counted else []), *further, *predictors, *of_dispersion]
+    variables = [reading.outcome, *([counted] if counted else []), *further, *covariates, *of_dispersion]
     columns = {name: column(frame, name, FormulaError) for name in columns_of(variables)}
     labels = {name: column(frame, name, FormulaError) for name in (*reading.group_columns, *residual_group)}
     codes = {name: label_codes(values) for name, values in labels.items()}
@@ -189,7 +200,7 @@ def build(
     if reading.failures:
         total = sum(numbers(part, "The count", FormulaError) for part in (outcome, trials))
         trials = pd.Series(total, index, name=f"{reading.outcome.name} + {reading.failures.name}")
-    if trials is not None and weights is not None and any(map(averaged_columns, predictors)):
+    if trials is not None and weights is not None and any(map(averaged_columns, covariates)):
         by_trials = weights.copy()
         by_trials[rows] *= np.maximum(numbers(trials, "The number of trials", FormulaError), FEWEST_TRIALS)
         fitted = _evaluated(variables, frame, columns, rows, by_trials)
@@ -198,12 +209,13 @@ def build(
         _check_events_are_known(reading.outcome, reading.event, frame, domain)
     values = {
         variable.name: _without_rounding_error(settle(fitted.values[variable.name], variable.name, index, None))
-        for variable in predictors
+        for variable in covariates
     }
 
-    fixed = part_columns(reading.fixed, values, index, _limits.FIXED_COLUMNS, "fixed-effect")
-    z, effects = random_columns(reading.random, values, index)
-    group_columns, terms = _terms(reading.bars, effects)
+    fixed, owners = fixed_columns(reading, values, index)
+    z, effects = random_columns(reading, values, index)
+    group_columns, terms = _terms(effects)
+    owners |= {name: owner for block in effects for name, owner in zip(block.names, block.owners, strict=True)}
     if residual_group and frozenset(residual_group) not in map(frozenset, group_columns):
         group_columns.append(residual_group)
     groups = [compact(functools.reduce(combine, [codes[name][rows] for name in names])) for names in group_columns]
@@ -211,7 +223,7 @@ def build(
         Factor(names, group_labels(frame, names, per_level(group, rows)))
         for names, group in zip(group_columns, groups, strict=True)
     ]
-    types = {name: fitted.scope.columns[name].dtype for name in columns_of(predictors)}
+    types = {name: fitted.scope.columns[name].dtype for name in columns_of(covariates)}
     recipe = Recipe(
         formula,
         offset_column,
@@ -220,9 +232,11 @@ def build(
         fixed.terms,
         tuple(factors),
         tuple(terms),
-        {variable.name: _learnt(variable, fitted, values[variable.name]) for variable in predictors},
+        {variable.name: _learnt(variable, fitted, values[variable.name]) for variable in covariates},
         {name: dtype if isinstance(dtype, pd.CategoricalDtype) else None for name, dtype in types.items()},
         {name: coding for name, coding in value_labels(frame).items() if name in types},
+        predictors=predictors,
+        owners=owners if predictors else {},
     )
     matrices = Matrices(rows, fixed.matrix, z, total_offset(reading.offsets, values, index), tuple(groups))
     read = [_outcome(name, columns, fitted, index) for name in further]
@@ -253,8 +267,8 @@ def matrices_on(
     recipe: Recipe, frame: pd.DataFrame, with_z: bool, with_groups: bool, weights: np.ndarray | None = None
 ) -> Matrices:
     """The matrices of the rows for which every variable is known. With `weights`, group means are those of `frame`."""
-    reading = read_formula(recipe.formula, recipe.column_levels, recipe.offset_column)
-    variables = reading.predictors(with_z)
+    reading = reading_of(recipe)
+    variables = reading.covariates(with_z)
     learnt = {variable.name: recipe.variables[variable.name] for variable in variables}
     for name, (_, _, obstacle) in learnt.items():
         if obstacle is not None:
@@ -275,12 +289,12 @@ def matrices_on(
     )
     index = frame.index[rows]
     values = {name: settle(found[name], name, index, known.levels) for name, known in learnt.items()}
-    fixed = part_columns(reading.fixed, values, index, _limits.FIXED_COLUMNS, "fixed-effect")
+    fixed, _ = fixed_columns(reading, values, index)
     dropped = [fixed.names.index(name) for name in recipe.fixed_columns if name not in recipe.fixed_names]
     return Matrices(
         rows,
         fixed.matrix[:, [fixed.names.index(name) for name in recipe.fixed_names]],
-        random_columns(reading.random if with_z else [], values, index)[0],
+        random_columns(reading, values, index)[0] if with_z else np.empty((len(rows), 0)),
         total_offset(reading.offsets, values, index),
         tuple(factor.codes_of(frame, rows) for factor in recipe.factors if with_groups),
         fixed.matrix[:, dropped],

@@ -1,7 +1,7 @@
 """A formula's matrices and grouping factors, and the recipe that rebuilds them on new data."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,6 +97,17 @@ class Learnt(NamedTuple):
     obstacle: str | None = None  # Why it cannot be computed for new rows.
 
 
+@stored("predictor")
+class Predictor(NamedTuple):
+    """One of several linear predictors. Its name, if it has one, comes before those of its columns."""
+
+    name: str
+    formula: str
+
+    def named(self, column: str) -> str:
+        return f"{self.name}: {column}" if self.name else column
+
+
 @stored("recipe")
 @dataclass(frozen=True)
 class Recipe:
@@ -113,6 +124,33 @@ class Recipe:
     column_levels: Mapping[str, pd.CategoricalDtype | None]  # Of each predictor's column; None unless a factor.
     labels: Mapping[Hashable, Labels]
     aliases: Aliases | None = None
+    predictors: tuple[Predictor, ...] = ()  # Empty if there is only the formula's own.
+    owners: Mapping[str, int] = field(default_factory=dict)  # The predictor of each column and random effect.
+
+    def bare(self, name: str) -> str:
+        """Without its predictor's name."""
+        return name.removeprefix(self.predictors[self.owners[name]].named("")) if name in self.owners else name
+
+    @property
+    def fixed_owners(self) -> np.ndarray:
+        return np.array([self.owners.get(name, 0) for name in self.fixed_names], int)
+
+    @property
+    def random_owners(self) -> np.ndarray:
+        """The predictor of each column of Z."""
+        return np.array([self.owners.get(name, 0) for term in self.terms for name in term.names], int)
+
+    @property
+    def spans(self) -> list[slice]:
+        """Each predictor's columns of X."""
+        stops = np.cumsum(np.bincount(self.fixed_owners, minlength=len(self.predictors) or 1)).tolist()
+        return list(map(slice, [0, *stops], stops))
+
+    def fixed_parts(self, matrices: Matrices, beta: np.ndarray) -> np.ndarray:
+        """A column of Xβ for each predictor. Any offset is the first's."""
+        parts = np.column_stack([matrices.x[:, span] @ beta[span] for span in self.spans])
+        parts[:, 0] += 0 if matrices.offset is None else matrices.offset
+        return parts
 
 
 @stored("model frame")

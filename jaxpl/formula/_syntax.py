@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxpl import _limits
-from jaxpl._errors import FormulaError
+from jaxpl._errors import FormulaError, either
 from jaxpl.expressions._parse import STRING
 
 # Backticks and quotes hide what is inside them.
@@ -166,10 +166,12 @@ def _parsed(formula: str) -> Syntax:
     return Syntax(sides[0], " ".join(fixed).strip().removeprefix("+") or "1", tuple(offsets), tuple(bars))
 
 
-def check_random_terms(formula: str) -> None:
-    if not parse(formula).bars:
+def check_random_terms(formula: str, *others: str) -> None:
+    """`others` are those of any further predictors."""
+    if not any(parse(each).bars for each in (formula, *others)):
         raise FormulaError(
-            f"The formula has no random term: {formula!r}. A mixed model needs one, such as (1 | school)."
+            f"The formula has no random term: {formula!r}. A mixed model needs one, such as (1 | school). For a model "
+            f"without any, use {either('glm', '--estimator glm')}."
         )
 
 

@@ -20,7 +20,7 @@ from jaxpl.expressions._parse import Expression
 from jaxpl.formula._build import matrices_on
 from jaxpl.formula._contextual import averaged_columns, groups_of_means
 from jaxpl.formula._frame import Matrices
-from jaxpl.formula._reading import columns_of, read_formula
+from jaxpl.formula._reading import columns_of, reading_of
 from jaxpl.inference._averages import Averaged, of_averages
 from jaxpl.inference._means import ByRow, RowMeans, Slopes, categories_of, mean_function, row_means
 from jaxpl.inference._uncertainty import Members, Uncertain
@@ -44,8 +44,8 @@ class FittedRows:
     @cached_property
     def predictors(self) -> dict[str, list[Expression]]:
         """Each column that the fixed part reads, with the variables that do. The groups of a mean do not count."""
-        recipe = self.model.frame.recipe
-        variables = list(read_formula(recipe.formula, recipe.column_levels, recipe.offset_column).fixed.used.values())
+        parts = reading_of(self.model.frame.recipe).parts(with_random=False)
+        variables = list({variable.name: variable for part in parts for variable in part.used.values()}.values())
         groups = {name for variable in variables for names in groups_of_means(variable) for name in names}
         return {
             name: [variable for variable in variables if name in variable.columns]
@@ -56,8 +56,7 @@ class FittedRows:
     def check_predictor(self, name: str, may_be_offset: bool = False) -> None:
         if name in self.predictors:
             return
-        recipe = self.model.frame.recipe
-        offsets = read_formula(recipe.formula, recipe.column_levels, recipe.offset_column).offsets
+        offsets = reading_of(self.model.frame.recipe).offsets
         if not (may_be_offset and name in columns_of(offsets)):
             hint = suggest(name, self.predictors) or f" They are {first_few(self.predictors, 10) or 'none'}."
             raise InputError(f"{name!r} is not a column of the model's fixed part.{hint}")

@@ -6,20 +6,23 @@ Sampling weights play no part.
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxpl import _limits
-from jaxpl._arrays import Values, Vector, in_float64, in_pieces
+from jaxpl._arrays import Scalar, Values, Vector, in_float64, in_pieces
 from jaxpl._errors import InputError
 from jaxpl.estimators._estimate import Estimate
 from jaxpl.families._residuals import Residuals
+from jaxpl.families._response import Observation, Response
 from jaxpl.formula._frame import Matrices
-from jaxpl.integrals._derivatives import score_and_curvature
 from jaxpl.models._model import Model
 from jaxpl.pairs._relatedness import connected_blocks
 
@@ -68,10 +71,13 @@ def _lambdas(estimate: Estimate, parameters: np.ndarray) -> list[sparse.csr_arra
 
 
 def _loaded(estimate: Estimate, lambdas: list[sparse.csr_array], matrices: Matrices) -> sparse.csr_array:
-    """ZΛ for some rows. It has nothing for a group that the fit never saw."""
+    """ZΛ for some rows, once for each predictor that has random terms. It has nothing for a new group."""
+    structure = estimate.structure
+    masked = (matrices.z * structure.in_predictors[:, None]).reshape(-1, matrices.z.shape[1])
     parts = []
-    for index, (root, codes) in enumerate(zip(lambdas, matrices.groups, strict=False)):
-        z = matrices.z[:, estimate.structure.factor_columns(index)] * (codes >= 0)[:, None]
+    for index, (root, labels) in enumerate(zip(lambdas, matrices.groups, strict=False)):
+        codes = np.tile(labels, len(structure.in_predictors))
+        z = masked[:, structure.factor_columns(index)] * (codes >= 0)[:, None]
         q = z.shape[1]
         positions = (np.maximum(codes, 0)[:, None].astype(np.int64) * q + np.arange(q)).ravel()
         parts.append(
@@ -87,16 +93,29 @@ def _solve(precision: sparse.csr_array, right: np.ndarray) -> np.ndarray:
     return linalg.spsolve(sparse.csc_array(precision), right) if failed else solution
 
 
-_score_and_curvature = jax.jit(score_and_curvature, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _row_terms(response: Response, row: Observation, eta: Values, effects: Values) -> tuple[Values, Values]:
+    """In all the predictors: each row's scores, and its curvatures less any negative part."""
+    own = len(row.ancillary) - len(response.predictors)
+
+    def log_density(point: Vector, of_row: Observation) -> Scalar:
+        return response.log_density(of_row._replace(ancillary=(*of_row.ancillary[:own], *point[1:])), point[0])
+
+    points = jnp.column_stack([eta, *row.ancillary[own:]]).at[:, response.random].add(effects)
+    curvatures = -jax.vmap(jax.hessian(log_density))(points, row)
+    values, vectors = jnp.linalg.eigh(curvatures)
+    return jax.vmap(jax.grad(log_density))(points, row), vectors * jnp.maximum(values, 0)[:, None] @ vectors.swapaxes(
+        1, 2
+    )
 
 
 def _mode(
     estimate: Estimate, parameters: np.ndarray, loaded: sparse.csr_array
 ) -> tuple[np.ndarray, sparse.csr_array, sparse.csr_array]:
-    """The conditional mode of u, its precision there, and Λ'Z'W."""
+    """The conditional mode of u, its precision there, and Λ'Z'W with the rows once for every predictor."""
     model, structure, response = estimate.model, estimate.structure, estimate.model.response
-    matrices, identity = model.frame.matrices, sparse.eye_array(loaded.shape[1])
-    fixed = matrices.fixed_part(parameters[structure.fixed])
+    identity = sparse.eye_array(loaded.shape[1])
+    fixed, *further = model.frame.recipe.fixed_parts(model.frame.matrices, parameters[structure.fixed]).T
     if response is None:
         if not structure.has_residual:
             raise InputError("This family gives only pair likelihoods, so group effects cannot be predicted.")
@@ -106,12 +125,18 @@ def _mode(
         )
         precision = sparse.csr_array(weighted @ loaded + identity)
         return _solve(precision, weighted @ (model.y - fixed)), precision, weighted
-    u, row = np.zeros(loaded.shape[1]), response.observation(model.y, model.row_columns, parameters[structure.extras])
+    u = np.zeros(loaded.shape[1])
+    row = response.observation(model.y, model.row_columns, parameters[structure.extras], further)
+    random = response.random
     for count in range(500):
-        score, curvature = in_pieces(functools.partial(_score_and_curvature, response), row, fixed + loaded @ u)
-        weighted = loaded.T @ sparse.diags_array(curvature)
-        precision = sparse.csr_array(weighted @ loaded + identity)
-        step = _solve(precision, loaded.T @ score - u)
+        effects = (loaded @ u).reshape(len(random), -1).T
+        scores, curvatures = in_pieces(functools.partial(_row_terms, response), row, fixed, effects)
+        blocks = [[sparse.diags_array(values) for values in curvatures[:, predictor].T] for predictor in random]
+        weighted = loaded.T @ sparse.block_array(blocks)
+        precision = sparse.csr_array(
+            loaded.T @ sparse.block_array([[of[other] for other in random] for of in blocks]) @ loaded + identity
+        )
+        step = _solve(precision, loaded.T @ scores[:, random].T.ravel() - u)
         move = np.abs(loaded @ step).max() / response.unit
         u += step / max(move * (1 + count / 20), 1)  # Ever shorter steps cannot cycle round a sharp mode.
         if move < 1e-9:
@@ -164,27 +189,62 @@ def predict_effects(estimate: Estimate, parameters: np.ndarray, with_variances: 
     )
 
 
-class GroupPart(NamedTuple):
-    """z'b for some rows. The other two are for its error."""
+@dataclass(frozen=True)
+class GroupPart:
+    """z'b for some rows, and what its error needs."""
 
-    values: np.ndarray
-    variances: np.ndarray | float = 0.0  # Given the parameters. A new group's effect has its whole variance.
-    slopes: np.ndarray | float = 0.0  # In β: the predicted effects make up for part of an error in that.
+    estimate: Estimate
+    matrices: Matrices
+    lambdas: list[sparse.csr_array]
+    mode: np.ndarray
+    precision: sparse.csr_array
+    weighted: sparse.csr_array
+
+    @cached_property
+    def _loaded(self) -> sparse.csr_array:
+        return _loaded(self.estimate, self.lambdas, self.matrices)
+
+    @property
+    def _random(self) -> np.ndarray:
+        return np.unique(self.estimate.model.frame.recipe.random_owners)
+
+    @property
+    def values(self) -> np.ndarray:
+        """For each predictor."""
+        places = np.eye(len(self.estimate.model.frame.recipe.spans))[self._random]
+        return (self._loaded @ self.mode).reshape(len(places), -1).T @ places
+
+    @cached_property
+    def _shifts(self) -> np.ndarray:
+        """The mode's derivatives in β, negated."""
+        frame = self.estimate.model.frame
+        x = sparse.block_diag([frame.matrices.x[:, span] for span in frame.recipe.spans], "csr")
+        columns = (self.weighted @ x).toarray().T
+        return np.reshape([_solve(self.precision, column) for column in columns], (-1, len(self.mode))).T
+
+    def errors(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of a value with these slopes in each row's predictors.
+
+        First its variance given the parameters, in which a new group's effect has its whole variance. Then its further
+        derivatives in β: the predicted effects make up for part of an error in that.
+        """
+        structure = self.estimate.structure
+        combined = (
+            sparse.hstack([sparse.diags_array(slopes[:, predictor]) for predictor in self._random]) @ self._loaded
+        )
+        z = self.matrices.z * slopes[:, self.estimate.model.frame.recipe.random_owners]
+        is_new = (np.array(self.matrices.groups) < 0)[structure.owners].T
+        of_new = structure.covariance_features(z, z) * is_new @ self.estimate.parameters[structure.components]
+        return _conditional_variances(
+            self.precision, self.lambdas, sparse.csr_array(combined)
+        ) + of_new, -combined @ self._shifts
 
 
 @in_float64
-def group_part(estimate: Estimate, matrices: Matrices, with_error: bool) -> GroupPart:
-    fitted = estimate.model.frame.matrices
-    structure = estimate.structure
+def group_part(estimate: Estimate, matrices: Matrices) -> GroupPart:
     lambdas = _lambdas(estimate, estimate.parameters)
-    u, precision, weighted = _mode(estimate, estimate.parameters, _loaded(estimate, lambdas, fitted))
-    loaded = _loaded(estimate, lambdas, matrices)
-    if not with_error:
-        return GroupPart(loaded @ u)
-    is_new = (np.array(matrices.groups) < 0)[structure.owners].T
-    of_new = structure.covariance_features(matrices.z, matrices.z) * is_new @ estimate.parameters[structure.components]
-    shifts = np.reshape([_solve(precision, column) for column in (weighted @ fitted.x).T], (-1, len(u)))
-    return GroupPart(loaded @ u, _conditional_variances(precision, lambdas, loaded) + of_new, -loaded @ shifts.T)
+    mode = _mode(estimate, estimate.parameters, _loaded(estimate, lambdas, estimate.model.frame.matrices))
+    return GroupPart(estimate, matrices, lambdas, *mode)
 
 
 @functools.partial(jax.jit, static_argnums=0)

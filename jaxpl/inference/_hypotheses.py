@@ -35,10 +35,15 @@ def term_names(hypothesis: Any) -> list[str] | None:
 def columns_of_terms(recipe: Recipe, names: Sequence[str]) -> list[int]:
     """The columns of X behind terms or coefficients."""
 
-    def key(name: str) -> frozenset[str]:
-        return frozenset(part.strip("`") for part in name.replace(" ", "").split(":"))
+    def key(name: str) -> tuple[str, frozenset[str]]:
+        prefixes = (predictor.named("") for predictor in recipe.predictors)
+        prefix = max((prefix for prefix in prefixes if name.startswith(prefix)), key=len, default="")
+        return prefix, frozenset(part.strip("`") for part in name.removeprefix(prefix).replace(" ", "").split(":"))
 
     known = {key(name): (name,) for name in recipe.fixed_names} | {key(t): c for t, c in recipe.fixed_terms.items()}
+    if all(predictor.name for predictor in recipe.predictors):  # A term then stands for itself in every category.
+        for (prefix, term), columns in list(known.items()):
+            known["", term] = (*known.get(("", term), ()), *columns) if prefix else columns
     chosen: set[str] = set()
     for name in names:
         kept = set(known.get(key(name), ())) & set(recipe.fixed_names)
@@ -138,11 +143,14 @@ def columns_dropped_in(big: Model, small: Model) -> list[int]:
             model.title,
             model.options.pairs,
             model.extra_names,
+            model.structure.predictors,
+            [predictor.name for predictor in model.frame.recipe.predictors],
             model.options.cluster_weighting,
             _random_terms(model, big.frame.matrices.z),
         )
 
-    shared, count = _places(small.frame.matrices.x, big.frame.matrices.x), big.frame.matrices.x.shape[1]
+    x, whole = (np.vstack([model.frame.matrices.x, model.frame.recipe.fixed_owners]) for model in (small, big))
+    shared, count = _places(x, whole), whole.shape[1]
     if (
         not (kind(big) == kind(small) and all(map(np.array_equal, inputs(big), inputs(small))))
         or None in shared
@@ -217,7 +225,7 @@ def _direction(member: Estimate, group: str, term: str | None) -> np.ndarray:
     if group not in model.random_factors:
         hint = suggest(group, model.random_factors) or f" It has {first_few(model.random_factors)}."
         raise InputError(f"The model has no grouping factor {group!r}.{hint}")
-    loadings = variance_loadings(member)[model.random_factors.index(group)]
+    loadings = variance_loadings(member, model.random_factors.index(group))
     if term is None:
         return loadings
     effects = [

@@ -117,7 +117,8 @@ def _changes(rows: FittedRows, grid: list[dict[str, Any]]) -> list[Change]:
 def _limits_of(model: Model) -> Callable[[np.ndarray, np.ndarray], Interval]:
     """They are made on the link's scale, so that they stay within the outcome's range."""
     kind = getattr(model.response, "outcome", None)
-    if kind in ("binary", "successes", "ordered") or time_column(model):
+    is_chance = getattr(model.family, "part", None) in ("zero", "hurdle")
+    if kind in ("binary", "successes", "ordered", "nominal") or is_chance or time_column(model):
         return for_probability
     return for_positive if kind in ("count", "positive") else symmetric
 
@@ -148,6 +149,8 @@ def _outcome_name(model: Model, grid: list[dict[str, Any]]) -> str:
     name = model.frame.outcome.name
     if time_column(model):
         return f"P(event by {name})" if name in grid[0] else f"P(event by {name} = {model.y.max():g})"
+    if part := getattr(model.family, "part", None):
+        return {"zero": f"P(extra zero in {name})", "hurdle": f"P({name} = 0)"}.get(part, f"{name}: {part}")
     if categories_of(model):
         return f"P({name})"
     return str(name) if model.event is None else f"P({name} = {model.event})"

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import as_frame, name_rows
+from jaxpl._columns import as_frame, column, name_rows, numbers
 from jaxpl._errors import InputError, check_choice
 from jaxpl.estimators._estimate import Estimate
 from jaxpl.formula._build import matrices_on
 from jaxpl.formula._frame import Matrices
-from jaxpl.inference._effects import GroupPart, group_part, predict_effects
+from jaxpl.inference._effects import group_part, predict_effects
 from jaxpl.inference._means import Mean, categories_of, mean_function, row_means, warn_of_no_data
 from jaxpl.inference._uncertainty import Members, of_parameters
 
@@ -50,24 +50,27 @@ def effects_table(members: Members, sd: bool, parameters: Any) -> pd.DataFrame:
     return table.assign(sd=spread[0].to_numpy()) if sd else table
 
 
-def _predict_rows(member: Estimate, matrices: Matrices, effects: str, mean: Mean | None, se: bool) -> np.ndarray:
+def _predict_rows(
+    member: Estimate, matrices: Matrices, effects: str, mean: Mean | None, se: bool, columns: Any
+) -> np.ndarray:
     """Predictions, and their variances."""
-    part = group_part(member, matrices, se) if effects == "conditional" else GroupPart(np.zeros(len(matrices.x)))
-    means = row_means(member, matrices, mean, effects == "marginal", part.values)
+    part = group_part(member, matrices) if effects == "conditional" else None
+    means = row_means(member, matrices, mean, effects == "marginal", 0 if part is None else part.values, columns)
     if not se:
         return np.array([values := means.at(member.parameters), 0 * values])
     values, slopes = means.linearised()
-    slopes[0] = slopes[0]._replace(columns=matrices.x + part.slopes)
     parameters = of_parameters([member])
     variances = []
     for category in range(values.shape[1]):
         jacobian = np.zeros((len(values), len(member.parameters)))
-        for places, by_row, columns in slopes:
-            jacobian[:, places] = by_row[:, [category]] * (1 if columns is None else columns)
-        variance = (
-            np.abs((jacobian @ member.covariance * jacobian).sum(1))
-            + slopes[0].by_row[:, category] ** 2 * part.variances
-        )
+        for places, by_row, features in slopes:
+            jacobian[:, places] += by_row[:, [category]] * (1 if features is None else features)
+        of_effects: Any = 0
+        if part is not None:
+            by_predictor = [slope.by_row[:, category] for slope in slopes[: part.values.shape[1]]]
+            of_effects, made_up = part.errors(np.column_stack(by_predictor))
+            jacobian[:, member.structure.fixed] += made_up
+        variance = np.abs((jacobian @ member.covariance * jacobian).sum(1)) + of_effects
         variances.append(np.where(parameters.rest_on_one_psu(jacobian), np.nan, variance))
     return np.array([values, np.transpose(variances)])
 
@@ -77,10 +80,12 @@ def predict(members: Members, data: Any, effects: str, scale: str, se: bool) -> 
     check_choice("scale", scale, ["response", "link"])
     effects = effects if members[0].structure.sizes else "zero"
     frame, values, variances = None if data is None else as_frame(data), [], []
-    categories = categories_of(members[0].model) if scale == "response" else ()
+    predictors = [predictor.name or "conditional" for predictor in members[0].model.frame.recipe.predictors]
+    categories = list(categories_of(members[0].model) if scale == "response" else predictors)
     for member in members:
         model = member.model
         mean = mean_function(model) if scale == "response" else None
+        columns = None
         if frame is None:
             matrices, index, rows = model.frame.matrices, model.frame.outcome.index, np.arange(len(model.y))
         else:
@@ -95,8 +100,10 @@ def predict(members: Members, data: Any, effects: str, scale: str, se: bool) -> 
                 model.frame.recipe, frame.assign(**plausible), with_z, effects == "conditional" or (with_z and related)
             )
             index, rows = frame.index, matrices.rows
+            read = getattr(model.family, "mean_columns", ()) if mean else ()
+            columns = {name: numbers(column(frame, name), "The column")[rows] for name in read}
         filled = np.full((2, len(index), len(categories) or 1), np.nan)
-        filled[:, rows] = _predict_rows(member, matrices, effects, mean, se)
+        filled[:, rows] = _predict_rows(member, matrices, effects, mean, se, columns)
         if (aliases := model.frame.recipe.aliases) is not None and (lacking := aliases.are_broken(matrices)).any():
             filled[:, rows[lacking]] = np.nan
             warn_of_no_data(model, f"The predictions for {name_rows(index[rows], lacking)}")
@@ -110,7 +117,7 @@ def predict(members: Members, data: Any, effects: str, scale: str, se: bool) -> 
 
 
 def residuals(members: Members, effects: str) -> pd.Series | pd.DataFrame:
-    """If ordinal, each category's indicator less its probability. With trials, on the share of successes."""
+    """For categories, each one's indicator less its probability. With trials, on the share of successes."""
     fitted, categories = predict(members, None, effects, "response", se=False), categories_of(members[0].model)
     if categories:
         return np.mean([np.equal.outer(member.model.y, np.arange(len(categories))) for member in members], 0) - fitted

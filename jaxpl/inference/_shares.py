@@ -15,8 +15,11 @@ from scipy import sparse
 from jaxpl._arrays import Scalar, Values, Vector, in_float64, pad_rows
 from jaxpl._errors import FormulaWarning, InputError, warn
 from jaxpl.estimators._estimate import Estimate
+from jaxpl.families._categorical import LINKS
+from jaxpl.families._predictors import Multinomial
+from jaxpl.formula._frame import Predictor
 from jaxpl.inference._averages import Averaged, of_averages
-from jaxpl.inference._means import ByRow, Slopes, variance_features
+from jaxpl.inference._means import ByRow, Slopes, component_predictors, variance_features
 from jaxpl.inference._tables import interval_table, variance_cap
 from jaxpl.inference._uncertainty import (
     Interval,
@@ -31,6 +34,10 @@ from jaxpl.models._model import Model
 
 _UPPER_QUARTILE = 0.6744897501960817  # Of the standard normal.
 _ROWS_AT_ONCE = 8192
+_NO_RESIDUAL_VARIANCE = (
+    "This model has no one residual variance, so its variance cannot be divided up. See median_odds_ratio() and "
+    "derive(), or give from_density a latent_variance."
+)
 _Residual = Callable[[Vector, Scalar], Values]  # Of the parameters and the random effects' variance.
 
 
@@ -39,18 +46,70 @@ def _shares_of_weight(member: Estimate) -> np.ndarray:
     return weight / weight.sum()
 
 
-def variance_loadings(member: Estimate) -> Float[np.ndarray, "factors parameters"]:
-    """Times the parameters: each factor's variance, with that of slopes averaged over the population."""
-    structure, loadings = member.structure, np.zeros((member.structure.n_factors, len(member.parameters)))
+def _by_predictor(member: Estimate) -> dict[tuple[int, int], np.ndarray]:
+    """For a predictor and a factor: times the parameters, the variance. That of slopes is the population's mean."""
+    structure = member.structure
     means = _shares_of_weight(member) @ variance_features(member, member.model.frame.matrices)
-    loadings[structure.owners, np.arange(structure.components.start, structure.components.stop)] = means
-    return loadings
+    rows, columns = component_predictors(member.model)
+    padding = structure.n_fixed, structure.n_parameters - structure.components.stop
+    return {
+        (predictor, factor): np.pad(
+            means * (rows == predictor) * (columns == predictor) * (structure.owners == factor), padding
+        )
+        for predictor, factor in sorted(set(zip(rows.tolist(), structure.owners.tolist(), strict=True)))
+    }
+
+
+def variance_loadings(member: Estimate, factor: int) -> np.ndarray:
+    """Times the parameters: a factor's variance, added over the predictors."""
+    return np.sum([loadings for (_, other), loadings in _by_predictor(member).items() if other == factor], 0)
+
+
+class GroupVariances(NamedTuple):
+    """One for each predictor and factor."""
+
+    predictors: list[Predictor]
+    factors: list[str]
+    loadings: Float[np.ndarray, "variances parameters"]
+
+    def named(self, pattern: str = "{}") -> list[str]:
+        return [
+            predictor.named(pattern.format(factor))
+            for predictor, factor in zip(self.predictors, self.factors, strict=True)
+        ]
+
+
+def group_variances(member: Estimate, wanted: Callable[[int], object] = lambda _: True) -> GroupVariances:
+    """Of the predictors that are wanted, by their numbers."""
+    model = member.model
+    predictors = model.frame.recipe.predictors or (Predictor("", ""),)
+    found = {key: loadings for key, loadings in _by_predictor(member).items() if wanted(key[0])}
+    loadings = np.reshape(list(found.values()), (-1, len(member.parameters)))
+    return GroupVariances(
+        [predictors[number] for number, _ in found], [model.factor_names[factor] for _, factor in found], loadings
+    )
+
+
+def with_ratios(member: Estimate) -> GroupVariances:
+    """Those that have a median ratio."""
+    return group_variances(member, lambda number: member.model.ratio_names[number])
+
+
+def with_iccs(member: Estimate) -> GroupVariances:
+    """Of several predictors only the logistic ones have a residual variance."""
+    if not member.model.frame.recipe.predictors:
+        return group_variances(member, lambda _: has_residual_variance(member))
+    return group_variances(
+        member, lambda number: member.model.ratio_names[number] in ("odds ratio", Multinomial.ratio_name)
+    )
 
 
 @in_float64
 def has_residual_variance(member: Estimate) -> bool:
     if (response := member.model.response) is None:
         return member.structure.has_residual
+    if member.model.gives_prevalence_ratios:
+        return False
     return response.latent_variance(np.ones(()), member.parameters[member.structure.extras]) is not None
 
 
@@ -69,10 +128,7 @@ def _residual_variance(member: Estimate) -> _Residual:
     """σ², averaged over the population if it varies; or its counterpart on the scale of η."""
     model, structure = member.model, member.structure
     if not has_residual_variance(member):
-        raise InputError(
-            "This family has no residual variance, so its variance cannot be divided up. "
-            "See derive(), or give from_density a latent_variance."
-        )
+        raise InputError(_NO_RESIDUAL_VARIANCE)
     if (response := model.response) is not None:
         matrices = model.frame.matrices
         mean = _mean_exponential(member, matrices.x, matrices.fixed_part(np.zeros(structure.n_fixed)))
@@ -90,30 +146,26 @@ def _residual_variance(member: Estimate) -> _Residual:
     return lambda parameters, _: parameters[structure.components.stop] * relative(parameters[structure.extras][:size])
 
 
-def _factor_index(members: Members) -> pd.Index:
-    return pd.Index(members[0].model.random_factors, name="group")
-
-
 def iccs(members: Members) -> Uncertain:
     if not members[0].structure.sizes:
         raise InputError("The model has no random effects, so it has no ICC. See residual_parameters().")
-    loadings = variance_loadings(members[0])
-    residual = _residual_variance(members[0])
+    predictors, _, loadings = with_iccs(members[0])
+    if not predictors:
+        raise InputError(_NO_RESIDUAL_VARIANCE)
+    is_alike = np.array([[one == other for other in predictors] for one in predictors], float)
+    is_logistic = bool(members[0].model.frame.recipe.predictors)
+    residual = (lambda *_: LINKS["logit"].variance) if is_logistic else _residual_variance(members[0])
 
     def shares(parameters: Vector) -> Values:
         variances = loadings @ parameters
-        return variances / (variances.sum() + residual(parameters, variances.sum()))
+        return variances / (is_alike @ variances + residual(parameters, variances.sum()))
 
     return of_function(members, shares)
 
 
 def icc_table(members: Members, level: float) -> pd.DataFrame:
     limits = functools.partial(for_share, cap=variance_cap(members))
-    return interval_table(iccs(members), level, _factor_index(members), limits)
-
-
-def has_median_ratio(member: Estimate) -> bool:
-    return getattr(member.model.response, "ratio_name", None) is not None
+    return interval_table(iccs(members), level, pd.Index(with_iccs(members[0]).named(), name="group"), limits)
 
 
 def warn_unless_ratios(model: Model) -> None:
@@ -130,24 +182,26 @@ def median_ratio(variances: np.ndarray) -> np.ndarray:
 
 def median_odds_ratio_table(members: Members, level: float) -> pd.DataFrame:
     """exp(√(2v) Φ⁻¹(3/4)): the median ratio between like rows of two groups, the larger over the smaller."""
-    if not has_median_ratio(members[0]):
+    variances = with_ratios(members[0])
+    if not variances.factors:
         raise InputError(
-            "The median odds ratio needs the logit link. The log and cloglog links give median rate or hazard ratios."
+            "The median odds ratio needs random effects and the logit link. The log and cloglog links give median rate "
+            "or hazard ratios."
         )
-    loadings = variance_loadings(members[0])
+    loadings = variances.loadings
 
     def limits(estimate: np.ndarray, half: np.ndarray) -> Interval:
         return for_variance(estimate, half, cap=variance_cap(members))
 
-    variances = interval_table(of_parameters(members).linear(loadings), level, interval=limits)[["ci_low", "ci_high"]]
+    bounds = interval_table(of_parameters(members).linear(loadings), level, interval=limits)[["ci_low", "ci_high"]]
     table = interval_table(
         of_function(
             members, lambda parameters: jnp.exp(jnp.sqrt(2 * jnp.abs(loadings @ parameters)) * _UPPER_QUARTILE)
         ),
         level,
-        _factor_index(members),
+        pd.Index(variances.named(), name="group"),
     )
-    table[["ci_low", "ci_high"]] = median_ratio(variances.to_numpy())
+    table[["ci_low", "ci_high"]] = median_ratio(bounds.to_numpy())
     return table.assign(se=table["se"].where(np.isfinite(table["se"])))
 
 

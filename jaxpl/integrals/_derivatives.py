@@ -1,6 +1,7 @@
 """Derivatives of a row's density by autodiff, and the passage between a function's and its logarithm's."""
 
 import functools
+import itertools
 import math
 import operator
 from collections import Counter
@@ -63,7 +64,7 @@ def log_derivatives(response: Response, row: Observation, eta: Values, wanted: I
     """Those of log f, with all the lower ones."""
 
     def log_density(at: Values, *ancillary: Values) -> Derivatives:
-        return {(): response.log_density(row._replace(ancillary=ancillary), at)}
+        return {(): response.log_integrand(row._replace(ancillary=ancillary), at)}
 
     found: Derivatives = {}
     for axes in sorted(wanted, key=len, reverse=True):
@@ -78,6 +79,22 @@ def density_ratios(
     """log f, and those derivatives of f over f."""
     logs = log_derivatives(response, row, eta, wanted)
     return logs[()], {axes: moment(logs, axes) for axes in sorted(wanted)}
+
+
+def shifted(response: Response, row: Observation, eta: Values, effects: Values) -> tuple[Observation, Values]:
+    """With `effects[r]` added to each predictor that has random terms."""
+    arguments = [eta, *row.ancillary]
+    for axis, effect in zip(response.random_axes, effects, strict=True):
+        arguments[axis] = arguments[axis] + effect
+    return row._replace(ancillary=tuple(arguments[1:])), arguments[0]
+
+
+def gradient_and_curvatures(response: Response, row: Observation, eta: Values) -> Pair:
+    """Of log f in the predictors that have random terms, along new last axes. The curvatures are minus the Hessian."""
+    axes = response.random_axes
+    logs = log_derivatives(response, row, eta, list(itertools.combinations_with_replacement(axes, 2)))
+    rows = [jnp.stack([logs[min(first, second), max(first, second)] for second in axes], -1) for first in axes]
+    return jnp.stack([logs[axis,] for axis in axes], -1), -jnp.stack(rows, -1)
 
 
 def score_and_curvature(response: Response, row: Observation, eta: Values) -> Pair:

@@ -60,7 +60,7 @@ def _centred(response: Response, rows: BothRows, means: Pair, variances: Pair, c
 
     centre, root = find_mode(derivatives, lambda step: jnp.abs(moves(step)).max(1), (len(first), 2), response.unit)
     etas = tuple(jnp.stack(means) + moves(centre).T)
-    peaks = tuple(map(response.log_density, rows, etas))
+    peaks = tuple(map(response.log_integrand, rows, etas))
     found = rows, etas, (first, carried, rest), tuple(centre.T), (root[:, 0, 0], root[:, 1, 0], root[:, 1, 1]), peaks
     return _Centred(*jax.tree.map(lambda values: values[None], found))
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,9 @@ class Difficulty(NamedTuple):
     response: Response
     variances: np.ndarray  # Of the rows' random effects.
     sharpness: float  # As in `Response`.
+    # The same as matrices, over all the predictors that have random terms.
+    sharpnesses: Any = None
+    covariance: Any = None
 
     @property
     def is_wide(self) -> bool:
@@ -88,7 +91,16 @@ class PairIntegral(ABC):
     is_check: bool = False  # A series then has three quarters of its terms, and a rule half as many nodes again.
 
     rounding: ClassVar[float] = 1e-8  # Quadrature makes the value and the gradient disagree by this much.
-    is_last_resort: ClassVar[bool] = False  # Its error then leads to a warning, and to nothing finer.
+
+    @property
+    def is_last_resort(self) -> bool:
+        """Its error then leads to a warning, and to nothing finer."""
+        return False
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether some pairs' nodes surround one mode, and so could miss another."""
+        return False
 
     @property
     def response(self) -> Response:
@@ -202,6 +214,7 @@ class TrapezoidIntegral(PairIntegral):
     is_fixed: bool = False  # The user chose the nodes.
 
     is_last_resort = True
+    is_centred = True
 
     @property
     def description(self) -> str:

@@ -1,4 +1,4 @@
-"""The modes of integrands over one or two standard normal effects, on which quadrature rules are centred."""
+"""The modes of integrands over a few standard normal effects, on which quadrature rules are centred."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -30,6 +30,8 @@ class _Newton(NamedTuple):
 def _inverse_root(matrices: Curvatures) -> Curvatures:
     if matrices.shape[-1] == 1:
         return jax.lax.rsqrt(matrices)
+    if matrices.shape[-1] > 2:
+        return jnp.linalg.cholesky(jnp.linalg.inv(matrices))
     slope = -matrices[:, 0, 1] / matrices[:, 1, 1]
     first = jax.lax.rsqrt(matrices[:, 0, 0] + slope * matrices[:, 0, 1])
     return jnp.array([[first, slope * first], [0 * first, jax.lax.rsqrt(matrices[:, 1, 1])]]).T

@@ -43,20 +43,20 @@ class HermiteSeries(NamedTuple):
     polynomials: Polynomials | None  # None if ρ is 1.
 
 
-def _radius(count: int) -> float:
+def radius(count: int) -> float:
     """A sharp integrand needs close nodes, not far ones. The radius still grows, so that a finer rule tests it too."""
     return 5.5 + 0.4 * np.log2(count)
 
 
-def _near_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+def near_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, masses = special.roots_hermitenorm(count)
-    is_near = np.abs(nodes) < _radius(count)
+    is_near = np.abs(nodes) < radius(count)
     return nodes[is_near], masses[is_near] / masses.sum()
 
 
 def _leaning_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The trapezoid rule in t, for u = 2 + 2 sinh t. It serves as well as so many of Gauss-Hermite's nodes."""
-    low, high = np.arcsinh(np.array([-1, _FARTHER_ABOVE]) * _radius(count) / 2 - 1)
+    low, high = np.arcsinh(np.array([-1, _FARTHER_ABOVE]) * radius(count) / 2 - 1)
     places = np.arange(low, high, _LEANING_STEP / np.sqrt(count))
     nodes = 2 + 2 * np.sinh(places)
     masses = np.cosh(places) * np.exp(-(nodes**2) / 2)
@@ -69,7 +69,7 @@ def hermite_series(n_nodes: int, n_terms: int | None, is_coarse: bool, may_lean:
 
     A long rule for a shared effect `may_lean` towards high effects, if only those make an integrand sharp.
     """
-    rule = _leaning_nodes if may_lean and n_nodes >= _FEWEST_TO_LEAN else _near_nodes
+    rule = _leaning_nodes if may_lean and n_nodes >= _FEWEST_TO_LEAN else near_nodes
     size = -(-len(rule(n_nodes)[0]) // _AT_A_TIME) * _AT_A_TIME
     share = 0.75 if is_coarse else 1
     nodes, masses = (pad_rows(values, size) for values in rule(int(share * n_nodes)))

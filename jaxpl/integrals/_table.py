@@ -8,7 +8,8 @@ same kind, and is finite even at a variance of 0.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -38,12 +39,41 @@ class RowMoments(NamedTuple):
     ancillary: tuple[Float[Array, "*blocks block"], ...]
 
 
-def of_pairs(left: RowMoments, right: RowMoments, covariance: Cells) -> tuple[Values, ...]:
-    """(mean_j, mean_k, v_j, v_k, c_jk, ancillary parameters...), in shapes that broadcast to the cells."""
+def _further_entries(count: int) -> list[tuple[int, int]]:
+    """Of a symmetric matrix, after the first."""
+    return list(itertools.combinations_with_replacement(range(count), 2))[1:]
+
+
+class Intercepts(NamedTuple):
+    """Random intercepts in several predictors. A pair's variances and its covariance are then matrices."""
+
+    covariances: Float[Array, "factors predictors predictors"]
+    shared: tuple[Bool[Array, "tiles left right"], ...]
+
+    def moments(self) -> Iterator[Values]:
+        """The entries that η does not have to itself: each one of the variance, and then of the covariance."""
+        for row, column in _further_entries(self.covariances.shape[1]):
+            by_factor = self.covariances[:, row, column]
+            yield by_factor.sum().reshape((1,) * self.shared[0].ndim)
+            yield functools.reduce(jnp.add, map(jnp.multiply, self.shared, by_factor))
+
+
+def of_pairs(
+    left: RowMoments, right: RowMoments, covariance: Cells, intercepts: Intercepts | None
+) -> tuple[Values, ...]:
+    """(mean_j, mean_k, v_j, v_k, c_jk, ancillary values..., further entries...). They broadcast to the cells."""
     left = jax.tree.map(lambda values: values[..., :, None], left)
     right = jax.tree.map(lambda values: values[..., None, :], right)
     ancillary = (value for both in zip(left.ancillary, right.ancillary, strict=True) for value in both)
-    return left.mean, right.mean, left.variance, right.variance, covariance, *ancillary
+    return (
+        left.mean,
+        right.mean,
+        left.variance,
+        right.variance,
+        covariance,
+        *ancillary,
+        *(intercepts.moments() if intercepts else ()),
+    )
 
 
 class Moments(NamedTuple):
@@ -58,6 +88,7 @@ class Moments(NamedTuple):
     counts: Bool[Array, "tiles left right"]  # False for padding.
     difference_weight: Cells | None
     association: Cells | None = None  # Each cell's weight in the variances' equations, if that is another.
+    intercepts: Intercepts | None = None
 
     @property
     def observations(self) -> Observation:
@@ -74,7 +105,10 @@ class Moments(NamedTuple):
         return jax.tree.map(lambda by_tile: by_tile[:, None, :], take(values, self.right))
 
     def of_pairs(self) -> tuple[Values, ...]:
-        return of_pairs(take(self.rows, self.left), take(self.rows, self.right), self.covariance)
+        return of_pairs(take(self.rows, self.left), take(self.rows, self.right), self.covariance, self.intercepts)
+
+    def is_variance(self, place: int) -> bool:
+        return place in VARIANCES or place >= ANCILLARY + 2 * len(self.rows.ancillary)
 
     def values(self) -> tuple[Cells, ...]:
         """With one entry for every cell."""
@@ -93,14 +127,23 @@ class IntegralTable(NamedTuple):
     alone: Alone | None = None  # Only if the table is that of a binary pair's rarer outcomes, whatever was observed.
 
 
-def _equivalents(n_ancillary: int) -> list[tuple[Entry, float]]:
-    """For each of a pair's moments: the equivalent derivative of the densities, and its factor."""
+def _equivalents(n_ancillary: int, random: Axes) -> list[dict[Entry, float]]:
+    """For each of a pair's moments: the equivalent derivatives of the densities, with their factors."""
     once = (ETA,)
     twice = (ETA, ETA)
-    found: list[tuple[Entry, float]] = [((once, ()), 1), (((), once), 1), ((twice, ()), 0.5), (((), twice), 0.5)]
-    found.append(((once, once), 1))
+    found: list[dict[Entry, float]] = [
+        {(once, ()): 1},
+        {((), once): 1},
+        {(twice, ()): 0.5},
+        {((), twice): 0.5},
+        {(once, once): 1},
+    ]
     for axis in range(1, 1 + n_ancillary):
-        found += [(((axis,), ()), 1), (((), (axis,)), 1)]
+        found += [{((axis,), ()): 1}, {((), (axis,)): 1}]
+    for row, column in _further_entries(len(random)):
+        first, second = both = random[row], random[column]
+        found.append(dict.fromkeys([(both, ()), ((), both)], 0.5 if row == column else 1))
+        found.append({((first,), (second,)): 1, ((second,), (first,)): 1})
     return found
 
 
@@ -109,24 +152,26 @@ def _combined(first: Entry, second: Entry) -> Entry:
 
 
 @functools.cache
-def entries(n_ancillary: int, order: int) -> list[Entry]:
+def entries(n_ancillary: int, order: int, random: Axes = (ETA,)) -> list[Entry]:
     """What a table needs for derivatives up to this order. Those of a lower order come first."""
     if order == 0:
         return [((), ())]
-    lower = entries(n_ancillary, order - 1)
-    return lower + sorted(
-        {_combined(entry, step) for entry in lower for step, _ in _equivalents(n_ancillary)} - set(lower)
-    )
+    lower = entries(n_ancillary, order - 1, random)
+    steps = [step for equivalent in _equivalents(n_ancillary, random) for step in equivalent]
+    return lower + sorted({_combined(entry, step) for entry in lower for step in steps} - set(lower))
 
 
-def row_derivatives(n_ancillary: int, order: int) -> list[Axes]:
+def row_derivatives(n_ancillary: int, order: int, random: Axes = (ETA,)) -> list[Axes]:
     """Those of one row's density that such a table needs."""
-    return sorted({first for first, _ in entries(n_ancillary, order)})
+    return sorted({first for first, _ in entries(n_ancillary, order, random)})
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+Tabulate: TypeAlias = Callable[[Any, int], IntegralTable]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
 def _ratios(
-    tabulate: Callable[[Any, int], IntegralTable], n_ancillary: int, order: int, source: Any, y: Values, moments: tuple
+    tabulate: Tabulate, n_ancillary: int, random: Axes, order: int, source: Any, y: Values, moments: tuple
 ) -> tuple[Values, dict[Entry, Values]]:
     """log L, and the derivatives of L over L."""
     integrals, log_scale, _ = tabulate(source, order)
@@ -135,25 +180,33 @@ def _ratios(
     inverse = 1 / likelihood
     # A pair that the nodes miss must not pass for one with a flat likelihood.
     loglik = jnp.where(is_found, jnp.log(likelihood), jnp.nan) + (0 if log_scale is None else log_scale)
-    return loglik, {entry: integrals[place] * inverse for place, entry in enumerate(entries(n_ancillary, order))}
+    return loglik, {
+        entry: integrals[place] * inverse for place, entry in enumerate(entries(n_ancillary, order, random))
+    }
 
 
 def _ratios_jvp(
-    tabulate: Callable[[Any, int], IntegralTable], n_ancillary: int, order: int, primals: tuple, tangents: tuple
+    tabulate: Tabulate, n_ancillary: int, random: Axes, order: int, primals: tuple, tangents: tuple
 ) -> tuple[Any, Any]:
     if not isinstance(tangents[1], SymbolicZero):
         raise InputError("An outcome that is discrete, or has a row density, gives no derivative in itself.")
-    loglik, ratios = _ratios(tabulate, n_ancillary, order + 1, *primals)
+    loglik, ratios = _ratios(tabulate, n_ancillary, random, order + 1, *primals)
+
+    moving = [
+        pair
+        for pair in zip(_equivalents(n_ancillary, random), tangents[2], strict=True)
+        if not isinstance(pair[1], SymbolicZero)
+    ]
 
     def change(entry: Entry) -> Values:
         terms = [
             factor * ratios[_combined(entry, step)] * tangent
-            for (step, factor), tangent in zip(_equivalents(n_ancillary), tangents[2], strict=True)
-            if not isinstance(tangent, SymbolicZero)
+            for equivalent, tangent in moving
+            for step, factor in equivalent.items()
         ]
         return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(loglik)
 
-    kept = {entry: ratios[entry] for entry in entries(n_ancillary, order)}
+    kept = {entry: ratios[entry] for entry in entries(n_ancillary, order, random)}
     relative = change(((), ()))
     return (loglik, kept), (relative, {entry: change(entry) - ratio * relative for entry, ratio in kept.items()})
 
@@ -162,10 +215,10 @@ _ratios.defjvp(_ratios_jvp, symbolic_zeros=True)
 
 
 def tabulated_loglik(
-    tabulate: Callable[[Any, int], IntegralTable], n_ancillary: int, source: Any, y: Values, moments: tuple
+    tabulate: Tabulate, n_ancillary: int, random: Axes, source: Any, y: Values, moments: tuple
 ) -> Values:
     """log L, as a differentiable function of the moments at which `tabulate(source, order)` makes its tables."""
-    return _ratios(tabulate, n_ancillary, 0, jax.lax.stop_gradient(source), y, moments)[0]
+    return _ratios(tabulate, n_ancillary, random, 0, jax.lax.stop_gradient(source), y, moments)[0]
 
 
 Outcomes: TypeAlias = Sequence[tuple[Values | int, Values | int]]  # Values of y_j and y_k.

@@ -74,7 +74,7 @@ def _line(
         return sum((a * score for a, score, _ in each), 0 * u), sum((a * a * second for a, _, second in each), 0 * u)
 
     def height(u: Values) -> Values:
-        return sum(response.log_density(row, eta + loading * u) for row, eta, loading in terms) - u * u / 2
+        return sum(response.log_integrand(row, eta + loading * u) for row, eta, loading in terms) - u * u / 2
 
     mode, curvature = _mode(derivatives, jnp.abs(jnp.stack([term[2] for term in terms])).max(), response.unit)
     peak = height(mode)
@@ -149,7 +149,7 @@ def two_effects(
 
         inner = _mode(inner_derivatives, rest, response.unit)[0]
         etas = means[0] + loading * u, centre + rest * inner
-        logs = sum(map(response.log_density, rows, etas))
+        logs = sum(map(response.log_integrand, rows, etas))
         scores, curvatures = zip(*map(functools.partial(score_and_curvature, response), rows, etas), strict=True)
         curvature = loading**2 * curvatures[0] + carried**2 * curvatures[1] / (1 + rest**2 * curvatures[1])
         return logs - (u * u + inner * inner) / 2, loading * scores[0] + carried * scores[1], curvature

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpl._errors import DataWarning, first_few, warn
+from jaxpl.families._predictors import Multinomial
 from jaxpl.models._model import Model
 
 Codings = dict[str, tuple[str, set[str]]]
@@ -20,7 +21,7 @@ def codings_of(model: Model) -> Codings:
     names = [*recipe.fixed_columns, *(name for term in recipe.terms for name in term.names)]
     found = {}
     for variable, learnt in recipe.variables.items():
-        columns = {name for name in names if f":{variable}[" in f":{name}"}
+        columns = {name for name in names if f":{variable}[" in f":{recipe.bare(name)}"}
         if learnt.levels is None or not columns:
             continue
         text = " ".join(columns)
@@ -30,6 +31,8 @@ def codings_of(model: Model) -> Codings:
             found[variable] = f"the reference level {first_few(reference)}", columns
         elif not all(f"{variable}[{level}]" in text for level in levels):
             found[variable] = f"the levels {', '.join(levels)}", columns
+    if isinstance(model.family, Multinomial):
+        found[str(model.frame.outcome.name)] = f"the reference level {model.family.categories[0]!r}", set(names)
     return found
 
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from scipy import linalg
 
 from jaxpl import _tuning
-from jaxpl._arrays import round_up
+from jaxpl._arrays import pad_rows, round_up
 from jaxpl._errors import CollinearityWarning, FormulaError, first_few, warn
 from jaxpl._structure import Structure
 from jaxpl._units import Units, standardiser, triangular_factor
@@ -31,9 +33,21 @@ class Capacity(NamedTuple):
     block: int = 0  # Its size, if that is not to follow the groups'.
 
 
+class Coefficients(NamedTuple):
+    """Where one linear predictor's are."""
+
+    predictor: int
+    reported: slice
+    standardised: slice  # Its padding follows.
+
+
 @dataclass(frozen=True)
 class Data:
-    """The rows that enter the likelihood."""
+    """The rows that enter the likelihood.
+
+    Of several predictors, X and β are those of the one that the integrals know as η. The others' columns are `further`,
+    and their coefficients come after the family's parameters.
+    """
 
     model: Model  # Without any dropped columns.
     structure: Structure  # It counts the columns of zeros that pad X.
@@ -44,6 +58,8 @@ class Data:
     raw_z: np.ndarray
     has_far_values: bool  # In Z, whose standardising then follows the bulk of the rows.
     pairing: Pairing | Any  # None in a stagewise fit.
+    coefficients: list[Coefficients]
+    further: tuple[np.ndarray, ...]
     capacity: Capacity | None  # Without it, arrays have a few fixed shapes, so that the next model has the same.
     row_weights: np.ndarray | Any = None  # Roughly what each row counts for in the likelihood.
 
@@ -54,7 +70,25 @@ class Data:
     @property
     def x(self) -> np.ndarray:
         """Without its padding."""
-        return self.matrices.x[:, self.model.structure.fixed]
+        return self.by_predictor[0][1]
+
+    @property
+    def by_predictor(self) -> list[tuple[Coefficients, np.ndarray]]:
+        """With the columns, again without their padding."""
+        padded = zip(self.coefficients, (self.matrices.x, *self.further), strict=True)
+        return [(where, x[:, : where.reported.stop - where.reported.start]) for where, x in padded]
+
+    def predictors(self, parameters: np.ndarray) -> np.ndarray:
+        """The fixed part of each, in the family's order."""
+        found = np.zeros((len(self.y), len(self.coefficients)))
+        for where, x in self.by_predictor:
+            found[:, where.predictor] = x @ parameters[where.standardised]
+        found[:, 0] += 0 if self.matrices.offset is None else self.matrices.offset
+        return found
+
+    def at(self, rows: np.ndarray) -> "Data":
+        by_row = {"y": self.y, "raw_z": self.raw_z, "columns": self.columns, "further": self.further}
+        return replace(self, matrices=self.matrices.take(rows), **jax.tree.map(lambda values: values[rows], by_row))
 
     @cached_property
     def psu(self) -> np.ndarray:
@@ -68,7 +102,9 @@ class Data:
     @cached_property
     def limits(self) -> np.ndarray | float:
         """Of the family's ancillary parameters."""
-        return np.inf if self.model.response is None else np.asarray(self.model.response.limits(self.y))
+        if self.model.response is None:
+            return np.inf
+        return pad_rows(np.asarray(self.model.response.limits(self.y)), self.structure.n_extra, np.inf)
 
     def restored(self, parameters: np.ndarray) -> np.ndarray:
         """In the data's units. Rounding must not leave a variance of 0 slightly negative."""
@@ -82,10 +118,15 @@ class Data:
         response = self.model.response
         assert response is not None
         z = self.matrices.z[:: 1 + len(self.y) // _tuning.SUBSAMPLE_ROWS]
-        variances = (z @ self.structure.matrix(parameters[self.structure.components]) * z).sum(1)
-        rows = Observation(self.y, self.columns, tuple(parameters[self.structure.extras]))
-        sharpness = response.sharpness(rows) if self.model.plain_fit is None else self.model.plain_fit.sharpness
-        return Difficulty(response, np.nan_to_num(np.abs(variances)), sharpness)
+        components = parameters[self.structure.components]
+        z = z * self.structure.in_predictors[0]
+        variances = np.nan_to_num(np.abs((z @ self.structure.matrix(components) * z).sum(1)))
+        if (plain := self.model.plain_fit) is None:
+            rows = Observation(self.y, self.columns, tuple(parameters[self.structure.extras]))
+            return Difficulty(response, variances, response.sharpness(rows))
+        sharpness = np.atleast_2d(plain.sharpness)[np.ix_(response.random, response.random)]
+        covariance = np.nan_to_num(self.structure.by_factor(components).sum(0))
+        return Difficulty(response, variances, sharpness[0, 0], sharpness, covariance)
 
     def with_psus(self, psus: Psus) -> "Data":
         return replace(self, model=replace(self.model, sample=self.model.sample.with_psus(psus)))
@@ -193,6 +234,22 @@ def _without_far_values(z: np.ndarray) -> np.ndarray | None:
     )
 
 
+def _layout(model: Model, is_padded: bool) -> tuple[list[Coefficients], list[int]]:
+    """With the number of columns that each predictor is padded to."""
+    spans = list(enumerate(model.frame.recipe.spans))
+    spans = model.response.swapped(spans) if model.response else spans
+    counts = [span.stop - span.start for _, span in spans]
+    widths = (
+        [padded_width(counts[0], model.is_linear), *(-(-count // 4) * 4 for count in counts[1:])]
+        if is_padded
+        else counts
+    )
+    others = model.structure.n_parameters - model.structure.n_fixed
+    starts = [0, *(np.cumsum(widths)[:-1] + others).tolist()]
+    places = zip(spans, starts, counts, strict=True)
+    return [Coefficients(*span, slice(start, start + count)) for span, start, count in places], widths
+
+
 def standardise(model: Model, pairing: Pairing | None = None, capacity: Capacity | None = None) -> Data:
     """A linear model's offset moves into y."""
     used = None if pairing is None else pairing.used
@@ -208,7 +265,11 @@ def standardise(model: Model, pairing: Pairing | None = None, capacity: Capacity
         y = y - matrices.offset
         matrices = matrices._replace(offset=None)
     has_thresholds = model.response is not None and model.response.outcome == "ordered"
-    factor = _with_constant(matrices.x, y)
+    spans = frame.recipe.spans
+    # As if each predictor had rows of its own.
+    factor = linalg.block_diag(
+        *(_with_constant(matrices.x[:, span]) for span in spans[:-1]), _with_constant(matrices.x[:, spans[-1]], y)
+    )
     names = frame.recipe.fixed_names
     dropped = _redundant(factor, has_thresholds)
     if len(names) in dropped:
@@ -229,7 +290,7 @@ def standardise(model: Model, pairing: Pairing | None = None, capacity: Capacity
         )
         matrices = matrices._replace(x=np.delete(matrices.x, dropped, 1))
     structure = model.structure
-    z_factor = _with_constant(matrices.z)
+    z_factor = np.sqrt(len(y)) * np.eye(sum(structure.sizes)) if structure.predictors else _with_constant(matrices.z)
     _check_random_columns(frame.recipe, structure, z_factor)
 
     bulk = _without_far_values(matrices.z)
@@ -239,10 +300,28 @@ def standardise(model: Model, pairing: Pairing | None = None, capacity: Capacity
     xy_factor = triangular_factor(np.delete(factor[int(has_thresholds) :], dropped, 1))
     maps = standardiser(structure, xy_factor, z_factor, len(y), model.is_linear)
     maps = maps._replace(x_centre=matrices.x.mean(0) if has_thresholds else None)
-    width = padded_width(structure.n_fixed, model.is_linear) if pairing and not capacity else structure.n_fixed
-    y, x, z = maps.apply(y, matrices.x, matrices.z, width - structure.n_fixed)
-    units = maps.units(structure, width - structure.n_fixed, model.is_linear)
-    padded = replace(structure, n_fixed=width)
+    coefficients, widths = _layout(model, is_padded=pairing is not None and capacity is None)
+    padded = replace(structure, n_fixed=widths[0], n_extra=structure.n_extra + sum(widths[1:]))
+    places = np.arange(structure.n_parameters) + padded.n_fixed - structure.n_fixed
+    for where in coefficients:
+        places[where.reported] = np.r_[where.standardised]
+    x, *further = (
+        maps.of_x(matrices.x, where.reported, width) for where, width in zip(coefficients, widths, strict=True)
+    )
+    y = (y - x[:, : structure.n_fixed] @ maps.y_fit) / maps.y_scale if model.is_linear else y
+    units = maps.units(structure, padded, places, model.is_linear)
+    standardised = matrices._replace(x=x, z=matrices.z @ maps.z_map)
     return Data(
-        model, padded, units, y, columns, matrices._replace(x=x, z=z), matrices.z, bulk is not None, pairing, capacity
+        model,
+        padded,
+        units,
+        y,
+        columns,
+        standardised,
+        matrices.z,
+        bulk is not None,
+        pairing,
+        coefficients,
+        tuple(further),
+        capacity,
     )

@@ -10,6 +10,7 @@ from jaxpl._codes import is_nested, of_factors
 from jaxpl._options import Options
 from jaxpl._structure import Structure
 from jaxpl.design._sample import Sample
+from jaxpl.families._counts import Poisson
 from jaxpl.families._family import Family, frozen
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._residuals import Residuals
@@ -62,12 +63,12 @@ class ResidualModel(NamedTuple):
 
 @stored("plain fit")
 class PlainFit(NamedTuple):
-    """A fit without random effects."""
+    """A fit without random effects. With several predictors each has a column, and the sharpness is a matrix."""
 
     eta: np.ndarray
     working: np.ndarray  # η plus each row's score over the mean information.
     ancillary: np.ndarray
-    sharpness: float
+    sharpness: Any
 
 
 @stored("model")
@@ -117,6 +118,18 @@ class Model:
         return self.family.outcome == "binary" and self.method == "pairwise"
 
     @property
+    def gives_prevalence_ratios(self) -> bool:
+        """A Poisson model of a 0/1 outcome does. Its density is then only a working one."""
+        return type(self.family) is Poisson and self.frame.matrices.offset is None and bool(self.y.max() <= 1)
+
+    @property
+    def ratio_names(self) -> tuple[str | None, ...]:
+        """What exp(β) is, in each predictor."""
+        if self.response is None or self.gives_prevalence_ratios:
+            return ("prevalence ratio" if self.response else None,)
+        return self.response.ratio_names
+
+    @property
     def title(self) -> str:
         kind = "Linear mixed model" if self.is_linear else f"Generalised mixed model, {self.family.name},"
         methods = {"pairwise": "weighted pairwise likelihood", "naive": "unweighted maximum likelihood"}
@@ -128,7 +141,11 @@ class Model:
         recipe = self.frame.recipe
         sizes = tuple(len(term.names) for term in recipe.terms)
         factors = tuple(term.factor for term in recipe.terms)
-        return Structure(len(recipe.fixed_names), sizes, factors, self.family.residual_variance, len(self.extra_names))
+        random, ranks = np.unique(recipe.random_owners, return_inverse=True)
+        predictors = tuple(ranks.tolist()) if len(random) > 1 else ()
+        return Structure(
+            len(recipe.fixed_names), sizes, factors, self.family.residual_variance, len(self.extra_names), predictors
+        )
 
     @property
     def extra_names(self) -> list[str]:

@@ -11,20 +11,27 @@ from jaxpl._options import Options
 from jaxpl.expressions._operands import is_factor, operand
 from jaxpl.families._categorical import Bernoulli, Binomial, Ordinal
 from jaxpl.families._counts import NegativeBinomial, Poisson
-from jaxpl.families._family import Family
+from jaxpl.families._family import Density, Family
 from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._positive import Gamma, Weibull
+from jaxpl.families._predictors import Multinomial, WithParts
 from jaxpl.families._response import Response
-from jaxpl.formula._frame import ModelFrame
+from jaxpl.formula._frame import ModelFrame, Predictor
+from jaxpl.formula._reading import further_predictor
 from jaxpl.formula._variables import check_finite
 
 _MOST_CATEGORIES = 50
+_FAMILIES_WITH = {
+    "zero": ("poisson", "negative_binomial"),
+    "hurdle": ("poisson", "negative_binomial", "gamma"),
+    "dispersion": ("negative_binomial", "gamma"),
+}
 RESPONSES: dict[str, type[Response]] = {
-    kind.family: kind for kind in (Bernoulli, Poisson, NegativeBinomial, Ordinal, Gamma, Weibull)
+    kind.family: kind for kind in (Bernoulli, Poisson, NegativeBinomial, Ordinal, Multinomial, Gamma, Weibull)
 }
 
 
-def family_of(options: Options) -> Family | Response:
+def _plain_family(options: Options) -> Family | Response:
     family = GAUSSIAN if options.family in (None, "gaussian") else options.family
     if isinstance(family, Response):
         if options.link is not None:
@@ -38,6 +45,36 @@ def family_of(options: Options) -> Family | Response:
     kind = RESPONSES[family]
     check_choice("link", options.link or kind.links[0], kind.links, f"The link for {family!r}")
     return kind(options.link or kind.links[0])
+
+
+def family_of(options: Options) -> Family | Response:
+    family = _plain_family(options)
+    zeros = [name for name in ("zero", "hurdle") if getattr(options, name) is not None]
+    has_dispersion = options.dispersion is not None and family is not GAUSSIAN
+    if len(zeros) > 1:
+        raise InputError(f"Give {option('zero')} or {option('hurdle')}, not both.")
+    for name in [*zeros, *["dispersion"] * has_dispersion]:
+        if getattr(family, "family", None) not in _FAMILIES_WITH[name]:
+            others = ", and to linear pairwise fits" * (name == "dispersion")
+            raise InputError(f"{option(name)} applies to the families {', '.join(_FAMILIES_WITH[name])}{others}.")
+    if not isinstance(family, Poisson | Gamma) or not (zeros or has_dispersion):
+        return family
+    return WithParts(family.link, family, next(iter(zeros), None), has_dispersion)
+
+
+def predictors_of(formula: str, options: Options) -> tuple[Predictor, ...]:
+    """All the linear predictors, if there are several. A multinomial model's follow from its data."""
+    family = family_of(options)
+    names = getattr(family, "predictors", ())
+    given = options.predictors or {}
+    wanted = names if isinstance(family, Density) else ()
+    if set(given) != set(wanted):
+        raise InputError(
+            f"{option('predictors')} needs a formula for each further predictor of Family.from_density. The family has "
+            f"{first_few(wanted) or 'none'}, and there are formulas for {first_few(given) or 'none'}."
+        )
+    further = [further_predictor(name, given[name] if given else getattr(options, name)) for name in names]
+    return (Predictor("", formula), *further) if further else ()
 
 
 class Outcome(NamedTuple):
@@ -95,27 +132,30 @@ def _successes(family: Response, outcome: pd.Series, given: pd.Series) -> Outcom
     return Outcome(Binomial(family.link), y, trials)
 
 
-def _ordered(family: Response, outcome: pd.Series, labels: Labels | None) -> Outcome:
-    """Numbers, an ordered category, or a file's labelled codes."""
+def _categories(family: Response, outcome: pd.Series, labels: Labels | None) -> Outcome:
+    """Numbers, text, or a file's labelled codes. An ordinal outcome's must have an order."""
     values = operand(outcome)
+    is_ordinal = family.outcome == "ordered"
     if is_factor(values):
         levels, codes = list(values.cat.categories), values.cat.codes.to_numpy()
         numbered = values.cat.categories.inferred_type in ("integer", "floating") and levels == sorted(levels)
-        if not (values.cat.ordered or labels is not None or numbered):
+        if is_ordinal and not (values.cat.ordered or labels is not None or numbered):
             remedy = either(
                 "Make it an ordered category, with pandas.Categorical(..., ordered=True)", "Number its levels"
             )
             raise FormulaError(
                 f"An ordinal outcome needs an order, but the levels of {outcome.name!r} ({first_few(levels)}) "
                 "have none. "
-                f"{remedy}, or write C({outcome.name}, levels=[...]) with the levels in order."
+                f"{remedy}, or write C({outcome.name}, levels=[...]) with the levels in order. "
+                f"If they have no order, use {option('family', 'multinomial')}."
             )
         counts = np.bincount(codes, minlength=len(levels))
         if not counts.all():
             warn(
                 "The categories "
                 f"{first_few([repr(level) for level, n in zip(levels, counts, strict=True) if not n])} of "
-                f"{outcome.name!r} are empty in the fitted rows, so they have no threshold and no prediction.",
+                f"{outcome.name!r} are empty in the fitted rows, so they have no "
+                f"{'threshold' if is_ordinal else 'coefficients'} and no prediction.",
                 DataWarning,
             )
         names, y = [str(levels[code]) for code in np.flatnonzero(counts)], (np.cumsum(counts > 0) - 1)[codes]
@@ -124,10 +164,10 @@ def _ordered(family: Response, outcome: pd.Series, labels: Labels | None) -> Out
         names = [f"{value:.12g}" for value in distinct]
     if len(names) > _MOST_CATEGORIES:
         raise FormulaError(
-            f"{outcome.name!r} has {len(names):,} values, and an ordinal outcome may have {_MOST_CATEGORIES}. "
-            "Group them, or fit a linear model."
+            f"{outcome.name!r} has {len(names):,} values, and an outcome in categories may have "
+            f"{_MOST_CATEGORIES}. Group them, or fit a linear model."
         )
-    return Outcome(Ordinal(family.link, categories=tuple(names)), y.astype(float))
+    return Outcome((Ordinal if is_ordinal else Multinomial)(family.link, categories=tuple(names)), y.astype(float))
 
 
 def _positive(values: pd.Series, role: str, advice: str) -> np.ndarray:
@@ -169,17 +209,19 @@ def _check_not_categories(outcome: pd.Series) -> None:
     family = option("family", "binomial" if len(levels) <= 2 else "ordinal")
     raise FormulaError(
         f"The outcome {outcome.name!r} must be numeric for this model, but has categories ({first_few(levels)}). "
-        f"{'For two of them' if len(levels) <= 2 else 'If they have an order'}, use {either('glmm with ', '')}{family}."
+        f"{'For two of them' if len(levels) <= 2 else 'If they have an order'}, use {either('glmm with ', '')}{family}"
+        f"{'' if len(levels) <= 2 else ', and otherwise the multinomial family'}."
     )
 
 
 def read_outcome(frame: ModelFrame, family: Family | Response, labels: Labels | None) -> Outcome:
     outcome, kind = frame.outcome, getattr(family, "outcome", None)
+    zeros = getattr(family, "zeros", None)
     if frame.trials is not None:
         if not isinstance(family, Response) or kind != "binary":
             raise FormulaError(f"{option('trials')} and cbind() belong to {option('family', 'binomial')}.")
         return _successes(family, outcome, frame.trials)
-    if kind not in ("binary", "ordered"):
+    if kind not in ("binary", "ordered", "nominal"):
         _check_not_categories(outcome)
     if isinstance(family, Family):
         read = Outcome(family, _numbers(outcome))
@@ -189,17 +231,23 @@ def read_outcome(frame: ModelFrame, family: Family | Response, labels: Labels | 
         )
     elif kind == "survival":
         read = _survival(family, outcome, *frame.columns)
+    elif kind == "positive" and zeros:
+        _positive(outcome[_numbers(outcome) != 0], "A gamma outcome that is not 0", "")
+        read = Outcome(family, _numbers(outcome))
     elif kind == "positive":
-        read = Outcome(family, _positive(outcome, "A gamma outcome", "Model the zeros apart, as a binary outcome."))
-    elif kind == "ordered":
-        read = _ordered(family, outcome, labels)
+        read = Outcome(
+            family, _positive(outcome, "A gamma outcome", f"Model the zeros with {option('hurdle', '~ 1')}.")
+        )
+    elif kind in ("ordered", "nominal"):
+        read = _categories(family, outcome, labels)
     elif kind == "binary":
         read = _binary(family, outcome)
     else:
         advice = " For a rate, model the count with offset(log(exposure))."
-        read = Outcome(
-            family, _counts(outcome, f"A {family.family.replace('_', ' ')} outcome".replace("pois", "Pois"), advice)
-        )
+        name = getattr(family, "base", family).family.replace("_", " ").replace("pois", "Pois")
+        read = Outcome(family, _counts(outcome, f"A {name} outcome", advice))
+    if zeros and read.y.all():
+        raise FormulaError(f"{outcome.name!r} is never 0 in the fitted rows, so {option(zeros)} has nothing to model.")
     if read.y.min() == read.y.max():
         raise FormulaError(f"The outcome {outcome.name!r} is constant ({outcome.iloc[0]}), so there is nothing to fit.")
     return read

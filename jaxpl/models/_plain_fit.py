@@ -24,7 +24,7 @@ _CLOSE_ENOUGH = 1e-4  # In the log-likelihood of one row.
 
 
 class RowTerms(NamedTuple):
-    """Each row's log-density, and its derivatives in η and the family's parameters."""
+    """Each row's log-density, and its derivatives in η, the family's parameters and any further predictors."""
 
     logs: PerRow
     scores: Float[Array, "rows parameters"]
@@ -35,78 +35,101 @@ class RowTerms(NamedTuple):
         return np.isfinite(self.logs) & np.isfinite(self.scores).all(1) & np.isfinite(self.curvatures).all((1, 2))
 
 
-@kernel
-def _row_terms(response: Response, rows: Observation, eta: PerRow, ancillary: Vector) -> RowTerms:
-    def log_density(point: Vector, row: Observation) -> Scalar:
-        row = row._replace(ancillary=tuple(point[1:]))
-        return response.log_density(row, point[0])
+Points = Float[np.ndarray, "rows parameters"]  # Each row's η and ancillary values.
 
-    def of_row(row: Observation, at: Scalar) -> RowTerms:
+
+@kernel
+def _row_terms(response: Response, rows: Observation, points: Points) -> RowTerms:
+    def of_row(row: Observation, at: Vector) -> RowTerms:
+        def log_density(point: Vector) -> Scalar:
+            return response.log_density(row._replace(ancillary=tuple(point[1:])), point[0])
+
         def scores(point: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:
-            value, gradient = jax.value_and_grad(log_density)(point, row)
+            value, gradient = jax.value_and_grad(log_density)(point)
             return gradient, (value, gradient)
 
-        hessian, (value, gradient) = jax.jacfwd(scores, has_aux=True)(jnp.append(at, ancillary))
+        hessian, (value, gradient) = jax.jacfwd(scores, has_aux=True)(at)
         return RowTerms(value, gradient, -hessian)
 
-    return jax.vmap(of_row)(rows, eta)
+    return jax.vmap(of_row)(rows, points)
 
 
-def row_terms(response: Response, rows: Observation, eta: np.ndarray, ancillary: np.ndarray) -> RowTerms:
+def points_of(predictors: Float[np.ndarray, "rows predictors"], parameters: Vector) -> Points:
+    return np.hstack([predictors[:, :1], np.tile(parameters, (len(predictors), 1)), predictors[:, 1:]])
+
+
+def predictor_places(response: Response) -> np.ndarray:
+    """Among the columns of those."""
+    return np.append(0, 1 + len(response.parameters) + np.arange(len(response.predictors)))
+
+
+def row_terms(response: Response, rows: Observation, points: Points) -> RowTerms:
     """The padding copies a row, so a density meets only data."""
-    return in_pieces(lambda row, at: _row_terms(response, row, at, ancillary), rows, eta, size=2**13)
+    return in_pieces(lambda row, at: _row_terms(response, row, at), rows, points, size=2**13)
 
 
 def _first_guess(
     response: Response, rows: Observation, fitted_mean: np.ndarray, offset: np.ndarray
-) -> tuple[np.ndarray, RowTerms]:
+) -> tuple[Points, RowTerms]:
     """The best of a few values of η, one of which suits each usual link. `fitted_mean` stands in for a constant."""
     y = np.asarray(rows.y)
-    ancillary = np.asarray(response.start(y))
     logarithm = np.log(max(np.abs(y).mean(), 1e-300))
     levels = 0, y.mean() - offset.mean(), logarithm - offset.mean(), -logarithm - offset.mean()
-    tried = [
-        (eta, row_terms(response, rows, eta, ancillary)) for eta in (offset + level * fitted_mean for level in levels)
-    ]
+    main = np.eye(1, 1 + len(response.predictors))
+    guesses = [points_of(np.outer(offset + level * fitted_mean, main), response.start(y)) for level in levels]
+    tried = [(points, row_terms(response, rows, points)) for points in guesses]
     return max(tried, key=lambda one: (one[1].is_finite.sum(), one[1].logs[one[1].is_finite].sum()))
 
 
-def _newton_step(basis: np.ndarray, terms: RowTerms) -> tuple[np.ndarray, float]:
+def _newton_step(bases: list[np.ndarray], terms: RowTerms) -> tuple[Points, float]:
     """Uphill even where the density is not concave; and the gain that it promises."""
-    scores = np.asarray(terms.scores)
     curvatures = np.asarray(terms.curvatures)
-    gradient = np.append(scores[:, 0] @ basis, scores[:, 1:].sum(0))
-    cross = basis.T @ curvatures[:, 0, 1:]
-    information = np.block([[(basis.T * curvatures[:, 0, 0]) @ basis, cross], [cross.T, curvatures[:, 1:, 1:].sum(0)]])
+    gradient = np.concatenate([scores @ basis for scores, basis in zip(terms.scores.T, bases, strict=True)])
+    information = np.block(
+        [[left.T * curvatures[:, a, b] @ right for b, right in enumerate(bases)] for a, left in enumerate(bases)]
+    )
     scales = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-100))
     values, vectors = np.linalg.eigh(information / np.outer(scales, scales))
     step = vectors @ (gradient / scales @ vectors / np.maximum(np.abs(values), 1e-8)) / scales
-    return step, step @ gradient
+    parts = np.split(step, np.cumsum([basis.shape[1] for basis in bases])[:-1])
+    return np.column_stack(list(map(np.matmul, bases, parts))), step @ gradient
 
 
-def _plain_fit(response: Response, rows: Observation, basis: np.ndarray, eta: np.ndarray, terms: RowTerms) -> PlainFit:
-    """From a first guess. The columns of `basis` span those of X."""
-    ancillary = np.asarray(response.start(rows.y))
-    for _ in range(_MOST_STEPS if basis.shape[1] + len(ancillary) else 0):
-        step, gain = _newton_step(basis, terms)
-        if gain < _CLOSE_ENOUGH * len(eta):
+def _maximised(
+    response: Response, rows: Observation, bases: list[np.ndarray], points: Points, terms: RowTerms
+) -> tuple[Points, RowTerms]:
+    """From a first guess. Each column of the points moves in the span of its basis."""
+    for _ in range(_MOST_STEPS if any(basis.size for basis in bases) else 0):
+        step, gain = _newton_step(bases, terms)
+        if gain < _CLOSE_ENOUGH * len(points):
             break
-        of_beta, of_ancillary = np.split(
-            step / max(np.abs(step[basis.shape[1] :]).max(initial=0) / 2, 1), [basis.shape[1]]
-        )
+        step /= max(np.abs(step[:, 1:]).max(initial=0) / 2, 1)
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
-            trial = eta + length * (basis @ of_beta), ancillary + length * of_ancillary
-            found = row_terms(response, rows, *trial)
+            found = row_terms(response, rows, points + length * step)
             if found.is_finite.all() and found.logs.sum() > terms.logs.sum():
-                (eta, ancillary), terms = trial, found
+                points, terms = points + length * step, found
                 break
         else:
             break
-    scores = np.asarray(terms.scores)[:, 0]
-    curvatures = np.asarray(terms.curvatures)[:, 0, 0]
-    information = curvatures.mean() if curvatures.mean() > 0 else max(np.mean(scores**2), 1e-100)
-    residuals = scores.clip(*np.quantile(scores, [0.002, 0.998])) / information
-    return PlainFit(eta, eta + residuals, ancillary, 2 * float(max(np.quantile(curvatures, 0.9), information)))
+    return points, terms
+
+
+def _plain_fit(response: Response, points: Points, terms: RowTerms) -> PlainFit:
+    places = predictor_places(response)
+    scores = np.asarray(terms.scores)[:, places]
+    curvatures = np.asarray(terms.curvatures)[:, places][:, :, places]
+    information = curvatures.mean(0)
+    if np.linalg.eigvalsh(information)[0] <= 0:
+        information = np.diag(np.maximum(np.mean(scores**2, 0), 1e-100))
+    residuals = np.linalg.solve(information, scores.clip(*np.quantile(scores, [0.002, 0.998], 0)).T).T
+    of_sharp_rows = np.quantile(np.diagonal(curvatures, 0, 1, 2), 0.9, 0)
+    scales = np.sqrt(2 * np.maximum(of_sharp_rows / np.diag(information), 1))
+    sharpness = information * np.outer(scales, scales)
+    eta = points[:, places]
+    parameters = points[0, 1 : 1 + len(response.parameters)]
+    if response.predictors:
+        return PlainFit(eta, eta + residuals, parameters, sharpness)
+    return PlainFit(eta[:, 0], (eta + residuals)[:, 0], parameters, sharpness.item())
 
 
 def _basis(x: np.ndarray) -> np.ndarray:
@@ -118,9 +141,9 @@ def _basis(x: np.ndarray) -> np.ndarray:
 
 def _fitted(model: Model, response: Response, rows: Observation) -> PlainFit:
     matrices = model.frame.matrices
-    basis = _basis(matrices.x)
+    basis, *further = (_basis(matrices.x[:, span]) for span in model.frame.recipe.spans)
     offset = np.zeros(len(model.y)) if matrices.offset is None else matrices.offset
-    eta, terms = _first_guess(response, rows, basis @ basis.mean(0), offset)
+    points, terms = _first_guess(response, rows, basis @ basis.mean(0), offset)
     if not (is_finite := terms.is_finite).all():
         first = np.argmin(is_finite)
         what = "log-density" if not np.isfinite(terms.logs[first]) else "derivative of the log-density"
@@ -129,25 +152,28 @@ def _fitted(model: Model, response: Response, rows: Observation) -> PlainFit:
             f"{name_rows(model.frame.outcome.index, ~is_finite)}, where the first outcome is {model.y[first]:g}. Check "
             "those rows and the starting values. Both branches of a jnp.where must be finite."
         )
-    return _plain_fit(response, rows, basis, eta, terms)
+    bases = [basis, *[np.ones((len(points), 1))] * len(response.parameters), *further]
+    return _plain_fit(response, *_maximised(response, rows, bases, points, terms))
 
 
 def _is_binary(density: Density, rows: Observation, fit: PlainFit) -> bool:
-    if density.parameters or not np.isin(rows.y, (0, 1)).all():
+    if density.n_ancillary or not np.isin(rows.y, (0, 1)).all():
         return False
-    logs = [row_terms(density, rows._replace(y=y), fit.eta, fit.ancillary).logs for y in (rows.y, 1 - rows.y)]
+    logs = [row_terms(density, rows._replace(y=y), fit.eta[:, None]).logs for y in (rows.y, 1 - rows.y)]
     return bool(np.allclose(np.logaddexp.reduce(logs), 0, atol=1e-9))
 
 
 def _as_found(density: Density, rows: Observation, fit: PlainFit) -> Density:
-    spread = float(np.std(fit.working - fit.eta))
+    first = density.swapped(range(1 + len(density.predictors)))[0]  # The predictor that is integrated over.
+    eta, working = (values.reshape(len(values), -1) for values in (fit.eta, fit.working))
+    spread = float(np.std((working - eta)[:, first]))
     is_usual = _USUAL_SPREADS[0] < spread < _USUAL_SPREADS[1] or spread == 0
     scale = 1.0 if is_usual else 8.0 ** np.round(np.log(spread / 2) / np.log(8))  # Few values share compiled code.
-    curvatures = [
-        row_terms(density, rows, fit.eta + probe * min(spread, 3 * scale), fit.ancillary).curvatures[:, 0, 0]
-        for probe in _PROBES
-    ]
-    is_concave = not (np.array(curvatures) < -1e-6 * fit.sharpness).any()
+    place = predictor_places(density)[first]
+    points = points_of(eta, fit.ancillary)
+    step = min(spread, 3 * scale) * np.eye(points.shape[1])[place]
+    curvatures = [row_terms(density, rows, points + probe * step).curvatures[:, place, place] for probe in _PROBES]
+    is_concave = not (np.array(curvatures) < -1e-6 * np.max(fit.sharpness)).any()
     return replace(density, is_binary=_is_binary(density, rows, fit), scale=float(scale), has_one_mode=is_concave)
 
 

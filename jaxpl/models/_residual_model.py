@@ -16,6 +16,7 @@ from jaxpl._codes import combine, n_levels, per_level
 from jaxpl._columns import Labels, column, is_missing, label_codes, name_rows, numbers, value_labels
 from jaxpl._errors import ConvergenceWarning, FormulaError, InputError, first_few, option, warn
 from jaxpl._options import Options
+from jaxpl.families._gaussian import GAUSSIAN
 from jaxpl.families._residuals import Correlation, Residuals
 from jaxpl.formula._parts import Part
 from jaxpl.formula._reading import columns_of, read_dispersion
@@ -132,7 +133,8 @@ class ResidualRequest(NamedTuple):
 
 
 def residual_request(options: Options, available: Container[object]) -> ResidualRequest:
-    dispersion = None if options.dispersion is None else read_dispersion(options.dispersion, available)
+    is_linear = options.family in (None, "gaussian", GAUSSIAN)
+    dispersion = None if options.dispersion is None or not is_linear else read_dispersion(options.dispersion, available)
     given = options.correlation
     if isinstance(given, Correlation):
         return ResidualRequest(dispersion, "own", tuple(given.columns), tuple(given.group))

@@ -39,6 +39,7 @@ class Rows(NamedTuple):
     offset: PerRow | None = None
     columns: tuple[PerRow, ...] = ()  # What else the family or the residuals read, such as trials or times.
     self_relatedness: RowFeatures | None = None  # For each column of Z.
+    further: tuple[RowFeatures, ...] = ()  # The columns of any other linear predictors.
 
 
 class Weights(NamedTuple):

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
-from jaxpl._codes import combine, is_nested, n_levels, per_level
+from jaxpl._arrays import pad_rows
+from jaxpl._codes import combine, compact, is_nested, n_levels, per_level
 from jaxpl._columns import name_rows
 from jaxpl._errors import DesignError, InputError, option
 from jaxpl._options import Options
-from jaxpl.design._probabilities import dependence
+from jaxpl.design._probabilities import dependence, is_simple_random
 from jaxpl.design._sample import Panel, Sample, SamplingStage
 from jaxpl.formula._frame import ModelFrame, group_codes
 from jaxpl.pairs._arrays import Stage, Waves, Weights
 from jaxpl.pairs._pairing import Pairing
+from jaxpl.pairs._probabilities import StageDraw
 
 _ROUNDING = 1e-9
 _USUAL_RATIOS = (0.75, 5)  # Of the first wave's weights to the stages', after nonresponse and calibration.
@@ -71,10 +74,15 @@ def _midranges(stage: SamplingStage, values: np.ndarray) -> np.ndarray:
     return ((least + greatest) / 2)[stage.cell]
 
 
-def _stands_for_its_stratum(stage: SamplingStage, parent: SamplingStage) -> np.ndarray:
+def stands_for_its_stratum(stage: SamplingStage, parent: SamplingStage) -> np.ndarray:
     """Per unit: is it the only one drawn from its stratum, in a parent that has other strata?"""
     above = per_level(stage.unit, parent.unit)
     return (np.bincount(stage.cell)[stage.cell] == 1) & (np.bincount(above)[above] > 1)
+
+
+def holds_groups(stage: SamplingStage, unit: np.ndarray, clusters: Sequence[np.ndarray]) -> bool:
+    """Whether every pair lies within one of the stage's units."""
+    return len(stage.weight) < len(stage.unit) and all(is_nested(cluster, unit) for cluster in clusters)
 
 
 def stage_factors(
@@ -89,7 +97,7 @@ def stage_factors(
     for parent, stage in zip([None, *stages], stages, strict=False):
         unit = stage.unit[rows]
         units_are_rows = len(stage.weight) == len(stage.unit)
-        if not units_are_rows and all(is_nested(cluster, unit) for cluster in clusters):
+        if holds_groups(stage, unit, clusters):
             weight *= np.sqrt(stage.weight)[unit]
             continue
         weight *= stage.weight[unit]
@@ -97,7 +105,7 @@ def stage_factors(
         if not units_are_rows:
             # No pair can join two classes of a stratum that gave one class. Its own pairs stand in for those, or its
             # rows would count for too little beside the other strata's.
-            alone = by_rows and parent is not None and _stands_for_its_stratum(stage, parent)[unit]
+            alone = by_rows and parent is not None and stands_for_its_stratum(stage, parent)[unit]
             correction = Stage(unit, np.where(alone, 1, 1 / stage.weight[unit]))
         if joint != "independent":
             cell = stage.cell[unit]
@@ -243,3 +251,35 @@ def unbiasing(weights: Weights, pairing: Pairing, strata: np.ndarray) -> tuple[n
         if all(of_factor is None or np.abs(of_factor - 1).max() < _ROUNDING for of_factor in multipliers)
         else multipliers
     )
+
+
+def stage_draws(
+    sample: Sample, options: Options, pairing: Pairing, rows: np.ndarray, n_padded: int
+) -> tuple[StageDraw, ...]:
+    """Nothing if the pair weights follow from more than the stages' probabilities."""
+    is_unusual = sample.panel or options.relmat or options.pairs == "all" or options.cluster_weighting == "units"
+    if is_unusual or not isinstance(sample.joint, str):
+        return ()
+    draws = []
+    for parent, stage in zip([None, *sample.stages], sample.stages, strict=False):
+        unit = stage.unit[rows]
+        cell = stage.cell[unit]
+        counts = np.bincount(unit, minlength=len(stage.weight))
+        is_whole = holds_groups(stage, unit, pairing.clusters)
+        is_alone = (
+            options.cluster_weighting == "rows" and parent is not None and stands_for_its_stratum(stage, parent)[unit]
+        )
+        draw = StageDraw(
+            unit=compact(unit),
+            cell=compact(cell),
+            share=1 / counts[unit],
+            sampled=np.bincount(stage.cell)[cell].astype(float),
+            known=np.bincount(stage.cell, stage.weight > 0)[cell],
+            others=np.bincount(stage.cell, (1 - 1 / np.maximum(stage.weight, 1)) * (counts == 0))[cell],
+            is_alone=np.broadcast_to(is_alone, len(unit)),
+            holds_groups=is_whole,
+            is_simple=sample.joint == "auto" and is_simple_random(stage),
+            has_correction=not is_whole and (sample.joint != "independent" or len(stage.weight) < len(stage.unit)),
+        )
+        draws.append(jax.tree.map(lambda values: pad_rows(values, n_padded), draw))
+    return tuple(draws)

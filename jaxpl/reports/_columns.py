@@ -103,29 +103,32 @@ def _factors(name: str, recipe: Recipe) -> Factors:
     return ((name, None),)
 
 
-def _factor_variances(members: Members) -> Uncertain:
-    return of_parameters(members).linear(_shares.variance_loadings(members[0]))
-
-
 def _derived(members: Members, first: Members | None) -> pd.DataFrame:
     model = members[0].model
+    values = of_parameters(members)
     derived = [_rows([], pd.DataFrame())]
-    if _shares.has_residual_variance(members[0]) and model.random_factors:
+    if names := _shares.with_iccs(members[0]).named("ICC ({})"):
         shares = _shares.iccs(members)
-        names = map("ICC ({})".format, model.random_factors)
         derived.append(_rows(names, _tables.interval_table(shares, 0.95), shares, "share"))
-    if model.response is not None and model.response.ratio_name:
-        names = map(f"Median {model.response.ratio_name} ({{}})".format, model.random_factors)
+    if (variances := _shares.with_ratios(members[0])).factors:
+        ratios = dict(zip(model.frame.recipe.predictors or variances.predictors, model.ratio_names, strict=False))
+        names = [
+            predictor.named(f"Median {ratios[predictor]} ({factor})")
+            for predictor, factor in zip(variances.predictors, variances.factors, strict=True)
+        ]
         derived.append(
-            _rows(names, _shares.median_odds_ratio_table(members, 0.95), _factor_variances(members), "median")
+            _rows(names, _shares.median_odds_ratio_table(members, 0.95), values.linear(variances.loadings), "median")
         )
     if first is not None and have_one_variance(first[0].model, model):
-        now, before = (
-            pd.Series(_factor_variances(fitted).estimate, fitted[0].model.random_factors) for fitted in (members, first)
-        )
+        now, before = map(_variances, (members, first))
         change = (100 * (now / before.replace(0, np.nan) - 1)).dropna()
-        derived.append(_rows(map("Change in variance, % ({})".format, change.index), change.to_frame("estimate")))
+        derived.append(_rows(change.index, change.to_frame("estimate")))
     return pd.concat([rows for rows in derived if len(rows)] or derived)
+
+
+def _variances(members: Members) -> pd.Series:
+    found = _shares.group_variances(members[0])
+    return pd.Series(found.loadings @ of_parameters(members).estimate, found.named("Change in variance, % ({})"))
 
 
 def column_of(members: Members, first: Members | None = None) -> Column:

@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxpl._errors import first_few, option
 from jaxpl.design._description import describe
-from jaxpl.inference._means import categories_of
+from jaxpl.families._categorical import Ordinal
+from jaxpl.families._predictors import Multinomial
 from jaxpl.inference._tables import component_table, family_table, fixed_table, residual_table, variance_positions
 from jaxpl.inference._uncertainty import Members
 from jaxpl.models._model import Model
@@ -150,8 +151,16 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
         notices.append(f"The residual variance is multiplied by exp(dispersion {model.options.dispersion}).")
     if (correlation := model.options.correlation) is not None:
         notices.append(f"The residuals' correlation is {getattr(correlation, 'name', correlation)}.")
-    if categories := categories_of(model):
-        notices.append(f"The order of {model.frame.outcome.name} is {' < '.join(categories)}.")
+    if isinstance(model.family, Ordinal):
+        notices.append(f"The order of {model.frame.outcome.name} is {' < '.join(model.family.categories)}.")
+    if isinstance(model.family, Multinomial):
+        notices.append(f"The reference category of {model.frame.outcome.name} is {model.family.categories[0]}.")
+    if zeros := getattr(model.family, "zeros", None):
+        notices.append(
+            f"The coefficients of {zeros} are log odds of {'an extra zero' if zeros == 'zero' else 'a zero'}."
+        )
+    if model.gives_prevalence_ratios:
+        notices.append("The outcome is 0 or 1, so the coefficients are log prevalence ratios.")
     if weighting == "units":
         notices.append("Clusters are weighted by their size, not by their number of pairs.")
     if weighting == "rows":
@@ -217,7 +226,8 @@ def _estimator_line(model: Model) -> list[str]:
 def summarise(members: Members) -> Summary:
     model, fit, with_df = members[0].model, Overview(members), members[0].correction is not None
     design = [f"  {line}" for line in describe(model.sample)]
-    opening = [model.title, f"Formula: {fit.formula}", *_estimator_line(model), "Design:"]
+    further = [f"  {each.formula}" for each in model.frame.recipe.predictors if each.formula != fit.formula]
+    opening = [model.title, f"Formula: {fit.formula}", *further, *_estimator_line(model), "Design:"]
     head = "\n".join([*opening, *design, *_sample_lines(members, fit)])
     blocks: list[str | TextTable] = [head, _random_table(members)]
     tables = {"Fixed effects:": fixed_table(members, 0.95, False), "Family parameters:": family_table(members, 0.95)}

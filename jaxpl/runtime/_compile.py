@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpl import _tuning
 from jaxpl.runtime import _disk_cache
 
 # Chunks run side by side, so XLA need not split each one. The rest were chosen by timing. XLA's options come and go,
@@ -85,7 +86,9 @@ def _compile(lowered: jax.stages.Lowered, signature: Signature) -> jax.stages.Co
         return lowered.compile()
     largest = max((math.prod(leaf[0]) for leaf in signature.leaves if type(leaf) is tuple), default=0)
     is_light = signature.kernel.is_light and largest <= _LARGEST_LIGHT_ARRAY
-    options: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": 0 if is_light else 2}
+    options: dict[str, Any] = _CPU_OPTIONS | {
+        "xla_backend_optimization_level": 0 if is_light else _tuning.COMPILER_EFFORT
+    }
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:

@@ -1,6 +1,6 @@
 """Make a population, and draw a sample from it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 from jaxpl._codes import combine, n_levels, per_level
 from jaxpl._columns import as_frame, column, label_codes, numbers
 from jaxpl._errors import InputError, check_choice
+from jaxpl._options import Options
 from jaxpl.design._survey_design import SurveyDesign
+from jaxpl.simulate._outcomes import outcomes
 
 
 def population(
@@ -17,12 +19,15 @@ def population(
     cluster_size: Any,
     *,
     n_strata: int = 1,
-    beta: Sequence[float] = (0, 5, 1),
+    beta: Any = (0, 5, 1),
     sd: Sequence[float] = (0.7, 1, 1.5),
     correlation: float = 0,
     effects: str = "normal",
     x: Any = None,
     z: Any = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
     seed: Any = None,
 ) -> pd.DataFrame:
     """Rows from y = β₀ + β₁x + β₂z + b0 + b1 z + error. The defaults are those of Lumley and Huang's Table 2.
@@ -31,12 +36,23 @@ def population(
     sd: the standard deviations of b0, b1 and the error. `correlation` is that of b0 and b1.
     effects: `"normal"`, or `"skewed"` for b0 and b1 built from centred Gamma(2) variables.
     x, z: one value per row; by default standard normal and Gamma(2).
+    family, link: any other built-in family draws y given η, which is that sum without the error.
+    parameters: the family's `"size"`, `"shape"` or `"thresholds"`; a Weibull time's `"censored_at"`; and for counts or
+        amounts, the probability of a `"zero"` or `"hurdle"` part's zero. All but the thresholds may be given by row.
     seed: anything that `numpy.random.default_rng` takes.
 
-    The columns are stratum, cluster, unit, x, z, b0, b1, error and y.
+    The columns are stratum, cluster, unit, x, z, b0, b1, error and y; and a Weibull time's event. A multinomial `beta`
+    has three numbers for each category after the first. Those have independent effects: b0, b1, then b0_2, b1_2...
     """
     check_choice("effects", effects, ["normal", "skewed"])
-    if len(beta) != 3 or len(sd) != 3 or min(sd) < 0 or not -1 <= correlation <= 1:
+    betas = np.atleast_2d(np.asarray(beta, float))
+    if (
+        betas.shape[1:] != (3,)
+        or (len(betas) > 1 and family != "multinomial")
+        or len(sd) != 3
+        or min(sd) < 0
+        or not -1 <= correlation <= 1
+    ):
         raise InputError("beta and sd take three numbers each, sd none negative, and correlation lies in [-1, 1].")
     if not 1 <= n_strata <= n_clusters or np.shape(cluster_size) not in ((), (n_clusters,)) or np.min(cluster_size) < 1:
         raise InputError("A population needs a cluster in every stratum, and a positive size for every cluster.")
@@ -45,14 +61,26 @@ def population(
     z = generator.gamma(2, size=len(cluster)) if z is None else np.asarray(z, float)
     if x.shape != cluster.shape or z.shape != cluster.shape:
         raise InputError(f"x and z need one value for each of the {len(cluster):,} rows.")
-    shape = 2, n_clusters
-    draws = generator.normal(size=shape) if effects == "normal" else (generator.gamma(2, size=shape) - 2) / np.sqrt(2)
-    b0 = sd[0] * draws[0, cluster]
-    b1 = sd[1] * (correlation * draws[0] + np.sqrt(1 - correlation**2) * draws[1])[cluster]
-    error = sd[2] * generator.normal(size=len(cluster))
-    labels = {"stratum": cluster * n_strata // n_clusters, "cluster": cluster, "unit": np.arange(len(cluster))}
-    y = beta[0] + beta[1] * x + (beta[2] + b1) * z + b0 + error
-    return pd.DataFrame(labels | {"x": x, "z": z, "b0": b0, "b1": b1, "error": error, "y": y})
+    columns = {
+        "stratum": cluster * n_strata // n_clusters,
+        "cluster": cluster,
+        "unit": np.arange(len(cluster)),
+        "x": x,
+        "z": z,
+    }
+    predictors = []
+    for number, (intercept, of_x, of_z) in enumerate(betas, 1):
+        shape = 2, n_clusters
+        draws = (
+            generator.normal(size=shape) if effects == "normal" else (generator.gamma(2, size=shape) - 2) / np.sqrt(2)
+        )
+        b0 = sd[0] * draws[0, cluster]
+        b1 = sd[1] * (correlation * draws[0] + np.sqrt(1 - correlation**2) * draws[1])[cluster]
+        columns |= {"b0": b0, "b1": b1} if number == 1 else {f"b0_{number}": b0, f"b1_{number}": b1}
+        predictors.append(intercept + of_x * x + (of_z + b1) * z + b0)
+    return pd.DataFrame(
+        columns | outcomes(Options(family=family, link=link), np.array(predictors), sd[2], parameters or {}, generator)
+    )
 
 
 def _sizes(frame: pd.DataFrame, size: int | str | None, rows: np.ndarray, cell: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ def fit_many(
     results: dict[tuple[int, str], dict[str, Any]] = {}
     codings = []
     for number, design in enumerate(designs):
-        sample = sample_of_groups(formula, design)
+        sample = sample_of_groups(formula, design, Options())
         for name, (method, options) in chosen.items():
             models = list(specify(method, formula, sample, options))
             labels, values, converged = zip(*map(point_estimates, models), strict=True)

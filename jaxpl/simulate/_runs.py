@@ -132,7 +132,7 @@ class Runner:
         if callable(self.estimator):
             return self._result(self.estimator(self.formula, design))
         method, options = self.estimator
-        models = list(specify(method, self.formula, sample_of_groups(self.formula, design), options))
+        models = list(specify(method, self.formula, sample_of_groups(self.formula, design, options), options))
         is_plain = len(models) == 1 and self.also is None and _is_plain(models[0])
         return (self._prepared(models[0]) if is_plain else None) or self._fitted(models)
 

@@ -120,7 +120,7 @@ def _recipe(old: Any, matrices: Any, frame: Any) -> Any:
     given = [re.fullmatch(r"0 \+ I\(Q\((['\"])(.*)\1\)\)", encoder.text) for encoder in old.offsets[-1:]]
     offset_column = given[0][2] if given and given[0] and old.formula.count("offset") < len(old.offsets) else None
     variables, encoders = (
-        read_formula(old.formula, old.levels, offset_column).predictors(),
+        read_formula(old.formula, old.levels, offset_column).covariates(),
         [old.fixed, *old.random, *old.offsets],
     )
     known = [variable for variable in variables if all(name in frame for name in variable.columns)]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxpl._arrays import Array, PerRow, RowCodes, RowFeatures, Scalar, Vector, pad_rows, pytree, take
+from jaxpl._arrays import Array, PerRow, RowCodes, RowFeatures, Scalar, Vector, pad_rows, pytree, sum_by, take
 from jaxpl.integrals._integral import PairIntegral
 from jaxpl.pairs._arrays import Rows, Weights
 from jaxpl.runtime._steps import kernel, light_kernel, placed
@@ -113,6 +113,20 @@ class PairSums(Sums):
         return (
             replace(self, weights=weights) if weights.target is None or keeps_proportions else self._topped_up(weights)
         )
+
+    def with_weights(self, weights: Weights) -> Self:
+        """With other sampling weights. If rows count by those, each group is scaled again."""
+        old = self.weights
+        if old.scales is None or old.target is None:
+            return replace(self, weights=weights)
+        ones = tuple(map(jnp.ones_like, old.scales))
+        by_factor = replace(self, weights=weights._replace(scales=ones)).partner_weights().T
+        scales = []
+        for codes, present, scale in zip(weights.groups, by_factor, old.scales, strict=True):
+            wanted, present = (take(sum_by(codes, each, len(codes)), codes) for each in (weights.sampling, present))
+            scales.append(jnp.where(scale > 0, wanted / jnp.where(scale > 0, present, 1), 0))
+        n_factors = old.target.sum() / old.sampling.sum()
+        return self._topped_up(weights._replace(scales=tuple(scales), target=n_factors * weights.sampling))
 
     def _one_gradient(self, parameters: Vector, n_psus: int) -> Vector:
         """Of sums that no search will follow."""

@@ -30,7 +30,7 @@ def _as_form(by_cell: Float[Array, "outputs cells"]) -> Form:
     return Form(grid.reshape(-1, size, size).transpose(2, 0, 1), diagonals.reshape(len(diagonals), -1, size))
 
 
-class Coefficients(NamedTuple):
+class Forms(NamedTuple):
     """Each form gives its part of the log-likelihood, of the pairs' weight, and of each variance's score."""
 
     contrast: Float[Array, " columns"]  # It turns u into the residual.
@@ -40,7 +40,7 @@ class Coefficients(NamedTuple):
 
 
 @light_kernel
-def coefficients(nodes: NodePairs, parameters: Vector, differences: Differences | None) -> Coefficients:
+def forms_at(nodes: NodePairs, parameters: Vector, differences: Differences | None) -> Forms:
     beta, variances = jnp.split(parameters, [len(parameters) - nodes.features.shape[-1]])
     units = np.eye(3)
 
@@ -51,7 +51,7 @@ def coefficients(nodes: NodePairs, parameters: Vector, differences: Differences 
     scores, logliks = jax.jacfwd(values, has_aux=True)(variances)
     weights = np.broadcast_to(units[:, :1], logliks.shape)
     outputs = jnp.concatenate([logliks[:, None], weights[:, None], scores.swapaxes(1, 2)], 1)
-    return Coefficients(jnp.concatenate([np.zeros(1), -beta, np.ones(1)]), *map(_as_form, outputs))
+    return Forms(jnp.concatenate([np.zeros(1), -beta, np.ones(1)]), *map(_as_form, outputs))
 
 
 @light_kernel
@@ -63,7 +63,7 @@ def expected_informations(nodes: NodePairs, parameters: Vector, differences: Dif
 
 
 def _of_residuals(
-    at: Coefficients,
+    at: Forms,
     chunk: RowChunk,
     partners: Partners,
     shares: Float[Array, " blocks"],
@@ -84,13 +84,13 @@ def _of_residuals(
 
 
 @kernel
-def squares_times_contrast(at: Coefficients, chunk: RowChunk) -> Float[Array, "blocks terms columns functions"]:
+def squares_times_contrast(at: Forms, chunk: RowChunk) -> Float[Array, "blocks terms columns functions"]:
     alpha = chunk.weights.alpha * (at.contrast @ chunk.rows.columns)[:, None]
     return linear_sums(chunk._replace(weights=chunk.weights._replace(alpha=alpha)))
 
 
 @kernel
-def block_scores(chunk: RowChunk, partners: Partners, at: Coefficients, of_crossing: float) -> PsuScores:
+def block_scores(chunk: RowChunk, partners: Partners, at: Forms, of_crossing: float) -> PsuScores:
     shares = shares_of(chunk, of_crossing)
 
     def loglik(contrasts: Float[Array, "blocks columns"]) -> tuple[Scalar, BlockOutputs]:
@@ -111,7 +111,7 @@ def block_scores(chunk: RowChunk, partners: Partners, at: Coefficients, of_cross
 
 @kernel
 def block_information(
-    chunk: RowChunk, partners: Partners, at: Coefficients, of_pairs: Form
+    chunk: RowChunk, partners: Partners, at: Forms, of_pairs: Form
 ) -> Float[Array, "blocks parameters parameters"]:
     """The expected one."""
     shares = shares_of(chunk, 1.0)

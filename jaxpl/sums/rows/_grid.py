@@ -131,9 +131,9 @@ class Grid:
 
 def grid_for(response: Response, z: np.ndarray, n_eta: int) -> Grid | None:
     """None unless the outcome is discrete, and all that the density reads of a row."""
-    if response.columns:
+    if response.columns or response.predictors:
         return None
     if response.outcome == "count":
         return Grid(z, _EXACT_COUNTS, 2 * n_eta // 3, n_eta)
-    n_exact = {"binary": 2, "ordered": len(response.parameters) + 1}.get(response.outcome)
+    n_exact = {"binary": 2, "nominal": 2, "ordered": len(response.parameters) + 1}.get(response.outcome)
     return None if n_exact is None else Grid(z, n_exact, 0, n_eta)

@@ -18,11 +18,11 @@ from jaxpl.runtime._steps import light_kernel
 from jaxpl.runtime._totals import ByGroup, Chunks
 from jaxpl.sums._interface import ByChosen, Chosen, Information, PsuScores, Sums, Totals
 from jaxpl.sums.rows._by_psu import (
-    Coefficients,
+    Forms,
     block_information,
     block_scores,
-    coefficients,
     expected_informations,
+    forms_at,
     squares_times_contrast,
 )
 from jaxpl.sums.rows._chunks import RowChunk, TermBlocks, linear_sums
@@ -107,13 +107,13 @@ class LinearRowSums(RowSums):
     def _scores(self, parameters: Vector, n_psus: int, of_crossing: float) -> PsuScores:
         """Each PSU takes this share of a pair that crosses to another."""
 
-        def of_chunk(at: Coefficients, chunk: RowChunk, partners: Partners) -> PsuScores:
+        def of_chunk(at: Forms, chunk: RowChunk, partners: Partners) -> PsuScores:
             found = block_scores(chunk, partners, at, of_crossing)
             return jax.tree.map(lambda values: ByGroup(chunk.rows.psu, values, n_psus), found)
 
         sums: Any = None
         for gathered in self._gathered:
-            at = coefficients(self.by_pattern[gathered.term.pattern], parameters, self.differences)
+            at = forms_at(self.by_pattern[gathered.term.pattern], parameters, self.differences)
             sums = gathered.with_partners(
                 functools.partial(of_chunk, at), functools.partial(squares_times_contrast, at), sums
             )
@@ -126,12 +126,12 @@ class LinearRowSums(RowSums):
         return self._scores(parameters, n_psus, 1.0)
 
     def psu_sums(self, parameters: Vector, n_psus: int, chosen: Chosen) -> tuple[PsuScores, Square, ByChosen]:
-        def of_chunk(at: Coefficients, of_pairs: Form, chunk: RowChunk, partners: Partners) -> ByGroup:
+        def of_chunk(at: Forms, of_pairs: Form, chunk: RowChunk, partners: Partners) -> ByGroup:
             return ByGroup(chunk.rows.slot, block_information(chunk, partners, at, of_pairs), len(chosen))
 
         sums: Any = None
         for gathered in self._gathered:
             arguments = self.by_pattern[gathered.term.pattern], parameters, self.differences
-            function = functools.partial(of_chunk, coefficients(*arguments), expected_informations(*arguments))
+            function = functools.partial(of_chunk, forms_at(*arguments), expected_informations(*arguments))
             sums = gathered.with_partners(function, partners_squares, sums)
         return self.psu_scores(parameters, n_psus), self.information(parameters, "expected"), sums

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxpl._arrays import Cells, Scalar, pytree, static
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN, observations_in_pair
+from jaxpl.integrals._derivatives import Axes
 from jaxpl.integrals._integral import PairIntegral
 from jaxpl.integrals._table import (
     ANCILLARY,
@@ -38,6 +39,7 @@ class Integrated:
 
     table: IntegralTable
     integral: PairIntegral | None = static()
+    random: Axes = static()
 
     def logliks(self, moments: Moments, values: tuple, outcomes: Outcomes | None = None) -> Cells:
         """Of the observed outcome. A binary pair's margins also give the chance of any other `outcomes`."""
@@ -46,7 +48,7 @@ class Integrated:
 
         def tabulate(source: tuple[IntegralTable, Moments], order: int) -> IntegralTable:
             table, at = source
-            if len(table.integrals) < len(entries(n_ancillary, order)):
+            if len(table.integrals) < len(entries(n_ancillary, order, self.random)):
                 assert integral is not None
                 table = (integral.table if table.alone is None else integral.margins)(at, order)
             return (
@@ -55,7 +57,7 @@ class Integrated:
                 else outcome_table(table, at, outcomes or [(at.of_left(at.y), at.of_right(at.y))])
             )
 
-        return tabulated_loglik(tabulate, n_ancillary, (self.table, moments), moments.y, values)
+        return tabulated_loglik(tabulate, n_ancillary, self.random, (self.table, moments), moments.y, values)
 
 
 Source: TypeAlias = Family | Integrated
@@ -64,7 +66,8 @@ Source: TypeAlias = Family | Integrated
 def integrated(integral: PairIntegral, moments: Moments, order: int, needs_margins: bool = False) -> Integrated:
     needs_margins |= moments.difference_weight is not None
     table = (integral.margins if needs_margins else integral.table)(constant(moments), order)
-    return Integrated(table, integral if driver() is None else None)  # One kernel then serves every integral.
+    # Without the integral, one kernel serves every size of it.
+    return Integrated(table, integral if driver() is None else None, integral.response.random_axes)
 
 
 def _without_padding(counts: Cells, values: Cells) -> Cells:
@@ -127,7 +130,7 @@ def weighted_loglik(source: Source, moments: Moments, weight: Cells, values: tup
 
     def moving(are_variances: bool) -> tuple:
         return tuple(
-            value if (place in VARIANCES) == are_variances else jax.lax.stop_gradient(value)
+            value if moments.is_variance(place) == are_variances else jax.lax.stop_gradient(value)
             for place, value in enumerate(values)
         )
 

@@ -14,7 +14,9 @@ from jaxpl._codes import is_nested
 from jaxpl._errors import LimitError, QuadratureWarning, option, warn
 from jaxpl.design._probabilities import known_weights
 from jaxpl.families._family import Family
+from jaxpl.families._response import Response
 from jaxpl.integrals._integral import Integrand, PairIntegral, TrapezoidIntegral
+from jaxpl.integrals._product import ProductIntegral, product_integral
 from jaxpl.models._data import Capacity, Data
 from jaxpl.runtime._devices import Budget, budget_of, device_list
 from jaxpl.search._quasi_newton import Status
@@ -115,6 +117,16 @@ class TilePlan:
             by_association=model.by_association,
         )
 
+    def _product_integral(self, response: Response, start: np.ndarray) -> ProductIntegral:
+        patterns = self.data.pairing.patterns
+        if not patterns:
+            raise LimitError(
+                f"Random terms in several predictors allow four grouping factors, and no {option('relmat')}."
+            )
+        return product_integral(
+            Integrand(response), self.data.difficulty(start), patterns, self.data.model.options.nodes
+        )
+
     def likelihood(self, start: np.ndarray) -> Likelihood:
         """A pair's own log-likelihood; or for a row density, the cheapest integral that may be accurate enough."""
         data = self.data
@@ -122,6 +134,8 @@ class TilePlan:
         options = data.model.options
         if isinstance(family, Family):
             return family
+        if data.structure.predictors:
+            return self._product_integral(family, start)
         has_one_effect = sum(data.structure.sizes) == 1 and not options.relmat
         is_shared = has_one_effect and bool((data.raw_z > 0).all())
         integrand = Integrand(family, 1 if has_one_effect else 2, is_shared, self.has_singles)
@@ -153,7 +167,7 @@ class TilePlan:
         if not integral.is_last_resort:
             return
         data = self.data
-        if not integral.response.is_concave:
+        if integral.is_centred and not integral.response.is_concave:
             is_chosen = data.model.options.nodes or not data.model.options.compress
             choices = f"{option('nodes')} and {option('compress', False)} turn it off"
             warn(

@@ -14,7 +14,7 @@ from jaxpl._arrays import Array, Cells, RowCodes, RowFeatures, Scalar, Square, V
 from jaxpl._structure import Structure
 from jaxpl.families._residuals import Residuals
 from jaxpl.families._response import Response
-from jaxpl.integrals._table import MEANS, Moments, RowMoments, of_pairs
+from jaxpl.integrals._table import MEANS, Intercepts, Moments, RowMoments, of_pairs
 from jaxpl.pairs._arrays import Rows
 from jaxpl.runtime._steps import kernel
 from jaxpl.sums._interface import Gram, PsuScores, Totals, VarianceInformation
@@ -56,20 +56,26 @@ class Covariance:
     def _side(self, rows: Rows, parameters: Vector) -> _Side:
         structure = self.structure
         parameters = parameters.astype(rows.y.dtype)
-        mean = _product(rows.x, parameters[structure.fixed]) + (0 if rows.offset is None else rows.offset)
+        extras = parameters[structure.extras]
+        beta = parameters[structure.fixed]
+        ancillary: tuple[Values, ...] = ()
+        if self.response is None:
+            mean = _product(rows.x, beta) + (0 if rows.offset is None else rows.offset)
+        else:
+            mean, ancillary = self.response.arguments(
+                rows.y, (rows.x, *rows.further), rows.offset, beta, extras, _product
+            )
+        if structure.predictors:  # The other predictors' effects are among the `_intercepts`.
+            rows = rows._replace(z=rows.z * structure.in_predictors[0].reshape((1,) * rows.y.ndim + (-1,)))
         loaded = _loaded(structure.matrix(parameters[structure.components]), _by_column(rows.z))
         related_z = rows.z if rows.self_relatedness is None else rows.z * rows.self_relatedness
         variance = (loaded * _by_column(related_z)).sum(0)
-        extras = parameters[structure.extras]
-        ancillary: tuple[Values, ...] = ()
         residual = None
         if self.residuals is not None:
             residual = jnp.sqrt(parameters[structure.components.stop]) * self.residuals.deviations(rows.columns, extras)
             residual = jnp.broadcast_to(residual, mean.shape)
             variance += residual**2
-        elif self.response is not None:
-            ancillary = tuple(_product(features, extras) for features in self.response.ancillary_features(rows.y))
-        else:
+        elif self.response is None:
             ancillary = tuple(jnp.full_like(mean, value) for value in extras)
             variance += parameters[structure.components.stop] if structure.has_residual else 0
         return _Side(RowMoments(mean, variance, ancillary), rows.z, residual, () if residual is None else rows.columns)
@@ -96,11 +102,24 @@ class Covariance:
             terms.append(first[0] * second[0] * rho)
         return sum(terms[1:], terms[0])
 
+    def _intercepts(self, shared: Sequence[Cells], parameters: Vector) -> Intercepts | None:
+        structure = self.structure
+        return (
+            Intercepts(structure.by_factor(parameters[structure.components]), tuple(shared))
+            if structure.predictors
+            else None
+        )
+
     def of_tile(self, left: Rows, right: Rows, shared: Sequence[Cells], parameters: Vector) -> tuple[Values, ...]:
         """The moments of some rows against some others."""
         first = self._side(left, parameters)
         second = self._side(right, parameters)
-        return of_pairs(first.moments, second.moments, self._between(first, second, shared, parameters))
+        return of_pairs(
+            first.moments,
+            second.moments,
+            self._between(first, second, shared, parameters),
+            self._intercepts(shared, parameters),
+        )
 
     @kernel
     def of_chunk(self, chunk: TileChunk, parameters: Vector, differences: Differences | None) -> Moments:
@@ -115,7 +134,15 @@ class Covariance:
             weight = sum(by_factor[1:], by_factor[0])
         sides = pairs.left, pairs.right
         return Moments(
-            rows.y, rows.columns, blocks.moments, *sides, covariance, pairs.counts, weight, pairs.association
+            rows.y,
+            rows.columns,
+            blocks.moments,
+            *sides,
+            covariance,
+            pairs.counts,
+            weight,
+            pairs.association,
+            self._intercepts(pairs.shared, parameters),
         )
 
 

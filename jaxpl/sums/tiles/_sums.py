@@ -128,7 +128,11 @@ class TileSums(PairSums):
     @property
     def preconditioner(self) -> Information:
         """The scores' products are cheap and positive. But counts can be overdispersed, and theirs are then far off."""
-        return "outer" if self.integral and self.integral.response.outcome == "ordered" else self.usual_information
+        return (
+            "outer"
+            if self.integral and self.integral.response.outcome in ("ordered", "nominal")
+            else self.usual_information
+        )
 
     @cached_property
     def chunks(self) -> Chunks:
