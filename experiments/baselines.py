@@ -19,6 +19,7 @@ _UNWEIGHTED = {
     "gaussian": "lme4::lmer(%s, data, REML = FALSE)",
     "binomial": "glmmTMB(%s, data, family = binomial)",
     "poisson": "glmmTMB(%s, data, family = poisson)",
+    "zero-inflated": "glmmTMB(%s, data, family = poisson, ziformula = ~ x1 + (1 | g))",
     "negative_binomial": "glmmTMB(%s, data, family = nbinom2)",
 }
 _TIMED = """

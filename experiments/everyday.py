@@ -26,6 +26,7 @@ class Job(NamedTuple):
     has_homes: bool = False
     family: str = "gaussian"
     replicates: int = 0
+    categories: int = 0
 
     def formula(self, more: str = "") -> str:
         fixed = " + ".join(["girl", *(f"x{i}" for i in range(self.covariates))])
@@ -46,6 +47,9 @@ JOBS = {
     "negative binomial": Job(150, 25, 4, family="negative_binomial"),
     "Poisson, one slope": Job(150, 25, 4, ("x0",), family="poisson"),
     "logistic, 80 replicates": Job(180, 25, 8, family="binomial", replicates=80),
+    "zero-inflated Poisson, effects in both parts": Job(160, 25, 4, family="zero-inflated"),
+    "multinomial, three categories": Job(160, 25, 4, family="multinomial", categories=3),
+    "multinomial, five categories": Job(160, 25, 4, family="multinomial", categories=5),
 }
 
 
@@ -68,6 +72,14 @@ def sample(job: Job) -> pd.DataFrame:
     eta += sum(0.4 * effects("g") * data[slope] for slope in job.slopes)
     if job.family == "binomial":
         return data.assign(y=(eta + generator.logistic(size=len(g)) > 0.5).astype(int))
+    if job.family == "multinomial":
+        others = [eta / 2 + 0.6 * effects("g") for _ in range(job.categories - 2)]
+        return data.assign(
+            y=(np.array([0 * eta, eta, *others]) + generator.gumbel(size=(job.categories, len(g)))).argmax(0)
+        )
+    if job.family == "zero-inflated":
+        is_counted = generator.logistic(size=len(g)) > -0.8 + 0.7 * data["x1"] + effects("g")
+        return data.assign(y=generator.poisson(np.exp(0.8 + 0.6 * eta)) * is_counted)
     if job.family == "poisson":
         return data.assign(y=generator.poisson(np.exp(eta + 1)))
     if job.family == "negative_binomial":
@@ -80,6 +92,8 @@ def seconds(job: Job, data: pd.DataFrame, more: str = "") -> float:
     design = SurveyDesign(data, ["g", "id"], weights=["w1", "w2"])
     if job.family == "gaussian":
         fit = lmm(job.formula(more), design)
+    elif job.family == "zero-inflated":
+        fit = glmm(job.formula(more), design, family="poisson", zero="~ x1 + (1 | g)")
     else:
         fit = glmm(job.formula(more), design, family=job.family)
     if job.replicates:
@@ -94,9 +108,10 @@ def measure(name: str, repeats: int, with_r: bool) -> pd.DataFrame:
     runs = []
     for _ in range(repeats):
         runs.append(in_a_new_process(["experiments.everyday", "--job", name], HERE.parent))
-        if with_r:
+        if with_r and not job.categories:
             runs[-1]["r_s"] = baselines.unweighted_seconds(job.formula(), job.family, data)
-        runs[-1]["glmm_s"] = baselines.glmm_seconds(job.formula(), job.family, data)
+        if job.family not in ("multinomial", "zero-inflated"):
+            runs[-1]["glmm_s"] = baselines.glmm_seconds(job.formula(), job.family, data)
     return pd.DataFrame([{"model": name, "rows": len(data), **pd.DataFrame(runs).median()}])
 
 

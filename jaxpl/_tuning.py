@@ -34,7 +34,7 @@ SIZE_FOR_RESEARCH = 64  # The fewest terms or nodes in `pair_arrays`, whose outc
 WIDE_VARIANCE = 1.5
 WIDE_VARIANCE_FOR_A_LADDER = 12
 # With random intercepts in several predictors, an axis gets a base, and so many more nodes per unit of sharp variance.
-PRODUCT_NODES = (3, 6)
+PRODUCT_NODES = (3.5, 9)
 WIDENED_FOR_A_PRODUCT = 1.5  # The variances at the start, which are usually too small.
 WIDE_VARIANCE_FOR_A_PRODUCT = 4
 MOST_PRODUCT_NODES = 40_000
@@ -79,6 +79,7 @@ COST_OF_AN_ENTRY = 5  # Of a table, for each block.
 # The same in cells of a tile.
 COST_OF_A_CENTRED_PAIR = 16
 COST_OF_A_ROWS_SERIES = 14
+COST_OF_A_ROWS_PRODUCT_RULE = 60
 
 COMPILER_EFFORT = 2  # XLA's level of optimisation on a CPU, for the kernels that do the work.
 

@@ -21,7 +21,7 @@ from jaxpl.pairs._arrays import Rows
 from jaxpl.pairs._probabilities import with_stage_probabilities
 from jaxpl.runtime._steps import program_of_kernels
 from jaxpl.sums._interface import Information
-from jaxpl.sums.tiles._cells import cell_information, logliks
+from jaxpl.sums.tiles._cells import by_entry, cell_information, logliks
 from jaxpl.sums.tiles._chunks import TileChunk
 
 _ROUNDING = 1e-9  # A singular covariance matrix may seem so far from being one.
@@ -182,7 +182,7 @@ def _expected_by_pair(pairs: Pairs, made: TileChunk, parameters: Vector) -> Floa
     slopes = jax.jacfwd(lambda moved: sums.moments(made, pairs.standardised(moved)).values())(parameters)
     half = sum(
         (values / (1 + (first == second)))[..., None, None] * slopes[first][..., :, None] * slopes[second][..., None, :]
-        for (first, second), values in cells.items()
+        for (first, second), values in by_entry(cells).items()
     )
     return jnp.reshape(half + jnp.swapaxes(half, -1, -2), (-1, len(parameters), len(parameters)))
 

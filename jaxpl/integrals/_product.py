@@ -36,7 +36,7 @@ from jaxpl.search._quasi_newton import Status
 _AT_A_TIME = 64  # Nodes. So one kernel serves a rule of any size.
 _FINER = 1.25  # A check has so many times the nodes on each axis.
 
-OnNodes = Float[Array, "blocks derivatives block nodes"]
+OnNodes = list[Float[Array, "blocks block nodes"]]  # One for each derivative of the density.
 
 
 @functools.cache
@@ -128,14 +128,14 @@ def _products(response: Response, order: int, left: OnNodes, right: OnNodes, sid
     groups: dict[tuple[Axes, ...], list[Axes]] = {}
     for axes in derivatives:
         groups.setdefault(tuple(second for first, second in needed if first == axes), []).append(axes)
+    block = left[0].shape[1]
     parts = []
     found: list[Entry] = []
     for seconds, firsts in groups.items():
-        factors = (
-            take(values[:, np.array(list(map(derivatives.index, chosen)))], blocks)
-            for values, chosen, blocks in zip((left, right), (firsts, seconds), sides, strict=True)
-        )
-        products = jnp.einsum("tajn,tbkn->abtjk", *factors)
+        # Each block is laid out for the product before the tiles copy it.
+        rows = take(jnp.hstack([left[derivatives.index(axes)] for axes in firsts]), sides[0])
+        columns = take(jnp.dstack([right[derivatives.index(axes)].swapaxes(1, 2) for axes in seconds]), sides[1])
+        products = (rows @ columns).reshape(len(rows), len(firsts), block, len(seconds), block).transpose(1, 3, 0, 2, 4)
         parts.append(products.reshape(-1, *products.shape[2:]))
         found += itertools.product(firsts, seconds)
     return take(jnp.concatenate(parts), np.array(list(map(found.index, needed))))
@@ -144,10 +144,8 @@ def _products(response: Response, order: int, left: OnNodes, right: OnNodes, sid
 @kernel
 def _zeros(response: Response, order: int, moments: Moments, n_terms: int) -> tuple[Integrals, OnNodes]:
     about = response.n_ancillary, order, response.random_axes
-    n_blocks, block = moments.y.shape
-    return jnp.zeros((len(entries(*about)), *moments.covariance.shape)), jnp.zeros(
-        (n_blocks, len(row_derivatives(*about)), block, n_terms)
-    )
+    coefficients: OnNodes = [jnp.zeros((*moments.y.shape, n_terms)) for _ in row_derivatives(*about)]
+    return jnp.zeros((len(entries(*about)), *moments.covariance.shape)), coefficients
 
 
 @functools.partial(kernel, updates_first=True)
@@ -160,8 +158,8 @@ def _add_nodes(
     sides: tuple[Values, Values],
 ) -> tuple[Integrals, OnNodes]:
     """To the integrals of the pairs that share every factor, and to each row's coefficients."""
-    stacked = jnp.stack(densities, 1)
-    return sums[0] + _products(response, order, stacked, stacked, sides), sums[1] + jnp.tensordot(stacked, basis, 1)
+    coefficients = [so_far + values @ basis for so_far, values in zip(sums[1], densities, strict=True)]
+    return sums[0] + _products(response, order, densities, densities, sides), coefficients
 
 
 @functools.partial(kernel, updates_first=True)
@@ -175,8 +173,8 @@ def _with_pattern(
     moments: Moments,
 ) -> Integrals:
     assert moments.intercepts is not None
-    kept = coefficients[..., : len(mehler)]
-    found = _products(response, order, jnp.tensordot(kept, mehler, 1), kept, (moments.left, moments.right))
+    kept = [values[..., : len(mehler)] for values in coefficients]
+    found = _products(response, order, [values @ mehler for values in kept], kept, (moments.left, moments.right))
     has_pattern = functools.reduce(jnp.logical_and, map(jnp.equal, moments.intercepts.shared, pattern))
     return jnp.where(has_pattern[None], found, integrals)
 

@@ -3,12 +3,14 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 
-from jaxpl._arrays import Cells, Scalar, pytree, static
+from jaxpl._arrays import Array, Cells, Scalar, Values, Vector, pytree, static
 from jaxpl.families._family import Family
 from jaxpl.families._gaussian import GAUSSIAN, observations_in_pair
 from jaxpl.integrals._derivatives import Axes
@@ -30,7 +32,15 @@ from jaxpl.sums._interface import Information
 Likelihood: TypeAlias = Family | PairIntegral
 CellScores: TypeAlias = tuple[Cells, ...]  # One for each moment.
 # For two moments, by their places, the lower first. What is missing is 0.
-CellInformation: TypeAlias = dict[tuple[int, int], Cells]
+ByEntry: TypeAlias = dict[tuple[int, int], Cells]
+# With several random predictors there are hundreds of entries, and one array of them compiles much sooner.
+CellInformation: TypeAlias = ByEntry | Float[Array, "moments moments tiles left right"]
+
+
+def by_entry(cells: CellInformation) -> ByEntry:
+    if isinstance(cells, dict):
+        return cells
+    return {places: cells[places] for places in itertools.combinations_with_replacement(range(len(cells)), 2)}
 
 
 @pytree
@@ -155,12 +165,12 @@ def _with_scores(function: Callable[[tuple], Cells], values: tuple) -> tuple[Cel
     return found, pull_back(jnp.ones_like(found))[0]
 
 
-def _products(weight: Cells, scores: CellScores) -> CellInformation:
+def _products(weight: Cells, scores: CellScores) -> ByEntry:
     places = itertools.combinations_with_replacement(range(len(scores)), 2)
     return {(first, second): weight * scores[first] * scores[second] for first, second in places}
 
 
-def _minus_hessians(function: Callable[[tuple], Cells], at: tuple, places: Sequence[int]) -> CellInformation:
+def _minus_hessians(function: Callable[[tuple], Cells], at: tuple, places: Sequence[int]) -> ByEntry:
     gradient = jax.jit(jax.grad(lambda values: function(values).sum()))
 
     def along(place: int) -> CellScores:
@@ -190,16 +200,35 @@ def _of_binary_pairs(source: Integrated, moments: Moments) -> tuple[CellInformat
     return jax.tree.map(jnp.add, plain, _products(weight, tuple(map(jnp.subtract, scores[1], scores[2])))), plain
 
 
+def _as_one_array(function: Callable[[tuple], Cells], at: tuple, of_products: Cells | None) -> CellInformation:
+    """Minus the Hessians, or with their weights the scores' products."""
+
+    def scores(shift: Vector) -> Values:
+        return jnp.stack(_with_scores(function, tuple(map(jnp.add, at, shift)))[1])
+
+    zeros = np.zeros(len(at))
+    if of_products is None:
+        return jax.vmap(lambda change: jax.jvp(scores, (zeros,), (-change,))[1])(np.eye(len(at)))
+    return (of_products[None] * scores(zeros))[:, None] * scores(zeros)[None]
+
+
 def _per_pair(source: Source, moments: Moments, kind: Information, places: Sequence[int] | None) -> CellInformation:
     at = moments.values()
     function = functools.partial(logliks, source, moments)
-    if kind == "outer":  # A row's two copies have one score, whose square is twice the information of two rows.
-        return _products(jnp.where(_is_lone(moments), 0.5, 1), _with_scores(function, at)[1])
+    halves = jnp.where(_is_lone(moments), 0.5, 1)  # A row's two copies have one score, whose square is twice theirs.
+    if moments.intercepts is not None:
+        return _as_one_array(function, at, halves if kind == "outer" else None)
+    if kind == "outer":
+        return _products(halves, _with_scores(function, at)[1])
     if kind == "expected" and isinstance(source, Family):
         function = functools.partial(_of_family, source, moments, truth=at)
     if kind == "expected" and source == GAUSSIAN and places is None:  # Means and variances are orthogonal.
         return _minus_hessians(function, at, MEANS) | _minus_hessians(function, at, VARIANCES)
     return _minus_hessians(function, at, places or range(len(at)))
+
+
+def times(weights: Cells, tree: Any) -> Any:
+    return jax.tree.map(lambda cells: jnp.broadcast_to(weights, cells.shape) * cells, tree)
 
 
 @kernel
@@ -214,4 +243,4 @@ def cell_information(
         if moments.association is not None and moments.difference_weight is not None:
             plain = _per_pair(source, moments.without_differences(), kind, places)
     weighted = [(weight, whole), (moments.association, plain)]
-    return [{key: weights * cells for key, cells in each.items()} for weights, each in weighted if weights is not None]
+    return [times(weights, each) for weights, each in weighted if weights is not None]

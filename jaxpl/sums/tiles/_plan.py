@@ -51,6 +51,8 @@ class TilePlan:
         generating = [self.data.pairing.groupings[factor] for factor in self.data.pairing.generating]
         if isinstance(family, Family):
             return choose_block_size(generating, (2 + self.data.structure.n_fixed / 8) / family.cost, self.has_singles)
+        if self.data.structure.predictors:
+            return choose_block_size(generating, _tuning.COST_OF_A_ROWS_PRODUCT_RULE, self.has_singles)
         return choose_block_size(generating, _tuning.COST_OF_A_ROWS_SERIES, self.has_singles, _tuning.BLOCK_FOR_SERIES)
 
     @cached_property

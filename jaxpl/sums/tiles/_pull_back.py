@@ -19,7 +19,16 @@ from jaxpl.pairs._arrays import Rows
 from jaxpl.runtime._steps import kernel
 from jaxpl.sums._interface import Gram, PsuScores, Totals, VarianceInformation
 from jaxpl.sums._pair_sums import Differences
-from jaxpl.sums.tiles._cells import CellInformation, CellScores, Source, observations, weighted_loglik
+from jaxpl.sums.tiles._cells import (
+    ByEntry,
+    CellInformation,
+    CellScores,
+    Source,
+    by_entry,
+    observations,
+    times,
+    weighted_loglik,
+)
 from jaxpl.sums.tiles._chunks import TileChunk, first_shared
 
 _ByColumn = Float[Array, "z *rows"]
@@ -166,13 +175,13 @@ def _transposed(moments_at: MomentsAt, parameters: Vector, cells: CellScores) ->
     return pull_back(tuple(_summed_to(moment.shape, values) for moment, values in zip(moments, cells, strict=True)))[0]
 
 
-def _one_triangle(cells: CellInformation, shapes: list[tuple[int, ...]]) -> CellInformation:
+def _one_triangle(cells: CellInformation, shapes: list[tuple[int, ...]]) -> ByEntry:
     """Each entry once, halved on the diagonal, by the moment to pull it back through and the moment that moves.
 
     The first is a mean, or else the one with the cheaper sum. An entry within one side is summed here, once.
     """
     triangle = {}
-    for (first, second), entry in cells.items():
+    for (first, second), entry in by_entry(cells).items():
         if second not in MEANS:
             places = (first, second) if first in MEANS or shapes[first] >= shapes[second] else (second, first)
             summed = _summed_to(np.broadcast_shapes(shapes[first], shapes[second]), entry)
@@ -269,7 +278,7 @@ def _by_psu(function: Callable[..., Any], chunk: TileChunk, cells: Any, mixes_ps
             left, right, pairs.shared, cells
         )
     share = jnp.where(pairs.same(chunk.rows.psu), 0.5, 1).astype(pairs.weight.dtype)
-    in_tiles = pairs.shared, jax.tree.map(lambda values: values * jnp.broadcast_to(share, values.shape), cells)
+    in_tiles = pairs.shared, times(share, cells)
 
     def one_by_one(tree: Any, axis: int) -> Any:
         return jax.tree.map(lambda values: jnp.expand_dims(values, axis), tree)
