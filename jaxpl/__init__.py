@@ -26,8 +26,10 @@ from jaxpl.storage import _migration
 if TYPE_CHECKING:
     from jaxpl import core, datasets, simulate, surveys
     from jaxpl.api._compare import compare
+    from jaxpl.api._describe import describe
     from jaxpl.api._fit import Fit
-    from jaxpl.api._functions import glmm, lmm, naive_ml, pool, stagewise
+    from jaxpl.api._functions import glm, glmm, lmm, naive_ml, pool, stagewise
+    from jaxpl.api._joint import joint
     from jaxpl.api._research import pair_arrays
     from jaxpl.design._published import ReplicateWeights
     from jaxpl.design._survey_design import SurveyDesign
@@ -44,7 +46,10 @@ _HOMES = {
     "ReplicateWeights": "design._published",
     "SurveyDesign": "design._survey_design",
     "compare": "api._compare",
+    "describe": "api._describe",
+    "glm": "api._functions",
     "glmm": "api._functions",
+    "joint": "api._joint",
     "lmm": "api._functions",
     "naive_ml": "api._functions",
     "pair_arrays": "api._research",
@@ -78,7 +83,10 @@ __all__ = [
     "compare",
     "core",
     "datasets",
+    "describe",
+    "glm",
     "glmm",
+    "joint",
     "lmm",
     "naive_ml",
     "pair_arrays",

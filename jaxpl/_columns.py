@@ -1,4 +1,4 @@
-"""Take columns, and the value labels that travel with them, out of whatever data frame the user brings."""
+"""Take columns, and the labels that travel with them, out of whatever data frame the user brings."""
 
 import functools
 import json
@@ -14,6 +14,7 @@ from jaxpl._errors import InputError, first_few, suggest
 
 # Kept as JSON text: pandas copies `attrs` deeply at every step, and writes them to Parquet files.
 _KEY = "jaxpl_value_labels"
+_TITLES_KEY = "jaxpl_variable_labels"
 _MOST_BLOCKS = 30
 
 
@@ -147,7 +148,23 @@ def stored_labels(attributes: Mapping[str, str]) -> Mapping[Hashable, Labels]:
     return _parsed(attributes.get(_KEY, "{}"))
 
 
-def attach_labels(frame: pd.DataFrame, labels: Mapping[Hashable, Labels]) -> None:
-    kept = {name: list(codes.items()) for name, codes in labels.items() if codes and name in frame.columns}
-    if kept:
-        frame.attrs[_KEY] = json.dumps(kept)
+def variable_labels(attributes: Mapping[str, str]) -> dict[str, str]:
+    """What a file calls each column, from a frame's `attrs`."""
+    return json.loads(attributes.get(_TITLES_KEY, "{}"))
+
+
+def attach_labels(frame: pd.DataFrame, labels: Mapping[Hashable, Labels], titles: Mapping[str, str | None]) -> None:
+    """Of the values, and of the variables."""
+    of_values = {name: list(codes.items()) for name, codes in labels.items() if codes and name in frame.columns}
+    of_variables = {name: title.strip() for name, title in titles.items() if title and name in frame.columns}
+    frame.attrs.update(
+        {key: json.dumps(kept) for key, kept in ((_KEY, of_values), (_TITLES_KEY, of_variables)) if kept}
+    )
+
+
+def with_labels_of(frame: pd.DataFrame, *sources: pd.DataFrame) -> pd.DataFrame:
+    labels = {name: codes for source in sources for name, codes in value_labels(source).items()}
+    attach_labels(
+        frame, labels, {name: title for source in sources for name, title in variable_labels(source.attrs).items()}
+    )
+    return frame

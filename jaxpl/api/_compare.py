@@ -1,28 +1,20 @@
 """Several fits side by side."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, Unpack
 
 import pandas as pd
 
 from jaxpl._errors import DataWarning, InputError, warn
+from jaxpl.api._exports import Exports
 from jaxpl.api._fit import Fit, members_of
-from jaxpl.documents import _markup, _office
-from jaxpl.documents._files import write_whole
+from jaxpl.documents._table import Table
 from jaxpl.models._comparable import codings_of, contrasts_that_differ
 from jaxpl.reports._columns import PARAMETERS, Column, table_columns
 from jaxpl.reports._maketables import ComparedColumn
-from jaxpl.reports._paper_table import Style, paper_table
+from jaxpl.reports._paper_table import Style, labels_of, paper_table, row_labels
 from jaxpl.reports._plot import forest
 from jaxpl.storage._records import stored
-
-
-def _write(target: Any, content: str | bytes) -> None:
-    if hasattr(target, "write"):
-        target.write(content)
-    else:
-        write_whole(Path(target).expanduser(), content)
 
 
 def _side_by_side(tables: Mapping[Any, pd.DataFrame], order: Sequence[str]) -> pd.DataFrame:
@@ -30,7 +22,7 @@ def _side_by_side(tables: Mapping[Any, pd.DataFrame], order: Sequence[str]) -> p
 
 
 @stored("comparison", columns="_columns")
-class Comparison(pd.DataFrame):
+class Comparison(Exports, pd.DataFrame):
     """What `compare` returns: a data frame that can also lay its fits out in other ways. It holds no rows."""
 
     _metadata = ["_columns"]  # noqa: RUF012
@@ -63,8 +55,9 @@ class Comparison(pd.DataFrame):
     def table(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """The table for a paper, with odds or rate ratios if `exponentiate`.
 
-        Below the coefficients are the variances, ICC, median odds ratio, the change in variance from the first fit
-        if that has the same rows, outcome and link, and the numbers of rows and groups.
+        Below the coefficients are the variances, ICC and median odds ratio; the proportional change in variance from
+        the first mixed model, if that has the same rows, outcome and estimator; R², the deviance and AIC; and the
+        numbers of rows and groups.
         """
         parts = {label: column.tables(level, exponentiate) for label, column in self._columns.items()}
         order = [
@@ -75,50 +68,34 @@ class Comparison(pd.DataFrame):
         }
         return _side_by_side(tables, order)
 
-    def to_latex(self, path: Any = None, **style: Unpack[Style]) -> str | None:
-        """The table for a paper, as text or written to `path`. It needs the packages booktabs and graphicx.
-
-        labels: `{name: text}` for rows, variables, levels, grouping factors and models.
-        order: the rows or variables that come first in their sections.
-        digits: decimals. By default two, or more for a row with small errors.
-        stars: False, or up to three p-values. By default 0.05, 0.01 and 0.001.
-        exponentiate: odds, rate or hazard ratios.
-        intervals, level: intervals in place of standard errors, which is the default with `exponentiate`.
-        caption, note: the text above the table, and below it. The note by default names the method.
-        label: LaTeX's key for cross-references.
-        """
-        return _text_or_file(_markup.as_latex(paper_table(self._columns, **style)), path)
-
-    def to_html(self, path: Any = None, **style: Unpack[Style]) -> str | None:
-        """The table of `to_latex`, with its options, as HTML."""
-        return _text_or_file(_markup.as_html(paper_table(self._columns, **style)), path)
-
-    def to_docx(self, path: Any, **style: Unpack[Style]) -> None:
-        """The table of `to_latex`, with its options, as a Word document. It needs the `tables` extra."""
-        _write(path, _office.as_word(paper_table(self._columns, **style)))
-
-    def to_excel(self, path: Any, *, sheet_name: str = "Models", **style: Unpack[Style]) -> None:
-        """The table of `to_latex`, with its options, as a workbook. It needs the `tables` extra."""
-        if isinstance(path, pd.ExcelWriter):
-            raise InputError("to_excel writes a whole workbook. To add a sheet to one, use table().to_excel(writer).")
-        _write(path, _office.as_workbook(paper_table(self._columns, **style), sheet_name))
-
     def for_maketables(self, *, exponentiate: bool = False, latex: bool = True) -> list[ComparedColumn]:
         """That table's columns, for `maketables.ETable`. Names are escaped for LaTeX, unless `latex=False`."""
         return [ComparedColumn(column, exponentiate, latex) for column in self._columns.values()]
 
-    def forest(self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> Any:
-        """A forest plot, with a line for each fit. By default there is a panel for each parameter."""
-        table = self.tidy(level)
-        chosen = [parameters] if isinstance(parameters, str) else list(parameters or table["parameter"].unique())
-        return forest(table, chosen)
+    def forest(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        labels: Mapping[str, str] | None = None,
+        exponentiate: bool = False,
+    ) -> Any:
+        """A forest plot, with a line for each fit. By default there is a panel for each parameter.
 
+        labels, exponentiate: as for a table. Ratios leave out the intercept and the variances, unless those are named.
+        """
+        table = self.tidy(level, exponentiate=exponentiate)
+        columns = list(self._columns.values())
+        words = labels_of(columns, labels or {})
+        table["label"] = table["parameter"].map(row_labels(columns, words, with_predictors=True))
+        table["fit"] = [words.of_statistic(str(fit), ()) for fit in table["fit"]]
+        table["is_ratio"] = exponentiate & (table["part"] == "fixed")
+        usual = table[table["is_ratio"] & ~table["parameter"].str.endswith("Intercept")] if exponentiate else table
+        chosen = [parameters] if isinstance(parameters, str) else list(parameters or usual["parameter"].unique())
+        return forest(table, chosen or list(table["parameter"].unique()))
 
-def _text_or_file(text: str, path: Any) -> str | None:
-    if path is None:
-        return text
-    _write(path, text)
-    return None
+    def _for_a_paper(self, **style: Unpack[Style]) -> Table:
+        return paper_table(self._columns, **style)
 
 
 def compared_columns(fits: Mapping[Any, Fit]) -> dict[Any, Column]:

@@ -1,6 +1,6 @@
 """The object that every estimator returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,16 +12,18 @@ from jaxpl._errors import InputError, already_warned, check_choice
 from jaxpl.api._research import PairArrays, arrays_of
 from jaxpl.api._stored import with_only_their_rows
 from jaxpl.design._replication import Replicates
-from jaxpl.estimators import _replicates
+from jaxpl.estimators import _criteria, _replicates
 from jaxpl.estimators._fit import corrected, refit
 from jaxpl.inference import _hypotheses, _marginal_effects, _margins, _prediction, _shares, _tables
 from jaxpl.inference._joint_tests import DesignTest, FTest
 from jaxpl.inference._means import of_part
+from jaxpl.inference._settings import At
 from jaxpl.inference._uncertainty import DEFAULT_VARIANCE_INTERVAL, Members, Uncertain, of_parameters
 from jaxpl.reports import _plot, _summary
-from jaxpl.reports._columns import Column, table_columns
+from jaxpl.reports._columns import Column, column_of, table_columns
 from jaxpl.reports._maketables import TableColumn
 from jaxpl.reports._overview import Overview
+from jaxpl.reports._paper_table import labels_of
 from jaxpl.storage._records import stored
 
 
@@ -100,6 +102,7 @@ class Fit(Overview, TableColumn):
         self,
         variables: str | Sequence[str] | None = None,
         *,
+        at: At = None,
         by: str | Sequence[str] | None = None,
         part: str | None = None,
         level: float = 0.95,
@@ -107,14 +110,15 @@ class Fit(Overview, TableColumn):
         """Slopes and contrasts on the outcome's scale, averaged over the weighted sample and the random effects.
 
         variables: columns of the data; by default all that the fixed part reads.
+        at: as in `margins`. This gives simple slopes: the effects with other columns held at those values.
         by: a column, or several, within whose levels to average.
         part: as in `predict`.
         """
-        return _marginal_effects.marginal_effects(of_part(self._members, part), variables, by, level)
+        return _marginal_effects.marginal_effects(of_part(self._members, part), variables, at, by, level)
 
     def margins(
         self,
-        at: _margins.At = None,
+        at: At = None,
         *,
         by: str | Sequence[str] | None = None,
         contrast: str | None = None,
@@ -125,18 +129,28 @@ class Fit(Overview, TableColumn):
 
         at: `{column: value or values}`. Every row is set to each combination in turn. A bare name stands for all of a
             column's levels, or for a grid over its range. A data frame gives one setting in each row. The column of an
-            offset can be set too. A Weibull model gives the chance of the event by the time that is set for its time
+            offset can be set too, and so can a group mean, as `"group_mean(x, school)"`.
+            A Weibull model gives the chance of the event by the time that is set for its time
             column, and by default by the longest follow-up.
         by: a column, or several, within whose levels to average.
         contrast: `"difference"` or `"ratio"`, against the first combination in `at`; or if there is only one, against
-            the first level of `by`.
+            the first level of `by`. `"pairwise"` gives the difference between every two.
         part: as in `predict`.
         """
         return _margins.margins(of_part(self._members, part), at, by, contrast, level)
 
     def derive(self, function: Callable[[_tables.Parameters], Any], level: float = 0.95) -> pd.DataFrame:
         """Estimate, error and interval for a JAX function of `Parameters` that gives a scalar, vector or dict."""
-        return _tables.derived_table(self._members, function, level)
+        return _tables.derived_table(
+            self._members, function, level, lambda vector: _tables.Parameters(vector, self._members[0])
+        )
+
+    def criteria(self) -> pd.Series:
+        """The `deviance`, the effective number of `parameters` and the `aic`, for models of the same rows and groups.
+
+        Those of a pairwise fit take a further fit, and cannot be set beside maximum likelihood's.
+        """
+        return _criteria.criteria(self._members)
 
     def wald_test(self, hypothesis: Any, value: Any = 0) -> FTest:
         """Test that named terms, or the rows of a contrast matrix times β, equal `value`.
@@ -263,17 +277,32 @@ class Fit(Overview, TableColumn):
         level: float = 0.95,
         along: str | None = None,
         by: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        exponentiate: bool = False,
     ) -> Any:
-        """A matplotlib figure: the `"estimates"`, a caterpillar plot of `"ranef"`, or average `"predictions"`.
+        """A matplotlib figure: the `"estimates"`, a caterpillar plot of `"ranef"`, average `"predictions"`, or the
+        `"residuals"` and the group effects against what the model assumes.
 
         along, by: for predictions, the column to vary, and one with a line for each of its levels.
+        labels: as for a table.
+        exponentiate: a forest plot of odds, rate or hazard ratios.
         """
-        check_choice("kind", kind, ["estimates", "ranef", "predictions"])
+        check_choice("kind", kind, ["estimates", "ranef", "predictions", "residuals"])
+        if exponentiate and (kind != "estimates" or along is not None):
+            raise InputError("exponentiate applies to the plot of the estimates.")
         if along is not None:
-            return self.margins(along, by=by, level=level).plot()
+            return self.margins(along, by=by, level=level).plot(labels=labels)
         if kind == "predictions" or by is not None:
             raise InputError("Say along which column to plot the predictions, as in plot('predictions', along='age').")
-        return (_plot.estimates_figure if kind == "estimates" else _plot.caterpillars)(self._members, level)
+        column = column_of(self._members)
+        words = labels_of([column], labels or {})
+        if kind == "estimates":
+            return _plot.estimates_figure(column, words, level, exponentiate)
+        return (
+            _plot.caterpillars(self._members, words, level)
+            if kind == "ranef"
+            else _plot.diagnostics(self._members, words)
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())

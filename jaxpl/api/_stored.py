@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import attach_labels, value_labels
+from jaxpl._columns import with_labels_of
 from jaxpl.design._sample import Sample
 from jaxpl.inference._uncertainty import Members
 
@@ -31,7 +31,7 @@ def _without_other_rows(members: Members, rows: np.ndarray) -> Sample:
     for name in set(frame.columns) - set(predictors):
         if isinstance(frame[name].dtype, pd.CategoricalDtype):
             frame[name] = frame[name].cat.remove_unused_categories()
-    attach_labels(frame, value_labels(sample.frame))
+    with_labels_of(frame, sample.frame)
     replicates = sample.replicates and sample.replicates.for_rows(sample, rows)
     return replace(sample, frame=frame, held_rows=held, replicates=replicates, source=None, plausible_values={})
 

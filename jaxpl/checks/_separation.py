@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxpl._errors import SeparationError, first_few, option
+from jaxpl._errors import SeparationError, first_few
 from jaxpl.families._categorical import LINKS
 from jaxpl.families._family import Density
 from jaxpl.families._predictors import WithParts
@@ -106,7 +106,7 @@ def _refusal(model: Model, names: list[str], n_rows: int, is_falling: bool) -> S
     if parts == {"zero"} and is_falling:
         return SeparationError(
             f"The chance of an extra zero runs to 0 in {n_rows:,} rows, through {first_few(names)}: they have no more "
-            f"zeros than the family gives by itself. Leave {option('zero')} out, or simplify its formula."
+            f"zeros than the family gives by itself. Leave the zero part out, or simplify its formula."
         )
     if parts == {"dispersion"}:
         return SeparationError(f"In {n_rows:,} rows, through {first_few(names)}: {response.at_limit}")

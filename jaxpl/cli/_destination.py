@@ -16,7 +16,8 @@ _PICTURES = (".png", ".svg", ".pdf")
 _DATA = (".dta", ".sav", ".zsav", ".por", ".xpt", ".sas7bdat", ".parquet", ".gz", ".bz2", ".xz", ".zip", ".rds", ".rda")
 _TEXT_DATA = (".csv", ".tsv", ".dat", ".tab")
 _OWN_TEXT = re.compile(
-    rb"(domain,)?(model,)?part,group,|(Linear|Generalised) mixed model|Model 1: |\{\s*\"format_version|% Needs|<table"
+    rb"(domain,)?(model,)?part,group,|variable,level,| +All  |(Linear|Generalised) (mixed )?model|"
+    rb"Model 1: |\{\s*\"format_version|% Needs|<table"
 )
 _BINARY = {"docx": "docx", "xlsx": "openpyxl"}  # With the module that writes each.
 
@@ -86,13 +87,10 @@ def destination(form: str | None, output: Path | None, flags: _flags.Flags, inpu
         if output is None:
             raise click.UsageError(f"--format {form} needs --output.")
         _check_installed(_BINARY[form], f"a .{form} file", "tables")
-    style = {
-        name.removesuffix("_of_table"): setting
-        for name, setting in _flags.given(flags, _flags.TABLE * bool(flags)).items()
-    }
+    style = {name.removesuffix("_of_table"): setting for name, setting in _flags.given(flags, _flags.TABLE).items()}
     if style and form in ("csv", "json"):
         raise click.UsageError(f"The flags for a paper's table do not apply to {form}, which has every number in full.")
-    extras = _flags.given(flags, _flags.EXTRAS * bool(flags))
+    extras = _flags.given(flags, _flags.EXTRAS)
     if extras and form not in ("text", "csv", "json"):
         raise click.UsageError(f"--{next(iter(extras)).replace('_', '-')} needs the format text, csv or json.")
     plot = flags.get("plot")

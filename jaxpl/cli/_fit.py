@@ -5,7 +5,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,18 @@ import pandas as pd
 from jaxpl import datasets
 from jaxpl._errors import DataWarning, InputError, warn
 from jaxpl._options import Options
+from jaxpl.api._describe import Description
 from jaxpl.api._fit import Fit, members_of
-from jaxpl.api._functions import each_domain, glmm, lmm, naive_ml, stagewise
+from jaxpl.api._functions import each_domain, glm, glmm, lmm, naive_ml, stagewise
 from jaxpl.cli import _flags
 from jaxpl.cli._data import Needs, matching, plain_design, read_columns, refuse, survey_design
 from jaxpl.cli._flags import Flags, given, split
+from jaxpl.cli._main import describe
 from jaxpl.cli._output import CommandResult, Finished
 from jaxpl.design._published import ReplicateWeights
 from jaxpl.design._replication import Replicates
 from jaxpl.design._survey_design import SurveyDesign, sample_of
+from jaxpl.formula import _syntax
 from jaxpl.formula._reading import columns_used
 from jaxpl.io._read import read_table
 from jaxpl.models._outcome import predictors_of
@@ -44,7 +47,12 @@ def _estimator(options: Flags) -> Callable[..., Fit]:
     name = options.pop("estimator", "pairwise")
     if options.get("family") == "gaussian":
         del options["family"]
-    estimator = {"pairwise": glmm if "family" in options else lmm, "stagewise": stagewise, "naive": naive_ml}[name]
+    estimator = {
+        "pairwise": glmm if "family" in options else lmm,
+        "stagewise": stagewise,
+        "naive": naive_ml,
+        "glm": glm,
+    }[name]
     accepted = inspect.signature(estimator).parameters
     if "progress" not in accepted:
         options.pop("progress", None)
@@ -102,7 +110,7 @@ def _designs(file: Path, needs: Needs, flags: Flags, own_replicates: bool) -> tu
         return found, list(source.names if source else ())
     refuse(survey, "without --survey")
     others = design or given(flags, _flags.DOMAIN_FLAGS) or given(flags, _flags.RESAMPLING)
-    if "ids" not in design and (flags["estimator"] != "naive" or others):
+    if "ids" not in design and (flags.get("estimator") != "naive" or others):
         raise InputError(
             "--ids is needed: the columns that identify each stage's units, first stage first. Or give --survey."
         )
@@ -110,31 +118,29 @@ def _designs(file: Path, needs: Needs, flags: Flags, own_replicates: bool) -> tu
     return plain_design(data, design) if design else data, list(data.columns)
 
 
-def _side_by_side(estimate: Callable[..., Fit], formulas: list[str], design: Any, same_rows: bool) -> list[Fit]:
+def _side_by_side(estimate: Callable[..., Any], formulas: list[str], design: Any, same_rows: bool) -> list[Fit]:
+    if same_rows:
+        return list(
+            estimate({f"Model {number}": formula for number, formula in enumerate(formulas, 1)}, design).values()
+        )
     fits = [estimate(formula, design) for formula in formulas]
-    models = [members_of(fit)[0].model for fit in fits]
-    counts = np.bincount(
-        np.concatenate([model.frame.matrices.rows for model in models]), minlength=len(models[0].sample.frame)
-    )
-    is_common = counts == len(fits)
-    if all(fit.n_obs == is_common.sum() for fit in fits):
-        return fits
-    if not same_rows:
+    first, *others = (members_of(fit)[0].model.frame.matrices.rows for fit in fits)
+    if not all(np.array_equal(first, rows) for rows in others):
         sizes = ", ".join(f"{fit.n_obs:,}" for fit in fits)
         warn(
             f"Missing values leave the models with different rows ({sizes}). To compare them, give --same-rows.",
             DataWarning,
         )
-        return fits
-    common = design.subset(is_common) if isinstance(design, SurveyDesign) else design[is_common]
-    return [estimate(formula, common) for formula in formulas]
+    return fits
 
 
-def run_fit(file: Path, flags: Flags) -> Finished:
-    formulas, by, subset, progress = (flags[name] for name in ("formula", "by", "subset", "progress"))
-    refuse(["same_rows"] if flags["same_rows"] and len(formulas) == 1 else [], "to one formula")
-    options, resampling = given(flags, _flags.ESTIMATOR), given(flags, _flags.RESAMPLING)
-    estimator, center = _estimator(options), {"center": resampling.pop("center")} if "center" in resampling else {}
+class _Inputs(NamedTuple):
+    design: Any  # Or several, or a plain frame.
+    options: Flags
+    replicates: Replicates | None
+
+
+def _inputs(file: Path, formulas: list[str], options: Flags, resampling: Flags, flags: Flags) -> _Inputs:
     turned_off = resampling.pop("no_replicates", False)
     if turned_off:
         refuse(resampling, "with --no-replicates")
@@ -142,14 +148,32 @@ def run_fit(file: Path, flags: Flags) -> Finished:
     parts = Options(**{name: options[name] for name in options.keys() & _WITH_FORMULAS})
     labels = [name for formula in formulas for name in columns_used(formula, (), predictors_of(formula, parts))[1]]
     labels += [name for units in options.get("cluster", ()) for name in units.split(":")]
-    numbers = [options.get("offset"), options.get("trials"), by, *(flags["along"] or ())[1:]]
-    needs = Needs(
-        formulas, subset, labels, list(filter(None, numbers)), resampling.get("replicate_weights", []), imputed, parts
-    )
+    numbers = [options.get("offset"), options.get("trials"), flags["by"], *(flags.get("along") or ())[1:]]
+    patterns = resampling.get("replicate_weights", [])
+    needs = Needs(formulas, flags["subset"], labels, list(filter(None, numbers)), patterns, imputed, parts)
     design, names = _designs(file, needs, flags, not (turned_off or resampling))
-    options = _converted(options, imputed, names)
     first = next(iter(design.values())) if isinstance(design, dict) else design
     replicates = _replicates(first, names, resampling) if isinstance(first, SurveyDesign) else None
+    return _Inputs(design, _converted(options, imputed, names), replicates)
+
+
+def run_describe(file: Path, flags: Flags) -> Description:
+    columns = [name for _, name in _syntax.split(flags["columns"], (",",))]
+    formulas = [f"{name} ~ 1" if "(" in name or "`" in name else f"`{name}` ~ 1" for name in columns]
+    design, options, replicates = _inputs(
+        file, formulas, given(flags, _flags.ESTIMATOR), given(flags, _flags.RESAMPLING), flags
+    )
+    refuse(["alpha"] if isinstance(design, dict) else [], "to a description more than once")
+    design = design.subset(flags["subset"]) if flags["subset"] else design
+    return describe(design, columns, flags["by"], replicates=replicates or False, **options)
+
+
+def run_fit(file: Path, flags: Flags) -> Finished:
+    formulas, by, subset, progress = (flags[name] for name in ("formula", "by", "subset", "progress"))
+    refuse(["same_rows"] if flags["same_rows"] and len(formulas) == 1 else [], "to one formula")
+    options, resampling = given(flags, _flags.ESTIMATOR), given(flags, _flags.RESAMPLING)
+    estimator, center = _estimator(options), {"center": resampling.pop("center")} if "center" in resampling else {}
+    design, options, replicates = _inputs(file, formulas, options, resampling, flags)
     if replicates is None:
         refuse(center, "without replicates")
 

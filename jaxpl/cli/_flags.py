@@ -1,4 +1,4 @@
-"""The flags of `jaxpl fit`, in groups. The estimators' come from their one declaration."""
+"""The commands' flags, in groups. The estimators' come from their one declaration."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -98,7 +98,9 @@ DOMAIN_FLAGS = [
     _flag("by", "Fit each level of a column, such as the country, on its own.", metavar="COLUMN"),
 ]
 ESTIMATOR = [
-    _choice("estimator", "pairwise stagewise naive", "Default: pairwise."),
+    _choice(
+        "estimator", "pairwise stagewise naive glm", "By default pairwise. glm is for a model with no random term."
+    ),
     *(
         _of_option(name, field.metadata["rule"], field.metadata["help"])
         for name, field in FIELDS.items()
@@ -149,6 +151,7 @@ TABLE = [
     _list("order", "The rows or variables that come first in the table."),
     _flag("digits", "The table's decimals.", type=int),
     _switch("stars", "Mark p-values below 0.05, 0.01 and 0.001. On by default."),
+    _switch("references", "Give each factor's reference level a row. On by default."),
     _flag("exponentiate", "Give odds, rate or hazard ratios in the table.", bool, is_flag=True),
     _switch("intervals", "Give intervals in the table, in place of standard errors."),
     _flag("caption", "Of the table."),
@@ -195,9 +198,28 @@ FIT = [
     *OUTPUT,
 ]
 
+DESCRIBE = [
+    click.Argument(["file"], type=_FILE),
+    _flag(
+        "columns",
+        "The columns to describe. C(name) gives the shares of a number's values.",
+        required=True,
+        metavar="A,B",
+    ),
+    _flag("by", "The column that holds the groups.", metavar="COLUMN"),
+    *SURVEY,
+    *DESIGN,
+    DOMAIN_FLAGS[0],
+    *(flag for flag in ESTIMATOR if flag.name in ("plausible_values", "allow")),
+    *(flag for flag in RESAMPLING if flag.name != "center"),
+    *READING,
+    *(flag for flag in TABLE if flag.name not in ("stars", "references", "exponentiate")),
+    *OUTPUT,
+]
+
 Flags = dict[str, Any]
 
 
 def given(flags: Flags, group: list[click.Option]) -> Flags:
     """Those of a group's flags that were given, under the library's names."""
-    return {str(flag.name): flags[str(flag.name)] for flag in group if flags[str(flag.name)] is not None}
+    return {str(flag.name): flags[str(flag.name)] for flag in group if flags.get(str(flag.name)) is not None}

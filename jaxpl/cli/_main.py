@@ -43,6 +43,11 @@ def _plain_messages() -> Iterator[None]:
             raise click.ClickException("Out of memory.") from None
 
 
+def _show(content: str | bytes) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    click.echo(str(content).encode(encoding, "replace").decode(encoding), nl=False)
+
+
 def _deliver(make: Callable[[], "Finished"], to: Destination) -> None:
     from jaxpl.cli._output import draw, render
 
@@ -59,13 +64,11 @@ def _deliver(make: Callable[[], "Finished"], to: Destination) -> None:
                 f"Error: {path} is left as it was, because a fit failed. Delete it, or give another name.", err=True
             )
         if to.output is None or to.output in kept:
-            content = content if to.output is None else render(outcome, "text", to.style)
-            encoding = sys.stdout.encoding or "utf-8"
-            click.echo(str(content).encode(encoding, "replace").decode(encoding), nl=False)
+            _show(content if to.output is None else render(outcome, "text", to.style))
         else:
             write_whole(to.output, content)
         if to.plot is not None and to.plot not in kept:
-            write_whole(to.plot, draw(outcome, to.along, to.plot.suffix[1:].lower()))
+            write_whole(to.plot, draw(outcome, to.along, to.plot.suffix[1:].lower(), to.style))
     if not outcome.complete:
         sys.exit(_INCOMPLETE)
 
@@ -102,3 +105,18 @@ def fit(file: Path, form: str | None, output: Path | None, **flags: Any) -> None
     from jaxpl.cli._fit import run_fit
 
     _deliver(lambda: run_fit(file, flags), to)
+
+
+@main.command(params=_flags.DESCRIBE)
+def describe(file: Path, form: str | None, output: Path | None, **flags: Any) -> None:
+    """Describe columns of FILE by group: counts, weighted shares or means, and tests."""
+    to = destination(form, output, flags, [file, *(flags["merge"] or ()), *filter(None, [flags["frame_counts"]])])
+    from jaxpl.cli._fit import run_describe
+    from jaxpl.cli._output import render_description
+
+    with _plain_messages():
+        content = render_description(run_describe(file, flags), to.form, to.style)
+        if to.output is None:
+            _show(content)
+        else:
+            write_whole(to.output, content)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxpl.api._compare import compare, compared_columns
+from jaxpl.api._describe import Description
+from jaxpl.api._exports import table_of
 from jaxpl.api._fit import Fit
 from jaxpl.documents import _markup, _office
 from jaxpl.documents._table import Table, printable
@@ -155,12 +157,30 @@ def render(outcome: Finished, form: str, style: dict[str, Any]) -> str | bytes:
     return _csv(outcome) if form == "csv" else f"{_json(outcome) if form == 'json' else _text(outcome, style)}\n"
 
 
-def draw(outcome: Finished, along: list[str] | None, ending: str) -> bytes:
+def render_description(description: Description, form: str, style: dict[str, Any]) -> str | bytes:
+    if form not in ("csv", "json"):
+        laid_out = {**_TABLES, "text": lambda table: f"{_markup.as_text(table)}\n"}[form]
+        return laid_out(table_of(description, **style))
+    table = description.tidy()
+    tests = description.tests().reset_index() if table["group"].nunique() > 1 else pd.DataFrame(columns=["variable"])
+    if form == "csv":
+        return table.merge(tests, "left", "variable").map(_inert).to_csv(index=False, lineterminator="\n")
+    table[["level", "group"]] = table[["level", "group"]].map(str)
+    return (
+        json.dumps(plain({"format_version": FORMAT_VERSION, "cells": table, "tests": tests}), indent=2, allow_nan=False)
+        + "\n"
+    )
+
+
+def draw(outcome: Finished, along: list[str] | None, ending: str, style: dict[str, Any]) -> bytes:
     fits = {name: result.fit for name, result in outcome.named.items()}
     last = list(fits.values())[-1]
+    given = style.get("labels", {})
     if along:
-        figure = last.plot("predictions", along=along[0], by=along[1:] or None)
+        figure = last.plot("predictions", along=along[0], by=along[1:] or None, labels=given)
+    elif len(fits) > 1:
+        figure = compare(fits).forest(labels=given, exponentiate=style.get("exponentiate", False))
     else:
-        figure = last.plot() if len(fits) == 1 else compare(fits).forest()
+        figure = last.plot(labels=given, exponentiate=style.get("exponentiate", False))
     figure.savefig(content := io.BytesIO(), format=ending, dpi=200)
     return content.getvalue()

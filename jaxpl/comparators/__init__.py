@@ -1,1 +1,1 @@
-"""Stagewise pseudolikelihood and naive maximum likelihood."""
+"""The likelihoods that a pairwise fit is set beside: stagewise, unweighted, and of a single level."""

@@ -229,7 +229,7 @@ def _of_clusters(
     """With `shift` added to every row's predictors."""
     loadings = _loadings(blocks, parameters, blocks.inner)
     offsets, log_masses = _centred_rule(modes, blocks.nodes)
-    steps = sum(loadings[..., a, None] * offsets[None, blocks.cluster, None, a] for a in range(len(blocks.inner)))
+    steps = sum(loadings[..., a, None] * offsets[blocks.cluster][None, :, None, a] for a in range(len(blocks.inner)))
     centres = shift + _effects(loadings, modes.centre[blocks.cluster])
     row, eta = jax.tree.map(lambda values: values[..., None], blocks.rows_at(copies))
     at_nodes = shifted(blocks.response, row, eta, centres[..., None] + steps)

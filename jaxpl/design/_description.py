@@ -21,7 +21,7 @@ def _waves(sample: Sample, panel: Panel) -> str:
     return f"Waves of {panel.columns[0]} (persons): {persons}; longitudinal weight {panel.columns[1]}"
 
 
-def describe(sample: Sample) -> list[str]:
+def design_lines(sample: Sample) -> list[str]:
     lines, psus, first = [], sample.psus, sample.stages[0]
     for number, stage in enumerate(sample.stages, 1):
         stratified = stage.columns.stratum is not None

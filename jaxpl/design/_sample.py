@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import attach_labels, column, value_labels
+from jaxpl._columns import column, with_labels_of
 from jaxpl._errors import InputError
 from jaxpl.storage._records import stored
 
@@ -165,9 +165,7 @@ class Sample:
         if self.source is None or not absent:
             return self
         added = self.source.columns(absent)
-        frame = pd.concat([self.frame, added], axis=1)
-        attach_labels(frame, {**value_labels(self.frame), **value_labels(added)})
-        return replace(self, frame=frame)
+        return replace(self, frame=with_labels_of(pd.concat([self.frame, added], axis=1), self.frame, added))
 
     def at(self, rows: np.ndarray, names: Iterable[Hashable]) -> pd.DataFrame:
         """Some columns in the rows at these positions."""

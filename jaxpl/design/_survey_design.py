@@ -13,7 +13,7 @@ from jaxpl import _limits
 from jaxpl._codes import per_level
 from jaxpl._columns import aligned, as_frame, column, label_codes
 from jaxpl._errors import DesignError, DesignWarning, InputError, check_choice, first_few, option, warn
-from jaxpl.design._description import describe
+from jaxpl.design._description import design_lines
 from jaxpl.design._generated import DesignReplicates
 from jaxpl.design._panel import read_panel, read_wave_weights
 from jaxpl.design._probabilities import checked_joint
@@ -215,7 +215,7 @@ class SurveyDesign:
 
     def __repr__(self) -> str:
         head = f"SurveyDesign: {len(self._sample.frame):,} rows, {self.df:,} degrees of freedom"
-        return "\n  ".join([head, *describe(self._sample)])
+        return "\n  ".join([head, *design_lines(self._sample)])
 
 
 def _parts(sample: Sample, name: Hashable) -> Mapping[Any, Sample]:

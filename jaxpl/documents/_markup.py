@@ -10,7 +10,7 @@ _IN_LATEX = str.maketrans(
     | {"|": r"\textbar{}", "<": r"\textless{}", ">": r"\textgreater{}", "\\": r"\textbackslash{}"}
     | {"^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "`": r"\textasciigrave{}", '"': r"\texttt{\char34}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}", "-": "-{}"}  # These would join what comes before them, or each other.
-    | {"\N{MINUS SIGN}": "$-$", "\N{MULTIPLICATION SIGN}": r"$\times$", "≤": r"$\leq$", "≥": r"$\geq$"}
+    | {"\N{MINUS SIGN}": "$-$", "\N{MULTIPLICATION SIGN}": r"$\times$", "²": r"$^2$", "≤": r"$\leq$", "≥": r"$\geq$"}
 )
 
 

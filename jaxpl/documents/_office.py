@@ -12,7 +12,7 @@ _CHARACTER_WIDTH = 0.5  # In font sizes.
 _CELL_MARGINS = 7  # In points, as are the next.
 _PAGE_MARGIN = 72
 _PAGE = (595, 842)
-_WIDEST_LABEL = 32  # Characters. Longer ones wrap.
+_WIDEST_LABEL = 40  # Characters. Longer ones wrap.
 _SMALLEST_POINTS = 7
 
 
@@ -157,7 +157,7 @@ def as_workbook(table: Table, sheet_name: str = "Models") -> bytes:
     sheet = book.active
     sheet.title = sheet_name
     book.properties.creator = "jaxpl"  # So that a later table may replace it.
-    heads = [
+    heads = table.number_heads or [
         table.heads[0],
         *([f"{table.heads[1]}, {end}" for end in ("low", "high")] if table.has_intervals else table.heads[1:]),
     ]
@@ -171,6 +171,11 @@ def as_workbook(table: Table, sheet_name: str = "Models") -> bytes:
         return cell
 
     def numbers(row: int, column: int, entry: Cell) -> None:
+        if entry.text is not None:
+            text(row, column, entry.text).alignment = Alignment("right")
+        if entry.n_rows is not None:
+            sheet.cell(row, column, entry.n_rows).number_format = "#,##0"
+            column += 1
         plain = "#,##0" + ("." + "0" * min(entry.decimals, MOST_DECIMALS)) * bool(entry.decimals)
         starred = plain + (f'"{entry.stars}"' if entry.stars else "") + "_*" * (3 - len(entry.stars))
         formats = [starred, *([plain] * 2 if table.has_intervals else [f"({plain})"])]

@@ -20,6 +20,8 @@ class Cell(NamedTuple):
     spread: tuple[float, ...]  # Nothing, the standard error, or an interval's limits.
     stars: str
     decimals: int
+    n_rows: int | None = None  # If it is given, it takes the estimate's column, and the estimate joins its spread.
+    text: str | None = None  # In place of any number.
 
     def _shown(self, value: float) -> str:
         if math.isnan(value):
@@ -32,11 +34,12 @@ class Cell(NamedTuple):
 
     @property
     def estimate_text(self) -> str:
-        return self._shown(self.estimate)
+        return self.text or (self._shown(self.estimate) if self.n_rows is None else f"{self.n_rows:,}")
 
     @property
     def spread_text(self) -> str:
-        return ("", "({})", "[{}, {}]")[len(self.spread)].format(*map(self._shown, self.spread))
+        spread = ("", "({})", "[{}, {}]")[len(self.spread)].format(*map(self._shown, self.spread))
+        return spread if self.n_rows is None else f"{self._shown(self.estimate)} {spread}"
 
 
 class Row(NamedTuple):
@@ -58,6 +61,7 @@ class Table(NamedTuple):
     sections: dict[str, list[Row]]
     note: str
     label: str | None = None  # For cross-references in LaTeX.
+    number_heads: tuple[str, ...] = ()  # Where each number has a column, if those are not the usual ones.
 
     def of_models(self, chosen: slice) -> "Table":
         sections = {title: [Row(row.label, row.cells[chosen]) for row in rows] for title, rows in self.sections.items()}

@@ -39,6 +39,7 @@ class Counts(NamedTuple):
     # Kish's (Σ W)²/Σ W² over PSUs, with W their weight in the likelihood, and with W their rows' sampling weight.
     effective_clusters: float | None = None
     effective_by_rows: float | None = None
+    observations: float | None = None  # Their weighted number in the likelihood.
 
 
 @stored("resampling")

@@ -10,7 +10,7 @@ from jaxpl import core
 from jaxpl._errors import InputError, already_warned
 from jaxpl.estimators._estimate import Estimate
 from jaxpl.estimators._maximum import maximise
-from jaxpl.estimators._prepare import paired, prepare, prepare_clusters, prepare_pairs, with_crossed_units
+from jaxpl.estimators._prepare import paired, prepare, prepare_pairs, with_crossed_units
 from jaxpl.estimators._report import report, warn_unless_converged
 from jaxpl.models._model import Model
 from jaxpl.runtime._progress import progress_bar
@@ -27,9 +27,9 @@ def estimate(model: Model) -> Estimate:
     pairing = None
     if model.method == "pairwise":
         model, pairing = paired(model)
-    title = "Fitting clusters" if pairing is None else f"Fitting {pairing.most_pairs:,} pairs"
+    title = "Fitting" if pairing is None else f"Fitting {pairing.most_pairs:,} pairs"
     with progress_bar(title, options.progress) as tally, stepping(options.devices, tally):
-        data, pairs = prepare_clusters(model) if pairing is None else prepare_pairs(model, pairing)
+        data, pairs = prepare(model) if pairing is None else prepare_pairs(model, pairing)
         with warm_up():
             copied = replace(pairs, sums=replace(pairs.pair_sums))
             core.covariance(copied, core.fit(copied, full_output=True), **errors)

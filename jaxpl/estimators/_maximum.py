@@ -104,7 +104,9 @@ def _from_every_start(data: Data, pairs: Pairs, is_pilot: bool = False) -> Maxim
 def _with_differences(data: Data, pairs: Pairs) -> Maximum:
     objective = objective_of(pairs)
     start = np.asarray(pairs.start.parameters)
-    information = check_identified(data, lambda at: objective.information(objective.point_of(at)), start)
+    information = None
+    if data.model.method != "single":
+        information = check_identified(data, lambda at: objective.information(objective.point_of(at)), start)
     is_automatic = data.model.options.difference_weight == "auto"
     pilot = _from_every_start(data, replace(pairs, start=Start(start, information)), is_pilot=is_automatic)
     if not is_automatic or (pairs.sums.by_association and not pilot.has_converged):

@@ -10,6 +10,7 @@ from jaxpl._arrays import pad_rows
 from jaxpl.checks._design import check_psus, check_stage_weights, warn_if_dominated, with_sampling_fraction
 from jaxpl.comparators._integrals import ClusterIntegrals, node_counts
 from jaxpl.comparators._linear import ClusterSums
+from jaxpl.comparators._single_level import SingleLevelSums
 from jaxpl.comparators._weights import cluster_weights
 from jaxpl.core._design import Design
 from jaxpl.core._pairs import CrossedUnits, Pairs, Start
@@ -128,7 +129,7 @@ def prepare_pairs(
     return data, _as_pairs(data, sums, design, start)
 
 
-def prepare_clusters(model: Model) -> tuple[Data, Pairs]:
+def _prepare_clusters(model: Model) -> tuple[Data, Pairs]:
     """For Σ_i W_i log ∫ Π_j f(y_ij | b)^w_ij φ(b) db. A naive fit has every weight 1."""
     check_stage_weights(model, None, model.frame.matrices.rows)
     weights = cluster_weights(model)
@@ -142,8 +143,17 @@ def prepare_clusters(model: Model) -> tuple[Data, Pairs]:
     return data, _as_pairs(data, sums, psu_design(data)[0], first_start(data))
 
 
+def _prepare_rows(model: Model) -> tuple[Data, Pairs]:
+    check_psus(model.sample, model.frame.matrices.rows)
+    data = replace(standardise(model), row_weights=model.sample.weight[model.frame.matrices.rows])
+    design, slots = psu_design(data)
+    return data, _as_pairs(data, SingleLevelSums(data, data.row_weights, slots), design, first_start(data))
+
+
 def prepare(model: Model) -> tuple[Data, Pairs]:
-    return prepare_pairs(*paired(model)) if model.method == "pairwise" else prepare_clusters(model)
+    if model.method == "pairwise":
+        return prepare_pairs(*paired(model))
+    return _prepare_rows(model) if model.method == "single" else _prepare_clusters(model)
 
 
 def over_units(data: Data, pairs: Pairs, psus: Psus) -> CrossedUnits:

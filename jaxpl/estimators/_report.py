@@ -86,7 +86,7 @@ def corrections(
     unbounded = signs(len(steps)) @ np.array(steps)
     parameters = optimum.parameters
     objection = None
-    if data.model.is_linear:
+    if pairs.sums.is_linear:
         moved = np.asarray(bounded(unbounded, shares.whole, shares.inverse, parameter_cone(data.structure)))
         objection = _objection(data, parameters, moved, covariance)
         parameters = moved if objection is None else parameters
@@ -160,11 +160,18 @@ def _counts(maximum: Maximum, psu_weights: np.ndarray) -> Counts:
     rows = data.model.frame.matrices.rows
     by_rows = np.bincount(sample.psus.of_row[rows], sample.weight[rows])
     of_psus = data.present, _effective_number(psu_weights), _effective_number(by_rows)
+    observations = float(maximum.optimum.search.best.observations)
     if (pairing := data.pairing) is None:
         groups = data.matrices.groups
-        return Counts(max(map(count_pairs, groups)), None, (None,) * len(groups), *of_psus)
+        return Counts(max(map(count_pairs, groups), default=0), None, (None,) * len(groups), *of_psus, observations)
     relatedness = tuple(grouping.relatedness for grouping in pairing.groupings)
-    return Counts(pairing.n_plain_pairs + maximum.pairs.sums.n_related_pairs, pairing.n_unpaired, relatedness, *of_psus)
+    return Counts(
+        pairing.n_plain_pairs + maximum.pairs.sums.n_related_pairs,
+        pairing.n_unpaired,
+        relatedness,
+        *of_psus,
+        observations,
+    )
 
 
 def _fragile(model: Model, pairs: Pairs) -> tuple[str, ...]:

@@ -1,11 +1,10 @@
 """From a formula, a design and options to one model, or to one for each plausible value."""
 
-import functools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -186,16 +185,19 @@ def _with_independent_units(method: Method, sample: Sample, frame: ModelFrame, o
     return with_model_factors(sample, factors, frame.matrices.groups, frame.matrices.rows)
 
 
-def specify(method: Method, formula: str, sample: Sample, options: Options) -> Iterator[Model]:
-    """With plausible values, every model has the same rows: those with none of the values missing."""
-    if isinstance(family := family_of(options), Family) and family is not GAUSSIAN and method != "pairwise":
-        raise InputError("A custom Family gives only pair likelihoods, so it needs glmm. See Family.from_density.")
-    if (options.correlation and family is not GAUSSIAN) or (
-        family is GAUSSIAN and method != "pairwise" and (options.dispersion or options.correlation)
-    ):
-        raise InputError(
-            f"The residuals' {option('dispersion')} and {option('correlation')} apply to linear pairwise fits only."
-        )
+class Framed(NamedTuple):
+    """A formula on the data, with one of the plausible values behind each name."""
+
+    sample: Sample  # With the agency's codes made missing.
+    frame: ModelFrame
+    substitutes: dict[str, str]
+    notes: tuple[str, ...]
+    columns_read: list[str]
+
+
+def frames(formula: str, sample: Sample, options: Options, is_weighted: bool = True) -> Iterator[Framed]:
+    """With plausible values, every frame has the same rows: those with none of the values missing."""
+    family = family_of(options)
     predictors = predictors_of(formula, options)
     further = family.columns if isinstance(family, Response) else ()
     has_event = inside(parse(formula).outcome, "Surv") is not None
@@ -203,23 +205,19 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
         raise FormulaError("Write the outcome as Surv(time, event), where event is 1, or 0 if the time is censored.")
     variables, groups = columns_used(formula, sample.column_names, predictors)
     residuals = residual_request(options, sample.column_names)
-    if not residuals.group:
-        check_random_terms(formula, *(predictor.formula for predictor in predictors))
     variables += [*further[has_event:], *residuals.variables]
-    groups += residuals.group
     plausible = plausible_values_for(variables, sample, options.plausible_values)
     sources = [source for columns in plausible.values() for source in columns]
-    others = [
-        name
-        for name in (*variables, *groups, options.offset, options.trials)
-        if name is not None and name not in plausible
-    ]
+    named = *variables, *groups, *residuals.group, options.offset, options.trials
+    others = [name for name in named if name is not None and name not in plausible]
     sample = sample.with_columns([*others, *sources])
     _check_every_wave_has_weights(sample, [*others, *sources])
     reading = read_formula(formula, sample.frame.columns.union(list(plausible), sort=False), options.offset, predictors)
     used = _uses(reading, residuals, options, plausible)
     sample, notes = without_agency_codes(sample, used)
     domain = sample.domain & complete_rows((column(sample.frame, source) for source in sources), len(sample.frame))
+    weights = sample.weight if is_weighted else sample.unweighted().weight
+    fixed = domain, weights, options.offset, options.trials, further, residuals.dispersion, residuals.group
     for number, chosen in enumerate(zip(*plausible.values(), strict=True) if plausible else [()]):
         substitutes, data = dict(zip(plausible, chosen, strict=True)), sample.frame
         if substitutes:
@@ -227,29 +225,42 @@ def specify(method: Method, formula: str, sample: Sample, options: Options) -> I
             for name, source in substitutes.items():
                 data[name] = sample.frame[source].array
         with already_warned() if number else nullcontext():
-            built = functools.partial(
-                build,
-                formula,
-                data,
-                domain,
-                sample.unweighted().weight if method == "naive" else sample.weight,
-                options.offset,
-                options.trials,
-                further,
-                residuals.dispersion,
-                residuals.group,
-            )
-            frame = built(predictors)
-            if isinstance(family, Multinomial):
-                with already_warned():
-                    frame = built(_by_category(formula, family, frame))
-            if not number:
-                check_codes(sample, used, frame.matrices.rows)
-                if not options.allows("labels"):
-                    check_labels(sample, frame, reading, others)
-                sample = _with_independent_units(method, sample, frame, options)
-            model = with_residuals(_model(method, sample, frame, options, substitutes), residuals)
+            frame = build(formula, data, *fixed, predictors)
+        if isinstance(family, Multinomial):
+            with already_warned():
+                frame = build(formula, data, *fixed, _by_category(formula, family, frame))
+        if not number:
+            check_codes(sample, used, frame.matrices.rows)
+            if not options.allows("labels"):
+                check_labels(sample, frame, reading, others)
+        yield Framed(sample, frame, substitutes, notes, others)
+
+
+def _check_method(method: Method, formula: str, options: Options, residuals: ResidualRequest) -> None:
+    if isinstance(family := family_of(options), Family) and family is not GAUSSIAN and method != "pairwise":
+        raise InputError("A custom Family gives only pair likelihoods, so it needs glmm. See Family.from_density.")
+    if (residuals.dispersion or residuals.kind) and (method != "pairwise" or family is not GAUSSIAN):
+        raise InputError(
+            f"The residuals' {option('dispersion')} and {option('correlation')} apply to linear pairwise fits only."
+        )
+    formulas = [formula, *(predictor.formula for predictor in predictors_of(formula, options))]
+    if method == "single" and any(parse(each).bars for each in formulas):
+        raise FormulaError(
+            f"A single-level model has no random term. Use {either('lmm or glmm', 'another --estimator')}."
+        )
+    if method != "single" and not residuals.group:
+        check_random_terms(*formulas)
+
+
+def specify(method: Method, formula: str, sample: Sample, options: Options) -> Iterator[Model]:
+    residuals = residual_request(options, sample.column_names)
+    _check_method(method, formula, options, residuals)
+    for number, framed in enumerate(frames(formula, sample, options, is_weighted=method != "naive")):
+        if not number:
+            sample = _with_independent_units(method, framed.sample, framed.frame, options)
+        with already_warned() if number else nullcontext():
+            model = with_residuals(_model(method, sample, framed.frame, options, framed.substitutes), residuals)
             if method == "pairwise" and not number and not options.allows("dropout"):
-                check_dropout(model, others)
+                check_dropout(model, framed.columns_read)
             warn_if_one_unit_is_drawn(model)
-        yield replace(model, notes=(*notes, *model.notes))
+        yield replace(model, notes=(*framed.notes, *model.notes))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpl import _limits
 from jaxpl._codes import combine, compact, per_level
-from jaxpl._columns import column, is_missing, label_codes, numbers, value_labels
+from jaxpl._columns import column, is_missing, label_codes, numbers, value_labels, variable_labels
 from jaxpl._errors import FormulaError, InputError, first_few, option
 from jaxpl.expressions._operands import Codebook, is_factor, operand
 from jaxpl.expressions._parse import Expression, of_column
@@ -236,6 +236,9 @@ def build(
         {name: dtype if isinstance(dtype, pd.CategoricalDtype) else None for name, dtype in types.items()},
         {name: coding for name, coding in value_labels(frame).items() if name in types},
         predictors=predictors,
+        titles={
+            name: title for name, title in variable_labels(frame.attrs).items() if name in columns or name in labels
+        },
         owners=owners if predictors else {},
     )
     matrices = Matrices(rows, fixed.matrix, z, total_offset(reading.offsets, values, index), tuple(groups))
@@ -263,10 +266,10 @@ def _like_fitted(values: pd.Series, levels: pd.CategoricalDtype | None, rows: np
     return converted
 
 
-def matrices_on(
-    recipe: Recipe, frame: pd.DataFrame, with_z: bool, with_groups: bool, weights: np.ndarray | None = None
-) -> Matrices:
-    """The matrices of the rows for which every variable is known. With `weights`, group means are those of `frame`."""
+def values_on(
+    recipe: Recipe, frame: pd.DataFrame, with_z: bool, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The rows in which every variable is known, and the variables. With `weights`, group means are `frame`'s own."""
     reading = reading_of(recipe)
     variables = reading.covariates(with_z)
     learnt = {variable.name: recipe.variables[variable.name] for variable in variables}
@@ -288,7 +291,22 @@ def matrices_on(
         learnt={name: known.memory for name, known in learnt.items()},
     )
     index = frame.index[rows]
-    values = {name: settle(found[name], name, index, known.levels) for name, known in learnt.items()}
+    return rows, {name: settle(found[name], name, index, known.levels) for name, known in learnt.items()}
+
+
+def matrices_on(
+    recipe: Recipe,
+    frame: pd.DataFrame,
+    with_z: bool,
+    with_groups: bool,
+    weights: np.ndarray | None = None,
+    held: Mapping[str, float] | None = None,
+) -> Matrices:
+    """Of those rows. `held` sets some variables, whatever their columns would give."""
+    reading = reading_of(recipe)
+    rows, values = values_on(recipe, frame, with_z, weights)
+    values |= {name: np.full(len(rows), float(value)) for name, value in (held or {}).items()}
+    index = frame.index[rows]
     fixed, _ = fixed_columns(reading, values, index)
     dropped = [fixed.names.index(name) for name in recipe.fixed_columns if name not in recipe.fixed_names]
     return Matrices(

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +15,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import TRANSFORMS
 
 from jaxpl import _limits
-from jaxpl._errors import FormulaError
+from jaxpl._errors import FormulaError, first_few
 from jaxpl.expressions._functions import NAMES, Stateful
 from jaxpl.formula._contextual import group_center, group_mean
 
@@ -76,11 +77,62 @@ def _weighted(name: str, default_ddof: int) -> Stateful:
     return Stateful(transform, weighted=True)
 
 
+def _relevel(values: pd.Series, ref: object, *, _state: dict) -> pd.Series:
+    """As in R, this level comes first, and so is the reference."""
+    factor = values.astype("category")
+    levels = list(factor.cat.remove_unused_categories().cat.categories)
+    if ref not in _state.setdefault("levels", levels):
+        raise FormulaError(f"there is no level {ref!r} in the fitted rows, only {first_few(list(map(repr, levels)))}.")
+    return factor.cat.set_categories([ref, *(level for level in factor.cat.categories if level != ref)])
+
+
+def _cut(
+    values: pd.Series,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    *,
+    _state: dict,
+) -> pd.Series:
+    """As in R: the intervals between these breaks, or so many of equal width."""
+    values = values.astype(float)
+    if np.ndim(breaks) == 0:
+        _limits.check_limit(breaks, _limits.FIXED_COLUMNS, "Too many intervals from cut()")
+        breaks = np.linspace(values.min(), values.max(), breaks + 1)
+        include_lowest = True
+    breaks = _state.setdefault("breaks", np.sort(np.asarray(breaks, float)))
+    inside = values.mask(include_lowest & (values == breaks[0 if right else -1]), breaks[1] if right else breaks[-2])
+    names = [
+        f"({low:.12g}, {high:.12g}]" if right else f"[{low:.12g}, {high:.12g})"
+        for low, high in itertools.pairwise(breaks)
+    ]
+    if include_lowest:
+        names[0 if right else -1] = f"[{names[0 if right else -1][1:-1]}]"
+    found = pd.cut(inside, breaks, right, names if labels is None else list(labels))
+    if len(outside := values[found.isna() & values.notna()]):
+        raise FormulaError(
+            f"{len(outside):,} values, such as {outside.iloc[0]:g}, are outside {names[0]} to {names[-1]}. "
+            "Widen the breaks."
+        )
+    return found
+
+
+def _natural_spline(values: pd.Series, df: int = 3, knots: Any = None, *, _state: dict) -> Any:
+    """formulaic's, with its knots where R's ns() has them, and without a constant."""
+    _limits.check_limit(df, _limits.FIXED_COLUMNS, "Too many columns from ns()")
+    inner = _state.setdefault(
+        "inner", np.quantile(values.astype(float), np.arange(1, df) / df) if knots is None else knots
+    )
+    return TRANSFORMS["cr"](values.astype(float), knots=inner, constraints="center", _state=_state)
+
+
 FUNCTIONS: dict[str, Any] = (
     TRANSFORMS
     | NAMES
     | {name: _transform(name) for name in _WIDTHS}
     | {"center": _weighted("center", 1), "scale": _weighted("scale", 1), "standardize": _weighted("standardize", 0)}
+    | {"relevel": Stateful(_relevel), "cut": Stateful(_cut), "ns": Stateful(_natural_spline)}
     | dict.fromkeys(("C", "factor"), Stateful(_coded))
     | {function.__name__: Stateful(function, weighted=True) for function in (group_mean, group_center)}
 )

@@ -126,6 +126,7 @@ class Recipe:
     aliases: Aliases | None = None
     predictors: tuple[Predictor, ...] = ()  # Empty if there is only the formula's own.
     owners: Mapping[str, int] = field(default_factory=dict)  # The predictor of each column and random effect.
+    titles: Mapping[str, str] = field(default_factory=dict)  # The file's variable labels.
 
     def bare(self, name: str) -> str:
         """Without its predictor's name."""

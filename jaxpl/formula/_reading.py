@@ -69,7 +69,7 @@ def further_predictor(name: str, text: object) -> Predictor:
         raise FormulaError(
             f"{name!r} needs a formula without an outcome, such as '~ 1' or '~ age + (1 | cluster)', not {text!r}."
         )
-    return Predictor(name, f"{name if name.isidentifier() else 'y'} ~ {text.strip().removeprefix('~')}")
+    return Predictor(name, f"{name if name.isidentifier() else 'y'} ~ {text.strip().removeprefix('~').strip()}")
 
 
 def reading_of(recipe: Recipe) -> Reading:

@@ -1,99 +1,24 @@
 """Predictions with some columns set to other values, averaged over the weighted sample and the random effects."""
 
-import ast
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxpl import _limits
 from jaxpl._codes import combine_known, n_levels, per_level
 from jaxpl._columns import label_codes
-from jaxpl._errors import InputError, first_few, suggest
+from jaxpl._errors import InputError, first_few
 from jaxpl.estimators._estimate import Estimate
-from jaxpl.expressions._operands import operand
-from jaxpl.expressions._parse import Expression
-from jaxpl.formula._build import matrices_on
-from jaxpl.formula._contextual import averaged_columns, groups_of_means
 from jaxpl.formula._frame import Matrices
-from jaxpl.formula._reading import columns_of, reading_of
 from jaxpl.inference._averages import Averaged, of_averages
 from jaxpl.inference._means import ByRow, RowMeans, Slopes, categories_of, mean_function, row_means
+from jaxpl.inference._settings import FittedRows, check_size, time_column
 from jaxpl.inference._uncertainty import Members, Uncertain
 from jaxpl.models._model import Model
 
 _STATISTICS = ("estimate", "se", "statistic", "df", "p_value", "ci_low", "ci_high", "fmi")
-
-
-@dataclass(frozen=True)
-class FittedRows:
-    model: Model
-
-    @cached_property
-    def _data(self) -> pd.DataFrame:
-        model = self.model
-        sources = {name: model.substitutes.get(name, name) for name in model.frame.recipe.column_levels}
-        sources |= {name: name for factor in model.frame.recipe.factors for name in factor.columns}
-        frame = model.sample.at(model.frame.matrices.rows, sources.values())
-        return pd.DataFrame({name: frame[source].array for name, source in sources.items()}, model.frame.matrices.rows)
-
-    @cached_property
-    def predictors(self) -> dict[str, list[Expression]]:
-        """Each column that the fixed part reads, with the variables that do. The groups of a mean do not count."""
-        parts = reading_of(self.model.frame.recipe).parts(with_random=False)
-        variables = list({variable.name: variable for part in parts for variable in part.used.values()}.values())
-        groups = {name for variable in variables for names in groups_of_means(variable) for name in names}
-        return {
-            name: [variable for variable in variables if name in variable.columns]
-            for name in columns_of(variables)
-            if name not in groups or any(variable.is_column and variable.columns == (name,) for variable in variables)
-        }
-
-    def check_predictor(self, name: str, may_be_offset: bool = False) -> None:
-        if name in self.predictors:
-            return
-        offsets = reading_of(self.model.frame.recipe).offsets
-        if not (may_be_offset and name in columns_of(offsets)):
-            hint = suggest(name, self.predictors) or f" They are {first_few(self.predictors, 10) or 'none'}."
-            raise InputError(f"{name!r} is not a column of the model's fixed part.{hint}")
-
-    def nodes(self, name: str) -> list[ast.AST]:
-        """Of the expressions that read a column."""
-        return [node for variable in self.predictors.get(name, ()) for node in ast.walk(variable.tree)]
-
-    def is_averaged(self, name: str) -> bool:
-        return any(name in averaged_columns(variable) for variable in self.predictors[name])
-
-    def values(self, name: str) -> pd.Series:
-        return operand(self._data[name])
-
-    def at(self, values: Mapping[str, Any], moves_means: bool = False) -> Matrices:
-        """Group means stay as they were fitted, unless `moves_means`."""
-        weights = self.model.row_weights if moves_means else None
-        matrices = matrices_on(self.model.frame.recipe, self._data.assign(**values), True, True, weights)
-        if len(matrices.rows) < len(self._data):
-            raise InputError(
-                f"With other values of {first_few(list(map(repr, values)))}, some rows' predictors are unknown."
-            )
-        return matrices
-
-
-def all_columns(matrices: Matrices) -> np.ndarray:
-    parts = matrices.x, matrices.dropped, matrices.z, matrices.offset
-    return np.column_stack([part for part in parts if part is not None])
-
-
-def differ(first: Matrices, second: Matrices) -> bool:
-    """By more than rounding."""
-    one, other = all_columns(first), all_columns(second)
-    return bool((np.abs(one - other) > 1e-9 * np.ptp(np.vstack([one, other]), axis=0)).any())
-
-
-ColumnNames = str | Sequence[str] | None
 
 
 class Ends(NamedTuple):
@@ -143,18 +68,26 @@ class _Difference(NamedTuple):
 
 
 class Contrast(NamedTuple):
-    """The averages as they are, or each against the first along an axis: 0 for groups, and 1 for changes."""
+    """The averages as they are, or some against others along an axis: 0 for groups, and 1 for changes."""
 
-    kind: str | None = None  # "difference", or "ratio" for its logarithm.
+    kind: str | None = None  # "difference", "pairwise" for all differences, or "ratio" for its logarithm.
     axis: int = 0
     n_categories: int = 1
+
+    def pairs(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The places of those that are compared, and of their references."""
+        earlier, later = (
+            np.triu_indices(count, 1) if self.kind == "pairwise" else (np.zeros(count - 1, int), np.arange(1, count))
+        )
+        return later, earlier
 
     def _matrix(self, means: np.ndarray) -> sparse.csr_array:
         identity = sparse.eye_array(means.size, format="csr")
         if self.kind is None:
             return identity
-        first, rest = np.split(np.arange(means.size).reshape(len(means), -1, self.n_categories), [1], self.axis)
-        return identity[rest.ravel()] - identity[np.broadcast_to(first, rest.shape).ravel()]
+        places = np.arange(means.size).reshape(len(means), -1, self.n_categories)
+        later, earlier = (places.take(chosen, self.axis).ravel() for chosen in self.pairs(places.shape[self.axis]))
+        return identity[later] - identity[earlier]
 
     def at(self, means: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         matrix = self._matrix(means)
@@ -168,26 +101,12 @@ class Contrast(NamedTuple):
             return sparse.csr_array(self._matrix(means) * (1 / means.ravel() if self.kind == "ratio" else 1.0)), 0.0
 
 
-def time_column(model: Model) -> str | None:
-    """Of a Weibull model, whose averages are chances of the event by some time."""
-    return str(model.frame.outcome.name) if hasattr(model.family, "chance_by") else None
-
-
 def _averaged_means(member: Estimate, matrices: Matrices, time: float | None) -> RowMeans:
     model = member.model
     if time_column(model) is None:
         return row_means(member, matrices, mean_function(model), marginal=True)
     means = row_means(member, matrices, getattr(model.family, "chance_by"), marginal=True)  # noqa: B009
     return means._replace(constants=(model.y.max() if time is None else time,))
-
-
-def check_size(model: Model, n_changes: float, n_groups: int) -> None:
-    count = n_changes * n_groups * (len(categories_of(model)) or 1)
-    _limits.check_limit(int(count), _limits.MARGINS, "Too many margins or effects", "Is a column of by or at an id?")
-
-
-def as_list(names: ColumnNames) -> list[str]:
-    return [] if names is None else [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 
 def groups_of(model: Model, by: list[str]) -> _Groups:

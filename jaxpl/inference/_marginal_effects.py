@@ -1,38 +1,41 @@
 """Marginal effects: a column's average slope if it has one, and else the contrasts that mean something."""
 
-import ast
+import itertools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxpl._errors import FormulaWarning, InputError, warn
-from jaxpl.expressions._operands import is_factor, is_time
+from jaxpl._errors import FormulaWarning, InputError, first_few, warn
+from jaxpl.expressions._operands import is_time
 from jaxpl.inference._average_predictions import (
     Change,
-    ColumnNames,
     Contrast,
     Ends,
-    FittedRows,
-    all_columns,
-    as_list,
     averages,
-    differ,
     groups_of,
     labelled,
     without_estimates,
 )
 from jaxpl.inference._means import warn_of_no_data
+from jaxpl.inference._settings import (
+    At,
+    ColumnNames,
+    FittedRows,
+    all_columns,
+    as_list,
+    differ,
+    is_stepped,
+    levels_of,
+    settings_of,
+    time_column,
+)
 from jaxpl.inference._tables import coefficient_table
 from jaxpl.inference._uncertainty import Members
 
 _STEP = 1e-5  # In standard deviations. Only the formula's transforms are differenced with it.
 _MOST_SHORTENINGS = 12
-_MOST_CODES = 12
-_STEPS = (ast.Compare, ast.BoolOp, ast.FloorDiv, ast.Mod)
-_ROUNDINGS = {"floor", "ceil", "ceiling", "round", "around", "rint", "fix", "sign", "trunc", "digitize", "astype"}
-_ROUNDINGS |= {"between", "isin", "eq", "ne"}
-_EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
 
 
 class _Column(NamedTuple):
@@ -50,16 +53,17 @@ class _Column(NamedTuple):
 
     def increase(self, size: int) -> Change:
         def ends(rows: FittedRows) -> Ends:
-            x = rows.values(self.name).astype(float)
+            x = rows.numbers(self.name)
             return self.between(rows, x + size, x)
 
         return Change(f"+{size}", ends)
 
     def _window(self, rows: FittedRows, step: np.ndarray) -> Ends:
         """It stays within the range of the data, where a spline ends."""
-        x = rows.values(self.name).astype(float)
-        below = (x - step).clip(x.min(), x.max() - 2 * step)
-        above = (below + 2 * step).clip(upper=x.max())
+        x = rows.numbers(self.name)
+        low, high = pd.concat([x, rows.values(self.name).astype(float)]).agg(["min", "max"])
+        below = (x - step).clip(low, high - 2 * step)
+        above = (below + 2 * step).clip(upper=high)
         return self.between(rows, above, below)._replace(per=(above - below).fillna(1).to_numpy()[:, None])
 
     def slope(self, rows: FittedRows) -> Ends | None:
@@ -90,40 +94,6 @@ def _is_felt(ends: Ends) -> bool:
     return ends.origin is not None and differ(ends.to, ends.origin)
 
 
-def _called(rows: FittedRows, name: str) -> set[str]:
-    return {getattr(node, "id", getattr(node, "attr", "")) for node in rows.nodes(name)}
-
-
-def _is_stepped(rows: FittedRows, name: str) -> bool:
-    return any(isinstance(node, _STEPS) for node in rows.nodes(name)) or bool(_called(rows, name) & _ROUNDINGS)
-
-
-def levels_of(rows: FittedRows, name: str) -> list[Any] | None:
-    """The values between which to contrast, or None for a number."""
-    values = rows.values(name)
-    if is_factor(values):
-        return list(values.cat.remove_unused_categories().cat.categories)
-    distinct = np.sort(values.dropna().unique()).tolist()
-    learnt = rows.model.frame.recipe.variables
-    is_coded = any(learnt[variable.name].levels is not None for variable in rows.predictors.get(name, ()))
-    is_compared = any(isinstance(node, _EQUALITIES) for node in rows.nodes(name))
-    is_compared |= bool(_called(rows, name) & {"isin", "eq", "ne"})
-    if len(distinct) <= (_MOST_CODES if is_compared else 2) or (is_coded and not _is_stepped(rows, name)):
-        return distinct
-    return _named_codes(rows, name, values) if is_compared else None
-
-
-def _named_codes(rows: FittedRows, name: str, values: pd.Series) -> list[Any] | None:
-    """Those that the formula singles out, after one that stands for all the rest, if it treats the rest alike."""
-    constants = [node.value for node in rows.nodes(name) if isinstance(node, ast.Constant)]
-    numbers = [sign * value for value in constants if isinstance(value, int | float) for sign in (1, -1)]
-    is_named = values.isin(numbers)
-    rest = values[~is_named].dropna()
-    if not is_named.any() or rest.empty or differ(rows.at({name: rest.min()}), rows.at({name: rest.max()})):
-        return None
-    return [rest.min(), *np.sort(values[is_named].unique()).tolist()]
-
-
 def _increase(rows: FittedRows, column: _Column) -> list[Change]:
     """By the smallest power of ten that changes some row."""
     values = rows.values(column.name).astype(float)
@@ -148,7 +118,7 @@ def _changes(rows: FittedRows, column: _Column) -> list[Change]:
         return [change for change in column.contrasts(levels) if _is_felt(change.ends(rows))]
     if is_time(rows.values(name)):
         raise InputError(f"{name!r} holds dates. For its marginal effect, make a column of numbers from it.")
-    if _is_stepped(rows, name):  # A slope would be 0 almost everywhere.
+    if is_stepped(rows, name):  # A slope would be 0 almost everywhere.
         return _increase(rows, column)
     slope = column.slope(rows)
     if slope is None:
@@ -165,10 +135,22 @@ def changes_of(rows: FittedRows, name: str) -> list[Change]:
     return found
 
 
-def _effects_of(members: Members, rows: FittedRows, name: str, by: list[str], level: float) -> pd.DataFrame:
+def _held(change: Change, setting: dict[str, Any]) -> Change:
+    def ends(rows: FittedRows) -> Ends:
+        time = time_column(rows.model) or ""
+        columns = {name: value for name, value in setting.items() if name != time}
+        return change.ends(replace(rows, held=columns) if columns else rows)._replace(time=setting.get(time))
+
+    return change._replace(ends=ends)
+
+
+def _effects_of(
+    members: Members, rows: FittedRows, name: str, settings: list[dict[str, Any]], by: list[str], level: float
+) -> pd.DataFrame:
     changes = changes_of(rows, name)
     unchanged = Change("none", lambda fitted: Ends(fitted.at({}), fitted.at({})))
-    effects, is_lacking = averages(members, changes or [unchanged], by, Contrast())
+    listed = list(itertools.product(changes or [unchanged], settings))
+    effects, is_lacking = averages(members, list(itertools.starmap(_held, listed)), by, Contrast())
     if not changes:
         warn(f"No change in {name!r} changes the model's columns, so it has no marginal effect.", FormulaWarning)
     elif is_lacking.any():
@@ -176,15 +158,24 @@ def _effects_of(members: Members, rows: FittedRows, name: str, by: list[str], le
     table = without_estimates(
         coefficient_table(effects, [name] * is_lacking.size, level, False), is_lacking | (not changes)
     )
-    labels = pd.DataFrame({"contrast": [change.label for change in changes or [unchanged]]})
-    return labelled(rows.model, table, labels, groups_of(rows.model, by).labels)
+    held = pd.DataFrame([setting for _, setting in listed], range(len(listed))).rename(
+        columns={"contrast": "at_contrast"}
+    )
+    held.insert(0, "contrast", [change.label for change, _ in listed])
+    return labelled(rows.model, table, held, groups_of(rows.model, by).labels)
 
 
-def marginal_effects(members: Members, variables: ColumnNames, by: ColumnNames, level: float) -> pd.DataFrame:
+def marginal_effects(members: Members, variables: ColumnNames, at: At, by: ColumnNames, level: float) -> pd.DataFrame:
     rows = FittedRows(members[0].model)
     if not rows.predictors:
         raise InputError("The model has no predictors, so it has no marginal effects.")
     names = as_list(variables) or list(rows.predictors)
     for name in names:
         rows.check_predictor(name)
-    return pd.concat([_effects_of(members, rows, name, as_list(by), level) for name in names], ignore_index=True)
+    settings = settings_of(rows, at, 1)
+    for name in filter(rows.is_only_averaged, settings[0]):
+        raise InputError(
+            f"{name!r} enters the model only by its group mean, so set that: {first_few(rows.group_means)}."
+        )
+    tables = [_effects_of(members, rows, name, settings, as_list(by), level) for name in names]
+    return pd.concat(tables, ignore_index=True)

@@ -240,13 +240,24 @@ class _RSquared(NamedTuple):
         return sparse.csr_array(np.asarray(in_means)[:, 0]), np.asarray(in_parameters)
 
 
-def r_squared_table(members: Members, level: float) -> pd.DataFrame:
+def _explained(member: Estimate) -> _Explained:
+    matrices = member.model.frame.matrices
+    return _Explained(member, matrices.x - matrices.x.mean(0), variance_features(member, matrices))
+
+
+def r_squared(members: Members) -> np.ndarray:
     """The share of the variance that the fixed effects explain, and that they and the random effects do."""
 
+    def of_member(member: Estimate) -> np.ndarray:
+        means = _shares_of_weight(member) @ _explained(member).at(member.parameters)
+        return _RSquared(_residual_variance(member)).at(means[None], member.parameters)
+
+    return np.mean(list(map(of_member, members)), 0)
+
+
+def r_squared_table(members: Members, level: float) -> pd.DataFrame:
     def averaged(member: Estimate) -> Averaged:
-        matrices = member.model.frame.matrices
-        explained = _Explained(member, matrices.x - matrices.x.mean(0), variance_features(member, matrices))
-        return Averaged([explained], np.zeros(len(matrices.x), int), _RSquared(_residual_variance(member)))
+        return Averaged([_explained(member)], np.zeros(len(member.model.y), int), _RSquared(_residual_variance(member)))
 
     index = pd.Index(["marginal", "conditional"], name="r_squared")
     return interval_table(of_averages(members, averaged), level, index, for_share)

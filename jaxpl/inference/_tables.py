@@ -121,7 +121,9 @@ def variance_cap(members: Members) -> float:
 def variance_positions(as_list: Sequence[Component]) -> tuple[np.ndarray, np.ndarray]:
     """For each component, where the variances of its two terms are."""
     first = [as_list.index(Component(group, term, term)) for group, term, _ in as_list]
-    return np.array(first), np.array([as_list.index(Component(group, term, term)) for group, _, term in as_list])
+    return np.array(first, int), np.array(
+        [as_list.index(Component(group, term, term)) for group, _, term in as_list], int
+    )
 
 
 def component_table(
@@ -210,12 +212,16 @@ class _Named(dict[str, Scalar]):
 
 
 @in_float64
-def derived_table(members: Members, function: Callable[[Parameters], Any], level: float) -> pd.DataFrame:
+def derived_table(
+    members: Members, function: Callable[[Any], Any], level: float, named: Callable[[Vector], Any]
+) -> pd.DataFrame:
+    """`named` turns the parameter vector into the function's argument."""
+
     def flat(vector: Vector) -> Values:
-        result = function(Parameters(vector, members[0]))
+        result = function(named(vector))
         return jnp.ravel(jnp.asarray(list(result.values()) if isinstance(result, Mapping) else result, float))
 
-    example = function(Parameters(jnp.asarray(members[0].parameters), members[0]))
+    example = function(named(jnp.asarray(members[0].parameters)))
     return interval_table(of_function(members, flat), level, list(example) if isinstance(example, Mapping) else None)
 
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxpl._columns import Labels, attach_labels, frame_of, stored_labels
+from jaxpl._columns import Labels, attach_labels, frame_of, stored_labels, variable_labels
 from jaxpl._errors import InputError, check_choice, first_few, option
 from jaxpl.io._delimited import read_delimited
 from jaxpl.io._request import CodeList, ColumnChoice, FileRequest, MissingCodes
@@ -85,7 +85,7 @@ def unpacked(request: FileRequest) -> Iterator[tuple[str, FileRequest]]:
         yield ending if ending in _TABLES else "text", request
 
 
-def _read_parquet(request: FileRequest) -> tuple[pd.DataFrame, Mapping[Hashable, Labels]]:
+def _read_parquet(request: FileRequest) -> tuple[pd.DataFrame, Mapping[Hashable, Labels], Mapping[str, str]]:
     try:
         from pyarrow import parquet, types
     except ImportError:
@@ -97,9 +97,12 @@ def _read_parquet(request: FileRequest) -> tuple[pd.DataFrame, Mapping[Hashable,
     frame = table.to_pandas(
         ignore_metadata=True, types_mapper=lambda kind: pd.ArrowDtype(kind) if types.is_integer(kind) else None
     )
-    labels = stored_labels(json.loads((schema.metadata or {}).get(b"PANDAS_ATTRS", "{}")))
+    attributes = json.loads((schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+    labels = stored_labels(attributes)
+    titles = variable_labels(attributes)
     chosen = pd.DataFrame({name: frame[column] for name, column in wanted.items()}, copy=False)
-    return chosen, {name: labels[column] for name, column in wanted.items() if column in labels}
+    of_values: dict[Hashable, Labels] = {name: labels[column] for name, column in wanted.items() if column in labels}
+    return chosen, of_values, {name: titles[column] for name, column in wanted.items() if column in titles}
 
 
 def _as_factor(values: pd.Series, labels: Labels) -> tuple[pd.Series, Labels]:
@@ -113,7 +116,9 @@ def _as_factor(values: pd.Series, labels: Labels) -> tuple[pd.Series, Labels]:
     return pd.Series(factor, values.index), labels
 
 
-def _finished(frame: pd.DataFrame, labels: Mapping[Hashable, Labels], request: FileRequest) -> pd.DataFrame:
+def _finished(
+    frame: pd.DataFrame, labels: Mapping[Hashable, Labels], titles: Mapping[str, str], request: FileRequest
+) -> pd.DataFrame:
     columns, kept = {}, {}
     for name, values in frame.items():
         if pd.api.types.infer_dtype(values) == "string":
@@ -123,7 +128,7 @@ def _finished(frame: pd.DataFrame, labels: Mapping[Hashable, Labels], request: F
         if kept[name] and request.labels and not request.is_text(name):
             columns[name], kept[name] = _as_factor(columns[name], kept[name])
     frame = frame_of(columns)
-    attach_labels(frame, kept)
+    attach_labels(frame, kept, titles)
     request.missing.warn_if_several(request.name)
     return frame
 
@@ -136,7 +141,7 @@ def read_request(request: FileRequest) -> pd.DataFrame:
             reader = {"text": read_delimited, "xlsx": read_workbook}.get(kind)
             if reader is None:
                 return _finished(*read_statistical(kind, request), request)
-            return _finished(reader(request), {}, request)
+            return _finished(reader(request), {}, {}, request)
     except InputError:
         raise
     except Exception as error:  # Each reader has its own errors for a damaged file.

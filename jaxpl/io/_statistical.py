@@ -57,8 +57,8 @@ def _read(kind: str, request: FileRequest, **options: Any) -> tuple[pd.DataFrame
         ) from None
 
 
-def read_statistical(kind: str, request: FileRequest) -> tuple[pd.DataFrame, dict[Hashable, Labels]]:
-    """The columns and their value labels. Codes that the file declares as missing come back as NaN."""
+def read_statistical(kind: str, request: FileRequest) -> tuple[pd.DataFrame, dict[Hashable, Labels], dict[str, str]]:
+    """The columns, their value labels and their own. Codes that the file declares as missing come back as NaN."""
     wanted = request.choose(_read(kind, request, metadataonly=True)[1].column_names)
     frame, about = _read(kind, request, usecols=list(dict.fromkeys(wanted.values())))
     columns: dict[str, pd.Series] = {}
@@ -68,4 +68,5 @@ def read_statistical(kind: str, request: FileRequest) -> tuple[pd.DataFrame, dic
         if kind == "dta" and columns[name].dtype.kind in "if":
             columns[name] = _stata_dates(columns[name], about.original_variable_types[column] or "")
         labels[name] = about.variable_value_labels.get(column, {})
-    return pd.DataFrame(columns, copy=False), labels
+    titles = {name: about.column_names_to_labels.get(column) for name, column in wanted.items()}
+    return pd.DataFrame(columns, copy=False), labels, titles

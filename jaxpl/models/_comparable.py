@@ -102,12 +102,38 @@ def have_other_rows(first: Model, other: Model) -> bool:
     return is_alike and not has_same_rows and np.array_equal(first.sample.domain, other.sample.domain)
 
 
-def have_one_variance(first: Model, other: Model) -> bool:
-    """Whether both divide up the same variance, so that its change says what the covariates explain."""
-    if first.family != other.family or first.frame.outcome.name != other.frame.outcome.name:
-        return False
-    if len(first.sample.weight) != len(other.sample.weight):
+def _have_one_sample(first: Model, other: Model) -> bool:
+    """The same rows, outcome and weights."""
+    if first.frame.outcome.name != other.frame.outcome.name or len(first.sample.weight) != len(other.sample.weight):
         return False
     shares = [model.sample.weight / model.sample.weight.sum() for model in (first, other)]
-    inputs = [(model.frame.matrices.rows, model.y, model.row_columns) for model in (first, other)]
+    inputs = [(model.frame.matrices.rows, model.y, model.trials, model.event) for model in (first, other)]
     return np.allclose(shares[0], shares[1], atol=0) and all(map(np.array_equal, *inputs))
+
+
+def have_one_variance(first: Model, other: Model) -> bool:
+    """Whether both divide up the same variance by one estimator, so that covariates explain its change."""
+    kinds = [
+        (model.family, model.title, model.estimator, model.options.cluster_weighting, model.options.small_sample)
+        for model in (first, other)
+    ]
+    return (
+        kinds[0] == kinds[1]
+        and _have_one_sample(first, other)
+        and all(map(np.array_equal, first.columns, other.columns))
+    )
+
+
+def have_one_criterion(models: Sequence[Model]) -> bool:
+    """Whether their deviances are on one scale. A single-level model's is a pairwise one's with no variance."""
+    mixed = [model for model in models if model.method != "single"]
+    likelihoods = {(model.method, model.options.scaling) for model in mixed}
+    factors = {frozenset(map(frozenset, (factor.columns for factor in model.frame.recipe.factors))) for model in mixed}
+    outcomes = {
+        str(getattr(model.family, "outcome", "any")).replace("positive", "any").replace("ordered", "nominal")
+        for model in models
+    }
+    is_naive = all(model.method == "naive" for model in models)
+    is_alike = len(likelihoods) <= 1 and len(outcomes) == 1 and (is_naive or len(factors) <= 1)
+    is_mixture = len(mixed) < len(models) and any(model.method != "pairwise" for model in mixed)
+    return is_alike and not is_mixture and all(_have_one_sample(models[0], model) for model in models)

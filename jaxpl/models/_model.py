@@ -10,9 +10,11 @@ from jaxpl._codes import is_nested, of_factors
 from jaxpl._options import Options
 from jaxpl._structure import Structure
 from jaxpl.design._sample import Sample
+from jaxpl.families._categorical import Bernoulli
 from jaxpl.families._counts import Poisson
 from jaxpl.families._family import Family, frozen
 from jaxpl.families._gaussian import GAUSSIAN
+from jaxpl.families._positive import Gamma
 from jaxpl.families._residuals import Residuals
 from jaxpl.families._response import Response
 from jaxpl.formula._build import FEWEST_TRIALS
@@ -21,7 +23,7 @@ from jaxpl.storage._records import stored
 
 RESIDUAL = "Residual"
 
-Method = Literal["pairwise", "stagewise", "naive"]
+Method = Literal["pairwise", "stagewise", "naive", "single"]
 
 
 class Component(NamedTuple):
@@ -115,6 +117,8 @@ class Model:
     def has_expected_information(self) -> bool:
         if isinstance(self.family, Family):
             return self.family.has_expected_information
+        if self.method == "single":
+            return isinstance(self.family, Bernoulli | Gamma)
         return self.family.outcome == "binary" and self.method == "pairwise"
 
     @property
@@ -131,8 +135,13 @@ class Model:
 
     @property
     def title(self) -> str:
-        kind = "Linear mixed model" if self.is_linear else f"Generalised mixed model, {self.family.name},"
-        methods = {"pairwise": "weighted pairwise likelihood", "naive": "unweighted maximum likelihood"}
+        mixed = "" if self.method == "single" else " mixed"
+        kind = f"Linear{mixed} model" if self.is_linear else f"Generalised{mixed} model, {self.family.name},"
+        methods = {
+            "pairwise": "weighted pairwise likelihood",
+            "naive": "unweighted maximum likelihood",
+            "single": "weighted pseudolikelihood",
+        }
         stagewise = f"stagewise pseudolikelihood (scaling {self.options.scaling!r})"
         return f"{kind} fit by {methods.get(self.method, stagewise)}"
 

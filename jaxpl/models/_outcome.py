@@ -247,7 +247,7 @@ def read_outcome(frame: ModelFrame, family: Family | Response, labels: Labels | 
         name = getattr(family, "base", family).family.replace("_", " ").replace("pois", "Pois")
         read = Outcome(family, _counts(outcome, f"A {name} outcome", advice))
     if zeros and read.y.all():
-        raise FormulaError(f"{outcome.name!r} is never 0 in the fitted rows, so {option(zeros)} has nothing to model.")
+        raise FormulaError(f"{outcome.name!r} is never 0 in the fitted rows, so the {zeros} part has nothing to model.")
     if read.y.min() == read.y.max():
         raise FormulaError(f"The outcome {outcome.name!r} is constant ({outcome.iloc[0]}), so there is nothing to fit.")
     return read

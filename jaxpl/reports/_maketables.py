@@ -14,17 +14,17 @@ _LEVEL = re.compile(r"\[[^]]*\]")
 
 
 class _Labels(dict[str, str]):
-    """maketables asks the first model for the labels of all models' statistics. Ours all have brackets."""
+    """maketables asks the first model for the labels of all models' statistics. Most of ours have brackets."""
 
     def __init__(self, as_text: Callable[[str], str]) -> None:
         super().__init__(N="Rows")
         self._as_text = as_text
 
     def __contains__(self, key: object) -> bool:
-        return super().__contains__(key) or "(" in str(key)
+        return super().__contains__(key) or "(" in str(key) or key in ("Deviance", "AIC", "R²")
 
     def __missing__(self, key: str) -> str:
-        return self._as_text(key.replace("variance, %", "variance, per cent").replace(" | ", ", by "))
+        return self._as_text(key.replace(", %", ", per cent").replace(" | ", ", by "))
 
 
 class TableColumn:
@@ -49,7 +49,9 @@ class TableColumn:
 
     @cached_property
     def _statistics(self) -> dict[str, float | int]:
-        values = pd.concat([self._paper_rows[part]["estimate"] for part in ("random", "derived")]).to_dict()
+        values = pd.concat(
+            [self._paper_rows[part]["estimate"] for part in ("random", "derived", "fit") if part in self._paper_rows]
+        ).to_dict()
         (_, rows), *groups = self._paper_rows["counts"]["estimate"].astype(int).items()
         return values | {"N": rows} | dict(groups)
 

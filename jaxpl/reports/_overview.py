@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._version import __version__
-from jaxpl.design._description import describe
+from jaxpl.design._description import design_lines
 from jaxpl.estimators._estimate import OptimiserRecord
 from jaxpl.inference._tables import component_table, family_table, fixed_table, residual_table, theta_of
 from jaxpl.inference._uncertainty import Members, of_parameters
@@ -127,7 +127,7 @@ class Overview:
             "model": model.title,
             "estimator": model.estimator if model.method == "pairwise" else model.method,
             "notes": model.notes,
-            "design": describe(sample),
+            "design": design_lines(sample),
             "standard_errors": f"sandwich ({model.information})" if resampling is None else resampling.method,
             "n_replicates": 0 if resampling is None else len(resampling.status),
             **{name: getattr(self, name) for name, value in vars(Overview).items() if isinstance(value, property)},

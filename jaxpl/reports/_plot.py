@@ -1,19 +1,27 @@
-"""Plots of estimates, group effects, margins and studies."""
+"""Plots of estimates, group effects, residuals, margins and studies."""
 
+import functools
 import math
-from collections.abc import Sequence
+import re
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxpl._errors import InputError, suggest
-from jaxpl.inference._prediction import effects_table
-from jaxpl.inference._tables import component_table, fixed_table
+from jaxpl.inference._prediction import effects_table, predict, residuals
 from jaxpl.inference._uncertainty import Members, half_width
+from jaxpl.reports._columns import Column
+from jaxpl.reports._paper_table import fixed_blocks, row_labels, with_references
+from jaxpl.reports._paper_words import PaperLabels
 
 _COLOUR = "#1f5f8b"
 _MOST_LABELLED_GROUPS = 30
+_MOST_POINTS = 2000
+_BINS = 20
 
 
 def _pyplot() -> Any:
@@ -30,32 +38,60 @@ def _label(legend: Any) -> None:
         text.set_parse_math(False)
 
 
-def _intervals(axes: Any, table: pd.DataFrame, labels: list[str], title: str, zero: bool = True) -> None:
+def _intervals(axes: Any, table: pd.DataFrame, labels: Sequence[str], title: str, null: float | None = 0) -> None:
+    """`null` is the value of no effect: 1 puts ratios on a logarithmic axis."""
     places = np.arange(len(table))[::-1]
-    if zero:
-        axes.axvline(0, color="0.7", linewidth=0.8)
+    if null == 1:
+        axes.set_xscale("log")
+        low, high = np.nanmin([*table["ci_low"], 1]), np.nanmax([*table["ci_high"], 1])
+        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else None
+        ticker = _pyplot().matplotlib.ticker
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(4) if steps is None else ticker.LogLocator(subs=steps))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_locator(ticker.NullLocator())
+    if null is not None:
+        axes.axvline(null, color="0.7", linewidth=0.8)
     axes.hlines(places, table["ci_low"], table["ci_high"], color=_COLOUR)
     axes.plot(table["estimate"], places, "o", color=_COLOUR, markersize=4)
     axes.set_yticks(places, labels, parse_math=False)
     axes.set_ylim(-0.6, len(table) - 0.4)
-    axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
+    _title(axes, title)
 
 
-def estimates_figure(members: Members, level: float) -> Any:
-    fixed, random = fixed_table(members, level, False), component_table(members, level=level)
+def _title(axes: Any, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize="medium", parse_math=False)
+
+
+def estimates_figure(column: Column, labels: PaperLabels, level: float, exponentiate: bool) -> Any:
+    """A panel for each predictor, and unless those show ratios, one for the variances."""
+    shown = row_labels([column], labels, with_predictors=False)
+    fixed = column.rows("fixed", level, exponentiate)
     # The intercept is usually on another scale, and would squash the rest.
-    if len(fixed) > 1:
-        fixed = fixed[fixed["term"] != "Intercept"]
-    heights = [max(len(fixed), 1) + 1, len(random) + 1]
-    figure, axes = _pyplot().subplots(
-        2, figsize=(8, 0.8 + 0.3 * sum(heights)), height_ratios=heights, layout="constrained"
+    names = [name for name in fixed.index if column.factors[name] != (("Intercept", None),)] or list(fixed.index)
+    blocks = fixed_blocks(with_references(names, [column]), [column], labels, exponentiate)
+    panels = {
+        f"{heading}, with {100 * level:g}% intervals": fixed.reindex(listed) for heading, listed in blocks.items()
+    }
+    if len(random := column.rows("random", level, False)) and not (exponentiate and panels):
+        panels["Variance components"] = random
+    heights = [len(table) + 1 for table in panels.values()]
+    size = 8, 0.8 + 0.3 * sum(heights)
+    figure, grid = _pyplot().subplots(
+        len(panels), figsize=size, height_ratios=heights, squeeze=False, layout="constrained"
     )
-    _intervals(axes[0], fixed, list(fixed["term"]), f"Fixed effects, with {100 * level:g}% intervals")
-    _intervals(axes[1], random, [component.name for component in members[0].model.components], "Variance components")
+    for axes, (title, table) in zip(grid[:, 0], panels.items(), strict=True):
+        is_reference = table.index.isin(list(column.references.values()))
+        texts = [shown[name] + " (ref.)" * bool(is_one) for name, is_one in zip(table.index, is_reference, strict=True)]
+        _intervals(axes, table, texts, title, int(exponentiate))
+        places = np.flatnonzero(is_reference[::-1])
+        if len(places):
+            axes.plot(
+                [int(exponentiate)] * len(places), places, "o", color=_COLOUR, markersize=4, markerfacecolor="white"
+            )
     return figure
 
 
-def caterpillars(members: Members, level: float) -> Any:
+def caterpillars(members: Members, labels: PaperLabels, level: float) -> Any:
     panels = list(effects_table(members, True, None).groupby(["group", "term"], sort=False))
     figure, grid = _pyplot().subplots(len(panels), figsize=(8, 2.8 * len(panels)), squeeze=False, layout="constrained")
     for axes, ((group, term), effects) in zip(grid[:, 0], panels, strict=True):
@@ -66,16 +102,73 @@ def caterpillars(members: Members, level: float) -> Any:
             ranks, effects["estimate"] - half, effects["estimate"] + half, color=_COLOUR, alpha=0.4, linewidth=1
         )
         axes.plot(ranks, effects["estimate"], ".", color=_COLOUR, markersize=4)
-        axes.set_title(
-            f"{term}, with {100 * level:g}% conditional intervals", loc="left", fontsize="medium", parse_math=False
-        )
+        _title(axes, f"{labels.of_term(term)}, with {100 * level:g}% conditional intervals")
         if len(effects) <= _MOST_LABELLED_GROUPS:
             axes.set_xticks(ranks, [str(label) for label in effects["level"]], rotation=90, parse_math=False)
-        axes.set_xlabel(f"{group}, by rank", parse_math=False)
+        axes.set_xlabel(f"{labels.of_column(group)}, by rank", parse_math=False)
     return figure
 
 
-def margins_figure(table: pd.DataFrame, title: str, outcome: str) -> Any:
+def _against_normal(axes: Any, values: np.ndarray, title: str) -> None:
+    """A few thousand quantiles show a larger sample."""
+    shares = (np.arange(min(len(values), _MOST_POINTS)) + 0.5) / min(len(values), _MOST_POINTS)
+    axes.plot(special.ndtri(shares), np.quantile(values, shares, method="hazen"), ".", color=_COLOUR, markersize=4)
+    axes.axline((0, values.mean()), slope=values.std(), color="0.5", linewidth=0.8)
+    axes.set_xlabel("Normal quantile")
+    _title(axes, title)
+
+
+def _binned_residuals(axes: Any, members: Members) -> None:
+    """Their weighted means in bins of the prediction, with what chance alone would give."""
+    fitted = np.reshape(predict(members, None, "marginal", "response", False).to_numpy(), (len(members[0].model.y), -1))
+    found = np.reshape(residuals(members, "marginal").to_numpy(), fitted.shape).ravel()
+    weights = np.repeat(members[0].model.row_weights, fitted.shape[1])
+    psus = np.repeat(members[0].model.sample.psus.of_row[members[0].model.frame.matrices.rows], fitted.shape[1])
+    is_known = np.isfinite(found)
+    bins = pd.qcut(fitted.ravel()[is_known], _BINS, labels=False, duplicates="drop")
+    table = pd.DataFrame({"weight": weights, "fitted": weights * fitted.ravel(), "residual": weights * found})[is_known]
+    by_psu = table.groupby([np.nan_to_num(bins), psus[is_known]]).sum()
+    totals = by_psu.groupby(level=0).sum()
+    x, y = totals["fitted"] / totals["weight"], totals["residual"] / totals["weight"]
+    deviations = by_psu["residual"] - by_psu["weight"].mul(y, level=0)
+    errors = np.sqrt((deviations**2).groupby(level=0).sum()) / totals["weight"]
+    axes.axhline(0, color="0.7", linewidth=0.8)
+    axes.errorbar(x, y, 2 * errors, fmt="o", color=_COLOUR, markersize=4, linewidth=1)
+    axes.set_xlabel("Prediction, averaged over the groups")
+    _title(axes, "Mean residuals, \N{PLUS-MINUS SIGN} 2 errors")
+
+
+def diagnostics(members: Members, labels: PaperLabels) -> Any:
+    """Residuals against predictions; and against normal quantiles, a linear model's residuals and the group effects."""
+    members = members[:1]  # Averaging over imputations would make any residuals look normal.
+    model = members[0].model
+    panels: list[Callable[[Any], None]] = []
+    if getattr(model.family, "outcome", None) != "survival":
+        panels.append(functools.partial(_binned_residuals, members=members))
+    if model.is_linear:
+        panels.append(
+            functools.partial(_against_normal, values=residuals(members, "conditional").to_numpy(), title="Residuals")
+        )
+    if members[0].structure.sizes:
+        for (group, term), effects in effects_table(members, False, None).groupby(["group", "term"], sort=False):
+            title = f"{labels.of_term(term)} ({labels.of_column(group)})"
+            panels.append(functools.partial(_against_normal, values=effects["estimate"].to_numpy(), title=title))
+    if not panels:
+        raise InputError("A model of censored times with no random effects has no residuals to plot.")
+    across = min(len(panels), 2)
+    down = math.ceil(len(panels) / across)
+    figure = _pyplot().figure(figsize=(4 * across, 3.2 * down), layout="constrained")
+    for place, draw in enumerate(panels, 1):
+        draw(figure.add_subplot(down, across, place))
+    return figure
+
+
+def margins_figure(table: pd.DataFrame, title: str, outcome: str, words: Mapping[str, str]) -> Any:
+
+    def worded(name: str) -> str:
+        """Each name within it, as in P(y = 1)."""
+        return words.get(name) or re.sub(r"[\w.]+", lambda found: words.get(found.group(), found.group()), name)
+
     labels = list(table.columns[: table.columns.get_loc("estimate")])
     if not labels:
         raise InputError("One margin makes no plot. Give at or by.")
@@ -97,10 +190,11 @@ def margins_figure(table: pd.DataFrame, title: str, outcome: str) -> Any:
             axes.set_xlim(-0.5, len(places) - 0.5)
     if keys:
         names = [", ".join(map(str, key)) for key in lines]
-        _label(axes.legend(axes.lines, names, title=", ".join(map(str, keys)), frameon=False))
-    axes.set_xlabel(along, parse_math=False)
-    axes.set_ylabel(outcome, parse_math=False)
-    axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
+        heading = textwrap.fill(", ".join(worded(str(key)) for key in keys), 24)
+        _label(axes.legend(axes.lines, names, title=heading, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)))
+    axes.set_xlabel(worded(along), parse_math=False)
+    axes.set_ylabel(textwrap.fill(worded(outcome), 45), parse_math=False)
+    _title(axes, title)
     return figure
 
 
@@ -110,11 +204,12 @@ def forest(table: pd.DataFrame, parameters: Sequence[str]) -> Any:
         raise InputError(f"No fit has a parameter {name!r}.{suggest(name, table['parameter'])}")
     fits, across = list(table["fit"].unique()), min(len(parameters), 4)
     down = math.ceil(len(parameters) / across)
-    size = 1.5 + 2.6 * across, down * (0.9 + 0.22 * len(fits))
+    size = 1.5 + 2.6 * across, down * (1.1 + 0.22 * len(fits))
     figure, grid = _pyplot().subplots(down, across, figsize=size, sharey=True, squeeze=False, layout="constrained")
     for axes, name in zip(grid.ravel(), parameters, strict=False):
         rows = table[table["parameter"] == name].set_index("fit").reindex(fits)
-        _intervals(axes, rows, list(map(str, fits)), name, zero=name != "Intercept")
+        null = 1 if rows["is_ratio"].any() else None if name == "Intercept" else 0
+        _intervals(axes, rows, list(map(str, fits)), textwrap.fill(rows["label"].dropna().iloc[0], 28), null)
     for axes in grid.ravel()[len(parameters) :]:
         axes.set_visible(False)
     return figure

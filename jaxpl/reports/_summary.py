@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpl._errors import first_few, option
-from jaxpl.design._description import describe
+from jaxpl.design._description import design_lines
 from jaxpl.families._categorical import Ordinal
 from jaxpl.families._predictors import Multinomial
 from jaxpl.inference._tables import component_table, family_table, fixed_table, residual_table, variance_positions
@@ -94,7 +94,7 @@ def _random_table(members: Members) -> TextTable:
     columns = [("Group", list(groups)), ("Name", names), ("Variance", _numbers(values))]
     columns += [("Std.Err.", _numbers(table["se"])), *_common_columns(table), ("Std.Dev.", deviations.tolist())]
     columns += [] if is_variance.all() else [("Corr.", shown.tolist())]
-    return TextTable("Random effects:", columns, 2)
+    return TextTable("Random effects:" if members[0].model.factor_names else "Variance:", columns, 2)
 
 
 def _estimate_table(title: str, table: pd.DataFrame, with_df: bool) -> TextTable:
@@ -120,7 +120,7 @@ def _sample_lines(members: Members, fit: Overview) -> list[str]:
         weights = "the pair weights" if model.method == "pairwise" else "the weights"
         units += f"; effective number of clusters under {weights}: {counts.effective_clusters:,.1f}"
     rows = f"Rows: {fit.n_obs:,} used, {int(sample.domain.sum()) - fit.n_obs:,} dropped for missing values"
-    lines = [rows, f"Groups: {', '.join(groups)}", units]
+    lines = [rows, *([f"Groups: {', '.join(groups)}"] if groups else []), units]
     if model.options.pairs == "all":
         lines.append(f"Pairs: all {fit.n_pairs:,}, of which {counts.n_correlated_pairs:,} are correlated")
     elif counts.n_unpaired is not None:
@@ -175,7 +175,11 @@ def _method_notices(members: Members, fit: Overview) -> list[str]:
         notices.append("The variances come from the association within pairs alone.")
     if members[0].correction is not None:
         withheld = sum(member.correction.is_withheld for member in members if member.correction)
-        corrected = "Variances, errors" if model.is_linear and withheld < len(members) else "Errors"
+        corrected = (
+            "Variances, errors"
+            if model.is_linear and model.method != "single" and withheld < len(members)
+            else "Errors"
+        )
         notices.append(f"{corrected} and degrees of freedom have the small-sample corrections for few or unequal PSUs.")
         if withheld:
             where = f" in {withheld} of {len(members)} imputations" if len(members) > 1 else ""
@@ -225,11 +229,11 @@ def _estimator_line(model: Model) -> list[str]:
 
 def summarise(members: Members) -> Summary:
     model, fit, with_df = members[0].model, Overview(members), members[0].correction is not None
-    design = [f"  {line}" for line in describe(model.sample)]
+    design = [f"  {line}" for line in design_lines(model.sample)]
     further = [f"  {each.formula}" for each in model.frame.recipe.predictors if each.formula != fit.formula]
     opening = [model.title, f"Formula: {fit.formula}", *further, *_estimator_line(model), "Design:"]
     head = "\n".join([*opening, *design, *_sample_lines(members, fit)])
-    blocks: list[str | TextTable] = [head, _random_table(members)]
+    blocks: list[str | TextTable] = [head, *([_random_table(members)] if model.components else [])]
     tables = {"Fixed effects:": fixed_table(members, 0.95, False), "Family parameters:": family_table(members, 0.95)}
     tables["Residual parameters:"] = residual_table(members, 0.95)
     blocks += [_estimate_table(title, table, with_df) for title, table in tables.items() if len(table)]

@@ -17,7 +17,7 @@ Record = TypeVar("Record", bound=type)
 _KINDS: dict[str, tuple[type, bool]] = {}  # With whether the constructor takes the fields.
 _CONSTANTS: dict[str, object] = {}
 # A record registers its tag when its module is imported, and these import all such modules.
-_HOMES = "api._compare", "surveys"
+_HOMES = "api._compare", "api._describe", "api._joint", "surveys"
 
 
 def _fields(record: object) -> dict[str, object]:

@@ -1,7 +1,7 @@
 """The function for each survey."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxpl._errors import InputError, check_choice, option, suggest
@@ -10,6 +10,7 @@ from jaxpl.surveys import _facts
 from jaxpl.surveys._carried import completion
 from jaxpl.surveys._level_weights import FrameCounts, with_level_weights
 from jaxpl.surveys._opened import Choices, Opened, open_files
+from jaxpl.surveys._pooling import check_one_country_each, on_one_scale
 from jaxpl.surveys._stages import own_strata, staged
 
 ClusterShares = float | Sequence[float] | None
@@ -64,9 +65,14 @@ def dhs(
     households: float | None = None,
     completed_households: float | None = None,
     alpha: ClusterShares = None,
+    populations: Mapping[str, float] | None = None,
     **choices: Any,
 ) -> Any:
     """The design of a DHS women's, men's, couples' or household file.
+
+    data: a file or a frame, or a list of them to pool countries.
+    populations: for each country's code, the size of the surveyed population, to which its weights are scaled.
+        Without it the countries of a list count equally.
 
     A fit that depends on each stage's weight asks for `cluster_share`, or else for these:
 
@@ -79,12 +85,21 @@ def dhs(
     if frame_counts is None:
         if any(value is not None for value in (households, completed_households, alpha)):
             raise InputError(f"Level weights need {option('frame_counts')}.")
-        return _designs(_open(_facts.DHS, data, choices), cluster_share)
+        files = _open(_facts.DHS, data, choices)
+        if populations is None and not isinstance(data, list | tuple):
+            return _designs(files, cluster_share)
+        countries = files.frame[files.needed(_facts.DHS.country, "country", "populations")]
+        parts = getattr(files.table.parts[0], "files", files.table.parts)
+        check_one_country_each(countries, [len(part.loaded) for part in parts])
+        complete = completion(files)
+        return _one_or_each(
+            lambda share: complete(on_one_scale(staged(files, share), countries, populations)), cluster_share
+        )
     if cluster_share is not None:
         raise InputError(f"Give {option('frame_counts')} or {option('cluster_share')}, not both.")
     files = _open(_facts.DHS, data, choices)
     sample, complete, stratum = staged(files, 0), completion(files), own_strata(files)
-    if stratum is None or sample.stages[0].columns.stratum != stratum:
+    if stratum is None or populations is not None or sample.stages[0].columns.stratum != stratum:
         raise InputError("Level weights are for one survey at a time, with its strata.")
     return _one_or_each(
         lambda share: complete(with_level_weights(sample, stratum, counts, share)), 0.5 if alpha is None else alpha

@@ -68,8 +68,10 @@ class Opened(NamedTuple):
 
 def open_files(survey: Survey, data: Any, choices: Choices) -> Opened:
     files, reading = [data, *listed(choices.merge)], choices.reading
-    if reading and not any(isinstance(file, str | os.PathLike) for file in files):
+    if reading and not any(isinstance(file, str | os.PathLike) for each in files for file in listed(each)):
         raise InputError(f"{first_few(reading)} is for reading files, but the data are a frame already.")
+    if isinstance(data, list | tuple) and (survey is not _facts.DHS or not data):
+        raise InputError(f"Give one {survey.name} file, or a data frame. Only DHS takes a list, of one file or more.")
     if len(files) > 1 and not survey.merge_keys:
         raise InputError(f"{survey.name} files have no one key, so {option('merge')} does not apply. Merge them first.")
 

@@ -9,12 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpl._columns import Labels, as_frame, attach_labels, column, frame_of, value_labels
-from jaxpl._errors import DesignError, FileError, InputError, first_few, suggest
+from jaxpl._columns import (
+    Labels,
+    as_frame,
+    attach_labels,
+    column,
+    frame_of,
+    value_labels,
+    variable_labels,
+    with_labels_of,
+)
+from jaxpl._errors import DataWarning, DesignError, FileError, InputError, first_few, suggest, warn
 from jaxpl.io._read import make_request, read_request
 from jaxpl.io._request import MissingCodes, spellings
 from jaxpl.storage._records import stored
 from jaxpl.surveys._facts import Names, Survey, first_of
+from jaxpl.surveys._pooling import stacked
 
 _WORLDWIDE_IDS = ("CNTSCHID", "CNTSTUID")
 Choice = Callable[[list[str]], tuple[Sequence[str], Sequence[str]]]  # From a header to design columns, and others.
@@ -38,9 +48,28 @@ class FilePart:
         added = _read(str(self.path), self.reading, lambda _: ([anchor], absent))[1]
         if not added.pop(anchor).equals(self.loaded[anchor]):
             raise FileError(f"{self.path} has changed since the design was made from it. Make the design again.")
-        labels = {**value_labels(self.loaded), **value_labels(added)}
-        self.loaded = pd.concat([self.loaded, added], axis=1)
-        attach_labels(self.loaded, labels)
+        self.loaded = with_labels_of(pd.concat([self.loaded, added], axis=1), self.loaded, added)
+
+
+@stored("stacked files")
+@dataclass
+class StackedParts(FilePart):
+    """The files of several countries, one below the other."""
+
+    files: Sequence[FilePart] = ()
+
+    def load(self, names: Sequence[str]) -> None:
+        absent = [name for name in dict.fromkeys(names) if name not in self.loaded.columns]
+        by_file = []
+        for number, file in enumerate(self.files, 1):
+            table = SurveyTable([file])
+            by_file.append(table.columns([name for name in absent if name in table]))
+            if lacking := [name for name in absent if name not in table]:
+                warn(
+                    f"File {number} has no {first_few(lacking)}, so a model of those leaves its rows out.", DataWarning
+                )
+        added = stacked(by_file, absent)
+        self.loaded = with_labels_of(pd.concat([self.loaded, added], axis=1), self.loaded, added)
 
 
 def _read(path: str, reading: dict[str, Any], choose: Choice) -> tuple[list[str], pd.DataFrame]:
@@ -59,6 +88,10 @@ def _read(path: str, reading: dict[str, Any], choose: Choice) -> tuple[list[str]
 
 
 def open_part(data: Any, reading: dict[str, Any], choose: Choice) -> FilePart:
+    if isinstance(data, list | tuple):
+        files = [open_part(each, reading, choose) for each in data]
+        rows = pd.DataFrame(index=pd.RangeIndex(sum(len(file.loaded) for file in files)))
+        return StackedParts(SurveyTable(files).names, rows, files=files)
     if not isinstance(data, str | os.PathLike):
         frame = as_frame(data)
         return FilePart([name for name in frame.columns if isinstance(name, str)], frame)
@@ -97,9 +130,10 @@ class SurveyTable:
         places, index = {name: self._place(name) for name in names}, self.parts[0].loaded.index
         for part in self.parts:
             part.load([spelt for home, spelt in places.values() if home is part])
-        columns, labels = {}, dict[Hashable, Labels]()
+        columns, labels, titles = {}, dict[Hashable, Labels](), {}
         for name, (part, spelt) in places.items():
             values, labels[name] = column(part.loaded, spelt), value_labels(part.loaded).get(spelt, {})
+            titles[name] = variable_labels(part.loaded.attrs).get(spelt)
             if part.positions is not None:
                 unmatched = (part.positions < 0).any() and values.dtype.kind in "iub"
                 values = pd.Series(
@@ -107,7 +141,7 @@ class SurveyTable:
                 )
             columns[name] = values.set_axis(index)
         frame = frame_of(columns, index)
-        attach_labels(frame, labels)
+        attach_labels(frame, labels, titles)
         return frame
 
     def forget(self, names: Sequence[str]) -> None:
