@@ -23,7 +23,7 @@ def _missing(library: str, purpose: str) -> ImportError:
 def _column_lengths(table: Table) -> list[int]:
     """In characters."""
     rows = [row for section in table.sections.values() for row in section]
-    lengths = [min(max(len(row.label) for row in rows) + 2, _WIDEST_LABEL)]
+    lengths = [min(max(len(row.label) for row in rows) + 4, _WIDEST_LABEL)]
     for texts in zip(*(row.texts() for row in rows), strict=True):
         estimates, stars, spreads = (max(map(len, column)) for column in zip(*texts, strict=True))
         lengths += [max(estimates, len(table.heads[0])), stars, max(spreads, len(table.heads[1]))]
@@ -133,6 +133,7 @@ def _add_word_table(document: Any, table: Table, points: float, starts_page: boo
     for title, rows in table.sections.items():
         cells = grid.add_row().cells
         _word_cell(cells[0].merge(cells[-1]), title, Align.LEFT).italic = True
+        cells[0].paragraphs[0].paragraph_format.keep_with_next = True
         _rule(cells[:1], "top", 4)
         for row in rows:
             cells = grid.add_row().cells

@@ -14,7 +14,7 @@ from jaxpl._errors import FormulaError, InputError, first_few, option
 from jaxpl.expressions._operands import Codebook, is_factor, operand
 from jaxpl.expressions._parse import Expression, of_column
 from jaxpl.expressions._query import codebook_of
-from jaxpl.formula._contextual import averaged_columns
+from jaxpl.formula._contextual import averaged_columns, with_means_held
 from jaxpl.formula._contrasts import Coded
 from jaxpl.formula._frame import Factor, Learnt, Matrices, ModelFrame, Predictor, Recipe, Term, group_labels
 from jaxpl.formula._parts import Part, check_arithmetic
@@ -266,10 +266,10 @@ def _like_fitted(values: pd.Series, levels: pd.CategoricalDtype | None, rows: np
     return converted
 
 
-def values_on(
-    recipe: Recipe, frame: pd.DataFrame, with_z: bool, weights: np.ndarray | None = None
+def _values_on(
+    recipe: Recipe, frame: pd.DataFrame, with_z: bool, weights: np.ndarray | None, held: Mapping[str, float]
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    """The rows in which every variable is known, and the variables. With `weights`, group means are `frame`'s own."""
+    """The rows in which every variable is known, and the variables."""
     reading = reading_of(recipe)
     variables = reading.covariates(with_z)
     learnt = {variable.name: recipe.variables[variable.name] for variable in variables}
@@ -288,7 +288,7 @@ def values_on(
         lambda kept: {name: _like_fitted(values, recipe.column_levels[name], kept) for name, values in columns.items()},
         Codebook(recipe.labels),
         weights,
-        learnt={name: known.memory for name, known in learnt.items()},
+        learnt={name: with_means_held(known.memory, held) for name, known in learnt.items()},
     )
     index = frame.index[rows]
     return rows, {name: settle(found[name], name, index, known.levels) for name, known in learnt.items()}
@@ -302,10 +302,12 @@ def matrices_on(
     weights: np.ndarray | None = None,
     held: Mapping[str, float] | None = None,
 ) -> Matrices:
-    """Of those rows. `held` sets some variables, whatever their columns would give."""
+    """Of the rows in which every variable is known.
+
+    With `weights`, group means are `frame`'s own. `held` sets some of them for all groups.
+    """
     reading = reading_of(recipe)
-    rows, values = values_on(recipe, frame, with_z, weights)
-    values |= {name: np.full(len(rows), float(value)) for name, value in (held or {}).items()}
+    rows, values = _values_on(recipe, frame, with_z, weights, held or {})
     index = frame.index[rows]
     fixed, _ = fixed_columns(reading, values, index)
     dropped = [fixed.names.index(name) for name in recipe.fixed_columns if name not in recipe.fixed_names]

@@ -1,6 +1,8 @@
 """Group means as predictors, for contextual effects."""
 
 import ast
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,8 @@ def group_mean(x: pd.Series, *groups: pd.Series, _state: dict, _weights: np.ndar
         raise FormulaError("group means take a variable and a grouping column, as in group_mean(x, school).")
     if is_factor(x):
         raise FormulaError(f"{x.name!r} is a factor. For a level's share, write group_mean({x.name} == level, ...).")
+    if "held" in _state:
+        return np.full(len(x), float(_state["held"]))
     labels = pd.MultiIndex.from_arrays([group.astype(object) if is_factor(group) else group for group in groups])
     if "means" not in _state or _weights is not None:  # With weights, other values of x get means of their own.
         codes, _state["groups"] = labels.factorize()
@@ -41,6 +45,24 @@ def group_center(x: pd.Series, *groups: pd.Series, _state: dict, _weights: np.nd
     """x less its `group_mean`."""
     means = group_mean(x, *groups, _state=_state, _weights=_weights)
     return x.to_numpy(float) - means
+
+
+def _mean_behind(call: str) -> str:
+    return call.replace("group_center(", "group_mean(", 1) if call.startswith("group_center(") else call
+
+
+def fitted_means(memory: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The groups' means that a variable learnt, by the call of `group_mean` that gives them."""
+    calls = (call for call in memory if _mean_behind(call).startswith("group_mean("))
+    return {_mean_behind(call): memory[call]["means"] for call in calls}
+
+
+def with_means_held(memory: Mapping[str, Any], held: Mapping[str, float]) -> dict[str, Any]:
+    """`group_center` follows the mean, so that both ways to write a contextual model give the same margins."""
+    return {
+        call: {"held": held[_mean_behind(call)]} if _mean_behind(call) in held else learnt
+        for call, learnt in memory.items()
+    }
 
 
 def _calls(variable: Expression) -> list[ast.Call]:

@@ -126,10 +126,10 @@ def _changes(rows: FittedRows, column: _Column) -> list[Change]:
     return [_slope_of(column)] if slope is not None and _is_felt(slope) else _increase(rows, column)
 
 
-def changes_of(rows: FittedRows, name: str) -> list[Change]:
+def changes_of(rows: FittedRows, name: str, with_means: bool = True) -> list[Change]:
     """A column that has a group mean changes for one row alone, and then for all rows, which moves the mean."""
     found = _changes(rows, _Column(name, moves_means=False))
-    if rows.is_averaged(name):
+    if with_means and rows.is_averaged(name):
         together = _changes(rows, _Column(name, moves_means=True))
         found += [change._replace(label=f"{change.label}, with its group mean") for change in together]
     return found
@@ -147,7 +147,7 @@ def _held(change: Change, setting: dict[str, Any]) -> Change:
 def _effects_of(
     members: Members, rows: FittedRows, name: str, settings: list[dict[str, Any]], by: list[str], level: float
 ) -> pd.DataFrame:
-    changes = changes_of(rows, name)
+    changes = changes_of(rows, name, with_means=not settings[0].keys() & rows.group_means.keys())
     unchanged = Change("none", lambda fitted: Ends(fitted.at({}), fitted.at({})))
     listed = list(itertools.product(changes or [unchanged], settings))
     effects, is_lacking = averages(members, list(itertools.starmap(_held, listed)), by, Contrast())

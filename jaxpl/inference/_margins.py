@@ -22,6 +22,7 @@ from jaxpl.inference._settings import At, ColumnNames, FittedRows, as_list, chec
 from jaxpl.inference._tables import coefficient_table, interval_table
 from jaxpl.inference._uncertainty import Interval, Members, Uncertain, for_positive, for_probability, symmetric
 from jaxpl.models._model import Model
+from jaxpl.reports._paper_words import PaperLabels
 from jaxpl.reports._plot import margins_figure
 
 
@@ -35,9 +36,9 @@ class Margins(pd.DataFrame):
     def plot(self, *, labels: Mapping[str, str] | None = None) -> Any:
         """A matplotlib figure along the first column, with a line for each combination of the other labels.
 
-        labels: `{name: text}` for the columns and the outcome.
+        labels: `{name: text}` for the columns, their levels and the outcome.
         """
-        return margins_figure(pd.DataFrame(self), *self._titles, {**self._labels, **(labels or {})})
+        return margins_figure(pd.DataFrame(self), *self._titles, PaperLabels(labels or {}, {}, self._labels, {}))
 
 
 def _changes(rows: FittedRows, grid: list[dict[str, Any]]) -> list[Change]:

@@ -2,7 +2,6 @@
 
 import ast
 import itertools
-import re
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,8 +14,8 @@ from jaxpl import _limits
 from jaxpl._errors import DataWarning, InputError, first_few, suggest, warn
 from jaxpl.expressions._operands import is_factor, operand
 from jaxpl.expressions._parse import Expression
-from jaxpl.formula._build import matrices_on, values_on
-from jaxpl.formula._contextual import averaged_columns, groups_of_means
+from jaxpl.formula._build import matrices_on
+from jaxpl.formula._contextual import averaged_columns, fitted_means, groups_of_means
 from jaxpl.formula._frame import Matrices
 from jaxpl.formula._reading import columns_of, reading_of
 from jaxpl.inference._means import categories_of
@@ -58,9 +57,9 @@ class FittedRows:
         }
 
     @cached_property
-    def group_means(self) -> list[str]:
-        variables = reading_of(self.model.frame.recipe).covariates()
-        return [variable.name for variable in variables if re.fullmatch(r"group_mean\([^()]*\)", variable.name)]
+    def group_means(self) -> dict[str, np.ndarray]:
+        memories = (learnt.memory for learnt in self.model.frame.recipe.variables.values())
+        return {call: means for memory in memories for call, means in fitted_means(memory).items()}
 
     def spelt(self, name: str) -> str:
         """A group mean as the model names it, whatever its spaces."""
@@ -72,7 +71,7 @@ class FittedRows:
         offsets = reading_of(self.model.frame.recipe).offsets
         if not (may_be_set and name in (*columns_of(offsets), *self.group_means)):
             hint = (
-                suggest(name, [*self.predictors, *self.group_means * may_be_set])
+                suggest(name, [*self.predictors, *list(self.group_means) * may_be_set])
                 or f" They are {first_few(self.predictors, 10) or 'none'}."
             )
             raise InputError(f"{name!r} is not a column of the model's fixed part.{hint}")
@@ -86,7 +85,7 @@ class FittedRows:
 
     def values(self, name: str) -> pd.Series:
         if name in self.group_means:
-            return pd.Series(values_on(self.model.frame.recipe, self._data, True)[1][name], self._data.index)
+            return pd.Series(self.group_means[name])
         return operand(self._data[name])
 
     def numbers(self, name: str) -> pd.Series:
@@ -213,10 +212,8 @@ def _checked_values(rows: FittedRows, name: str, given: Any) -> list[Any]:
         if not all(isinstance(value, int | float | np.number | np.bool_) and np.isfinite(value) for value in values):
             raise InputError(f"{name!r} is numeric, so at needs finite numbers for it, not {first_few(values)}.")
         outside = [value for value in values if not fitted.min() <= value <= fitted.max()]
-        if outside and name in (
-            *rows.predictors,
-            *rows.group_means,
-        ):  # An offset has no coefficient, so any value of it is as sure.
+        # An offset has no coefficient, so any value of it is as sure.
+        if outside and (name in rows.predictors or name in rows.group_means):
             warn(
                 f"{name!r} runs from {fitted.min():g} to {fitted.max():g} in the fitted rows, so the margins at "
                 f"{first_few(outside)} are extrapolated.",

@@ -221,6 +221,8 @@ def read_outcome(frame: ModelFrame, family: Family | Response, labels: Labels | 
         if not isinstance(family, Response) or kind != "binary":
             raise FormulaError(f"{option('trials')} and cbind() belong to {option('family', 'binomial')}.")
         return _successes(family, outcome, frame.trials)
+    if type(family) is Poisson and is_factor(operand(outcome)) and outcome.nunique() == 2:  # For prevalence ratios.
+        return _binary(family, outcome)
     if kind not in ("binary", "ordered", "nominal"):
         _check_not_categories(outcome)
     if isinstance(family, Family):

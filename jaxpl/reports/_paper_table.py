@@ -201,7 +201,7 @@ def paper_table(by_model: Mapping[Any, Column], **style: Unpack[Style]) -> Table
         ]
 
     blocks = fixed_blocks(parts["fixed"], columns, labels, exponentiate)
-    labels.check_all_used()
+    labels.check_all_used(column.outcome for column in columns)
     sections = {printable(heading): rows("fixed", names) for heading, names in blocks.items()}
     sections |= {_SECTIONS[part]: rows(part, names) for part, names in parts.items() if names and part != "fixed"}
     legend = ", ".join(f"{'*' * count} p < {threshold:g}" for count, threshold in enumerate(thresholds, 1))

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from jaxpl._errors import InputError, suggest
@@ -12,6 +12,9 @@ from jaxpl.reports._overview import Overview
 
 Factors = tuple[tuple[str, str | None], ...]  # Of a coefficient: each variable, with its level if it has one.
 _CONTEXTUAL = re.compile(r"group_(mean|center)\(([^,()]+), *([^,()]+)\)")
+_WHOLE = re.compile(r"^(-?\d+)\.0$")
+_RESCALED = re.compile(r"(center|scale|standardize)\((.+)\)")
+_SPLIT = re.compile(r"^mean (.+) to the power \S+$|^the rest of (.+)$")  # The stages of one final weight.
 _CODED = re.compile(r"(?:C|factor|relevel|cut)\(([^,()]+)[,)].*")
 _REGRESSIONS = {
     "binomial (logit)": "Logistic",
@@ -52,8 +55,13 @@ class PaperLabels:
 
     def of_level(self, variable: str, level: str, pattern: str = "{}") -> str:
         """The pattern stands around a level that has no label of its own."""
-        plain = pattern.format(self.titles.get(f"{variable}[{level}]", level))
-        return self._label(f"{variable}[T.{level}]", self._label(f"{variable}[{level}]", plain))
+        code = _WHOLE.sub(r"\1", level)
+        text = pattern.format(self.titles.get(f"{variable}[{level}]", code))
+        for name, spelling in itertools.product((coded_column(variable), variable), (code, level)):
+            if (key := f"{name}[{spelling}]") in self.given:
+                text = self._label(key, text) if name == variable else pattern.format(self._label(key, text))
+            self._seen.add(key)
+        return self._label(f"{variable}[T.{level}]", text)
 
     def _variable(self, name: str, level: str | None) -> str:
         if match := _CONTEXTUAL.fullmatch(name):
@@ -61,10 +69,16 @@ class PaperLabels:
             return self._label(
                 name, f"{variable}, {group} mean" if match[1] == "mean" else f"{variable}, within {group}"
             )
+        if match := _RESCALED.fullmatch(name):
+            how = "centred" if match[1] == "center" else "standardised"
+            return self._label(name, f"{self._variable(match[2], None)} ({how})")
         if level is None:
             return self.of_column(name)
         title = self._label(name, self.of_column(coded_column(name))).replace("{", "{{").replace("}", "}}")
         return self.of_level(name, level, title + ": {}")
+
+    def of_variable(self, name: str) -> str:
+        return self._variable(name, None)
 
     def of_term(self, name: str, with_predictor: bool = True) -> str:
         variables = (self._variable(*factor) for factor in self.factors.get(name, [(name, None)]))
@@ -88,7 +102,9 @@ class PaperLabels:
                 return self._label(name, f"{self._label(kind, kind)} ({self.of_column(factor)})")
         return self._label(name, name)
 
-    def check_all_used(self) -> None:
+    def check_all_used(self, outcomes: Iterable[str] = ()) -> None:
+        """A table does not show the outcome, but shares its labels with the figures that do."""
+        self._seen.update(outcomes)
         for name in self.given:
             if name not in self._seen:
                 raise InputError(
@@ -116,6 +132,7 @@ def _weight_sources(model: Model) -> list[str]:
         for stage in sample.stages
         if (stage.weight != 1).any()
     ]
+    sources = [_SPLIT.sub(lambda match: match[1] or match[2], source) for source in sources]
     return list(dict.fromkeys([*sources, *([str(sample.panel.columns[1])] if sample.panel else [])]))
 
 
@@ -127,7 +144,7 @@ def _weights(members: Members) -> str:
 
 def _errors(members: Members) -> str:
     titles = members[0].model.frame.recipe.titles
-    units = " and ".join(titles.get(name, name) for name in members[0].model.unit_names)
+    units = " and ".join(titles.get(name.rpartition(":")[2], name) for name in members[0].model.unit_names)
     if (resampling := members[0].resampling) is not None:
         failed = Overview(members).n_failed_replicates
         failures = f", of which {failed:,} failed" if failed else ""

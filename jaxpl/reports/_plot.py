@@ -4,7 +4,7 @@ import functools
 import math
 import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -163,12 +163,7 @@ def diagnostics(members: Members, labels: PaperLabels) -> Any:
     return figure
 
 
-def margins_figure(table: pd.DataFrame, title: str, outcome: str, words: Mapping[str, str]) -> Any:
-
-    def worded(name: str) -> str:
-        """Each name within it, as in P(y = 1)."""
-        return words.get(name) or re.sub(r"[\w.]+", lambda found: words.get(found.group(), found.group()), name)
-
+def margins_figure(table: pd.DataFrame, title: str, outcome: str, words: PaperLabels) -> Any:
     labels = list(table.columns[: table.columns.get_loc("estimate")])
     if not labels:
         raise InputError("One margin makes no plot. Give at or by.")
@@ -186,14 +181,18 @@ def margins_figure(table: pd.DataFrame, title: str, outcome: str, words: Mapping
             axes.fill_between(x, line["ci_low"], line["ci_high"], color=drawn.get_color(), alpha=0.2, linewidth=0)
         else:
             axes.vlines(x, line["ci_low"], line["ci_high"], color=drawn.get_color())
-            axes.set_xticks(range(len(places)), list(map(str, places)), parse_math=False)
+            axes.set_xticks(
+                range(len(places)), [words.of_level(along, str(place)) for place in places], parse_math=False
+            )
             axes.set_xlim(-0.5, len(places) - 0.5)
     if keys:
-        names = [", ".join(map(str, key)) for key in lines]
-        heading = textwrap.fill(", ".join(worded(str(key)) for key in keys), 24)
+        names = [", ".join(map(words.of_level, keys, map(str, levels))) for levels in lines]
+        heading = textwrap.fill(", ".join(words.of_variable(str(key)) for key in keys), 24)
         _label(axes.legend(axes.lines, names, title=heading, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)))
-    axes.set_xlabel(worded(along), parse_math=False)
-    axes.set_ylabel(textwrap.fill(worded(outcome), 45), parse_math=False)
+    axes.set_xlabel(words.of_variable(along), parse_math=False)
+    # The outcome's name can stand within others, as in P(y = 1).
+    named = re.sub(r"[\w.]+", lambda word: words.of_column(word.group()), outcome)
+    axes.set_ylabel(textwrap.fill(words.given.get(outcome, named), 45), parse_math=False)
     _title(axes, title)
     return figure
 

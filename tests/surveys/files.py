@@ -15,6 +15,8 @@ DHS_LABELS = {
     "mv201": {98: "don't know"},
     "mv714": {0: "no", 1: "yes"},
 }
+MORE_LABELS = {"mv013": {1: "15-34", 2: "35-59"}, "mv190": {1: "poorer", 2: "richer"}, "mv781": {0: "no", 1: "yes"}}
+DHS_TITLES = {"mv013": "age group", "mv190": "wealth index", "mv781": "ever been tested for hiv"}
 
 
 def write(folder):
@@ -23,9 +25,14 @@ def write(folder):
     pyreadstat.write_sav(pupils.drop(columns="W_SCHGRNRABWT"), str(folder / "students.sav"))
     pyreadstat.write_sav(schools.assign(SCHSIZE=100.0 + schools["CNTSCHID"] ** 2), str(folder / "schools.sav"))
     omitted = {"BSBGHER": [999999]}
-    pyreadstat.write_sav(samples.read("survey_timss"), str(folder / "bsgnzlm8.sav"), missing_ranges=omitted)
+    pupils = samples.read("survey_timss")
+    pupils.assign(ITSEX=1 + pupils.index % 2).to_csv(folder / "bsgnzlm8.csv", index=False)
+    pyreadstat.write_sav(pupils, str(folder / "bsgnzlm8.sav"), missing_ranges=omitted)
     men = samples.read("survey_dhs").astype(dict.fromkeys(["mv012", "mv133", *DHS_LABELS], "int8"))
-    men.to_stata(folder / "ZZMR61FL.DTA", write_index=False, value_labels=DHS_LABELS)
+    men = men.assign(mv013=(men["mv012"] >= 35) + 1, mv190=men.index % 2 + 1, mv781=men["mv714"])
+    men.to_stata(
+        folder / "ZZMR61FL.DTA", write_index=False, value_labels=DHS_LABELS | MORE_LABELS, variable_labels=DHS_TITLES
+    )
     people = samples.read("survey_nhanes").astype(float)
     pyreadstat.write_xport(people, str(folder / "DEMO_G.xpt"), file_format_version=5)
     examined = people.loc[people["WTMEC2YR"] > 0, ["SEQN"]].assign(
