@@ -13,13 +13,12 @@ import pandas as pd
 from jaxpl import datasets
 from jaxpl._errors import DataWarning, InputError, warn
 from jaxpl._options import Options
-from jaxpl.api._describe import Description
+from jaxpl.api._describe import Description, describe
 from jaxpl.api._fit import Fit, members_of
 from jaxpl.api._functions import each_domain, glm, glmm, lmm, naive_ml, stagewise
 from jaxpl.cli import _flags
 from jaxpl.cli._data import Needs, matching, plain_design, read_columns, refuse, survey_design
 from jaxpl.cli._flags import Flags, given, split
-from jaxpl.cli._main import describe
 from jaxpl.cli._output import CommandResult, Finished
 from jaxpl.design._published import ReplicateWeights
 from jaxpl.design._replication import Replicates

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from jaxpl._errors import DesignError, check_choice
 from jaxpl.design._sample import SamplingStage
-from jaxpl.design._stages import per_unit
+from jaxpl.design._sampling_stages import per_unit
 
 JOINT_RULES = ("auto", "hajek", "independent")
 

@@ -12,7 +12,7 @@ from jaxpl._columns import aligned, as_frame
 from jaxpl._errors import DesignError, InputError, check_choice, either, option
 from jaxpl.design._replication import Replicates, Replication, check_rho, in_psus_of
 from jaxpl.design._sample import Sample
-from jaxpl.design._stages import design_numbers
+from jaxpl.design._sampling_stages import design_numbers
 from jaxpl.storage._records import stored
 
 METHODS = ("fay", "brr", "bootstrap", "sdr", "jk1", "jk2", "jackknife")

@@ -18,7 +18,13 @@ from jaxpl.design._generated import DesignReplicates
 from jaxpl.design._panel import read_panel, read_wave_weights
 from jaxpl.design._probabilities import checked_joint
 from jaxpl.design._sample import LONELY_PSU_RULES, Psus, Sample, SamplingStage, StageColumns
-from jaxpl.design._stages import design_numbers, final_weight_option, is_final_weight, read_stages, split_final_weight
+from jaxpl.design._sampling_stages import (
+    design_numbers,
+    final_weight_option,
+    is_final_weight,
+    read_stages,
+    split_final_weight,
+)
 from jaxpl.expressions._query import queried_columns, query_rows
 from jaxpl.storage._records import stored
 

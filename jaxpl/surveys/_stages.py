@@ -12,7 +12,7 @@ from jaxpl._codes import combine, is_nested, n_levels, per_level
 from jaxpl._columns import label_codes, name_rows, numbers
 from jaxpl._errors import DesignError, InputError, already_warned, either, first_few, option
 from jaxpl.design._sample import Sample
-from jaxpl.design._stages import with_stage_above
+from jaxpl.design._sampling_stages import with_stage_above
 from jaxpl.design._survey_design import SurveyDesign, sample_from, sample_of
 from jaxpl.surveys._opened import Opened, listed
 

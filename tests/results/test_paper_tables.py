@@ -1,7 +1,5 @@
 """The table of a paper, in each format."""
 
-import html
-import re
 import shutil
 import subprocess
 
@@ -12,6 +10,7 @@ import pytest
 
 import jaxpl
 from tests import samples
+from tests.html_table import html_rows
 
 AWKWARD = r"=1+2 50% & <b>$x_1$ {a} #~^\|"
 
@@ -26,11 +25,6 @@ def fits():
 @pytest.fixture(scope="module")
 def models(fits):
     return jaxpl.compare(fits)
-
-
-def html_rows(text):
-    rows = (re.findall("<t[dh][^>]*>(.*?)</t[dh]>", row) for row in re.findall("<tr>(.*?)</tr>", text))
-    return {own[0]: own[1:] for row in rows if (own := [html.unescape(re.sub("<[^>]*>", "", cell)) for cell in row])}
 
 
 def test_what_the_table_has(fits, models):

@@ -5,11 +5,13 @@ import pickle
 import pickletools
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxpl
+from jaxpl.storage import _migration
 from tests import paper, samples
 from tests.data.make_released_pickle import new_rows, read_off
 
@@ -84,6 +86,23 @@ def test_a_pickled_comparison_holds_no_rows(data, slopes_fit):
     content = pickle.dumps(jaxpl.compare(slopes_fit))
     assert data["y"].to_numpy()[:1].tobytes() not in content
     assert pickle.loads(content).to_latex() == jaxpl.compare(slopes_fit).to_latex()
+
+
+def test_format_3_is_migrated():
+    summation = jaxpl._restore(3, "summation", {"way": "series", "nodes": 32})
+    assert (summation.sums, summation.integrals) == ("tiles", "a Hermite series of 32 terms")
+
+
+def test_a_test_that_an_earlier_release_pickled_opens(slopes_fit):
+    result = slopes_fit.wald_test("x")
+    content = b"cjaxpl.results._hypotheses\nFTest\n" + pickle.dumps(tuple(result), 0)[:-1] + b"R."
+    assert pickle.loads(content) == result
+
+
+def test_no_module_takes_a_retired_name():
+    folder = Path(jaxpl.__file__).parent.parent
+    names = *_migration.RETIRED_MODULES, *_migration.MOVED_MODULES
+    assert [name for name in names if (folder / f"{name.replace('.', '/')}.py").exists()] == []
 
 
 def test_a_later_format_is_refused_by_name():
