@@ -55,7 +55,7 @@ def test_the_examples_run_quietly_and_converge(page, folder, monkeypatch):
         exec(code, names)
         assert all(value.converged for value in names.values() if isinstance(value, jaxpl.Fit))
     for command in blocks(page, "sh"):
-        if command.startswith("jaxpl fit"):
+        if command.startswith("jaxpl "):
             result = CliRunner().invoke(main, shlex.split(command.replace("\\\n", " "))[1:])
             assert (result.exit_code, result.stderr) == (0, "")
 

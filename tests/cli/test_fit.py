@@ -190,7 +190,7 @@ def side_by_side(tmp_path, *flags):
 def test_several_formulas_on_their_own_rows_or_the_same(tmp_path):
     assert "different rows (230, 204)" in side_by_side(tmp_path).stderr
     result = side_by_side(tmp_path, "--same-rows", "--label", "x=Age")
-    assert result.stderr == "" and all(words in result.stdout for words in ("Model 2", "Age", "Change in variance"))
+    assert result.stderr == "" and all(words in result.stdout for words in ("Model 2", "Age", "PCV"))
     models = json.loads(side_by_side(tmp_path, "--same-rows", "--format", "json").stdout)["models"]
     assert [model["formula"] for model in models] == ["y ~ x + (1 | school)", samples.INTERCEPT]
 

@@ -13,7 +13,7 @@ def tile(links, block=None):
     order = generating_factors(links)
     block = block or choose_block_size([links[factor] for factor in order], 3, False)[0]
     listing = list_tiles(links, order, block, None, False, False)
-    return in_chunks(listing, tiles_per_chunk(block, 2**10, 8, False), len(links[0].codes), 0)
+    return in_chunks(listing, tiles_per_chunk(block, 2**10, 8, False, 2**28), len(links[0].codes), 0)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 3), st.sampled_from([None, 1, 2, 3, 8, 32]))

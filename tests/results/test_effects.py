@@ -119,8 +119,8 @@ def test_fits_that_do_not_mean_the_same(data):
         jaxpl.pool([whole, jaxpl.lmm("z ~ kind + (1 | school)", samples.design(data))])
     with pytest.warns(jaxpl.DataWarning, match="change in variance is left out"):
         table = jaxpl.compare(whole, fitted(data.assign(x=data["x"].mask(data["z"] > 1)), "x")).table()
-    assert table.filter(like="Change", axis=0).empty
-    assert len(jaxpl.compare(whole, fitted(data, "x")).table().filter(like="Change", axis=0)) == 1
+    assert table.filter(like="PCV", axis=0).empty
+    assert len(jaxpl.compare(whole, fitted(data, "x")).table().filter(like="PCV", axis=0)) == 2
     with pytest.warns(jaxpl.FormulaWarning, match="no odds or rate ratio"):
         whole.tidy(exponentiate=True)
 
@@ -130,6 +130,6 @@ def test_labels_are_text_in_latex_and_unchanged_in_html(data):
     fits = [jaxpl.lmm(f"y ~ {fixed} + (1 | my_school)", samples.design(data)) for fixed in ("1", "my_x * the_kind")]
     symbols = dict(maketables.symbols.SYMBOLS)
     latex = maketables.ETable(jaxpl.compare(fits).for_maketables()).make("tex")
-    assert not re.search(r"(?<!\\)(_|%.*&)", latex) and r"Change in variance, per cent (my\_school)" in latex
+    assert not re.search(r"(?<!\\)(_|%.*&)", latex) and r"PCV, per cent (my\_school)" in latex
     assert "(my_school)" in maketables.ETable(jaxpl.compare(fits).for_maketables(latex=False)).make("html")
     assert symbols == maketables.symbols.SYMBOLS

@@ -76,7 +76,7 @@ def test_bad_options_leave_the_file_alone(models, tmp_path, options, message):
 def test_latex(models, tmp_path):
     text = models.to_latex(caption=AWKWARD, label="tab:main_models")
     assert r"\label{tab:main_models}" in text
-    assert r"50\% \& \textless{}b\textgreater{}\$x\_1\$ \{a\} \#" in text and r"variance, \% (school)" in text
+    assert r"50\% \& \textless{}b\textgreater{}\$x\_1\$ \{a\} \#" in text and r"PCV, \% (school)" in text
     if shutil.which("pdflatex"):
         document = rf"\documentclass{{article}}\usepackage{{booktabs,graphicx}}\begin{{document}}{text}\end{{document}}"
         (tmp_path / "paper.tex").write_text(document)

@@ -79,7 +79,7 @@ def test_the_table_for_a_paper(men, fits):
     table = jaxpl.compare(fits).table(exponentiate=True).xs("estimate", axis=1, level=1)
     variances = [fit.varcomp()["estimate"].item() for fit in fits.values()]
     assert table.loc["rural", "full"] == pytest.approx(np.exp(fits["full"].coef()["rural"]))
-    assert table.loc["Change in variance, % (mv001)", "full"] == pytest.approx(100 * (variances[1] / variances[0] - 1))
+    assert table.loc["PCV, % (mv001)", "full"] == pytest.approx(100 * (1 - variances[1] / variances[0]))
     assert table.loc[["Rows", "Groups (mv001)"], "null"].tolist() == [len(men), 61]
 
 
@@ -87,7 +87,7 @@ def test_maketables_renders_fits_and_comparisons(fits):
     latex = maketables.ETable(list(fits.values())).make("tex")
     assert f"{fits['full'].coef()['rural']:.3f}" in latex
     html = maketables.ETable(jaxpl.compare(fits).for_maketables(exponentiate=True)).make("gt").as_raw_html()
-    assert all(label in html for label in ("Median odds ratio", "ICC", "Change in variance"))
+    assert all(label in html for label in ("Median odds ratio", "ICC", "PCV"))
 
 
 def test_the_plot_of_predictions_has_a_line_and_a_band_for_each_group(fits):

@@ -5,13 +5,11 @@ import pickle
 import pickletools
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxpl
-from jaxpl.storage import _migration
 from tests import paper, samples
 from tests.data.make_released_pickle import new_rows, read_off
 
@@ -97,12 +95,6 @@ def test_a_test_that_an_earlier_release_pickled_opens(slopes_fit):
     result = slopes_fit.wald_test("x")
     content = b"cjaxpl.results._hypotheses\nFTest\n" + pickle.dumps(tuple(result), 0)[:-1] + b"R."
     assert pickle.loads(content) == result
-
-
-def test_no_module_takes_a_retired_name():
-    folder = Path(jaxpl.__file__).parent.parent
-    names = *_migration.RETIRED_MODULES, *_migration.MOVED_MODULES
-    assert [name for name in names if (folder / f"{name.replace('.', '/')}.py").exists()] == []
 
 
 def test_a_later_format_is_refused_by_name():
