@@ -34,7 +34,7 @@ settings.load_profile("jaxpl")
 
 
 # The samples are small, so the tests would otherwise spend most of their time optimising code that hardly runs.
-_tuning.COMPILER_EFFORT = 0
+USUAL_EFFORT, _tuning.COMPILER_EFFORT = _tuning.COMPILER_EFFORT, 0
 QUICK_COMPILING = [
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true",
     "--xla_cpu_use_fusion_emitters=false",
@@ -62,6 +62,12 @@ def pytest_configure(config):
 def survey_files(tmp_path_factory):
     files.write(folder := tmp_path_factory.mktemp("surveys"))
     return folder
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For the few tests that compute for longer than they compile."""
+    monkeypatch.setattr(_tuning, "COMPILER_EFFORT", USUAL_EFFORT)
 
 
 @pytest.fixture

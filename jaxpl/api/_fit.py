@@ -31,6 +31,23 @@ from jaxpl.storage._records import stored
 class Fit(Overview, TableColumn):
     """A fitted model. Estimators, `resample` and `pool` make these; the constructor is not public."""
 
+    # The reports read these too, so they are defined below `api`. This class lists its whole interface.
+    formula = Overview.formula
+    n_obs = Overview.n_obs
+    n_pairs = Overview.n_pairs
+    n_imputations = Overview.n_imputations
+    n_failed_replicates = Overview.n_failed_replicates
+    optimiser = Overview.optimiser
+    summation = Overview.summation
+    converged = Overview.converged
+    singular = Overview.singular
+    theta = Overview.theta
+    sigma2 = Overview.sigma2
+    deviance = Overview.deviance
+    df = Overview.df
+    difference_weight = Overview.difference_weight
+    to_dict = Overview.to_dict
+
     def __init__(self, members: Members) -> None:
         self._model = members[0].model
         self._members = tuple(members)

@@ -96,7 +96,7 @@ class Overview:
 
     @property
     def deviance(self) -> float:
-        """The minimised criterion. It is no basis for AIC or an unadjusted test: see `ratio_test`."""
+        """The minimised criterion. To compare models, use `criteria` or `ratio_test` instead."""
         return float(np.mean([member.deviance for member in self._members]))
 
     @property

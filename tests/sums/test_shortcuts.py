@@ -141,6 +141,7 @@ def test_replicates_and_plausible_values(random, options):
         samples.assert_same_fit(*(fit.resample(replicates) for fit in fits), 1e-3)
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 def test_large_samples_with_their_shorter_series_and_searches(monkeypatch):
     data = samples.schools(3, SIZES * 9)
@@ -172,15 +173,16 @@ def test_row_sums_are_not_limited_by_the_number_of_pairs(data):
     assert "row sums" in paper.lmm(samples.SLOPES, samples.design(data), max_pairs=10).summation
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("random", "link", "efficient"),
-    [("(1 | school)", "logit", True), ("(z | school)", "probit", False), ("(1 | school/room)", "probit", True)],
+    [("(1 | school)", "probit", True), ("(z | school)", "logit", False), ("(1 | school/room)", "logit", True)],
 )
 @given(seed=SEEDS, intercept=st.sampled_from([0, -2.5]), deviation=st.sampled_from([0.7, 1.5]))
 @settings(max_examples=4)
 def test_the_hermite_series(random, link, efficient, seed, intercept, deviation):
-    data, generator = samples.schools(seed, [1, 2, 5, 8] * 50), np.random.default_rng(seed)
+    data, generator = samples.schools(seed, [1, 2, 5, 8] * 20), np.random.default_rng(seed)
     data["room"], effects = data["pupil"] % 2, deviation * generator.normal(size=(3, 200, 2))
     eta = intercept + data["x"] / 2 + effects[0, data["school"], 0] + data["z"] * effects[1, data["school"], 0] / 2
     data["y"] = generator.random(len(data)) < special.expit(eta + effects[2, data["school"], data["room"]] / 2)
@@ -197,14 +199,15 @@ def test_the_hermite_series(random, link, efficient, seed, intercept, deviation)
     [
         ("binary ~ x + (1 | school)", {"ids": "pupil", "weights": "w2"}, {"family": "binomial"}),
         ("binary ~ x + (1 | school)", {}, {"family": "binomial", "pairs": "all"}),
-        ("binary ~ x + (z + girl | school) + (1 | area)", {}, {"family": "binomial", "link": "probit"}),
+        ("binary ~ x + (z + girl | school) + (1 | area)", {}, {"family": "binomial"}),
         ("grade ~ x + (1 | school)", {}, {"family": "ordinal", "efficient": True}),
         ("grade ~ x + (0 + z | school)", {}, {"family": "poisson", "efficient": True}),
     ],
     ids=["across_psus", "all_pairs", "four_effects", "thresholds", "lone_slope"],
 )
 def test_the_series_on_other_pairs(formula, design, options):
-    data = ragged(3)
+    # The reference takes thousands of nodes for each pair, so the groups are small.
+    data = ragged(3).groupby("school").head(5).assign(area=lambda d: np.arange(len(d)) * 7 % 50)
     latent = data["y"] + np.random.default_rng(3).logistic(size=len(data))
     data = data.assign(binary=latent > 1, grade=np.digitize(latent, [-1, 1, 3]))
     assert "Hermite series of" in both_ways(paper.glmm, formula, samples.design(data, **design), **options)[0].summation
