@@ -36,7 +36,7 @@ class Exports:
         labels: `{name: text}` for rows, variables, levels, grouping factors and models. By default the file's.
         order: the rows or variables that come first in their sections.
         digits: decimals. By default one number for the whole table, and more only in a row that would show nothing.
-        references: False leaves out the rows of the factors' reference levels.
+        references: whether reference levels get rows. By default they do, but for a plain difference of two levels.
         stars: False, or up to three p-values. By default 0.05, 0.01 and 0.001.
         exponentiate: odds, rate or hazard ratios.
         intervals, level: intervals in place of standard errors, which is the default with `exponentiate`.

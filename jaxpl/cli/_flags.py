@@ -151,7 +151,9 @@ TABLE = [
     _list("order", "The rows or variables that come first in the table."),
     _flag("digits", "The table's decimals.", type=int),
     _switch("stars", "Mark p-values below 0.05, 0.01 and 0.001. On by default."),
-    _switch("references", "Give each factor's reference level a row. On by default."),
+    _switch(
+        "references", "Give each factor's reference level a row. By default all but a plain difference's have one."
+    ),
     _flag("exponentiate", "Give odds, rate or hazard ratios in the table.", bool, is_flag=True),
     _switch("intervals", "Give intervals in the table, in place of standard errors."),
     _flag("caption", "Of the table."),

@@ -1,6 +1,7 @@
 """Lay several fits out as the table of a multilevel paper."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
@@ -31,7 +32,7 @@ class Style(TypedDict, total=False):
     order: Sequence[str]
     digits: int | None
     stars: bool | Sequence[float]
-    references: bool
+    references: bool | None
     exponentiate: bool
     intervals: bool | None
     level: float
@@ -104,6 +105,14 @@ def with_references(names: Iterable[str], columns: Iterable[Column]) -> list[str
     )
 
 
+def _references_left_out(columns: Iterable[Column], wanted: bool | None, exponentiate: bool) -> set[str]:
+    """Papers name every ratio's reference, but give a difference between two levels as one row."""
+    uses = Counter(dict(pair for column in columns for pair in column.references.items()).values())
+    if wanted is None and not exponentiate:
+        return {reference for reference, count in uses.items() if count == 1}
+    return set(uses) if wanted is False else set()
+
+
 def row_labels(columns: Iterable[Column], labels: PaperLabels, with_predictors: bool) -> dict[str, str]:
     found = {}
     for column in columns:
@@ -158,7 +167,8 @@ def paper_table(by_model: Mapping[Any, Column], **style: Unpack[Style]) -> Table
         for part in _SECTIONS
     }
     estimated = len(parts["fixed"])
-    parts["fixed"] = with_references(parts["fixed"], columns if style.get("references", True) else [])
+    hidden = _references_left_out(columns, style.get("references"), exponentiate) - set(parts["fixed"])
+    parts["fixed"] = [name for name in with_references(parts["fixed"], columns) if name not in hidden]
     shown = row_labels(columns, labels, with_predictors=False)
     models = [printable(labels.of_statistic(str(name), ())) for name in by_model]
     places = _places(list(shown), style.get("order") or (), labels.factors)

@@ -64,6 +64,7 @@ def test_tables_and_plots_take_the_files_labels(survey_files):
     men = jaxpl.surveys.dhs(survey_files / "ZZMR61FL.DTA")
     fit = jaxpl.glmm("mv781 ~ mv190 + (1 | mv001)", men, family="binomial")
     text = jaxpl.compare(pickle.loads(pickle.dumps(fit))).to_html(exponentiate=True)
+    assert "poorer" not in jaxpl.compare(fit).to_html() and "poorer" in jaxpl.compare(fit).to_html(references=True)
     assert "Odds ratio" in text and "Wealth index: poorer" in text and "mv190" not in text
     (axes,) = fit.plot(exponentiate=True).axes
     assert [label.get_text() for label in axes.get_yticklabels()] == [
