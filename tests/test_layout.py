@@ -83,7 +83,8 @@ def private_names(tree, own):
 def test_no_package_reaches_into_anothers_private_fields():
     pythons_own = {"_replace", "_asdict", "_fields", "_getframe", "_tc", "_tbl"}  # The last two are python-docx's.
     for floor in FLOORS:
-        trees = [tree for module, tree in TREES.items() if package(module) == floor]
+        # The converter of old pickles reads the fields of classes that are gone.
+        trees = [tree for module, tree in TREES.items() if package(module) == floor and "_unnumbered" not in module]
         read, defined = ({name for tree in trees for name in private_names(tree, own)} for own in (False, True))
         assert {name for name in read - defined - pythons_own if re.match("_[a-z]", name)} == set(), floor
 

@@ -141,7 +141,7 @@ class Fit(Overview, TableColumn):
         contrast: str | None = None,
         part: str | None = None,
         level: float = 0.95,
-    ) -> _margins.Margins:
+    ) -> _plot.Margins:
         """Predictions averaged over the weighted sample and the random effects, as a table that has `plot()`.
 
         at: `{column: value or values}`. Every row is set to each combination in turn. A bare name stands for all of a
@@ -154,7 +154,8 @@ class Fit(Overview, TableColumn):
             the first level of `by`. `"pairwise"` gives the difference between every two.
         part: as in `predict`.
         """
-        return _margins.margins(of_part(self._members, part), at, by, contrast, level)
+        table, titles = _margins.margins(of_part(self._members, part), at, by, contrast, level)
+        return _plot.with_plot(table, titles, self._model.frame.recipe.titles)
 
     def derive(self, function: Callable[[_tables.Parameters], Any], level: float = 0.95) -> pd.DataFrame:
         """Estimate, error and interval for a JAX function of `Parameters` that gives a scalar, vector or dict."""

@@ -1,7 +1,7 @@
 """Margins: average predictions with some columns set to given values, and contrasts between them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,23 +22,6 @@ from jaxpl.inference._settings import At, ColumnNames, FittedRows, as_list, chec
 from jaxpl.inference._tables import coefficient_table, interval_table
 from jaxpl.inference._uncertainty import Interval, Members, Uncertain, for_positive, for_probability, symmetric
 from jaxpl.models._model import Model
-from jaxpl.reports._paper_words import PaperLabels
-from jaxpl.reports._plot import margins_figure
-
-
-class Margins(pd.DataFrame):
-    """What `Fit.margins` returns: a data frame that can also plot itself."""
-
-    _metadata = ["_titles", "_labels"]  # noqa: RUF012
-    _titles: tuple[str, str]
-    _labels: Mapping[str, str] = {}  # The file's.
-
-    def plot(self, *, labels: Mapping[str, str] | None = None) -> Any:
-        """A matplotlib figure along the first column, with a line for each combination of the other labels.
-
-        labels: `{name: text}` for the columns, their levels and the outcome.
-        """
-        return margins_figure(pd.DataFrame(self), *self._titles, PaperLabels(labels or {}, {}, self._labels, {}))
 
 
 def _changes(rows: FittedRows, grid: list[dict[str, Any]]) -> list[Change]:
@@ -84,7 +67,10 @@ def _outcome_name(model: Model, grid: list[dict[str, Any]]) -> str:
     return str(name) if model.event is None else f"P({name} = {model.event})"
 
 
-def margins(members: Members, at: At, by: ColumnNames, contrast: str | None, level: float) -> Margins:
+def margins(
+    members: Members, at: At, by: ColumnNames, contrast: str | None, level: float
+) -> tuple[pd.DataFrame, tuple[str, str]]:
+    """With the title and the outcome's name for a plot."""
     if contrast is not None:
         check_choice("contrast", contrast, ["difference", "ratio", "pairwise"])
     model = members[0].model
@@ -117,7 +103,5 @@ def margins(members: Members, at: At, by: ColumnNames, contrast: str | None, lev
         warn_of_no_data(
             model, f"Some predictions along {first_few(list(map(repr, grid[0])))}" if grid[0] else "Some margins"
         )
-    result = Margins(labelled(model, without_estimates(table, is_lacking), settings, groups))
-    result._titles = f"{title}, with {100 * level:g}% intervals", _outcome_name(model, grid)
-    result._labels = model.frame.recipe.titles
-    return result
+    titles = f"{title}, with {100 * level:g}% intervals", _outcome_name(model, grid)
+    return labelled(model, without_estimates(table, is_lacking), settings, groups), titles

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -163,7 +163,29 @@ def diagnostics(members: Members, labels: PaperLabels) -> Any:
     return figure
 
 
-def margins_figure(table: pd.DataFrame, title: str, outcome: str, words: PaperLabels) -> Any:
+class Margins(pd.DataFrame):
+    """What `Fit.margins` returns: a data frame that can also plot itself."""
+
+    _metadata = ["_titles", "_labels"]  # noqa: RUF012
+    _titles: tuple[str, str]
+    _labels: Mapping[str, str] = {}  # The file's.
+
+    def plot(self, *, labels: Mapping[str, str] | None = None) -> Any:
+        """A matplotlib figure along the first column, with a line for each combination of the other labels.
+
+        labels: `{name: text}` for the columns, their levels and the outcome.
+        """
+        return _margins_figure(pd.DataFrame(self), *self._titles, PaperLabels(labels or {}, {}, self._labels, {}))
+
+
+def with_plot(table: pd.DataFrame, titles: tuple[str, str], labels: Mapping[str, str]) -> Margins:
+    margins = Margins(table)
+    margins._titles = titles
+    margins._labels = labels
+    return margins
+
+
+def _margins_figure(table: pd.DataFrame, title: str, outcome: str, words: PaperLabels) -> Any:
     labels = list(table.columns[: table.columns.get_loc("estimate")])
     if not labels:
         raise InputError("One margin makes no plot. Give at or by.")

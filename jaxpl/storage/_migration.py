@@ -29,7 +29,7 @@ RETIRED_MODULES = frozenset(
 MOVED_MODULES = {
     "jaxpl.models._research": "jaxpl.api._research",
     "jaxpl.results._hypotheses": "jaxpl.inference._joint_tests",
-    "jaxpl.results._margins": "jaxpl.inference._margins",
+    "jaxpl.results._margins": "jaxpl.reports._plot",
     "jaxpl.results._summary": "jaxpl.reports._summary",
     "jaxpl.results._verdicts": "jaxpl.inference._joint_tests",
 }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,6 @@ from jaxpl.integrals._integral import PairIntegral
 from jaxpl.pairs._arrays import Rows, Weights
 from jaxpl.runtime._steps import kernel, light_kernel, placed
 from jaxpl.sums._interface import ByPsu, Sums
-
-if TYPE_CHECKING:
-    from jaxpl.sums.tiles._sums import TileLayout
 
 Differences = Float[Array, " factors"]  # The weight of the difference in each factor's pairs.
 PartnerWeights = Float[Array, "rows factors"]
@@ -88,7 +85,7 @@ class PairSums(Sums):
         """Sums that will serve other outcomes and weights too. Only the host can make these,"""
         raise NotImplementedError
 
-    def exact_tiles(self) -> TileLayout | None:
+    def exact_tiles(self) -> Any:  # A `TileLayout`, or None. Tiles are built on this class.
         """and tiles that are accurate at any parameters. None if there are too many pairs to visit."""
         raise NotImplementedError
 

@@ -26,7 +26,8 @@ def write(folder):
     pyreadstat.write_sav(schools.assign(SCHSIZE=100.0 + schools["CNTSCHID"] ** 2), str(folder / "schools.sav"))
     omitted = {"BSBGHER": [999999]}
     pupils = samples.read("survey_timss")
-    pupils.assign(ITSEX=1 + pupils.index % 2).to_csv(folder / "bsgnzlm8.csv", index=False)
+    resources = pupils["BSBGHER"].where(pupils["BSBGHER"] < 99) + pupils["IDSCHOOL"] % 4 - 1
+    pupils.assign(ITSEX=1 + pupils.index % 2, BSBGHER=resources).to_csv(folder / "bsgnzlm8.csv", index=False)
     pyreadstat.write_sav(pupils, str(folder / "bsgnzlm8.sav"), missing_ranges=omitted)
     men = samples.read("survey_dhs").astype(dict.fromkeys(["mv012", "mv133", *DHS_LABELS], "int8"))
     men = men.assign(mv013=(men["mv012"] >= 35) + 1, mv190=men.index % 2 + 1, mv781=men["mv714"])
