@@ -125,9 +125,10 @@ def pad_rows(array: Any, size: int, fill: ArrayLike = 0) -> np.ndarray:
     """Extend the first axis to `size` with `fill`. An array of that size is not copied."""
     if len(array) == size:
         return array
-    padded = np.empty((size, *array.shape[1:]), array.dtype)
+    padded = np.zeros((size, *array.shape[1:]), array.dtype)  # Zeros cost nothing until they are touched.
     padded[: len(array)] = array
-    padded[len(array) :] = fill
+    if np.any(fill):
+        padded[len(array) :] = fill
     return padded
 
 

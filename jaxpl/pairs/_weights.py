@@ -263,20 +263,21 @@ def stage_draws(
     draws = []
     for parent, stage in zip([None, *sample.stages], sample.stages, strict=False):
         unit = stage.unit[rows]
-        cell = stage.cell[unit]
-        counts = np.bincount(unit, minlength=len(stage.weight))
+        has_rows = np.bincount(unit, minlength=len(stage.weight)) > 0
+        cell = compact(stage.cell[has_rows])
+        cells = per_level(cell, stage.cell[has_rows])
         is_whole = holds_groups(stage, unit, pairing.clusters)
-        is_alone = (
-            options.cluster_weighting == "rows" and parent is not None and stands_for_its_stratum(stage, parent)[unit]
-        )
+        is_alone = np.zeros(len(has_rows), bool)
+        if options.cluster_weighting == "rows" and parent is not None:
+            is_alone = stands_for_its_stratum(stage, parent)
         draw = StageDraw(
-            unit=compact(unit),
-            cell=compact(cell),
-            share=1 / counts[unit],
-            sampled=np.bincount(stage.cell)[cell].astype(float),
-            known=np.bincount(stage.cell, stage.weight > 0)[cell],
-            others=np.bincount(stage.cell, (1 - 1 / np.maximum(stage.weight, 1)) * (counts == 0))[cell],
-            is_alone=np.broadcast_to(is_alone, len(unit)),
+            unit=(np.cumsum(has_rows, dtype=np.int32) - 1)[unit],
+            is_real=np.ones(len(rows), bool),
+            cell=cell,
+            is_alone=is_alone[has_rows],
+            sampled=np.bincount(stage.cell)[cells].astype(float),
+            known=np.bincount(stage.cell, stage.weight > 0)[cells],
+            others=np.bincount(stage.cell, (1 - 1 / np.maximum(stage.weight, 1)) * ~has_rows)[cells],
             holds_groups=is_whole,
             is_simple=sample.joint == "auto" and is_simple_random(stage),
             has_correction=not is_whole and (sample.joint != "independent" or len(stage.weight) < len(stage.unit)),
