@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from tests import paper, samples
 from tests.surveys import files
 
 matplotlib.use("agg")
+gc.set_threshold(50_000, 20, 100)  # Tracing makes millions of objects, few of them garbage.
 
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -34,7 +36,7 @@ settings.load_profile("jaxpl")
 
 
 # The samples are small, so the tests would otherwise spend most of their time optimising code that hardly runs.
-USUAL_EFFORT, _tuning.COMPILER_EFFORT = _tuning.COMPILER_EFFORT, 0
+_tuning.COMPILER_EFFORT = 0
 QUICK_COMPILING = [
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true",
     "--xla_cpu_use_fusion_emitters=false",
@@ -67,7 +69,7 @@ def survey_files(tmp_path_factory):
 @pytest.fixture
 def optimised(monkeypatch):
     """For the few tests that compute for longer than they compile."""
-    monkeypatch.setattr(_tuning, "COMPILER_EFFORT", USUAL_EFFORT)
+    monkeypatch.setattr(_tuning, "COMPILER_EFFORT", 1)
 
 
 @pytest.fixture

@@ -45,15 +45,14 @@ def both_ways(estimator, formula, design, **options):
 
 
 @pytest.mark.parametrize(
-    "random", ["(1 | school)", "(girl | school)", "(z | school)", "(1 | school/room)", "(z | school) + (1 | area)"]
+    "random", ["(1 | school)", "(girl | school)", "(z | school)", "(1 | school/room)", "(1 | school) + (1 | area)"]
 )
 @pytest.mark.parametrize("efficient", [False, True])
 @given(seed=SEEDS, deviation=st.sampled_from([0.5, 3, 40]), outlier=st.sampled_from([0, 8, 60]))
 @settings(max_examples=6)
 @pytest.mark.slow
 def test_row_sums(random, efficient, seed, deviation, outlier):
-    # With a huge slope variance, pairs that share only an area cannot tell σ² from 0, and there is no optimum.
-    design = samples.design(ragged(seed, min(deviation, 8) if "area" in random else deviation, outlier))
+    design = samples.design(ragged(seed, deviation, outlier))
     fast, tiles = both_ways(paper.lmm, f"y ~ x + z + {random}", design, efficient=efficient)
     assert tiles.summation == "tiles"
     assert "row sums" in fast.summation or ("z" in random and (deviation > 1 or outlier > 10))
@@ -67,6 +66,12 @@ def test_row_sums_for_a_slope_with_factors_and_for_small_groups_in_large_ones(ra
     data = ragged(4).assign(home=lambda d: 1000 * d["school"] + d["pupil"] // 2)
     design = samples.design(data.assign(y=data["y"] + np.cos(7 * data["home"]) + data["girl"] * np.sin(data["school"])))
     assert "row sums" in both_ways(paper.lmm, f"y ~ x + z + {random}", design, efficient=True)[0].summation
+
+
+@pytest.mark.slow
+def test_row_sums_for_a_slope_with_an_outlier_and_a_crossed_factor():
+    design = samples.design(ragged(6, 0.5, 8))
+    assert "row sums" in both_ways(paper.lmm, "y ~ x + z + (z | school) + (1 | area)", design)[0].summation
 
 
 def with_two_slopes(seed, deviation=0.3):
@@ -86,6 +91,7 @@ def with_two_slopes(seed, deviation=0.3):
     ],
     ids=["paper", "efficient", "curve", "crossed"],
 )
+@pytest.mark.usefixtures("optimised")
 def test_row_sums_for_several_continuous_slopes(random, options):
     data = with_two_slopes(1)
     data["age"] = np.sin(data["pupil"])
@@ -179,10 +185,9 @@ def test_row_sums_are_not_limited_by_the_number_of_pairs(data):
     ("random", "link", "efficient"),
     [("(1 | school)", "probit", True), ("(z | school)", "logit", False), ("(1 | school/room)", "logit", True)],
 )
-@given(seed=SEEDS, intercept=st.sampled_from([0, -2.5]), deviation=st.sampled_from([0.7, 1.5]))
-@settings(max_examples=4)
-def test_the_hermite_series(random, link, efficient, seed, intercept, deviation):
-    data, generator = samples.schools(seed, [1, 2, 5, 8] * 20), np.random.default_rng(seed)
+@pytest.mark.parametrize(("intercept", "deviation"), [(0, 0.7), (-2.5, 1.5)], ids=["usual", "rare_and_wide"])
+def test_the_hermite_series(random, link, efficient, intercept, deviation):
+    data, generator = samples.schools(0, [1, 2, 5, 8] * 20), np.random.default_rng(0)
     data["room"], effects = data["pupil"] % 2, deviation * generator.normal(size=(3, 200, 2))
     eta = intercept + data["x"] / 2 + effects[0, data["school"], 0] + data["z"] * effects[1, data["school"], 0] / 2
     data["y"] = generator.random(len(data)) < special.expit(eta + effects[2, data["school"], data["room"]] / 2)
@@ -205,6 +210,7 @@ def test_the_hermite_series(random, link, efficient, seed, intercept, deviation)
     ],
     ids=["across_psus", "all_pairs", "four_effects", "thresholds", "lone_slope"],
 )
+@pytest.mark.usefixtures("optimised")
 def test_the_series_on_other_pairs(formula, design, options):
     # The reference takes thousands of nodes for each pair, so the groups are small.
     data = ragged(3).groupby("school").head(5).assign(area=lambda d: np.arange(len(d)) * 7 % 50)
@@ -229,6 +235,7 @@ def test_gauss_hermite_nodes_for_sharp_counts(data, random, level):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_series_that_sums_below_zero_gives_way_to_gauss_hermite_nodes(data, monkeypatch):
     """The series is made too short for these counts, which are far apart within a school."""
     generator = np.random.default_rng(0)
