@@ -210,7 +210,6 @@ def test_the_hermite_series(random, link, efficient, intercept, deviation):
     ],
     ids=["across_psus", "all_pairs", "four_effects", "thresholds", "lone_slope"],
 )
-@pytest.mark.usefixtures("optimised")
 def test_the_series_on_other_pairs(formula, design, options):
     # The reference takes thousands of nodes for each pair, so the groups are small.
     data = ragged(3).groupby("school").head(5).assign(area=lambda d: np.arange(len(d)) * 7 % 50)
@@ -235,7 +234,6 @@ def test_gauss_hermite_nodes_for_sharp_counts(data, random, level):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
 def test_a_series_that_sums_below_zero_gives_way_to_gauss_hermite_nodes(data, monkeypatch):
     """The series is made too short for these counts, which are far apart within a school."""
     generator = np.random.default_rng(0)
