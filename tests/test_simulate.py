@@ -89,6 +89,17 @@ def test_a_study_of_samples_whose_pairs_fill_several_chunks(information):
     np.testing.assert_allclose(found["se"], samples.errors(fit), rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_study_keeps_the_best_of_its_starts_where_a_slope_has_a_far_value():
+    generator = np.random.default_rng(8)
+    g = np.repeat(np.arange(60), 15)
+    data = pd.DataFrame({"g": g, "w": 2.0 + g % 5, "x": np.append(3000, generator.normal(size=899))})
+    slopes = 0.5 + 0.5 * generator.normal(size=60)
+    data["y"] = generator.normal(size=60)[g] + slopes[g] * data["x"] + generator.normal(size=900)
+    found = simulate.study("y ~ x + (x | g)", [jaxpl.SurveyDesign(data, "g", weights="w")], truth={}).estimates
+    assert found["estimate"][4] == pytest.approx(slopes.var(), rel=0.3)
+
+
 def test_a_study_says_what_is_wrong():
     with pytest.raises(jaxpl.InputError, match=r"No sample could be fitted.*no column 'w'"):
         simulate.study("y ~ w + (1 | cluster)", [small(1)], truth={})

@@ -1,7 +1,7 @@
 """One estimator's results on one sample after another."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxpl import _tuning, core
-from jaxpl._arrays import Square, Truth, Vector
+from jaxpl._arrays import Scalar, Square, Truth, Vector
 from jaxpl._errors import InputError, already_warned, check_choice, suggest
 from jaxpl._options import FIELDS, SCALINGS, Options
 from jaxpl.api._fit import Fit, members_of
-from jaxpl.core._pairs import Pairs
+from jaxpl.core._pairs import Pairs, Start
 from jaxpl.estimators._fit import estimate
 from jaxpl.estimators._prepare import paired, prepare_pairs
 from jaxpl.estimators._specify import sample_of_groups, specify
+from jaxpl.estimators._start import other_starts
 from jaxpl.inference._tables import interval_array, parameter_intervals
 from jaxpl.inference._uncertainty import by_rubin
 from jaxpl.models._comparable import Codings, codings_of
@@ -70,10 +71,11 @@ def _or_failure(step: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @kernel
-def _whole_fit(pairs: Pairs, max_evaluations: float, kind: Information) -> tuple[Truth, Vector, Square]:
+def _whole_fit(pairs: Pairs, max_evaluations: float, kind: Information) -> tuple[Scalar, Truth, Vector, Square]:
     """Step by step, a small sample's fit would mostly wait for Python."""
     solution = core.fit(pairs, tolerance=_tuning.CHEAP_TOLERANCE, max_evaluations=max_evaluations)
-    return solution.converged, solution.parameters, core.covariance(pairs, solution.parameters, information=kind)
+    covariance = core.covariance(pairs, solution.parameters, information=kind)
+    return core.loglik(pairs, solution.parameters), solution.converged, solution.parameters, covariance
 
 
 def _is_plain(model: Model) -> bool:
@@ -89,12 +91,14 @@ class Prepared(NamedTuple):
 
     data: Data
     pairs: Pairs
-    found: Any = None
+    found: Any = None  # From each start.
 
     def fitted(self) -> "Prepared":
         model = self.data.model
+        others = (replace(self.pairs, start=Start(start)) for start in other_starts(self.data))
+        limit = float(model.options.max_evaluations)
         with stepping():
-            found = _whole_fit(self.pairs, float(model.options.max_evaluations), model.information)
+            found = [_whole_fit(pairs, limit, model.information) for pairs in (self.pairs, *others)]
         return self._replace(found=jax.tree.map(np.array, found))
 
 
@@ -125,8 +129,7 @@ class Runner:
         if pairing.most_pairs > min(_tuning.MOST_PAIRS_IN_A_WHOLE_FIT, model.options.max_pairs):
             return None
         self.capacity = self.capacity or TilePlan(standardise(model, pairing, Capacity()), False).capacity_for_others()
-        data, pairs = prepare_pairs(model, pairing, self.capacity, has_leverage=False)
-        return None if data.has_far_values else Prepared(data, pairs)
+        return Prepared(*prepare_pairs(model, pairing, self.capacity, has_leverage=False))
 
     def _begun(self, design: Any) -> SampleResult | Prepared:
         if callable(self.estimator):
@@ -143,7 +146,8 @@ class Runner:
         if isinstance(begun, SampleResult):
             return begun
         model = begun.data.model
-        converged, parameters, covariance = begun.found
+        _, _, parameters, covariance = max(begun.found, key=lambda found: found[0])
+        converged = all(found[1] for found in begun.found)
         if not converged or not (np.diag(covariance) > 0).all():  # An ordinary fit will mend it, or name the cause.
             return _or_failure(self._fitted, [model])
         places = model.structure.variance_places
