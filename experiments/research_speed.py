@@ -6,7 +6,6 @@ Each job runs in a new process with nothing cached, and then on other data. The 
 
 import json
 import sys
-import tempfile
 import time
 
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import pandas as pd
 from jax.scipy.special import gammaln
 
 import jaxpl
-from experiments.harness import HERE, Study, in_a_new_process, package_at
+from experiments.harness import HERE, Study, in_a_new_process
 from jaxpl import simulate
 
 LINEAR = "y ~ x + z + (1 + z | cluster)"
@@ -75,16 +74,12 @@ def seconds(job: str) -> dict[str, float]:
 
 
 def main() -> None:
-    study = Study("research_speed", __doc__, replicates=3, against="a commit whose loop is timed too")
-    with tempfile.TemporaryDirectory() as folder:
-        turns = {job: (job, HERE.parent) for job in JOBS}
-        if commit := study.flags.against:
-            turns = {f"loop at {commit}": ("loop", package_at(commit, folder))} | turns
-        runs = pd.DataFrame(
-            {"job": label, **in_a_new_process(["experiments.research_speed", "--job", job], source)}
-            for _ in range(study.replicates)
-            for label, (job, source) in turns.items()
-        )
+    study = Study("research_speed", __doc__, replicates=3)
+    runs = pd.DataFrame(
+        {"job": job, **in_a_new_process(["experiments.research_speed", "--job", job], HERE.parent)}
+        for _ in range(study.replicates)
+        for job in JOBS
+    )
     study.save(runs.groupby("job", sort=False).median().reset_index())
 
 
