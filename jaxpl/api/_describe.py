@@ -12,6 +12,7 @@ from jaxpl._options import Options
 from jaxpl.api._exports import Exports
 from jaxpl.api._functions import imputations, options_for_each
 from jaxpl.checks._design import check_psus
+from jaxpl.checks._values import check_spelling
 from jaxpl.design._replication import Replicates, replication
 from jaxpl.design._sample import Sample
 from jaxpl.design._survey_design import sample_of
@@ -80,6 +81,8 @@ def _observed(formula: str, by: str | None, sample: Sample, options: Options) ->
     for framed in frames(formula, sample, options):
         rows = framed.frame.matrices.rows
         check_psus(sample, rows)
+        if by is not None and not options.allows("labels"):
+            check_spelling(sample, rows, [by])
         groups = None if by is None else operand(column(sample.frame, by).iloc[rows])
         yield Observed(sample, rows, operand(framed.frame.outcome), groups), framed
 

@@ -55,11 +55,15 @@ def _spelt(path: Sequence[str], separator: str) -> str:
     return separator.join(part for name in path for part in name.split(":"))
 
 
-def check_labels(sample: Sample, frame: ModelFrame, reading: Reading, columns_read: Sequence[str]) -> None:
-    rows = frame.matrices.rows
-    for name, values in sample.at(rows, columns_read).items():
+def check_spelling(sample: Sample, rows: np.ndarray, columns: Sequence[str]) -> None:
+    for name, values in sample.at(rows, columns).items():
         if found := levels_alike(values, name):
             raise FormulaError(f"{found} Correct the spelling, or if they do differ, give {option('allow', 'labels')}.")
+
+
+def check_labels(sample: Sample, frame: ModelFrame, reading: Reading, columns_read: Sequence[str]) -> None:
+    rows = frame.matrices.rows
+    check_spelling(sample, rows, columns_read)
     otherwise = f"If a label does mean one group, give {option('allow', 'labels')}."
     factors = {factor.columns: codes for factor, codes in zip(frame.recipe.factors, frame.matrices.groups, strict=True)}
     for columns, codes in factors.items():

@@ -87,6 +87,14 @@ def test_the_command_line_describes(survey_files):
     assert all(word in result.stdout for word in ("Wealth index, %", "poorer", "urban", "Mean"))
 
 
+def test_a_group_spelt_in_two_ways_is_refused(data):
+    design = samples.design(data.assign(kind=data["kind"].map({"a": "Urban", "b": "Rural", "c": "urban"})))
+    with pytest.raises(jaxpl.InputError, match="spelling"):
+        jaxpl.describe(design, "x", by="kind")
+    groups = jaxpl.describe(design, "x", by="kind", allow="labels").tidy()["group"]
+    assert set(groups) == {"All", "Rural", "Urban", "urban"}
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
