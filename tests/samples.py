@@ -40,6 +40,16 @@ def schools(seed=0, sizes=None, sd=(1, 0.7)):
     )
 
 
+def with_a_far_value(size):
+    """Sixty groups of this size in which one x is 3,000, and the groups' true slopes."""
+    generator = np.random.default_rng(8)
+    g = np.repeat(np.arange(60), size)
+    data = pd.DataFrame({"g": g, "w": 2.0 + g % 5, "x": np.append(3000, generator.normal(size=len(g) - 1))})
+    slopes = 0.5 + 0.5 * generator.normal(size=60)
+    data["y"] = generator.normal(size=60)[g] + slopes[g] * data["x"] + generator.normal(size=len(g))
+    return jaxpl.SurveyDesign(data, "g", weights="w"), slopes
+
+
 def design(data, **options):
     return jaxpl.SurveyDesign(
         data, **{"ids": ["school", "pupil"], "strata": "stratum", "weights": ["w1", "w2"]} | options

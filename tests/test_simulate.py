@@ -91,12 +91,8 @@ def test_a_study_of_samples_whose_pairs_fill_several_chunks(information):
 
 @pytest.mark.slow
 def test_a_study_keeps_the_best_of_its_starts_where_a_slope_has_a_far_value():
-    generator = np.random.default_rng(8)
-    g = np.repeat(np.arange(60), 15)
-    data = pd.DataFrame({"g": g, "w": 2.0 + g % 5, "x": np.append(3000, generator.normal(size=899))})
-    slopes = 0.5 + 0.5 * generator.normal(size=60)
-    data["y"] = generator.normal(size=60)[g] + slopes[g] * data["x"] + generator.normal(size=900)
-    found = simulate.study("y ~ x + (x | g)", [jaxpl.SurveyDesign(data, "g", weights="w")], truth={}).estimates
+    design, slopes = samples.with_a_far_value(15)
+    found = simulate.study("y ~ x + (x | g)", [design], truth={}).estimates
     assert found["estimate"][4] == pytest.approx(slopes.var(), rel=0.3)
 
 

@@ -70,12 +70,19 @@ def _or_failure(step: Callable[..., Any], *arguments: Any) -> Any:
         return SampleResult([], np.empty((0, len(VALUES))), str(error))
 
 
+class WholeFit(NamedTuple):
+    loglik: Scalar
+    converged: Truth
+    parameters: Vector
+    covariance: Square
+
+
 @kernel
-def _whole_fit(pairs: Pairs, max_evaluations: float, kind: Information) -> tuple[Scalar, Truth, Vector, Square]:
+def _whole_fit(pairs: Pairs, max_evaluations: float, kind: Information) -> WholeFit:
     """Step by step, a small sample's fit would mostly wait for Python."""
     solution = core.fit(pairs, tolerance=_tuning.CHEAP_TOLERANCE, max_evaluations=max_evaluations)
     covariance = core.covariance(pairs, solution.parameters, information=kind)
-    return core.loglik(pairs, solution.parameters), solution.converged, solution.parameters, covariance
+    return WholeFit(core.loglik(pairs, solution.parameters), solution.converged, solution.parameters, covariance)
 
 
 def _is_plain(model: Model) -> bool:
@@ -146,8 +153,8 @@ class Runner:
         if isinstance(begun, SampleResult):
             return begun
         model = begun.data.model
-        _, _, parameters, covariance = max(begun.found, key=lambda found: found[0])
-        converged = all(found[1] for found in begun.found)
+        _, _, parameters, covariance = max(begun.found, key=lambda found: found.loglik)
+        converged = all(found.converged for found in begun.found)
         if not converged or not (np.diag(covariance) > 0).all():  # An ordinary fit will mend it, or name the cause.
             return _or_failure(self._fitted, [model])
         places = model.structure.variance_places

@@ -13,12 +13,8 @@ from tests import paper, samples
 @pytest.mark.filterwarnings("ignore:.*rest on one PSU")
 @pytest.mark.parametrize("compress", [True, False])
 def test_one_far_value_does_not_hide_a_slopes_variance(compress):
-    generator = np.random.default_rng(8)
-    g = np.repeat(np.arange(60), 20)
-    data = pd.DataFrame({"g": g, "w": 2.0 + g % 5, "x": np.append(3000, generator.normal(size=1199))})
-    slopes = 0.5 + 0.5 * generator.normal(size=60)
-    data["y"] = generator.normal(size=60)[g] + slopes[g] * data["x"] + generator.normal(size=1200)
-    fit = paper.lmm("y ~ x + (x | g)", jaxpl.SurveyDesign(data, "g", weights="w"), compress=compress)
+    design, slopes = samples.with_a_far_value(20)
+    fit = paper.lmm("y ~ x + (x | g)", design, compress=compress)
     assert fit.converged and fit.varcomp()["estimate"][2] == pytest.approx(slopes.var(), rel=0.3)
 
 
